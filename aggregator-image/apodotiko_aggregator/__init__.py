@@ -1,0 +1,1 @@
+"""The fold: streams updates into a new model, with numpy alone."""

@@ -1,0 +1,112 @@
+"""One fold, from the plan to the stored model and outcome."""
+
+import shutil
+import tempfile
+from contextlib import ExitStack, closing
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apodotiko.errors import ApodotikoError, describe
+from apodotiko.wire.plan import FoldOutcome, FoldPlan, parameter_names, update_slots, wide_type
+from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, fill, narrow, read_header, widen
+from apodotiko.wire.transfer import Download, Transfer
+from apodotiko_aggregator.mean import Tensors, weighted_mean
+from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement
+from apodotiko_aggregator.updates import Updates
+
+_STRETCH = 2**16
+
+
+def run_fold(plan: FoldPlan, files: bool = False) -> FoldOutcome:
+    """The outcome is stored last, so whoever finds it also finds the model."""
+    transfer = Transfer(plan.ca, files)
+    try:
+        outcome = fold(plan, transfer)
+        transfer.create(lambda: plan.outcome_out_url, lambda file: file.write(outcome.encode()))
+    except ApodotikoError as error:
+        return FoldOutcome(error=describe(error))
+    return outcome
+
+
+def fold(plan: FoldPlan, transfer: Transfer) -> FoldOutcome:
+    with closing(transfer.open(plan.model_url)) as stream:
+        model = read_header(stream, stream.size)
+    updates = Updates(transfer, update_slots(model, plan.deltas))
+    means = weighted_mean(updates, plan.parts)
+    if means is not None:
+        with ExitStack() as stack:
+            writer = _Writer(plan, model, means, len(updates.accepted(plan.parts)), transfer, stack)
+            created = transfer.create(lambda: plan.model_out_url, writer.write_model)
+            if created and (url := plan.moments_out_url):
+                created = transfer.create(lambda: url, writer.write_moments)
+        if not created:
+            raise ApodotikoError("an earlier try at this fold left its output behind")
+    return FoldOutcome(updates.rejected)
+
+
+class _Writer:
+    """Streams the old model and moments in, and the new ones out."""
+
+    def __init__(
+        self, plan: FoldPlan, model: Header, means: Tensors, accepted: int, transfer: Transfer, stack: ExitStack
+    ) -> None:
+        self._plan, self._model, self._means, self._accepted = plan, model, means, accepted
+        self._parameters, self._moment_count = parameter_names(model), MOMENT_COUNTS[plan.step.name]
+        self._is_plain = not plan.deltas and not self._moment_count and plan.scale * plan.step.learning_rate == 1
+        has_controls = any(slot.name.startswith(CONTROL_PREFIX) for slot in model.slots)
+        self._old_model = _past_header(transfer, plan.model_url, stack) if has_controls or not self._is_plain else None
+        self._old_moments = _past_header(transfer, plan.moments_url, stack) if plan.moments_url else None
+        self._new_moments = stack.enter_context(tempfile.TemporaryFile())
+
+    def write_model(self, file: IO[bytes]) -> None:
+        file.write(self._model.encode())
+        for slot in self._model.slots:
+            means = self._means.pop(slot.name)
+            for start in range(0, slot.size, _STRETCH):
+                mean = means[start : start + _STRETCH]
+                old = _read(self._old_model, slot.dtype, mean.shape) if self._old_model else mean
+                with np.errstate(all="ignore"):
+                    file.write(_stored(self._new_values(slot, old, mean), slot) if slot.dtype in FLOATS else mean.data)
+
+    def write_moments(self, file: IO[bytes]) -> None:
+        parameters = (slot for slot in self._model.slots if slot.name in self._parameters)
+        slots = [Slot(slot.name, wide_type(slot.dtype), (*slot.shape, self._moment_count)) for slot in parameters]
+        file.write(Header(slots, {}).encode())
+        self._new_moments.seek(0)
+        shutil.copyfileobj(self._new_moments, file)
+
+    def _new_values(self, slot: Slot, old: NDArray[Any], mean: NDArray[Any]) -> NDArray[Any]:
+        plan = self._plan
+        if slot.name.startswith(CONTROL_PREFIX):
+            return old + mean * min(1.0, self._accepted / plan.fleet_size)
+        if self._is_plain or slot.name not in self._parameters:
+            return mean
+        kept = Slot(slot.name, wide_type(slot.dtype), ())
+        if self._old_moments:
+            moments = _read(self._old_moments, kept.dtype, (len(mean), self._moment_count))
+        else:
+            moments = first_moments(plan.step, len(mean))
+        new: NDArray[Any] = old + movement(plan.step, plan.scale * (mean if plan.deltas else mean - old), moments)
+        if self._moment_count:
+            self._new_moments.write(_stored(moments, kept))
+        return new
+
+
+def _past_header(transfer: Transfer, url: str, stack: ExitStack) -> Download:
+    stream = stack.enter_context(closing(transfer.open(url)))
+    read_header(stream, stream.size)
+    return stream
+
+
+def _read(stream: Download, dtype: str, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    fill(stream, stored := np.empty(shape, STORAGE[dtype]))
+    return widen(stored, dtype).astype(np.float64)
+
+
+def _stored(values: NDArray[Any], slot: Slot) -> memoryview:
+    stored = narrow(values, slot.dtype)
+    if not np.isfinite(widen(stored, slot.dtype)).all():
+        raise ApodotikoError(f"{slot.name} would overflow {slot.dtype}; lower the learning rates")
+    return stored.data

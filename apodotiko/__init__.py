@@ -1,0 +1,26 @@
+"""Serverless federated learning on uneven hardware. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from apodotiko.engine.strategy import Strategy
+    from apodotiko.errors import ApodotikoError
+    from apodotiko.task import Client, Task
+
+__version__ = "0.1.0"
+__all__ = ["ApodotikoError", "Client", "Strategy", "Task", "__version__"]
+
+# Loaded on first use: the operator has no torch, and the aggregator's start is on every round's path.
+_HOMES = {
+    "ApodotikoError": "apodotiko.errors",
+    "Client": "apodotiko.task",
+    "Strategy": "apodotiko.engine.strategy",
+    "Task": "apodotiko.task",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'apodotiko' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

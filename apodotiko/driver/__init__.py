@@ -1,0 +1,1 @@
+"""What the operator, the local runner and the simulator share: they carry out commands and report events."""

@@ -1,0 +1,93 @@
+"""Keeps the engine and the store in step. Commit first, act second, tidy last."""
+
+import secrets
+
+from apodotiko.driver.formats import CHECKPOINTS, SEGMENTS, Checkpoint, Entry, Observed, Segment, read_checkpoint
+from apodotiko.engine.commands import Command
+from apodotiko.engine.events import Event
+from apodotiko.engine.machine import Engine
+from apodotiko.engine.records import Record
+from apodotiko.engine.state import State
+from apodotiko.errors import ConflictError, StoreError
+from apodotiko.plugins import strategy_class
+from apodotiko.resources.training import TrainingSpec
+from apodotiko.store import layout
+from apodotiko.store.interface import Store
+
+_SEGMENT_ENTRIES = 200
+_SWEEP_EVERY_ROUNDS = 25
+
+
+class Journal:
+    def __init__(self, store: Store, run_id: str, name: str, spec: TrainingSpec) -> None:
+        """Goes on from the store's checkpoint, if there is one."""
+        stored = read_checkpoint(store)
+        self.store, self.is_new = store, stored is None
+        self.checkpoint, self._version = stored or (Checkpoint(run_id, name, State(spec)), None)
+        self.checkpoint.writer = secrets.token_hex(8)
+        self.state = self.checkpoint.state
+        self.engine = Engine(self.state, strategy_class(self.state.spec.strategy.name)())
+        self._live = self._live_keys()
+        self._garbage: set[str] = set()
+        self._swept_at: int | None = None
+        self._in_doubt = False
+        self._seal()
+
+    def step(self, at: float, event: Event) -> list[Command]:
+        commands = self.engine.step(at, event)
+        self.checkpoint.entries += [Observed(at, event), *(it for it in commands if isinstance(it, Record))]
+        return commands
+
+    def commit(self) -> None:
+        """Raises ConflictError if another driver has taken over. After a StoreError, call it again."""
+        content = CHECKPOINTS.dump_json(self.checkpoint)
+        try:
+            self._version = self.store.replace(layout.CHECKPOINT, content, self._version)
+        except StoreError:
+            self._in_doubt = True
+            raise
+        except ConflictError:
+            # The write that seemed to fail may have landed after all.
+            stored = read_checkpoint(self.store) if self._in_doubt else None
+            if stored is None or stored[0].writer != self.checkpoint.writer:
+                raise
+            self._version = self.store.replace(layout.CHECKPOINT, content, stored[1])
+        self._in_doubt = False
+        live = self._live_keys()
+        self._garbage |= self._live - live
+        self._live = live
+
+    def tidy(self) -> None:
+        """Call it after a commit and before the next step."""
+        self._seal()
+        state = self.state
+        # Clients that were cancelled or timed out can still upload, and a crash can skip a deletion.
+        if self._swept_at is None or state.rounds >= self._swept_at + _SWEEP_EVERY_ROUNDS or state.phase != "Running":
+            stored = [key for folder in layout.WORKING_FOLDERS for key in self.store.keys(folder)]
+            self._garbage |= {key for key in stored if (layout.id_of(key) or 0) < state.next_id} - self._live
+            self._swept_at = state.rounds
+        if self._garbage:
+            self.store.delete(sorted(self._garbage))
+            self._garbage.clear()
+
+    def discard_uncommitted(self) -> None:
+        """Deletes what was written after the checkpoint. Only for a driver that has the store to itself."""
+        working = (key for key in self.store.keys() if key.startswith(layout.WORKING_FOLDERS) or key.endswith(".partial"))
+        self.store.delete([key for key in working if key not in self._live])
+
+    def _seal(self) -> None:
+        checkpoint = self.checkpoint
+        # This depends on the committed checkpoint alone, so any driver writes the same segment.
+        if len(checkpoint.entries) >= _SEGMENT_ENTRIES or (checkpoint.entries and self.state.phase != "Running"):
+            self.store.write(layout.records(checkpoint.segment), SEGMENTS.dump_json(Segment(checkpoint.entries)))
+            checkpoint.segment, checkpoint.entries = checkpoint.segment + 1, []
+
+    def _live_keys(self) -> set[str]:
+        return layout.live_keys(self.state, self.engine.strategy.uses_control_variates)
+
+
+def replay(spec: TrainingSpec, entries: list[Entry]) -> tuple[State, list[Record]]:
+    """Feeds a run's events to a new engine, and gives what that decides."""
+    engine = Engine(State(spec), strategy_class(spec.strategy.name)())
+    commands = (command for it in entries if isinstance(it, Observed) for command in engine.step(it.at, it.event))
+    return engine.state, [command for command in commands if isinstance(command, Record)]

@@ -1,0 +1,185 @@
+"""Drives one training in real time, for the operator and the local runner alike."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, Protocol
+
+from apodotiko.driver.journal import Journal
+from apodotiko.driver.orders import Orders, fold_event, reply_event
+from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, StartFold
+from apodotiko.engine.events import Began, Configured, Event, Reopened, Resumed, TimerFired
+from apodotiko.engine.records import Record
+from apodotiko.engine.state import Fold, Invocation
+from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, describe
+from apodotiko.store import layout
+from apodotiko.wire.invocation import Reply, Request
+from apodotiko.wire.plan import FoldOutcome, FoldPlan
+
+_log = logging.getLogger(__name__)
+
+
+class Backend(Protocol):
+    """Where invocations and folds really run."""
+
+    async def invoke(
+        self, invocation: Invocation, name: str, request: Callable[[], Request], began: Callable[[], None]
+    ) -> Reply: ...
+
+    async def cancel(self, invocation: Invocation, name: str) -> None: ...
+
+    async def fold(self, fold: Fold, plan: Callable[[], FoldPlan]) -> FoldOutcome: ...
+
+    async def release_fold(self, id: int) -> None:
+        """The fold's outcome is committed, or no longer wanted."""
+
+
+class Observer(Protocol):
+    def committed(self, records: list[Record]) -> None: ...
+
+    def store_trouble(self, error: StoreError | None, seconds: float) -> None:
+        """Called on every failed try, and with None on recovery. Raising ends the run."""
+
+
+class Driver:
+    def __init__(self, journal: Journal, orders: Orders, backend: Backend, observer: Observer) -> None:
+        self._journal, self._orders, self._backend, self._observer = journal, orders, backend, observer
+        self._state = journal.state
+        self._events: list[Event] = []
+        self._posted = asyncio.Event()
+        self._work: dict[int, asyncio.Task[None]] = {}
+        self._chores: set[asyncio.Task[None]] = set()
+        self._open_fold: int | None = None
+        self._time = asyncio.get_running_loop().time
+        # The training's clock stands still while no driver runs and while the store is away.
+        self._epoch = self._time() - self._state.now
+
+    def post(self, event: Event) -> None:
+        self._events.append(event)
+        self._posted.set()
+
+    async def run(self, first: Configured | Reopened) -> None:
+        """Until the training ends. Raises ConflictError when another driver takes over."""
+        self._events[:0] = [Resumed(), first]
+        try:
+            await self._turn()
+            while self._state.phase == "Running":
+                await self._wait()
+                await self._turn()
+            if self._chores:
+                await asyncio.wait(self._chores)
+            await self._persistently(self._journal.tidy)
+        finally:
+            tasks = [*self._work.values(), *self._chores]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _wait(self) -> None:
+        timer = self._state.timer
+        try:
+            async with asyncio.timeout_at(None if timer is None else self._epoch + timer + 1e-6):
+                while not self._events:
+                    self._posted.clear()
+                    await self._posted.wait()
+        except TimeoutError:
+            self._events.append(TimerFired())
+
+    async def _turn(self) -> None:
+        """All events that are waiting share one checkpoint."""
+        events, self._events = self._events, []
+        now = self._time() - self._epoch
+        commands = [command for event in events for command in self._journal.step(now, event)]
+        # A start changes nothing that a crash could lose, so it does not hold up the round with a write.
+        quiet = all(isinstance(it, Began) for it in events) and not any(isinstance(it, _COMMITTED) for it in commands)
+        if not quiet:
+            await self._persistently(self._journal.commit)
+        for command in commands:
+            self._carry_out(command)
+        if self._open_fold and not (self._state.fold and self._state.fold.id == self._open_fold):
+            self._chore(self._backend.release_fold(self._open_fold))
+        self._open_fold = self._state.fold.id if self._state.fold else None
+        self._observer.committed([command for command in commands if isinstance(command, Record)])
+        if not quiet:
+            with suppress(StoreError):  # The next turn tries again.
+                await asyncio.to_thread(self._journal.tidy)
+
+    async def _persistently(self, write: Callable[[], None]) -> None:
+        began, pause = self._time(), 0.0
+        while True:
+            try:
+                await asyncio.to_thread(write)
+                break
+            except StoreError as error:
+                self._observer.store_trouble(error, self._time() - began)
+                pause = min(5.0, 2 * pause or 0.1)
+                await asyncio.sleep(pause)
+        if pause:
+            self._epoch += self._time() - began
+            self._observer.store_trouble(None, 0)
+
+    def _carry_out(self, command: Command) -> None:
+        state = self._state
+        match command:
+            case Invoke(invocation) if invocation.id in state.fits or invocation.id in state.errands:
+                self._spawn(invocation.id, self._invoke(invocation))
+            case StartFold(fold) if fold is state.fold:
+                self._spawn(fold.id, self._fold(fold))
+            case Cancel(invocation):
+                self._chore(self._cancel(invocation, self._stop(invocation.id)))
+            case CancelFold(fold):
+                self._stop(fold.id)
+
+    def _spawn(self, id: int, work: Coroutine[Any, Any, None]) -> None:
+        if id in self._work:
+            work.close()
+            return
+        self._work[id] = asyncio.create_task(work)
+        self._work[id].add_done_callback(lambda _: self._work.pop(id, None))
+
+    def _stop(self, id: int) -> asyncio.Task[None] | None:
+        if task := self._work.get(id):
+            task.cancel()
+        return task
+
+    def _chore(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._chores.add(task)
+        task.add_done_callback(self._chores.discard)
+
+    async def _cancel(self, invocation: Invocation, task: asyncio.Task[None] | None) -> None:
+        if task:
+            await asyncio.wait([task])
+        await self._backend.cancel(invocation, self._orders.name(invocation.id))
+
+    async def _invoke(self, invocation: Invocation) -> None:
+        name, began = self._orders.name(invocation.id), lambda: self.post(Began(invocation.id))
+        try:
+            reply = await self._backend.invoke(invocation, name, lambda: self._orders.request(invocation), began)
+        except Exception as error:
+            reply = Reply(refusal="store" if isinstance(error, StoreError) else "error", message=_explained(error))
+        self.post(reply_event(invocation.id, reply))
+
+    async def _fold(self, fold: Fold) -> None:
+        try:
+            outcome = await self._backend.fold(fold, lambda: self._orders.plan(fold))
+        except Exception as error:
+            outcome = FoldOutcome(error=_explained(error))
+        self.post(fold_event(fold.id, outcome))
+
+
+_COMMITTED = Invoke | Cancel | StartFold | CancelFold | Record
+
+
+def stored_outcome(journal: Journal, fold: Fold) -> FoldOutcome | None:
+    try:
+        return FoldOutcome.decode(journal.store.read(layout.fold_outcome(fold.id))[0])
+    except MissingObjectError:
+        return None
+
+
+def _explained(error: Exception) -> str:
+    if not isinstance(error, ApodotikoError):
+        _log.error("unexpected error", exc_info=error)
+    return describe(error)

@@ -1,0 +1,85 @@
+"""What a driver tells the engine. Duplicates and events for unknown ids are harmless."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from apodotiko.resources.fleet import Member
+from apodotiko.resources.training import TrainingSpec
+
+# `error` and `timeout` count against the client. `busy`, `empty` and `store` do not; `fatal` will never pass.
+Refusal = Literal["error", "fatal", "timeout", "busy", "empty", "store"]
+
+
+@dataclass(frozen=True, slots=True)
+class Configured:
+    spec: TrainingSpec
+    members: list[Member]
+    type: Literal["configured"] = "configured"
+
+
+@dataclass(frozen=True, slots=True)
+class Reopened:
+    """A training that had ended goes on: its fault is mended, or its stop conditions have moved."""
+
+    spec: TrainingSpec
+    members: list[Member]
+    type: Literal["reopened"] = "reopened"
+
+
+@dataclass(frozen=True, slots=True)
+class Resumed:
+    """A new driver has taken over, and needs all open commands again."""
+
+    type: Literal["resumed"] = "resumed"
+
+
+@dataclass(frozen=True, slots=True)
+class TimerFired:
+    type: Literal["timer"] = "timer"
+
+
+@dataclass(frozen=True, slots=True)
+class Began:
+    """The invocation has left the driver's queue. Its bill and its timeout start here."""
+
+    id: int
+    cold: bool = False
+    type: Literal["began"] = "began"
+
+
+@dataclass(frozen=True, slots=True)
+class Answered:
+    id: int
+    samples: int = 0
+    trained_samples: int = 0
+    duration_seconds: float = 0.0
+    metrics: dict[str, float] = field(default_factory=dict)
+    cold: bool = False
+    has_frozen: bool = False
+    has_central_test: bool = True
+    type: Literal["answered"] = "answered"
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    id: int
+    kind: Refusal
+    message: str = ""
+    type: Literal["refused"] = "refused"
+
+
+@dataclass(frozen=True, slots=True)
+class Folded:
+    id: int
+    rejected: dict[int, str] = field(default_factory=dict)
+    type: Literal["folded"] = "folded"
+
+
+@dataclass(frozen=True, slots=True)
+class FoldFailed:
+    id: int
+    message: str
+    type: Literal["foldFailed"] = "foldFailed"
+
+
+Event = Configured | Reopened | Resumed | TimerFired | Began | Answered | Refused | Folded | FoldFailed

@@ -1,0 +1,184 @@
+"""`Engine.step`: an event goes in, the state changes, commands come out."""
+
+from itertools import count
+
+from apodotiko.engine import stopping
+from apodotiko.engine.commands import Command, Invoke, SetTimer, StartFold
+from apodotiko.engine.evaluations import Evaluations
+from apodotiko.engine.events import (
+    Answered,
+    Began,
+    Configured,
+    Event,
+    Folded,
+    FoldFailed,
+    Refusal,
+    Refused,
+    Reopened,
+    Resumed,
+)
+from apodotiko.engine.ledger import Ledger
+from apodotiko.engine.rounds import Rounds
+from apodotiko.engine.state import ClientState, Invocation, Model, State
+from apodotiko.engine.strategy import Strategy
+
+
+class Engine:
+    """Changes `state` in place, so that one result costs the same in any size of fleet."""
+
+    def __init__(self, state: State, strategy: Strategy) -> None:
+        self.state, self.strategy = state, strategy
+        self._ledger = Ledger(state)
+        self._rounds = Rounds(self._ledger, strategy)
+        self._evaluations = Evaluations(self._ledger)
+
+    def step(self, at: float, event: Event) -> list[Command]:
+        state, ledger = self.state, self._ledger
+        if isinstance(event, Reopened):
+            state.phase, state.reason, state.message, state.publishing = "Running", "", "", False
+            state.retries, state.causes, state.barren_waves, state.round_opened_at = {}, {}, 0, None
+        if state.phase != "Running":
+            return []
+        ledger.commands = []
+        ledger.pass_time(at)
+        self._handle(event)
+        self._expire()
+        if state.phase == "Running":
+            self._advance()
+        if state.phase != "Running":
+            self._wind_down()
+        timer = self._next_timer()
+        if timer != state.timer or isinstance(event, Resumed):
+            state.timer = timer
+            ledger.commands.append(SetTimer(timer))
+        return ledger.commands
+
+    def _handle(self, event: Event) -> None:
+        state, ledger = self.state, self._ledger
+        match event:
+            case Configured() | Reopened():
+                self._configure(event)
+            case Resumed():
+                for open_invocation in ledger.running():
+                    ledger.requeue(open_invocation)
+                    ledger.commands.append(Invoke(open_invocation))
+                if state.fold:
+                    ledger.commands.append(StartFold(state.fold))
+            case Began() if invocation := ledger.find(event.id):
+                ledger.begin(invocation, event)
+            case Answered() if invocation := ledger.find(event.id):
+                self._answered(invocation, event)
+            case Refused() if invocation := ledger.find(event.id):
+                self._refused(invocation, event.kind, event.message)
+            case Folded() if state.fold and state.fold.id == event.id:
+                self._rounds.folded(state.fold, event.rejected)
+            case FoldFailed() if state.fold and state.fold.id == event.id:
+                self._rounds.fold_failed(state.fold, event.message)
+
+    def _configure(self, event: Configured | Reopened) -> None:
+        """A client keeps its index for as long as it stays; a newcomer takes the lowest that is free."""
+        state = self.state
+        state.spec = event.spec
+        names = {member.name for member in event.members}
+        for invocation in self._ledger.running():
+            if event.spec.suspend or (invocation.client and invocation.client not in names):
+                self._ledger.close(invocation, "cancelled")
+        if event.spec.suspend:
+            state.evaluation = None
+            state.round_opened_at = state.round_opened_at if state.fold else None
+        state.clients = {name: client for name, client in state.clients.items() if name in names}
+        taken = {client.index for client in state.clients.values()}
+        free = (index for index in count() if index not in taken)
+        for member in event.members:
+            if member.name in state.clients:
+                state.clients[member.name].member = member
+            else:
+                state.clients[member.name] = ClientState(member, next(free))
+        state.partitions = max(state.partitions, len(state.clients))
+
+    def _answered(self, invocation: Invocation, answer: Answered) -> None:
+        state = self.state
+        if invocation.action == "fit":
+            self._rounds.answered(invocation, answer)
+        elif invocation.action == "evaluate":
+            self._evaluations.answered(invocation, answer)
+        else:
+            self._ledger.close(invocation, "answered", answer=answer)
+            if invocation.action == "publish":
+                state.phase = "Succeeded"
+            else:
+                state.model = Model(invocation.id, 0)
+                state.frozen = invocation.id if answer.has_frozen else None
+                state.has_central_test = answer.has_central_test
+                state.retries.pop("Initialization", None)
+
+    def _refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
+        if invocation.action == "fit":
+            self._rounds.refused(invocation, kind, message)
+        elif invocation.action == "evaluate":
+            self._evaluations.refused(invocation, kind, message)
+        else:
+            self._ledger.close(invocation, kind, message)
+            what = "Publishing" if invocation.action == "publish" else "Initialization"
+            self._ledger.setback(what, message, fatal=kind == "fatal")
+
+    def _expire(self) -> None:
+        state = self.state
+        message = f"no answer within spec.invocationTimeoutSeconds ({state.spec.invocation_timeout_seconds})"
+        for invocation in self._ledger.overdue():
+            self._refused(invocation, "timeout", message)
+        if state.fold and state.now >= state.fold.began_at + state.spec.invocation_timeout_seconds:
+            self._rounds.fold_failed(state.fold, message)
+
+    def _advance(self) -> None:
+        state, ledger = self.state, self._ledger
+        if state.spec.suspend:
+            return
+        if state.model is None:
+            if not state.errands and state.clients and ledger.may_try("Initialization"):
+                ledger.open("initialize", None)
+            return
+        if not state.publishing:
+            self._train()
+        if state.publishing and state.best and not state.errands and ledger.may_try("Publishing"):
+            ledger.open("publish", state.best.model)
+
+    def _train(self) -> None:
+        state, ledger = self.state, self._ledger
+        if not state.reason and (limit := stopping.limit_reached(state)):
+            state.reason, state.message = limit
+        self._evaluations.advance()
+        target = stopping.target_reached(state)
+        if state.phase != "Running":
+            return
+        if ending := target or (None if state.reason else stopping.limit_reached(state)):
+            state.reason, state.message = ending
+        if not state.reason:
+            self._rounds.advance()
+            return
+        for fit in list(state.fits.values()):
+            ledger.close(fit, "cancelled")
+        # A limit waits for the fold under way and for its evaluation. A target needs neither.
+        if target or not (state.fold or self._evaluations.is_behind):
+            self._wind_down()
+            state.publishing = True
+
+    def _wind_down(self) -> None:
+        state = self.state
+        for invocation in self._ledger.running():
+            self._ledger.close(invocation, "cancelled")
+        if state.fold:
+            self._rounds.abandon_fold(state.fold)
+        self._rounds.drop_unused()
+        state.evaluation = None
+
+    def _next_timer(self) -> float | None:
+        state = self.state
+        if state.phase != "Running":
+            return None
+        times = [state.earliest_deadline, *(retry.not_before for retry in state.retries.values())]
+        if state.fold:
+            times.append(state.fold.began_at + state.spec.invocation_timeout_seconds)
+        if not state.spec.suspend and not state.reason:
+            times += self._rounds.wake_times() + stopping.limit_times(state)
+        return min((time for time in times if time is not None and time > state.now), default=None)

@@ -1,0 +1,78 @@
+"""The history that a training leaves in its store."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from apodotiko.engine.events import Refusal
+from apodotiko.engine.state import Action
+
+Outcome = Literal["answered", "cancelled"] | Refusal
+DropReason = Literal["stale", "rejected", "unused"]
+
+
+@dataclass(frozen=True, slots=True)
+class InvocationRecord:
+    id: int
+    action: Action
+    client: str | None
+    hardware: str | None
+    round: int
+    began_at: float
+    ended_at: float
+    outcome: Outcome
+    cold: bool
+    cost_usd: float
+    samples: int = 0
+    trained_samples: int = 0
+    duration_seconds: float = 0.0
+    loss: float | None = None
+    message: str = ""
+    type: Literal["invocation"] = "invocation"
+
+
+@dataclass(frozen=True, slots=True)
+class FoldedUpdate:
+    id: int
+    client: str
+    samples: int
+    staleness: int
+    weight: float
+
+
+@dataclass(frozen=True, slots=True)
+class RoundRecord:
+    round: int
+    opened_at: float
+    closed_at: float
+    folded_at: float
+    still_training: int
+    updates: list[FoldedUpdate]
+    type: Literal["round"] = "round"
+
+
+@dataclass(frozen=True, slots=True)
+class DropRecord:
+    id: int
+    client: str
+    reason: DropReason
+    message: str = ""
+    type: Literal["drop"] = "drop"
+
+
+@dataclass(frozen=True, slots=True)
+class EvaluationRecord:
+    round: int
+    seconds: float
+    cost_usd: float
+    metrics: dict[str, float]
+    type: Literal["evaluation"] = "evaluation"
+
+
+@dataclass(frozen=True, slots=True)
+class WarningRecord:
+    reason: str
+    message: str
+    type: Literal["warning"] = "warning"
+
+
+Record = InvocationRecord | RoundRecord | DropRecord | EvaluationRecord | WarningRecord

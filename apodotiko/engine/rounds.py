@@ -1,0 +1,219 @@
+"""The life of a round: select, collect results, close, fold."""
+
+import math
+
+from apodotiko import limits
+from apodotiko.engine.commands import CancelFold, StartFold
+from apodotiko.engine.events import Answered, Refusal
+from apodotiko.engine.ledger import Ledger, pause_seconds
+from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
+from apodotiko.engine.state import ClientState, Fit, Fold, Invocation, Model, Update
+from apodotiko.engine.strategy import Round, Strategy
+
+REMEMBERED_FITS = 5
+_UNBLAMED_PAUSE_SECONDS = 2.0
+_EMPTY_SITS_OUT_ROUNDS = 50
+# A wave is one selection from which no update came. Faults of the store get more patience.
+_BLAMED_WAVES = 5
+_UNBLAMED_WAVES = 20
+_REMEMBERED_CAUSES = 32
+
+
+def implausible(answer: Answered) -> str | None:
+    if not limits.SHORTEST_FIT_SECONDS <= answer.duration_seconds <= limits.LONGEST_FIT_SECONDS:
+        return f"its report was rejected: a duration of {answer.duration_seconds:g} seconds is not possible"
+    if not 0 < answer.samples <= limits.SAMPLES:
+        return f"its report was rejected: a count of {answer.samples} samples is not possible"
+    if not 0 < answer.trained_samples <= limits.SAMPLES * 10_000:
+        return f"its report was rejected: a count of {answer.trained_samples} trained samples is not possible"
+    return None
+
+
+class Rounds:
+    def __init__(self, ledger: Ledger, strategy: Strategy) -> None:
+        self._ledger, self._state, self._strategy = ledger, ledger.state, strategy
+
+    def advance(self) -> None:
+        state, strategy = self._state, self._strategy
+        if state.fold is None and state.round_opened_at is None:
+            self._invoke()
+        elif state.fold is None and not state.fits and not state.updates:
+            self._start_again()
+        elif strategy.refills and state.wave_failures < 2 * Round(state).size:
+            self._invoke()
+        if state.fold is None and state.updates and self._closes() and self._ledger.may_try("Fold"):
+            self._start_fold()
+
+    def wake_times(self) -> list[float | None]:
+        state = self._state
+        if state.fold:
+            return []
+        if state.updates:
+            return [self._strategy.deadline(Round(state))]
+        return [] if state.fits else [client.not_before for client in state.clients.values()]
+
+    def answered(self, invocation: Invocation, answer: Answered) -> None:
+        state = self._state
+        if problem := implausible(answer):
+            self.refused(invocation, "error", problem)
+            return
+        self._ledger.close(invocation, "answered", answer=answer)
+        update = Update(invocation, answer.samples, answer.trained_samples)
+        if client := self._ledger.client_of(invocation):
+            fit = Fit(answer.duration_seconds, answer.trained_samples, state.now - (invocation.began_at or 0.0))
+            client.samples, client.last_error = answer.samples, ""
+            client.fits = [fit, *client.fits][:REMEMBERED_FITS]
+            self._strategy.answered(Round(state), client, update)
+        if self._is_fresh(update):
+            state.updates.append(update)
+
+    def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
+        state, client = self._state, self._ledger.client_of(invocation)
+        self._ledger.close(invocation, kind, message)
+        if kind in ("error", "fatal", "timeout"):
+            self._blame(invocation, message, pause=kind != "timeout")
+        elif kind == "empty" and client:
+            client.samples = 0
+            client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
+            self._note_cause("it has no training samples", blamed=False)
+            client.not_before = state.now + _UNBLAMED_PAUSE_SECONDS
+        elif client:
+            client.not_before = state.now + _UNBLAMED_PAUSE_SECONDS
+            if kind == "store":
+                state.last_failure = f"{client.name}: {message}"
+                self._note_cause(message, blamed=False)
+
+    def folded(self, fold: Fold, rejected: dict[int, str]) -> None:
+        state = self._state
+        state.fold = None
+        state.retries.pop("Fold", None)
+        kept = [pair for pair in zip(fold.updates, fold.weights, strict=True) if pair[0].id not in rejected]
+        if kept:
+            state.causes, state.barren_waves, state.wave_failures, state.wave_blamed = {}, 0, 0, False
+        for update in fold.updates:
+            if update.id in rejected:
+                self._drop(update, "rejected", rejected[update.id])
+                self._blame(update.invocation, f"its update was rejected: {rejected[update.id]}", pause=True)
+            elif client := self._ledger.client_of(update.invocation):
+                client.failures_in_a_row = 0
+                client.control = update.id if self._strategy.uses_control_variates else None
+        if not kept:
+            return
+        total = math.fsum(weight for _, weight in kept)
+        parts = [FoldedUpdate(u.id, u.client, u.samples, fold.round - u.round, w / total) for u, w in kept]
+        opened_at = Round(state).opened_at
+        self._ledger.commands.append(
+            RoundRecord(fold.round, opened_at, fold.began_at, state.now, fold.still_training, parts)
+        )
+        state.model, state.round_opened_at = Model(fold.id, fold.round), None
+        state.moments = None if fold.server_step.name == "average" else fold.id
+        state.updates = [update for update in state.updates if self._is_fresh(update)]
+
+    def fold_failed(self, fold: Fold, message: str) -> None:
+        """The updates go back in line. The next try has a new id, so nothing half-written is ever read."""
+        self.abandon_fold(fold)
+        self._ledger.setback("Fold", message)
+
+    def abandon_fold(self, fold: Fold) -> None:
+        self._state.fold = None
+        self._state.updates[:0] = fold.updates
+        self._ledger.commands.append(CancelFold(fold))
+
+    def drop_unused(self) -> None:
+        for update in self._state.updates:
+            self._drop(update, "unused")
+        self._state.updates = []
+
+    def _invoke(self) -> None:
+        state = self._state
+        round = Round(state)
+        free = [client for client in state.clients.values() if not client.busy and client.not_before <= state.now]
+        available = [client for client in free if client.sits_out_through_round < round.number]
+        if not available and not state.fits and not state.updates and state.fold is None:
+            # Rounds do not pass while everyone sits out, so someone has to come back early.
+            available = [client for client in free if client.samples != 0]
+            if all(client.samples == 0 for client in state.clients.values()):
+                available = free
+        if available:
+            for client in self._strategy.select(round, available):
+                if not client.busy:
+                    self._ledger.open("fit", state.model, client, self._strategy.work(round, client))
+        if state.round_opened_at is None and (state.fits or state.updates):
+            state.round_opened_at = state.now
+
+    def _start_again(self) -> None:
+        state = self._state
+        if state.wave_failures:
+            everyone_is_empty = all(client.samples == 0 for client in state.clients.values())
+            state.barren_waves += _UNBLAMED_WAVES // _BLAMED_WAVES if state.wave_blamed else 1
+            state.wave_failures, state.wave_blamed = 0, False
+            if state.barren_waves >= _UNBLAMED_WAVES or (everyone_is_empty and state.clients):
+                cause, count = max(state.causes.items(), key=lambda item: item[1])
+                total = sum(state.causes.values())
+                self._ledger.fail("ClientsFailed", f"no client delivers an update; {count} of {total} tries: {cause}")
+                return
+        self._invoke()
+
+    def _closes(self) -> bool:
+        round = Round(self._state)
+        deadline = self._strategy.deadline(round)
+        return not round.running or self._strategy.closes(round) or (deadline is not None and round.now >= deadline)
+
+    def _start_fold(self) -> None:
+        state, strategy = self._state, self._strategy
+        round = Round(state)
+        assert state.model is not None
+        weights = [strategy.weight(round, update) for update in state.updates]
+        total = math.fsum(weights)
+        if not all(0 < weight < math.inf for weight in weights):
+            self._ledger.fail("StrategyFailed", "the strategy gave an update a weight that is not a positive number")
+            return
+        state.fold = Fold(
+            id=state.take_id(),
+            round=round.number,
+            model=state.model,
+            moments=state.moments,
+            updates=state.updates,
+            weights=[weight / total for weight in weights],
+            scale=strategy.scale(round),
+            server_step=state.spec.server_step or strategy.server_step(round),
+            fleet_size=max(1, len(state.clients)),
+            began_at=state.now,
+            still_training=len(state.fits),
+        )
+        state.updates = []
+        for invocation in state.fits.values():
+            if invocation.round == round.number and (client := self._ledger.client_of(invocation)):
+                strategy.missed(round, client, invocation)
+        self._ledger.commands.append(StartFold(state.fold))
+
+    def _is_fresh(self, update: Update) -> bool:
+        round = Round(self._state)
+        if round.number - update.round <= self._strategy.max_staleness(round):
+            return True
+        self._drop(update, "stale", f"it is {round.number - update.round} rounds old")
+        return False
+
+    def _drop(self, update: Update, reason: DropReason, message: str = "") -> None:
+        self._ledger.commands.append(DropRecord(update.id, update.client, reason, message))
+
+    def _blame(self, invocation: Invocation, message: str, pause: bool) -> None:
+        state = self._state
+        state.totals.failures += 1
+        state.last_failure = f"{invocation.client}: {message}"
+        self._note_cause(message, blamed=True)
+        client: ClientState | None = self._ledger.client_of(invocation)
+        if client:
+            client.failures += 1
+            client.failures_in_a_row += 1
+            client.last_error = message
+            if pause:
+                client.not_before = state.now + pause_seconds(client.failures_in_a_row)
+            self._strategy.failed(Round(state), client, invocation)
+
+    def _note_cause(self, message: str, blamed: bool) -> None:
+        state = self._state
+        state.wave_failures += 1
+        state.wave_blamed |= blamed
+        if message in state.causes or len(state.causes) < _REMEMBERED_CAUSES:
+            state.causes[message] = state.causes.get(message, 0) + 1

@@ -1,0 +1,217 @@
+"""The engine's whole memory. A checkpoint is this, as JSON."""
+
+import random
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from apodotiko.resources.fleet import Member
+from apodotiko.resources.learning import ServerStep
+from apodotiko.resources.training import TrainingSpec
+
+Action = Literal["describe", "initialize", "fit", "evaluate", "publish"]
+Phase = Literal["Running", "Succeeded", "Failed"]
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """One finished fit: how long it took, over how many samples in all epochs, and how long we waited."""
+
+    duration_seconds: float
+    trained_samples: int
+    elapsed_seconds: float
+
+
+@dataclass(slots=True)
+class ClientState:
+    member: Member
+    index: int
+    samples: int | None = None
+    fits: list[Fit] = field(default_factory=list)
+    """The most recent ones, newest first."""
+    booster: float = 1.0
+    invocations: int = 0
+    failures: int = 0
+    cold_starts: int = 0
+    failures_in_a_row: int = 0
+    last_error: str = ""
+    busy: bool = False
+    sits_out_through_round: int = 0
+    not_before: float = 0.0
+    control: int | None = None
+    """The invocation that wrote this client's control variate."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """The strategy's own, as JSON values."""
+
+    @property
+    def name(self) -> str:
+        return self.member.name
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    """How one fit differs from plain local training."""
+
+    max_samples: int | None = None
+    proximal_mu: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Model:
+    id: int
+    round: int
+
+
+@dataclass(slots=True)
+class Invocation:
+    id: int
+    action: Action
+    round: int
+    model: Model | None
+    member: Member | None = None
+    """None for the training's own function, the evaluator."""
+    partition: tuple[int, int] = (0, 1)
+    work: Work = Work()
+    control: int | None = None
+    began_at: float | None = None
+    deadline: float | None = None
+    cold: bool = False
+
+    @property
+    def client(self) -> str | None:
+        return self.member.name if self.member else None
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    invocation: Invocation
+    samples: int
+    trained_samples: int
+
+    @property
+    def id(self) -> int:
+        return self.invocation.id
+
+    @property
+    def round(self) -> int:
+        return self.invocation.round
+
+    @property
+    def client(self) -> str:
+        return self.invocation.client or ""
+
+
+@dataclass(frozen=True, slots=True)
+class Fold:
+    id: int
+    round: int
+    model: Model
+    moments: int | None
+    """The fold that wrote the server step's moments."""
+    updates: list[Update]
+    weights: list[float]
+    scale: float
+    server_step: ServerStep
+    fleet_size: int
+    began_at: float
+    still_training: int
+
+
+@dataclass(frozen=True, slots=True)
+class Evaluated:
+    model: Model
+    metrics: dict[str, float]
+
+
+@dataclass(slots=True)
+class Evaluation:
+    """An evaluation under way: for each metric, the sum weighted by samples, and the samples."""
+
+    model: Model
+    sums: dict[str, tuple[float, int]] = field(default_factory=dict)
+    error: str = ""
+
+
+@dataclass(slots=True)
+class Retry:
+    """Failures in a row of something that the training cannot do without."""
+
+    count: int = 0
+    not_before: float = 0.0
+
+
+@dataclass(slots=True)
+class Totals:
+    cost_usd: float = 0.0
+    invocations: int = 0
+    cold_starts: int = 0
+    failures: int = 0
+    suspended_seconds: float = 0.0
+
+
+@dataclass(slots=True)
+class State:
+    spec: TrainingSpec
+    clients: dict[str, ClientState] = field(default_factory=dict)
+    partitions: int = 0
+    now: float = 0.0
+    next_id: int = 1
+    draws: int = 0
+
+    model: Model | None = None
+    moments: int | None = None
+    frozen: int | None = None
+    """The invocation that wrote the tensors that never change."""
+    has_central_test: bool = True
+
+    round_opened_at: float | None = None
+    fits: dict[int, Invocation] = field(default_factory=dict)
+    errands: dict[int, Invocation] = field(default_factory=dict)
+    """Running invocations that are not fits."""
+    updates: list[Update] = field(default_factory=list)
+    fold: Fold | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    evaluation: Evaluation | None = None
+    latest: Evaluated | None = None
+    best: Evaluated | None = None
+
+    usd_per_second: float = 0.0
+    earliest_deadline: float | None = None
+    timer: float | None = None
+    retries: dict[str, Retry] = field(default_factory=dict)
+    causes: dict[str, int] = field(default_factory=dict)
+    """Why fits failed since the last fold."""
+    barren_waves: int = 0
+    wave_failures: int = 0
+    wave_blamed: bool = False
+    last_failure: str = ""
+    totals: Totals = field(default_factory=Totals)
+
+    phase: Phase = "Running"
+    reason: str = ""
+    """Set once the training is ending."""
+    message: str = ""
+    publishing: bool = False
+
+    @property
+    def rounds(self) -> int:
+        """Rounds folded so far. The open round is the next one."""
+        return self.model.round if self.model else 0
+
+    @property
+    def seconds(self) -> float:
+        return self.now - self.totals.suspended_seconds
+
+    @property
+    def selection_bias(self) -> int:
+        counts = [client.invocations for client in self.clients.values()]
+        return max(counts, default=0) - min(counts, default=0)
+
+    def take_id(self) -> int:
+        self.next_id += 1
+        return self.next_id - 1
+
+    def take_random(self) -> random.Random:
+        """A fresh generator for each decision, so that the random state is one counter."""
+        self.draws += 1
+        return random.Random(f"{self.spec.seed}/{self.draws}")

@@ -1,0 +1,61 @@
+"""Which model is best, and when a training has done enough."""
+
+from apodotiko.engine.state import Evaluated, State
+from apodotiko.resources.training import Metric, Stop
+
+
+def watched_metric(stop: Stop, metrics: dict[str, float]) -> Metric:
+    if stop.metric:
+        return stop.metric
+    if stop.target_accuracy is not None or "accuracy" in metrics:
+        return Metric(name="accuracy", goal="maximize", target=stop.target_accuracy)
+    return Metric(name="loss", goal="minimize")
+
+
+def is_better(stop: Stop, candidate: Evaluated, best: Evaluated | None) -> bool:
+    if best is None:
+        return True
+    metric = watched_metric(stop, best.metrics | candidate.metrics)
+    new, old = candidate.metrics.get(metric.name), best.metrics.get(metric.name)
+    if new is None or old is None:
+        return old is None
+    return new > old if metric.goal == "maximize" else new < old
+
+
+def target_reached(state: State) -> tuple[str, str] | None:
+    stop = state.spec.stop
+    if state.best is None or (stop.metric is None and stop.target_accuracy is None):
+        return None
+    metric = watched_metric(stop, state.best.metrics)
+    value = state.best.metrics.get(metric.name)
+    if value is None or metric.target is None:
+        return None
+    if value >= metric.target if metric.goal == "maximize" else value <= metric.target:
+        return "TargetReached", f"{metric.name} {value:.4g} reached the target of {metric.target:g}"
+    return None
+
+
+def limit_reached(state: State) -> tuple[str, str] | None:
+    stop = state.spec.stop
+    if state.rounds >= stop.max_rounds:
+        return "MaxRounds", f"{state.rounds} rounds are done"
+    # The margins let a timer that was set for exactly the limit find it reached.
+    if stop.max_seconds is not None and state.seconds >= stop.max_seconds - 1e-6:
+        return "MaxSeconds", f"the limit of {stop.max_seconds:g} seconds is reached"
+    if stop.max_cost_usd is not None and state.totals.cost_usd >= stop.max_cost_usd * (1 - 1e-9):
+        return "MaxCost", f"the budget of {stop.max_cost_usd:g} USD is spent"
+    age = state.latest.model.round - state.best.model.round if state.best and state.latest else 0
+    if stop.patience_rounds is not None and age >= stop.patience_rounds:
+        return "NoProgress", f"no better model came in {age} rounds"
+    return None
+
+
+def limit_times(state: State) -> list[float | None]:
+    """When time or money will run out if nothing else happens."""
+    stop = state.spec.stop
+    times: list[float | None] = []
+    if stop.max_seconds is not None:
+        times.append(stop.max_seconds + state.totals.suspended_seconds)
+    if stop.max_cost_usd is not None and state.usd_per_second > 1e-15:
+        times.append(state.now + (stop.max_cost_usd - state.totals.cost_usd) / state.usd_per_second)
+    return times

@@ -1,0 +1,88 @@
+"""The choices that the engine leaves to a strategy."""
+
+import math
+import random
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from apodotiko.engine.state import ClientState, Invocation, State, Update, Work
+from apodotiko.resources.learning import ServerStep
+from apodotiko.resources.training import TrainingSpec
+
+
+class Round:
+    """What a strategy sees of the open round."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.spec: TrainingSpec = state.spec
+        self.number: int = state.rounds + 1
+        self.now: float = state.now
+        self.opened_at: float = state.now if state.round_opened_at is None else state.round_opened_at
+        self.size: int = min(state.spec.clients_per_round, len(state.clients))
+        # Rounded first, because 0.07 * 100 is a little above 7 in floating point.
+        self.threshold: int = max(1, math.ceil(round(state.spec.concurrency_ratio * self.size, 9)))
+        self.clients: Mapping[str, ClientState] = state.clients
+        self.running: Collection[Invocation] = state.fits.values()
+        self.updates: Sequence[Update] = state.updates
+        self.notes: dict[str, Any] = state.notes
+
+    def random(self) -> random.Random:
+        return self._state.take_random()
+
+    def sample(self, clients: Sequence[ClientState], count: int) -> list[ClientState]:
+        """Up to `count` clients, drawn evenly."""
+        # Only `random()` is promised to give the same stream in every Python release.
+        draw = self.random().random
+        return sorted(clients, key=lambda _: draw())[: max(0, count)]
+
+
+class Strategy:
+    """A selection, a closing rule, a weighting and a server step. The defaults are FedAvg's.
+
+    A strategy keeps no state of its own: what it must remember goes into `round.notes` and `client.notes`.
+    """
+
+    sends_deltas = False
+    """Clients send the change that they made, not the whole model."""
+    uses_control_variates = False
+    """Clients correct their gradients as SCAFFOLD does."""
+    refills = False
+    """`select` is asked after every result, not only when a round opens."""
+
+    def select(self, round: Round, available: list[ClientState]) -> list[ClientState]:
+        return round.sample(available, round.size)
+
+    def work(self, round: Round, client: ClientState) -> Work:
+        return Work()
+
+    def closes(self, round: Round) -> bool:
+        """Whether to fold now. A round also closes at its deadline, and once nothing is running."""
+        return False
+
+    def deadline(self, round: Round) -> float | None:
+        return None
+
+    def max_staleness(self, round: Round) -> int:
+        return round.spec.max_staleness
+
+    def weight(self, round: Round, update: Update) -> float:
+        """Any positive number: the engine normalises the weights of a fold."""
+        return update.samples
+
+    def scale(self, round: Round) -> float:
+        """Multiplies the weighted mean change, for a strategy whose weights do not sum to 1."""
+        return 1.0
+
+    def server_step(self, round: Round) -> ServerStep:
+        """Used unless the training names its own."""
+        return ServerStep()
+
+    def answered(self, round: Round, client: ClientState, update: Update) -> None:
+        """A fit has finished, in time or late."""
+
+    def missed(self, round: Round, client: ClientState, invocation: Invocation) -> None:
+        """A fit was still running when its round closed."""
+
+    def failed(self, round: Round, client: ClientState, invocation: Invocation) -> None:
+        """A fit failed, timed out or was rejected."""

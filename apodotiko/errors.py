@@ -1,0 +1,60 @@
+"""Errors that are shown to a user as one message, and the cleaning of such messages."""
+
+import re
+from collections.abc import Iterable
+
+from apodotiko import limits
+
+
+class ApodotikoError(Exception):
+    """Says what is wrong and what to do. Never shown with a traceback."""
+
+
+class InputError(ApodotikoError):
+    """A file, option or resource is wrong. Trying again will not help."""
+
+
+class StoreError(ApodotikoError):
+    """The store did not do what was asked. Trying again may help."""
+
+    def __init__(self, message: str, reason: str = "StoreUnavailable") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class MissingObjectError(StoreError):
+    """The store answered that it has no such object."""
+
+
+class ConflictError(ApodotikoError):
+    """A conditional write lost: someone else wrote the object first."""
+
+
+_SECRETS = re.compile(
+    r"(?<=\?)[^\s'\"?]*Signature=[^\s'\"]*|(?<=Bearer )[^\s'\"]+|(?<=://)[^\s/@:]+:[^\s/@]+(?=@)"
+    r"|(?<=Signature=)[^\s'\"&]+|(?<=Credential=)[^\s'\"&]+"
+)
+
+
+def redact(text: str) -> str:
+    return _SECRETS.sub("REDACTED", text)
+
+
+def presentable(text: str) -> str:
+    """One bounded, printable line without signatures or tokens, fit for status, Events and records."""
+    line = " ".join(redact(text[: 8 * limits.MESSAGE_CHARACTERS]).split())
+    line = "".join(character if character.isprintable() else "?" for character in line)
+    return line if len(line) <= limits.MESSAGE_CHARACTERS else line[: limits.MESSAGE_CHARACTERS - 3] + "..."
+
+
+def describe(error: BaseException) -> str:
+    return presentable(str(error) if isinstance(error, ApodotikoError) else f"{type(error).__name__}: {error}")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about a word that is not among `choices`."""
+    import difflib
+
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:100].lower(), by_lower, n=1, cutoff=0.7)
+    return f"did you mean {by_lower[close[0]]}?" if close else f"choose from {', '.join(sorted(by_lower.values()))}"

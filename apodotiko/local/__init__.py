@@ -1,0 +1,1 @@
+"""Runs a training on this machine."""

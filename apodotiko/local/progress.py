@@ -1,0 +1,65 @@
+"""Live progress, one line for each thing worth knowing."""
+
+import sys
+import time
+from collections.abc import Callable
+
+from apodotiko.engine.records import DropRecord, EvaluationRecord, InvocationRecord, Record, WarningRecord
+from apodotiko.engine.state import State
+from apodotiko.errors import StoreError
+
+Say = Callable[[str], None]
+_HEARTBEAT_SECONDS = 15
+_STORE_PATIENCE_SECONDS = 300
+_REPEATED_WARNINGS = 3
+
+
+def to_stderr(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def shown(metrics: dict[str, float]) -> str:
+    return "  ".join(f"{name} {value:.4f}" for name, value in sorted(metrics.items())) or "no metrics"
+
+
+class Progress:
+    def __init__(self, state: State, say: Say) -> None:
+        self._state, self._say = state, say
+        self._said_at = time.monotonic()
+        self._warnings: dict[str, int] = {}
+
+    def committed(self, records: list[Record]) -> None:
+        state = self._state
+        for record in records:
+            match record:
+                case EvaluationRecord():
+                    self._line(
+                        f"round {record.round:>4}  {shown(record.metrics)}  {record.seconds:,.0f} s  "
+                        f"${record.cost_usd:.4f}  {state.totals.invocations} invocations"
+                    )
+                case InvocationRecord(action="fit", outcome="error" | "fatal" | "timeout" | "store"):
+                    self._warn(record.message, f"{record.client}: {record.message}")
+                case DropRecord(reason="rejected"):
+                    self._warn(record.message, f"{record.client}: its update was rejected: {record.message}")
+                case WarningRecord():
+                    self._warn(record.message, record.message)
+        if time.monotonic() - self._said_at > _HEARTBEAT_SECONDS and state.phase == "Running":
+            self._line(f"round {state.rounds + 1:>4}  {len(state.updates)} updates in, {len(state.fits)} to come")
+
+    def store_trouble(self, error: StoreError | None, seconds: float) -> None:
+        """A disk does not empty itself, but a server may come back."""
+        if error and (error.reason == "DiskFault" or seconds > _STORE_PATIENCE_SECONDS):
+            raise StoreError(f"{error}; the same command resumes once that is mended")
+        if error:
+            self._warn(str(error), f"{error}; trying again")
+
+    def _warn(self, cause: str, line: str) -> None:
+        if len(self._warnings) > 1000:
+            self._warnings.clear()
+        self._warnings[cause] = self._warnings.get(cause, 0) + 1
+        if self._warnings[cause] <= _REPEATED_WARNINGS:
+            self._line(f"warning: {line}")
+
+    def _line(self, line: str) -> None:
+        self._said_at = time.monotonic()
+        self._say(line)

@@ -1,0 +1,75 @@
+"""`apodotiko run`: the real driver, with worker processes for clients and a thread for the fold."""
+
+import asyncio
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from apodotiko.driver.journal import Journal
+from apodotiko.driver.loop import Driver, stored_outcome
+from apodotiko.engine.state import Fold, Invocation
+from apodotiko.errors import InputError
+from apodotiko.local.progress import Progress, Say
+from apodotiko.local.workers import WorkerPool, WorkerSettings, cores, worker_pool
+from apodotiko.local.workspace import open_workspace
+from apodotiko.plugins import require_task
+from apodotiko.resources.fleet import members
+from apodotiko.resources.loader import Plan
+from apodotiko.wire.invocation import Reply, Request
+from apodotiko.wire.plan import FoldOutcome, FoldPlan
+from apodotiko_aggregator.fold import run_fold
+
+# A worker with torch takes up to 0.9 GiB, and the default must fit in 4 GiB.
+_MOST_DEFAULT_WORKERS = 3
+
+
+class LocalBackend:
+    def __init__(self, pool: WorkerPool, journal: Journal) -> None:
+        self._pool, self._journal = pool, journal
+
+    async def invoke(
+        self, invocation: Invocation, name: str, request: Callable[[], Request], began: Callable[[], None]
+    ) -> Reply:
+        return await self._pool.invoke(name, invocation.action == "fit", request, began)
+
+    async def cancel(self, invocation: Invocation, name: str) -> None:
+        """The pool has stopped the work when its task was cancelled."""
+
+    async def fold(self, fold: Fold, plan: Callable[[], FoldPlan]) -> FoldOutcome:
+        return await asyncio.to_thread(lambda: stored_outcome(self._journal, fold) or run_fold(plan(), files=True))
+
+    async def release_fold(self, id: int) -> None:
+        """A thread leaves nothing behind."""
+
+
+async def run_locally(plan: Plan, out: Path, data_dir: Path, workers: int | None, say: Say) -> dict[str, Any]:
+    require_task(plan.training.spec.task.name)
+    if remote := [name for name, spec in plan.clients.items() if spec.url]:
+        raise InputError(f"FLClient {remote[0]}: spec.url: a client that runs elsewhere needs the operator and its Secret")
+    with open_workspace(out, plan, "run") as workspace:
+        journal = workspace.journal
+        if not workspace.is_done:
+            if journal.state.model:
+                say(f"resuming after round {journal.state.rounds}")
+            workspace.withdraw_published_model()
+            count = workers or min(cores(), _MOST_DEFAULT_WORKERS, len(plan.clients) + 1)
+            async with worker_pool(WorkerSettings(count, data_dir, out / "workers.log", _use_gpu(plan, say))) as pool:
+                say(f"training {journal.checkpoint.name}: {len(plan.clients)} clients on {count} worker processes")
+                driver = Driver(journal, workspace.orders, LocalBackend(pool, journal), Progress(journal.state, say))
+                await driver.run(workspace.first_event(members(plan.clients)))
+        return workspace.write_results()
+
+
+def _use_gpu(plan: Plan, say: Say) -> bool:
+    asking = sum(spec.resources.gpu is not None for spec in plan.clients.values())
+    if not asking:
+        return False
+    # Asked in a child, to keep torch out of this process.
+    probe = [sys.executable, "-c", "import torch; raise SystemExit(not torch.cuda.is_available())"]
+    if shutil.which("nvidia-smi") and subprocess.run(probe, capture_output=True, check=False).returncode == 0:
+        return True
+    say(f"warning: {asking} clients ask for a GPU and this machine has none; they train on the CPU")
+    return False

@@ -1,0 +1,127 @@
+"""A bounded pool of worker processes that stand in for any number of clients."""
+
+import asyncio
+import heapq
+import itertools
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import aiohttp
+
+from apodotiko.driver.calls import Caller, CallError, Endpoint
+from apodotiko.errors import InputError
+from apodotiko.plugins import install_hint
+from apodotiko.wire.invocation import Reply, Request
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    count: int
+    data_dir: Path
+    log: Path
+    use_gpu: bool = False
+
+
+class _Worker:
+    def __init__(self, settings: WorkerSettings) -> None:
+        self._settings = settings
+        self._start()
+
+    def _start(self) -> None:
+        settings, token = self._settings, secrets.token_urlsafe(24)
+        # One thread each, so that a result does not depend on how many workers share the machine.
+        environment = os.environ | {"APODOTIKO_CPU": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment |= {} if settings.use_gpu else {"CUDA_VISIBLE_DEVICES": ""}
+        with socket.create_server(("127.0.0.1", 0)) as listener, settings.log.open("ab") as log:
+            # Its own session keeps Ctrl-C from it; it ends when we kill it or when its input closes.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "apodotiko_client.worker"],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                env=environment,
+                pass_fds=[listener.fileno()],
+                start_new_session=True,
+            )
+            self.endpoint = Endpoint(f"http://127.0.0.1:{listener.getsockname()[1]}", token)
+            message = {"socket": listener.fileno(), "token": token, "dataDir": str(settings.data_dir.resolve())}
+        assert self._process.stdin
+        self._process.stdin.write(json.dumps(message).encode() + b"\n")
+        self._process.stdin.flush()
+
+    async def living_endpoint(self) -> Endpoint:
+        if (code := self._process.poll()) is not None:
+            raise CallError(f"its worker process ended with code {code}; see {self._settings.log}")
+        return self.endpoint
+
+    def revive(self) -> None:
+        if self._process.poll() is not None:
+            self.stop()
+            self._start()
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        with suppress(OSError):
+            assert self._process.stdin
+            self._process.stdin.close()
+
+
+class WorkerPool:
+    def __init__(self, workers: list[_Worker], caller: Caller) -> None:
+        self._idle, self._caller = list(workers), caller
+        self._waiting: list[tuple[bool, int, asyncio.Future[_Worker]]] = []
+        self._tickets = itertools.count()
+
+    async def invoke(self, name: str, is_fit: bool, request: Callable[[], Request], began: Callable[[], None] = lambda: None) -> Reply:
+        """Fits wait their turn; anything else goes first."""
+        turn: asyncio.Future[_Worker] = asyncio.get_running_loop().create_future()
+        heapq.heappush(self._waiting, (is_fit, next(self._tickets), turn))
+        self._hand_out()
+        try:
+            worker = await turn
+            worker.revive()
+            began()
+            try:
+                return await self._caller.invoke(worker.living_endpoint, name, lambda: request().model_dump(mode="json"))
+            except asyncio.CancelledError:
+                if not await self._caller.cancel(worker.endpoint, name):
+                    worker.stop()
+                raise
+        finally:
+            if turn.done() and not turn.cancelled():
+                self._idle.append(turn.result())
+                self._hand_out()
+
+    def _hand_out(self) -> None:
+        while self._idle and self._waiting:
+            turn = heapq.heappop(self._waiting)[2]
+            if not turn.done():
+                turn.set_result(self._idle.pop())
+
+
+@asynccontextmanager
+async def worker_pool(settings: WorkerSettings) -> AsyncIterator[WorkerPool]:
+    if find_spec("torch") is None:
+        raise InputError(install_hint(ImportError(name="torch")))
+    workers: list[_Worker] = []
+    try:
+        workers.extend(_Worker(settings) for _ in range(settings.count))
+        async with aiohttp.ClientSession() as session:
+            yield WorkerPool(workers, Caller(session))
+    finally:
+        for worker in workers:
+            worker.stop()

@@ -1,0 +1,149 @@
+"""A run's output folder: its lock, its identity, its store and its results."""
+
+import fcntl
+import json
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import TypeAdapter
+
+from apodotiko.driver.formats import decode
+from apodotiko.driver.journal import Journal
+from apodotiko.driver.orders import Orders
+from apodotiko.driver.summary import summary_of
+from apodotiko.engine.events import Configured, Reopened
+from apodotiko.engine.state import State
+from apodotiko.errors import InputError, StoreError
+from apodotiko.resources.fleet import Member
+from apodotiko.resources.loader import Plan
+from apodotiko.resources.training import StoreSpec, TrainingSpec
+from apodotiko.store import layout
+from apodotiko.store.folder import FolderStore
+from apodotiko.store.interface import Store
+from apodotiko.wire.versions import FORMAT_VERSION
+
+Mode = Literal["run", "simulate"]
+IDENTITY = "run.json"
+SUMMARY = "summary.json"
+
+
+@dataclass
+class Identity:
+    run_id: str
+    name: str
+    mode: Mode
+    store: StoreSpec | None = None
+    format_version: int = FORMAT_VERSION
+
+
+_IDENTITIES = TypeAdapter(Identity)
+
+
+def read_identity(folder: Path) -> Identity:
+    if not (folder / IDENTITY).is_file():
+        raise InputError(f"{folder}: is not the output folder of a run; it has no {IDENTITY}")
+    return decode(_IDENTITIES, (folder / IDENTITY).read_bytes(), str(folder / IDENTITY))
+
+
+def store_of(folder: Path, identity: Identity) -> Store:
+    if identity.store is None:
+        return FolderStore(folder / "store")
+    return s3_store(f"{identity.store.url.rstrip('/')}/{identity.name}/{identity.run_id}", identity.store)
+
+
+def s3_store(url: str, spec: StoreSpec | None) -> Store:
+    from apodotiko.store.s3 import S3Access, S3Store
+
+    return S3Store(url, S3Access(spec.endpoint, spec.public_endpoint, spec.region) if spec else S3Access())
+
+
+class Workspace:
+    def __init__(self, folder: Path, plan: Plan, mode: Mode) -> None:
+        self.folder, self._files, self._mode = folder, FolderStore(folder), mode
+        self._spec = spec = plan.training.spec
+        name = plan.training.metadata.name
+        if spec.suspend:
+            raise InputError("spec.suspend: is true, so nothing would run; on a laptop, Ctrl-C pauses")
+        self._initial_model_url()
+        is_new = not (folder / IDENTITY).exists()
+        if is_new and (taken := [it for it in (layout.PUBLISHED_MODEL, SUMMARY, "store") if (folder / it).exists()]):
+            raise InputError(f"--out: {folder} holds a {taken[0]} that is not from a run; choose another folder")
+        wanted = Identity(uuid.uuid4().hex, name, mode, spec.store if mode == "run" else None)
+        identity = wanted if is_new else read_identity(folder)
+        if (identity.name, identity.mode) != (name, mode):
+            raise self._different(f"it is from `apodotiko {identity.mode}` of the training {identity.name}")
+        store = store_of(folder, identity)
+        if identity.store:
+            store.probe()
+        if is_new:
+            self._files.write(IDENTITY, _IDENTITIES.dump_json(identity, indent=2))
+        self.journal = Journal(store, identity.run_id, name, spec)
+        self._refuse_changes(self.journal.state)
+        self.journal.discard_uncommitted()
+        self.orders = Orders(self.journal, self._initial_model_url)
+
+    @property
+    def is_done(self) -> bool:
+        """A failed run is tried again, and a finished one goes on if its stop conditions have changed."""
+        return self.journal.state.phase == "Succeeded" and self.journal.state.spec.stop == self._spec.stop
+
+    def first_event(self, members: list[Member]) -> Configured | Reopened:
+        if self.journal.state.phase == "Running":
+            return Configured(self._spec, members)
+        return Reopened(self._spec, members)
+
+    def withdraw_published_model(self) -> None:
+        """The copy in the output folder stays until a new one replaces it."""
+        if self.journal.state.phase != "Running" or not self.journal.state.publishing:
+            self.journal.store.delete([layout.PUBLISHED_MODEL])
+
+    def write_results(self) -> dict[str, Any]:
+        state, model = self.journal.state, self.folder / layout.PUBLISHED_MODEL
+        summary = summary_of(self.journal.checkpoint) | {"simulated": self._mode == "simulate", "model": None}
+        if state.phase == "Succeeded":
+            self.journal.store.download(layout.PUBLISHED_MODEL, model)
+            summary["model"] = layout.PUBLISHED_MODEL
+        self._files.write(SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+        return summary
+
+    def _initial_model_url(self) -> str | None:
+        start = self._spec.initial_model
+        if start is None or start.startswith(("https://", "http://")):
+            return start
+        if start.startswith("s3://"):
+            folder, _, key = start.rpartition("/")
+            return s3_store(folder, self._spec.store).read_url(key)
+        if not Path(start).is_file() and not (self.folder / IDENTITY).exists():
+            raise InputError(f"spec.initialModel: {start} does not exist")
+        return Path(start).resolve().as_uri()
+
+    def _refuse_changes(self, state: State) -> None:
+        if state.model is None and state.spec.strategy.name == self._spec.strategy.name:
+            return  # Nothing is trained yet, so a mended file may take over.
+        before, now = state.spec.manifest(), self._spec.manifest()
+        for name in TrainingSpec.immutable:
+            if before.get(name) != now.get(name):
+                raise self._different(f"spec.{name} has changed")
+
+    def _different(self, difference: str) -> InputError:
+        return InputError(f"--out: {self.folder} holds a different training: {difference}; choose another folder")
+
+
+@contextmanager
+def open_workspace(folder: Path, plan: Plan, mode: Mode) -> Iterator[Workspace]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    except OSError as error:
+        raise StoreError(f"--out: cannot use {folder}: {error.strerror}") from None
+    with lock:
+        try:
+            # The kernel lets go of this lock however the process ends.
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"--out: another run is using {folder}; wait for it, or choose another folder") from None
+        yield Workspace(folder, plan, mode)

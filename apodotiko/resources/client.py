@@ -1,0 +1,195 @@
+"""`FLClient`: one data holder."""
+
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field
+
+from apodotiko import limits
+from apodotiko.resources.schema import (
+    Cpu,
+    FreeForm,
+    LabelValue,
+    Memory,
+    Metadata,
+    Name,
+    Rule,
+    Schema,
+    ShortName,
+    Text,
+    text,
+)
+
+RESERVED_VARIABLES = ["PORT", "K_SERVICE", "K_CONFIGURATION", "K_REVISION", "APODOTIKO_TOKEN"]
+HttpsUrl = Annotated[
+    str, *text(r"https://[-A-Za-z0-9.:\[\]]+(/[-A-Za-z0-9._~/]*)?", 512, "an https URL without a user or a query")
+]
+
+
+class Gpu(Schema):
+    """A share of one card, through HAMi, or whole cards, through NVIDIA's device plugin."""
+
+    fraction: float | None = Field(None, ge=0.01, le=1)
+    """Share of one card's cores and memory. Needs HAMi."""
+    count: int | None = Field(None, ge=1, le=16)
+    """Whole cards. Works without HAMi."""
+    memory: Memory | None = None
+    """Card memory for a fraction. Default: the same fraction of the card's memory."""
+    type: Annotated[str, Field(min_length=1, max_length=128)] | None = None
+    """The card's model as HAMi matches it, such as P100. Without HAMi, use nodeSelector."""
+
+    rules = (
+        Rule(
+            "fraction",
+            "set exactly one of fraction and count",
+            "has(self.fraction) != has(self.count)",
+            lambda gpu: (gpu.fraction is None) != (gpu.count is None),
+        ),
+        Rule(
+            "memory",
+            "memory goes with fraction; a whole card has all its memory",
+            "!has(self.memory) || has(self.fraction)",
+            lambda gpu: gpu.memory is None or gpu.fraction,
+        ),
+    )
+
+    @property
+    def cards(self) -> float:
+        return self.fraction or self.count or 0
+
+
+class Resources(Schema):
+    cpu: Cpu = "1"
+    """Cores, as both request and limit. Training uses no more threads than this."""
+    memory: Memory = "2Gi"
+    """Memory, as both request and limit."""
+    gpu: Gpu | None = None
+    """A GPU, or a share of one."""
+
+
+class Variable(Schema):
+    name: str = Field(min_length=1, max_length=253)
+    """The variable's name."""
+    value: Text | None = None
+    """Its value."""
+    value_from: FreeForm | None = None
+    """Its source, as in a Pod."""
+
+    rules = (
+        Rule(
+            "name",
+            f"this name is reserved, as are all of {', '.join(RESERVED_VARIABLES)}",
+            f"!(self.name in {RESERVED_VARIABLES})",
+            lambda variable: variable.name not in RESERVED_VARIABLES,
+        ),
+    )
+
+
+class Volume(Schema):
+    """A Pod's volume: a name and any source."""
+
+    model_config = ConfigDict(extra="allow")
+    name: ShortName
+    """The name that volumeMounts uses."""
+
+
+class VolumeMount(Schema):
+    name: ShortName
+    """The volume."""
+    mount_path: Annotated[str, *text("/.+", 1024, "an absolute path below /")]
+    """Where it appears. Tasks read /data."""
+    sub_path: Text | None = None
+    """A folder of the volume to mount in place of its root."""
+    read_only: bool = True
+    """Knative refuses writable claims unless a feature flag allows them."""
+
+
+class Toleration(Schema):
+    key: Text | None = None
+    """The taint's key."""
+    operator: Literal["Equal", "Exists"] | None = None
+    """How the value is matched."""
+    value: Text | None = None
+    """The taint's value."""
+    effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"] | None = None
+    """The taint's effect."""
+    toleration_seconds: int | None = None
+    """How long a NoExecute taint is tolerated."""
+
+
+class SecretReference(Schema):
+    name: Name
+    """A Secret in the same namespace."""
+
+
+class ClientTemplate(Schema):
+    """How a client function runs."""
+
+    image: Annotated[str, *text(r"\S+", 512, "an image reference")] | None = None
+    """An image built on the client image, with the task installed. Default: the chart's client image."""
+    resources: Resources = Resources()
+    """The hardware of one client."""
+    usd_per_hour: float | None = Field(None, ge=0, le=10_000)
+    """Price while an invocation runs. Default: worked out from resources."""
+    keep_warm_seconds: int = Field(600, ge=0, le=3600)
+    """How long an idle pod stays before Knative scales it to zero."""
+    env: list[Variable] = Field([], max_length=64)
+    """Environment variables, as in a Pod."""
+    env_from: list[FreeForm] = Field([], max_length=16)
+    """Secrets and ConfigMaps to read variables from, as in a Pod."""
+    volumes: list[Volume] = Field([], max_length=16)
+    """Data volumes, as in a Pod."""
+    volume_mounts: list[VolumeMount] = Field([], max_length=16)
+    """Where the volumes appear."""
+    image_pull_secrets: list[SecretReference] = Field([], max_length=16)
+    """Secrets for pulling the image."""
+    service_account_name: Name | None = None
+    """The pod's service account."""
+    node_selector: dict[str, LabelValue] = Field({}, max_length=32)
+    """Labels that the node must have."""
+    tolerations: list[Toleration] = Field([], max_length=32)
+    """Taints that the pod tolerates."""
+
+
+class Partition(Schema):
+    index: int = Field(ge=0, lt=limits.CLIENTS)
+    """What the task sees as client.index."""
+    count: int = Field(ge=1, le=limits.CLIENTS)
+    """What the task sees as client.count."""
+
+    rules = (Rule("index", "index must be below count", "self.index < self.count", lambda p: p.index < p.count),)
+
+
+class ClientSpec(ClientTemplate):
+    """One data holder: a function that Apodotiko runs, or the URL of one that runs elsewhere."""
+
+    partition: Partition | None = None
+    """This client's part of a shared data set. Default: each training numbers its clients."""
+    url: HttpsUrl | None = None
+    """A function that runs elsewhere. The platform team must allow its host."""
+    token_secret_name: Name | None = None
+    """For url: a Secret with the key token, and ca.crt if the certificate is from a private CA."""
+
+    rules = (
+        Rule(
+            "tokenSecretName",
+            "url and tokenSecretName go together",
+            "has(self.url) == has(self.tokenSecretName)",
+            lambda spec: (spec.url is None) == (spec.token_secret_name is None),
+        ),
+        Rule(
+            "image",
+            "a client with a url runs elsewhere, so it has no image",
+            "!has(self.url) || !has(self.image)",
+            lambda spec: spec.url is None or spec.image is None,
+        ),
+    )
+
+
+class FLClient(Schema):
+    """One data holder in federated trainings."""
+
+    api_version: Literal["apodotiko.dev/v1alpha1"]
+    kind: Literal["FLClient"]
+    metadata: Metadata
+    spec: ClientSpec = ClientSpec()
+    status: FreeForm | None = None

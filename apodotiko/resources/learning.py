@@ -1,0 +1,63 @@
+"""The parts of a training's spec that say how the model learns."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from apodotiko.resources.schema import FreeForm, Rule, Schema, Word
+
+
+class StrategySpec(Schema):
+    name: Word = "apodotiko"
+    """apodotiko, fedavg, fedprox, scaffold, fedlesscan, fedbuff, or an entry point of apodotiko.strategies."""
+    adjustment_rate: float = Field(0.2, gt=0, lt=1)
+    """apodotiko: how fast a booster grows and old durations fade."""
+    sit_out_rounds: int = Field(5, ge=0, le=1000)
+    """apodotiko: rounds that a client sits out after a failure."""
+    selection: Literal["score", "random"] = "score"
+    """apodotiko: how clients that were invoked before are drawn."""
+    staleness_weight: Literal["inverseSqrt", "roundRatio"] = "inverseSqrt"
+    """apodotiko: an update from round t weighs 1 / sqrt(T - t + 1), or t / T, in round T."""
+    proximal_mu: float = Field(0.01, ge=0, le=1000)
+    """fedprox: strength of the pull towards the round's model."""
+    round_timeout_seconds: int = Field(540, ge=1, le=604_800)
+    """fedlesscan: a round closes after this long."""
+    config: FreeForm = {}
+    """Options of a third party's strategy."""
+
+
+class ServerStep(Schema):
+    name: Literal["average", "momentum", "adam", "yogi", "adagrad"] = "average"
+    """The server's optimiser. It moves trainable parameters only; buffers are averaged."""
+    learning_rate: float | None = Field(None, gt=0, le=1000)
+    """Default: 1 for average and momentum, 0.01 for the others."""
+    momentum: float | None = Field(None, ge=0, lt=1)
+    """Decay of the first moment. Default: 0.9, and 0 for adagrad."""
+    beta2: float = Field(0.99, ge=0, lt=1)
+    """Decay of the second moment, for adam and yogi."""
+    epsilon: float = Field(0.001, gt=0, le=1)
+    """Added to the root of the second moment."""
+
+
+class LocalTraining(Schema):
+    epochs: int = Field(1, ge=1, le=10_000)
+    """Passes over the client's data."""
+    batch_size: int = Field(32, ge=1, le=1_000_000)
+    """Samples in one step."""
+    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
+    """Starts afresh in every invocation."""
+    learning_rate: float = Field(0.001, gt=0, le=1000)
+    """The optimiser's step size."""
+    momentum: float = Field(0.0, ge=0, lt=1)
+    """For sgd."""
+    weight_decay: float = Field(0.0, ge=0, le=1000)
+    """As the optimiser defines it."""
+
+    rules = (
+        Rule(
+            "momentum",
+            "momentum needs optimizer: sgd",
+            "double(self.momentum) == 0.0 || self.optimizer == 'sgd'",
+            lambda local: local.momentum == 0 or local.optimizer == "sgd",
+        ),
+    )

@@ -1,0 +1,84 @@
+"""The status of both resources: a bounded projection of the checkpoint."""
+
+from typing import Literal
+
+from apodotiko.resources.schema import Schema
+
+
+class Condition(Schema):
+    type: str
+    """Running, Stalled, Suspended, Succeeded or Failed."""
+    status: Literal["True", "False", "Unknown"]
+    """Whether it holds."""
+    reason: str
+    """Why, as one word."""
+    message: str
+    """Why, for a person."""
+    last_transition_time: str
+    """When status last changed."""
+    observed_generation: int | None = None
+    """The generation that it describes."""
+
+
+class TrainingStatus(Schema):
+    """Written by the operator."""
+
+    phase: Literal["Pending", "Running", "Suspended", "Succeeded", "Failed"] | None = None
+    """The conditions in one word."""
+    conditions: list[Condition] | None = None
+    """Stalled says why nothing moves; Succeeded and Failed say how the training ended."""
+    observed_generation: int | None = None
+    """The generation that this status describes."""
+    round: int | None = None
+    """Rounds folded so far."""
+    metrics: dict[str, float] | None = None
+    """Of the newest evaluated model; at the end, of the published one."""
+    model_round: int | None = None
+    """The round of the model at modelUrl."""
+    model_url: str | None = None
+    """The best model so far; at the end, the published one."""
+    store_url: str | None = None
+    """The folder that holds this training's objects."""
+    clients: int | None = None
+    """Size of the fleet."""
+    training_clients: int | None = None
+    """Clients that are training now."""
+    invocations: int | None = None
+    """Fits started."""
+    cold_starts: int | None = None
+    """Fits that started a new instance."""
+    failures: int | None = None
+    """Fits that failed, timed out or were rejected."""
+    last_failure: str | None = None
+    """The newest failure, with its client."""
+    seconds: float | None = None
+    """Training time so far."""
+    cost_usd: float | None = None
+    """What the clients have cost."""
+
+
+class ClientStatus(Schema):
+    """The client as seen by the training that last invoked it."""
+
+    phase: Literal["Idle", "Training", "Failed"] = "Idle"
+    """Failed means that its last fit failed."""
+    training: str | None = None
+    """The training that these figures are from."""
+    message: str | None = None
+    """Why its last fit failed."""
+    samples: int | None = None
+    """Size of its training set."""
+    last_duration_seconds: float | None = None
+    """Duration of its newest fit."""
+    durations_seconds: list[float] | None = None
+    """Durations of its recent fits, newest first."""
+    score: float | None = None
+    """Booster times recent efficiency, as of its last invocation."""
+    booster: float | None = None
+    """Grows while it is passed over. As of its last invocation."""
+    invocations: int | None = None
+    """Fits started."""
+    failures: int | None = None
+    """Fits that failed, timed out or were rejected."""
+    cold_starts: int | None = None
+    """Fits that started a new instance."""

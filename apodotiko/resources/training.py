@@ -1,0 +1,223 @@
+"""`FederatedTraining`: what to train, on which clients, and when to stop."""
+
+import json
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from apodotiko import limits
+from apodotiko.resources.client import ClientTemplate
+from apodotiko.resources.learning import LocalTraining, ServerStep, StrategySpec
+from apodotiko.resources.schema import (
+    FreeForm,
+    HttpUrl,
+    LabelValue,
+    Metadata,
+    Name,
+    Rule,
+    Schema,
+    ShortName,
+    Word,
+    text,
+)
+
+MetricName = Annotated[str, *text("[A-Za-z][-A-Za-z0-9_./@]*", 63, "a metric's name")]
+
+
+class TaskSpec(Schema):
+    name: Word
+    """An entry point of the group apodotiko.tasks in the client image."""
+    config: FreeForm = {}
+    """The task's own options."""
+
+    @field_validator("config")
+    @classmethod
+    def _fits_in_a_request(cls, config: dict[str, Any]) -> dict[str, Any]:
+        if len(json.dumps(config, allow_nan=False)) > limits.TASK_CONFIG_BYTES:
+            raise ValueError(f"is larger than {limits.TASK_CONFIG_BYTES // 1024} KiB; put data in a volume")
+        return config
+
+
+class ClientPool(Schema):
+    name: ShortName
+    """Its clients are named TRAINING-POOL-0, TRAINING-POOL-1 and so on."""
+    count: int = Field(ge=0, le=limits.CLIENTS)
+    """How many clients to make."""
+    template: ClientTemplate = ClientTemplate()
+    """How each of them runs."""
+
+
+class Requirement(Schema):
+    key: str = Field(min_length=1, max_length=317)
+    """A label's key."""
+    operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
+    """How the label relates to values."""
+    values: list[LabelValue] = Field([], max_length=256)
+    """For In and NotIn."""
+
+    rules = (
+        Rule(
+            "values",
+            "In and NotIn need values; Exists and DoesNotExist take none",
+            "(self.operator in ['In', 'NotIn']) == (size(self.values) > 0)",
+            lambda it: (it.operator in ("In", "NotIn")) == bool(it.values),
+        ),
+    )
+
+    def matches(self, labels: dict[str, str]) -> bool:
+        found = labels.get(self.key) in self.values if self.values else self.key in labels
+        return found == (self.operator in ("In", "Exists"))
+
+
+class Selector(Schema):
+    match_labels: dict[str, LabelValue] = Field({}, max_length=64)
+    """Labels that a client must have."""
+    match_expressions: list[Requirement] = Field([], max_length=64)
+    """Requirements that it must meet."""
+
+    def matches(self, labels: dict[str, str]) -> bool:
+        return self.match_labels.items() <= labels.items() and all(r.matches(labels) for r in self.match_expressions)
+
+
+class Metric(Schema):
+    name: MetricName
+    """A metric that the task reports, or loss."""
+    goal: Literal["maximize", "minimize"]
+    """Which way is better."""
+    target: float | None = None
+    """Stop once the metric is at least this good."""
+
+
+class Stop(Schema):
+    """The first condition that is met ends the training."""
+
+    target_accuracy: float | None = Field(None, gt=0, le=1)
+    """Stop at this accuracy."""
+    metric: Metric | None = None
+    """The metric that picks the best model, with an optional target. Default: accuracy, or else loss."""
+    max_rounds: int = Field(200, ge=1, le=10_000_000)
+    """Stop after this many rounds."""
+    max_seconds: float | None = Field(None, gt=0, le=1e9)
+    """Stop after this much training time. Suspension and outages do not count."""
+    max_cost_usd: float | None = Field(None, gt=0, le=1e9)
+    """Stop once the clients have cost this much."""
+    patience_rounds: int | None = Field(None, ge=1, le=10_000_000)
+    """Stop when the best model is this many rounds old."""
+
+    rules = (
+        Rule(
+            "metric",
+            "set targetAccuracy or metric, not both",
+            "!has(self.targetAccuracy) || !has(self.metric)",
+            lambda stop: stop.target_accuracy is None or stop.metric is None,
+        ),
+    )
+
+
+class Evaluation(Schema):
+    mode: Literal["auto", "central", "federated"] = "auto"
+    """auto is central if the task has a central test set, and federated if not."""
+    clients: int = Field(10, ge=1, le=limits.CLIENTS)
+    """How many clients a federated evaluation draws."""
+    template: ClientTemplate | None = None
+    """The function that makes the first model and evaluates centrally. Default: the first pool's, with no GPU."""
+
+
+class StoreSpec(Schema):
+    url: Annotated[
+        str,
+        *text(r"s3://[a-z0-9][-a-z0-9.]{1,62}(/[-A-Za-z0-9_][-A-Za-z0-9_.]*)*/?", 512, "like s3://bucket/prefix"),
+    ]
+    """s3://bucket, or s3://bucket/prefix."""
+    endpoint: HttpUrl | None = None
+    """The S3 server. Default: AWS. On a cluster the platform team must allow its host."""
+    public_endpoint: HttpUrl | None = None
+    """The server as clients reach it, if that differs."""
+    region: ShortName = "us-east-1"
+    """The bucket's region."""
+    secret_name: Name | None = None
+    """Required on a cluster: a Secret in this namespace with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and
+    optionally ca.crt. A laptop uses its own AWS credentials."""
+
+
+class Simulation(Schema):
+    work_factor: float = Field(1.0, gt=0, le=1e6)
+    """Multiplies the profile's seconds a sample, for a model that is heavier or lighter than the profile's."""
+
+
+class TrainingSpec(Schema):
+    """What to train, on which clients, and when to stop."""
+
+    task: TaskSpec
+    """The model and data."""
+    client_pools: list[ClientPool] = Field([], max_length=32)
+    """Clients that this training creates and owns."""
+    client_selector: Selector | None = None
+    """Standing FLClients of this namespace that take part."""
+    clients_per_round: int = Field(100, ge=1, le=limits.CLIENTS)
+    """How many clients a round invokes, capped at the size of the fleet."""
+    concurrency_ratio: float = Field(0.3, gt=0, le=1)
+    """A round closes once this share of clientsPerRound has answered. For apodotiko and fedbuff."""
+    max_staleness: int = Field(5, ge=0, le=1000)
+    """Updates that are more rounds old than this are dropped."""
+    invocation_timeout_seconds: int = Field(3600, ge=1, le=limits.LONGEST_FIT_SECONDS)
+    """An invocation or a fold that takes longer has failed."""
+    strategy: StrategySpec = StrategySpec()
+    """Who is selected, when a round closes and what an update weighs."""
+    server_step: ServerStep | None = None
+    """How the mean update moves the model. Default: the strategy's own, mostly a plain average."""
+    local_training: LocalTraining = LocalTraining()
+    """What a client does in one invocation."""
+    evaluation: Evaluation = Evaluation()
+    """How each new model is measured."""
+    stop: Stop = Stop()
+    """When the training ends."""
+    seed: int = Field(0, ge=0, le=2**31 - 1)
+    """Seeds the first model, partitions, selection and shuffling."""
+    initial_model: Annotated[str, Field(min_length=1, max_length=1024)] | None = None
+    """A safetensors model to start from: an s3:// URL in this training's store, an https:// URL on an allowed
+    host, or on a laptop a path."""
+    store: StoreSpec | None = None
+    """This training's own S3 store. Default: the platform's, or on a laptop the output folder."""
+    suspend: bool = False
+    """Cancels running work and starts none until it is false again."""
+    deletion_policy: Literal["KeepModel", "DeleteAll"] = "KeepModel"
+    """What deleting the training does to its models and records in the store."""
+    simulation: Simulation = Simulation()
+    """Read by the simulator only."""
+
+    immutable = ("task", "strategy", "serverStep", "localTraining", "seed", "initialModel", "store")
+    rules = (
+        Rule(
+            "clientPools",
+            "a training needs clients: set clientPools or clientSelector",
+            "size(self.clientPools) > 0 || has(self.clientSelector)",
+            lambda spec: spec.client_pools or spec.client_selector,
+        ),
+        Rule(
+            "clientPools",
+            "two pools have the same name",
+            "self.clientPools.all(a, self.clientPools.exists_one(b, a.name == b.name))",
+            lambda spec: len({pool.name for pool in spec.client_pools}) == len(spec.client_pools),
+        ),
+        Rule(
+            "clientPools",
+            f"the pools hold more than {limits.CLIENTS} clients",
+            f"self.clientPools.map(pool, pool.count).sum() <= {limits.CLIENTS}",
+            lambda spec: sum(pool.count for pool in spec.client_pools) <= limits.CLIENTS,
+        ),
+    )
+
+    def changed(self, **fields: Any) -> "TrainingSpec":
+        """A validated copy with some fields, spelt as in YAML, replaced."""
+        return TrainingSpec.model_validate(self.manifest() | fields)
+
+
+class FederatedTraining(Schema):
+    """One federated training, from the first model to the last."""
+
+    api_version: Literal["apodotiko.dev/v1alpha1"]
+    kind: Literal["FederatedTraining"]
+    metadata: Metadata
+    spec: TrainingSpec
+    status: FreeForm | None = None

@@ -1,0 +1,133 @@
+"""`apodotiko simulate`: the engine, trainer and fold of a real run, with time from a profile."""
+
+import asyncio
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from apodotiko.driver.orders import fold_event, reply_event
+from apodotiko.engine.commands import Invoke, StartFold
+from apodotiko.engine.events import Began, Event, Folded, TimerFired
+from apodotiko.engine.records import EvaluationRecord, Record
+from apodotiko.engine.state import ClientState, Fold, Invocation
+from apodotiko.errors import ApodotikoError, InputError, StoreError
+from apodotiko.local.progress import Progress, Say
+from apodotiko.local.workers import WorkerPool, WorkerSettings, cores, worker_pool
+from apodotiko.local.workspace import Workspace, open_workspace
+from apodotiko.plugins import require_task
+from apodotiko.resources.fleet import members
+from apodotiko.resources.loader import Plan
+from apodotiko.simulator.profile import Profile
+from apodotiko.simulator.world import World
+from apodotiko.wire.invocation import Reply
+from apodotiko.wire.plan import FoldOutcome
+from apodotiko_aggregator.fold import run_fold
+
+_WORLDS = TypeAdapter(World)
+
+
+async def simulate(
+    plan: Plan, out: Path, data_dir: Path, profile: Profile, workers: int | None, say: Say
+) -> dict[str, Any]:
+    require_task(plan.training.spec.task.name)
+    with open_workspace(out, plan, "simulate") as workspace:
+        world = _world(workspace, plan, profile)
+        if not workspace.is_done:
+            workspace.withdraw_published_model()
+            async with worker_pool(WorkerSettings(workers or cores(), data_dir, out / "workers.log")) as pool:
+                await _Simulation(workspace, world, pool, Progress(workspace.journal.state, say)).run(plan)
+        return workspace.write_results()
+
+
+def _world(workspace: Workspace, plan: Plan, profile: Profile) -> World:
+    spec, journal = plan.training.spec, workspace.journal
+    hardware = dict(zip(plan.clients, profile.deal(len(plan.clients), spec.seed), strict=True))
+    if journal.checkpoint.simulation is None or journal.state.model is None:
+        return World(profile, hardware)
+    world = _WORLDS.validate_python(journal.checkpoint.simulation)
+    if (world.profile, world.hardware, journal.state.spec.simulation) != (profile, hardware, spec.simulation):
+        raise InputError(f"--out: {workspace.folder} holds a simulation of another fleet; choose another folder")
+    return world
+
+
+class _Simulation:
+    def __init__(self, workspace: Workspace, world: World, pool: WorkerPool, progress: Progress) -> None:
+        self._workspace, self._journal, self._state = workspace, workspace.journal, workspace.journal.state
+        self._world, self._pool, self._progress = world, pool, progress
+
+    async def run(self, plan: Plan) -> None:
+        state, world = self._state, self._world
+        first = self._workspace.first_event(world.members({it.name: it.partition for it in members(plan.clients)}))
+        if state.phase != "Running" or not state.clients or first.spec != state.spec:
+            await self._step(state.now, first)
+        while state.phase == "Running":
+            if state.model and not world.samples:
+                await self._count_samples()
+            if world.agenda and (state.timer is None or world.agenda[0][0] <= state.timer):
+                at, event = world.next_event()
+            elif state.timer is not None:
+                at, event = state.timer, TimerFired()
+            else:
+                raise ApodotikoError("the simulation cannot go on: the strategy selects no client")
+            if isinstance(event, Began):
+                if event.id not in state.fits:
+                    continue
+                event = world.begin(state, state.fits[event.id])
+            await self._step(at, event)
+
+    async def _step(self, at: float, event: Event) -> None:
+        state, world = self._state, self._world
+        commands = self._journal.step(at, event)
+        invocations = [command.invocation for command in commands if isinstance(command, Invoke)]
+        errands = [it for it in invocations if it.id in state.errands]
+        for errand, reply in zip(errands, await self._invoke_all(errands), strict=True):
+            world.schedule(at, reply_event(errand.id, reply))
+        for invocation in invocations:
+            if invocation.action == "fit":
+                world.schedule(at, Began(invocation.id))
+        for command in commands:
+            if isinstance(command, StartFold):
+                world.schedule(at + world.profile.fold_seconds, await self._fold(command.fold))
+        records = [command for command in commands if isinstance(command, Record)]
+        if state.phase != "Running" or any(isinstance(record, EvaluationRecord) for record in records):
+            self._journal.checkpoint.simulation = _WORLDS.dump_python(world, mode="json")
+            self._journal.commit()
+            self._journal.tidy()
+        self._progress.committed(records)
+
+    async def _fold(self, fold: Fold) -> Event:
+        """Only now are its updates trained: those that time out or go stale never are."""
+        # The longest first, so that the workers end together.
+        invocations = [update.invocation for update in sorted(fold.updates, key=lambda it: -it.trained_samples)]
+        replies = await self._invoke_all(invocations)
+        failed = {it.id: reply.message for it, reply in zip(invocations, replies, strict=True) if reply.refusal}
+        plan = self._workspace.orders.plan(fold)
+        plan = replace(plan, parts=[part for part in plan.parts if part.id not in failed])
+        event = fold_event(fold.id, run_fold(plan, files=True) if plan.parts else FoldOutcome())
+        return Folded(fold.id, event.rejected | failed) if isinstance(event, Folded) else event
+
+    async def _count_samples(self) -> None:
+        """A client whose data cannot be read counts one sample, and shows its error when it is trained."""
+        state = self._state
+
+        def question(client: ClientState) -> Invocation:
+            partition = client.member.partition or (client.index, state.partitions)
+            return Invocation(-1 - client.index, "describe", 0, None, client.member, partition)
+
+        replies = await self._invoke_all([question(client) for client in state.clients.values()])
+        self._world.samples = {n: 1 if it.refusal else it.samples for n, it in zip(state.clients, replies, strict=True)}
+
+    async def _invoke_all(self, invocations: list[Invocation]) -> list[Reply]:
+        orders = self._workspace.orders
+
+        async def invoke(invocation: Invocation) -> Reply:
+            reply = await self._pool.invoke(orders.name(invocation.id), True, lambda: orders.request(invocation))
+            # Whether a worker is new says nothing about the simulated fleet.
+            return reply.model_copy(update={"cold": False})
+
+        replies = list(await asyncio.gather(*map(invoke, invocations))) if invocations else []
+        if trouble := next((reply for reply in replies if reply.refusal == "store"), None):
+            raise StoreError(f"{trouble.message}; the same command resumes once that is mended")
+        return replies

@@ -1,0 +1,1 @@
+"""Where a training keeps its objects: S3 or a folder."""

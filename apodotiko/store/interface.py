@@ -1,0 +1,35 @@
+"""What a store must do. Keys are relative to one training's folder; every call blocks."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Protocol
+
+
+class Store(Protocol):
+    ca: str | None
+    """The private authority that a holder of this store's URLs must trust."""
+
+    def probe(self) -> None:
+        """Raises StoreError unless the store can be reached, and honours conditional writes."""
+
+    def read(self, key: str) -> tuple[bytes, str]:
+        """The content and its version."""
+
+    def write(self, key: str, content: bytes) -> None: ...
+
+    def replace(self, key: str, content: bytes, version: str | None) -> str:
+        """Writes only over `version`, or with None over nothing; else raises ConflictError."""
+
+    def delete(self, keys: Iterable[str]) -> None: ...
+
+    def keys(self, prefix: str = "") -> list[str]: ...
+
+    def download(self, key: str, path: Path) -> None: ...
+
+    def location(self, key: str = "") -> str:
+        """A lasting URL for people. It grants nothing."""
+
+    def read_url(self, key: str) -> str: ...
+
+    def create_url(self, key: str) -> str:
+        """Lets its holder write this object once."""

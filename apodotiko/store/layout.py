@@ -1,0 +1,80 @@
+"""The keys of a training's objects, and which of them a state still needs.
+
+An id is never used twice, so an object that is garbage once stays garbage, even to an outdated operator.
+"""
+
+import re
+
+from apodotiko.engine.state import Invocation, State
+
+CHECKPOINT = "checkpoint.json"
+PUBLISHED_MODEL = "model.safetensors"
+RECORDS = "records/"
+WORKING_FOLDERS = ("updates/", "models/", "controls/", "folds/")
+
+
+def records(segment: int) -> str:
+    return f"{RECORDS}{segment:09d}.json"
+
+
+def model(id: int) -> str:
+    return f"models/{id}.safetensors"
+
+
+def frozen(id: int) -> str:
+    return f"models/{id}-frozen.safetensors"
+
+
+def moments(id: int) -> str:
+    return f"models/{id}-moments.safetensors"
+
+
+def update(id: int) -> str:
+    return f"updates/{id}.safetensors"
+
+
+def control(id: int) -> str:
+    return f"controls/{id}.safetensors"
+
+
+def fold_plan(id: int) -> str:
+    return f"folds/{id}-plan.json"
+
+
+def fold_outcome(id: int) -> str:
+    return f"folds/{id}-outcome.json"
+
+
+def id_of(key: str) -> int | None:
+    match = re.match(r"\w+/(\d+)", key)
+    return int(match[1]) if match and key.startswith(WORKING_FOLDERS) else None
+
+
+def model_keys(state: State) -> set[str]:
+    """The best and the last model."""
+    keys = {model(it.id) for it in (state.model, state.best and state.best.model) if it}
+    return keys | ({frozen(state.frozen)} if state.frozen else set())
+
+
+def live_keys(state: State, controls: bool) -> set[str]:
+    keys = model_keys(state) | ({moments(state.moments)} if state.moments else set())
+    waiting = [*state.updates, *(state.fold.updates if state.fold else [])]
+    for invocation in (*state.fits.values(), *state.errands.values(), *(it.invocation for it in waiting)):
+        keys.update(_keys_of(invocation, controls))
+    if state.evaluation:
+        keys.add(model(state.evaluation.model.id))
+    if state.fold:
+        keys.update(key(state.fold.id) for key in (model, moments, fold_plan, fold_outcome))
+    if controls:
+        keys.update(control(client.control) for client in state.clients.values() if client.control)
+    return keys
+
+
+def _keys_of(invocation: Invocation, controls: bool) -> list[str]:
+    keys = [model(invocation.model.id)] if invocation.model else []
+    if invocation.action == "initialize":
+        keys += [model(invocation.id), frozen(invocation.id)]
+    elif invocation.action == "fit":
+        keys.append(update(invocation.id))
+        keys += [control(id) for id in (invocation.id, invocation.control) if id and controls]
+    return keys

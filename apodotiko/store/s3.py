@@ -1,0 +1,193 @@
+"""A store under one prefix of an S3 bucket."""
+
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import boto3
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, SSLError
+
+from apodotiko.errors import ConflictError, MissingObjectError, StoreError, presentable
+from apodotiko.wire.transfer import create_file
+
+_DENIED = ("AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "403")
+_SESSION_LOCK = Lock()
+
+
+@dataclass(frozen=True)
+class S3Access:
+    """Without keys, boto3 looks for the machine's own credentials."""
+
+    endpoint: str | None = None
+    public_endpoint: str | None = None
+    region: str = "us-east-1"
+    access_key: str | None = field(default=None, repr=False)
+    secret_key: str | None = field(default=None, repr=False)
+    ca: str | None = field(default=None, repr=False)
+    url_seconds: int = 3600
+
+
+def split_url(url: str) -> tuple[str, str]:
+    bucket, _, key = url.removeprefix("s3://").partition("/")
+    return bucket, key.strip("/")
+
+
+@cache
+def _session() -> boto3.Session:
+    return boto3.Session()
+
+
+@cache
+def _ca_file(ca: str) -> Any:
+    file = tempfile.NamedTemporaryFile("w", suffix=".crt")  # noqa: SIM115 (kept for the life of the process)
+    file.write(ca)
+    file.flush()
+    return file
+
+
+@lru_cache(maxsize=32)
+def _client(access: S3Access, endpoint: str | None) -> Any:
+    config = Config(
+        signature_version="s3v4",
+        s3={"addressing_style": "path" if endpoint else "virtual"},
+        # Other stores refuse the checksums that boto3 sends by default.
+        request_checksum_calculation="when_required",
+        response_checksum_validation="when_required",
+        connect_timeout=5,
+        read_timeout=30,
+        retries={"mode": "standard", "total_max_attempts": 2},
+        max_pool_connections=32,
+    )
+    with _SESSION_LOCK:
+        return _session().client(
+            "s3",
+            endpoint_url=endpoint,
+            region_name=access.region,
+            aws_access_key_id=access.access_key,
+            aws_secret_access_key=access.secret_key,
+            verify=_ca_file(access.ca).name if access.ca else None,
+            config=config,
+        )
+
+
+class S3Store:
+    def __init__(self, url: str, access: S3Access) -> None:
+        self._bucket, prefix = split_url(url)
+        self._prefix, self._access, self.ca = f"{prefix}/" if prefix else "", access, access.ca
+        try:
+            self._s3 = _client(access, access.endpoint)
+            self._signer = _client(access, access.public_endpoint or access.endpoint)
+        except (ValueError, BotoCoreError) as error:
+            raise StoreError(f"the store's settings are not valid: {error}", "StoreUnsuitable") from None
+
+    def probe(self) -> None:
+        key = f"probe-{secrets.token_hex(8)}"
+        first = self.replace(key, b"1", None)
+        try:
+            self.replace(key, b"2", first)
+            for content, stale in ((b"3", None), (b"4", first)):
+                with suppress(ConflictError):
+                    self.replace(key, content, stale)
+                    message = "ignores conditional writes, which keep a checkpoint safe; upgrade it or use another"
+                    raise StoreError(f"{self._title} {message}", "StoreUnsuitable")
+        finally:
+            self.delete([key])
+
+    def create_bucket(self) -> None:
+        with suppress(ConflictError), self._translated(""):
+            self._s3.create_bucket(Bucket=self._bucket)
+
+    def read(self, key: str) -> tuple[bytes, str]:
+        with self._translated(key):
+            response = self._s3.get_object(**self._address(key))
+            return response["Body"].read(), response["ETag"]
+
+    def write(self, key: str, content: bytes) -> None:
+        with self._translated(key):
+            self._s3.put_object(**self._address(key), Body=content)
+
+    def replace(self, key: str, content: bytes, version: str | None) -> str:
+        condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+        try:
+            with self._translated(key):
+                return str(self._s3.put_object(**self._address(key), Body=content, **condition)["ETag"])
+        except ConflictError:
+            # A retried write whose first try landed loses against itself.
+            found, found_version = self.read(key)
+            if found == content:
+                return found_version
+            if found_version == version:
+                raise StoreError(f"{self._title} asked for another try at {key}") from None
+            raise
+
+    def delete(self, keys: Iterable[str]) -> None:
+        objects = [{"Key": self._prefix + key} for key in keys]
+        for start in range(0, len(objects), 1000):
+            with self._translated(""):
+                batch = {"Objects": objects[start : start + 1000], "Quiet": True}
+                errors = self._s3.delete_objects(Bucket=self._bucket, Delete=batch).get("Errors")
+            if errors:
+                raise StoreError(f"{self._title} did not delete {errors[0].get('Key')}: {errors[0].get('Code')}")
+
+    def keys(self, prefix: str = "") -> list[str]:
+        with self._translated(prefix):
+            pages = self._s3.get_paginator("list_objects_v2").paginate(Bucket=self._bucket, Prefix=self._prefix + prefix)
+            return [item["Key"].removeprefix(self._prefix) for page in pages for item in page.get("Contents", [])]
+
+    def download(self, key: str, path: Path) -> None:
+        with self._translated(key):
+            body = self._s3.get_object(**self._address(key))["Body"]
+            create_file(path, lambda file: shutil.copyfileobj(body, file), replace=True)
+
+    def location(self, key: str = "") -> str:
+        return f"s3://{self._bucket}/{self._prefix}{key}"
+
+    def read_url(self, key: str) -> str:
+        return self._presign("get_object", self._address(key))
+
+    def create_url(self, key: str) -> str:
+        # The condition is among the signed headers, so the holder cannot leave it out to overwrite.
+        return self._presign("put_object", self._address(key) | {"IfNoneMatch": "*"})
+
+    def _presign(self, operation: str, parameters: dict[str, str]) -> str:
+        with self._translated(parameters["Key"]):
+            return str(self._signer.generate_presigned_url(operation, parameters, self._access.url_seconds))
+
+    def _address(self, key: str) -> dict[str, str]:
+        return {"Bucket": self._bucket, "Key": self._prefix + key}
+
+    @property
+    def _title(self) -> str:
+        return f"the store at {self._s3.meta.endpoint_url}"
+
+    @contextmanager
+    def _translated(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except ClientError as error:
+            code, status = error.response["Error"].get("Code", ""), error.response["ResponseMetadata"]["HTTPStatusCode"]
+            if code == "NoSuchBucket":
+                raise StoreError(f"{self._title} has no bucket {self._bucket}; create it", "BucketMissing") from None
+            if status == 404:
+                raise MissingObjectError(f"{self.location(key)} does not exist") from None
+            if status in (304, 409, 412):
+                raise ConflictError(f"{self.location(key)} was changed by someone else") from None
+            if code in _DENIED:
+                message = f"{self._title} refused the credentials for the bucket {self._bucket} ({code})"
+                raise StoreError(message, "StoreDenied") from None
+            raise StoreError(presentable(f"{self._title} answered {status} {code}")) from None
+        except NoCredentialsError:
+            message = "no credentials for the store; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            raise StoreError(message, "StoreDenied") from None
+        except SSLError:
+            raise StoreError(f"the certificate of {self._title} is not trusted; give its CA as ca.crt") from None
+        except BotoCoreError as error:
+            raise StoreError(f"{self._title} cannot be reached ({type(error).__name__})") from None

@@ -1,0 +1,104 @@
+"""`Task`: the user's model and data."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from apodotiko.errors import InputError
+
+_TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+
+
+@dataclass(frozen=True)
+class Client:
+    index: int
+    """From 0 to count - 1."""
+    count: int
+    data_dir: Path
+    """The folder of this client's name under the task's data_dir if there is one, and else data_dir itself."""
+    name: str = ""
+
+
+class Task:
+    """Write `model`, `train_data` and `test_data`, and register the class under `apodotiko.tasks`."""
+
+    config: dict[str, Any]
+    """spec.task.config."""
+    data_dir: Path = Path("data")
+    """--data-dir on a laptop, /data on a cluster. Set after `__init__`."""
+    seed: int = 0
+    """spec.seed. Set after `__init__`."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        self.config = dict(config or {})
+
+    def model(self) -> nn.Module:
+        raise InputError(f"{type(self).__name__} must define model()")
+
+    def train_data(self, client: Client) -> Dataset[Any]:
+        raise InputError(f"{type(self).__name__} must define train_data(client)")
+
+    def test_data(self, client: Client | None) -> Dataset[Any] | None:
+        """`client` is None for central evaluation. Return None where there is no test set."""
+        return None
+
+    def predict(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:
+        """The model's output and the target, for a batch that is (inputs..., target) or a dictionary."""
+        if not isinstance(batch, Mapping):
+            if isinstance(batch, Tensor) or len(batch) < 2:
+                raise InputError("a sample must be (input, target) or a dictionary; for any other, override predict()")
+            return model(*(_in_precision_of(model, value) for value in batch[:-1])), batch[-1]
+        key = next((key for key in _TARGET_KEYS if key in batch), None)
+        if key is None:
+            raise InputError(f"a batch has none of the keys {', '.join(_TARGET_KEYS)}; rename one or override predict()")
+        inputs = {name: _in_precision_of(model, value) for name, value in batch.items() if name != key}
+        names = _argument_names(type(model))
+        if names is None or names & inputs.keys():
+            output = model(**{name: value for name, value in inputs.items() if names is None or name in names})
+        else:
+            output = model(next(iter(inputs.values())) if len(inputs) == 1 else inputs)
+        return getattr(output, "logits", output), batch[key]
+
+    def loss(self, output: Any, target: Any) -> Tensor:
+        """The mean over the batch. Default: cross-entropy."""
+        if target.is_floating_point() and (output.ndim < 2 or output.shape != target.shape or output.shape[1] == 1):
+            raise InputError("the targets are not class numbers; for regression, override loss()")
+        scores = output.float() if output.element_size() < 4 else output
+        return nn.functional.cross_entropy(scores, target if target.is_floating_point() else target.long())
+
+    def metrics(self, output: Any, target: Any) -> Mapping[str, Any]:
+        """Means over the batch, by name. Default: accuracy, where the targets are class numbers."""
+        if not isinstance(output, Tensor) or not isinstance(target, Tensor) or target.is_floating_point():
+            return {}
+        if output.ndim != target.ndim + 1 or output.shape[1] == 1:
+            return {}
+        return {"accuracy": (output.argmax(dim=1) == target).double().mean()}
+
+    def derived_metrics(self, means: Mapping[str, float]) -> dict[str, float]:
+        """Metrics that are functions of the means over a whole test set, such as perplexity."""
+        return {}
+
+    def train_step(self, model: nn.Module, batch: Any) -> Tensor:
+        """The loss to descend on. Apodotiko calls `backward` and steps the optimiser."""
+        return self.loss(*self.predict(model, batch))
+
+
+def _in_precision_of(model: nn.Module, value: Any) -> Any:
+    """Float data follows the model's first float parameter, so that numpy's float64 and half weights both work."""
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        return value
+    return value.to(next((it.dtype for it in model.parameters() if it.is_floating_point()), torch.float32))
+
+
+@cache
+def _argument_names(model: type[nn.Module]) -> frozenset[str] | None:
+    """None if `forward` takes any name."""
+    parameters = inspect.signature(model.forward).parameters.values()
+    return None if any(it.kind is it.VAR_KEYWORD for it in parameters) else frozenset(it.name for it in parameters)

@@ -1,0 +1,56 @@
+"""Tasks whose clients each take a part of one public data set."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import TensorDataset
+
+from apodotiko.task import Client, Task
+from apodotiko.tasks.partitions import Rows, Split, deal
+
+Labelled = tuple[NDArray[Any], Rows]
+
+
+class DealtTask(Task):
+    split: Split
+    brightest: float
+    """Inputs are kept as bytes, and divided by this when they are used."""
+
+    def read(self, train: bool) -> Labelled:
+        raise NotImplementedError
+
+    def hands(self, train: bool, count: int) -> list[Rows]:
+        return deal(self.labelled(train)[1], count, self.split, self.seed)
+
+    def labelled(self, train: bool) -> Labelled:
+        return self._train if train else self._test
+
+    def train_data(self, client: Client) -> TensorDataset:
+        return self._dataset(True, client)
+
+    def test_data(self, client: Client | None) -> TensorDataset:
+        return self._dataset(False, client)
+
+    @cached_property
+    def _train(self) -> Labelled:
+        return self.read(True)
+
+    @cached_property
+    def _test(self) -> Labelled:
+        return self.read(False)
+
+    @cached_property
+    def _hands(self) -> dict[tuple[bool, int], list[Rows]]:
+        return {}
+
+    def _dataset(self, train: bool, client: Client | None) -> TensorDataset:
+        inputs, labels = self.labelled(train)
+        if client:
+            if (train, client.count) not in self._hands:
+                self._hands[train, client.count] = self.hands(train, client.count)
+            rows = self._hands[train, client.count][client.index]
+            inputs, labels = inputs[rows], labels[rows]
+        return TensorDataset(torch.from_numpy(inputs.astype(np.float32) / self.brightest), torch.from_numpy(labels))

@@ -1,0 +1,31 @@
+"""1,797 handwritten digits of 8 x 8 pixels (Alpaydin and Kaynak, UCI), as scikit-learn ships them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import load_digits
+from torch import nn
+
+from apodotiko.tasks.dealt import DealtTask, Labelled
+from apodotiko.tasks.networks import dense
+from apodotiko.tasks.options import options
+from apodotiko.tasks.partitions import Split
+
+
+class Digits(DealtTask):
+    brightest = 16.0
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        super().__init__(config)
+        self.split = options(Split, config)
+
+    def model(self) -> nn.Module:
+        return dense(64, 10)
+
+    def read(self, train: bool) -> Labelled:
+        """The test set is a fixed fifth, whatever the seed."""
+        images, labels = load_digits(return_X_y=True)
+        order = np.random.RandomState(0).permutation(len(labels))
+        rows = order[360:] if train else order[:360]
+        return images[rows], labels[rows].astype(np.int64)

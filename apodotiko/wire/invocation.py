@@ -1,0 +1,65 @@
+"""The bodies of `PUT /invocations/{id}` on a client function."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from apodotiko import limits
+from apodotiko.engine.events import Refusal
+from apodotiko.engine.state import Action
+from apodotiko.resources.learning import LocalTraining
+from apodotiko.wire.versions import FORMAT_VERSION
+
+Count = Annotated[int, Field(gt=-(2**62), lt=2**62)]
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, frozen=True, protected_namespaces=())
+
+
+class Placement(_Message):
+    name: str
+    index: int
+    count: int
+
+
+class Links(_Message):
+    """Presigned URLs, for exactly the objects that this invocation needs."""
+
+    model: str | None = None
+    frozen: str | None = None
+    control: str | None = None
+    out: str | None = None
+    frozen_out: str | None = None
+    control_out: str | None = None
+    ca: str | None = None
+
+
+class Request(_Message):
+    format_version: int = FORMAT_VERSION
+    action: Action
+    run_id: str
+    task: str
+    config: dict[str, Any] = {}
+    seed: int = 0
+    shuffle_seed: int = 0
+    client: Placement | None = None
+    model_round: int = 0
+    local: LocalTraining = LocalTraining()
+    max_samples: int | None = None
+    proximal_mu: float = 0.0
+    deltas: bool = False
+    control_variates: bool = False
+    links: Links = Links()
+
+
+class Reply(_Message):
+    refusal: Refusal | None = None
+    message: str = ""
+    samples: Count = 0
+    trained_samples: Count = 0
+    duration_seconds: float = 0.0
+    metrics: dict[Annotated[str, Field(max_length=63)], float] = Field({}, max_length=limits.METRICS)
+    cold: bool = False
+    has_frozen: bool = False
+    has_central_test: bool = True

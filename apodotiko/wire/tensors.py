@@ -1,0 +1,138 @@
+"""The safetensors format as a stream.
+
+The safetensors package needs a whole file or buffer, and its numpy side has no bfloat16. It still reads all
+that is written here.
+"""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apodotiko import limits
+from apodotiko.errors import InputError
+from apodotiko.wire.versions import FORMAT_VERSION, check_version
+
+STORAGE = {
+    **{"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "BOOL": "?"},
+    **{"I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "i1", "U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "u1"},
+}
+FLOATS = ("F64", "F32", "F16", "BF16")
+VERSION_KEY = "apodotiko.formatVersion"
+BUFFERS_KEY = "apodotiko.buffers"
+CONTROL_PREFIX = "apodotiko.control/"
+_MOST_DIMENSIONS = 32
+
+
+class BadTensorsError(InputError):
+    """A tensor file is not what it must be."""
+
+
+class Readable(Protocol):
+    def readinto(self, buffer: Any, /) -> int | None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Slot:
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bytes(self) -> int:
+        return self.size * np.dtype(STORAGE[self.dtype]).itemsize
+
+
+@dataclass(frozen=True)
+class Header:
+    slots: list[Slot]
+    """In the order of their data."""
+    metadata: dict[str, str]
+
+    def encode(self) -> bytes:
+        entries: dict[str, Any] = {"__metadata__": self.metadata | {VERSION_KEY: str(FORMAT_VERSION)}}
+        offset = 0
+        for slot in self.slots:
+            entries[slot.name] = {"dtype": slot.dtype, "shape": slot.shape, "data_offsets": [offset, offset + slot.bytes]}
+            offset += slot.bytes
+        text = json.dumps(entries, separators=(",", ":")).encode()
+        text += b" " * (-len(text) % 8)
+        return len(text).to_bytes(8, "little") + text
+
+
+def aligned(slots: Iterable[Slot]) -> list[Slot]:
+    """Wide types first, so that a reader that maps the file finds every tensor aligned."""
+    return sorted(slots, key=lambda slot: (-np.dtype(STORAGE[slot.dtype]).itemsize, slot.name))
+
+
+def fill(stream: Readable, buffer: Any) -> None:
+    view = memoryview(buffer).cast("B")
+    while view:
+        count = stream.readinto(view)
+        if not count:
+            raise BadTensorsError("it is cut short")
+        view = view[count:]
+
+
+def read_header(stream: Readable, file_bytes: int) -> Header:
+    """Reads up to the first tensor, and checks that the rest of the file is exactly the tensors."""
+    if file_bytes < 8:
+        raise BadTensorsError("it is cut short")
+    fill(stream, prefix := bytearray(8))
+    length = int.from_bytes(prefix, "little")
+    if not 2 <= length <= limits.TENSOR_HEADER_BYTES:
+        raise BadTensorsError(f"it is not safetensors, or its header is over {limits.TENSOR_HEADER_BYTES >> 20} MiB")
+    if 8 + length > file_bytes:
+        raise BadTensorsError("it is cut short")
+    fill(stream, text := bytearray(length))
+    header = _parse(text)
+    check_version(header.metadata.get(VERSION_KEY), "it")
+    expected = 8 + length + sum(slot.bytes for slot in header.slots)
+    if file_bytes != expected:
+        raise BadTensorsError("it is cut short" if file_bytes < expected else "it has bytes after its last tensor")
+    return header
+
+
+def _parse(text: bytearray) -> Header:
+    try:
+        entries = json.loads(text)
+        metadata = entries.pop("__metadata__", {})
+        slots, offset = [], 0
+        for name, entry in sorted(entries.items(), key=lambda item: item[1]["data_offsets"]):
+            slot = Slot(name, entry["dtype"], tuple(entry["shape"]))
+            if len(slot.shape) > _MOST_DIMENSIONS or not all(type(n) is int and 0 <= n < 2**48 for n in slot.shape):
+                raise ValueError
+            if entry["data_offsets"] != [offset, offset + slot.bytes]:
+                raise ValueError
+            offset += slot.bytes
+            slots.append(slot)
+        if not all(isinstance(value, str) for value in metadata.values()):
+            raise ValueError
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise BadTensorsError("its header is not valid safetensors") from None
+    return Header(slots, metadata)
+
+
+def widen(stored: NDArray[Any], dtype: str) -> NDArray[Any]:
+    """Stored values as float32 or float64, exactly."""
+    if dtype == "BF16":
+        return (stored.astype(np.uint32) << 16).view(np.float32)
+    return stored if dtype in ("F32", "F64") else stored.astype(np.float32)
+
+
+def narrow(values: NDArray[Any], dtype: str) -> NDArray[Any]:
+    """Finite values as they are stored, rounded to the nearest. Too large a value becomes infinite."""
+    with np.errstate(over="ignore"):
+        if dtype != "BF16":
+            return values.astype(STORAGE[dtype], copy=False)
+        bits = values.astype(np.float32).view(np.uint32)
+    rounded: NDArray[np.uint32] = (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
+    return rounded.astype(np.uint16)

@@ -1,0 +1,18 @@
+# Spoken digits, ten clients a speaker, on the paper's model. The clock charges for Speech Commands.
+apiVersion: apodotiko.dev/v1alpha1
+kind: FederatedTraining
+metadata:
+  name: speech
+spec:
+  task:
+    name: spoken-digits
+    config: {}
+  clientPools:
+    - {name: client, count: 60}
+  clientsPerRound: 30
+  concurrencyRatio: 0.3
+  invocationTimeoutSeconds: 540
+  localTraining: {epochs: 5, batchSize: 5, optimizer: adam, learningRate: 0.001}
+  simulation: {workFactor: 5}
+  stop: {maxRounds: 30}
+  seed: 1

@@ -1,0 +1,18 @@
+# MNIST by writer. A small model trains; the clock charges for the paper's FEMNIST model.
+apiVersion: apodotiko.dev/v1alpha1
+kind: FederatedTraining
+metadata:
+  name: writers
+spec:
+  task:
+    name: mnist
+    config: {partition: writers, model: dense}
+  clientPools:
+    - {name: client, count: 200}
+  clientsPerRound: 100
+  concurrencyRatio: 0.3
+  invocationTimeoutSeconds: 540
+  localTraining: {epochs: 5, batchSize: 10, optimizer: adam, learningRate: 0.001}
+  simulation: {workFactor: 0.27}
+  stop: {maxRounds: 30}
+  seed: 1

@@ -1,0 +1,1 @@
+"""The client function: trains and evaluates a task on the data that it holds."""

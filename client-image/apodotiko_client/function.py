@@ -1,0 +1,77 @@
+"""Runs invocations against installed tasks, and turns whatever goes wrong into a reply."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from apodotiko import limits
+from apodotiko.engine.events import Refusal
+from apodotiko.errors import ApodotikoError, InputError, StoreError, describe
+from apodotiko.plugins import task_class
+from apodotiko.resources.problems import validated
+from apodotiko.task import Task
+from apodotiko.wire.invocation import Reply, Request
+from apodotiko.wire.server import Call, Function
+from apodotiko.wire.transfer import Transfer
+from apodotiko_client import hardware
+from apodotiko_client.actions import Actions
+from apodotiko_client.session import Session
+
+_log = logging.getLogger(__name__)
+_SESSIONS_A_LANE = 2
+
+
+def installed_task(request: Request) -> Task:
+    kind = task_class(request.task)
+    if not (isinstance(kind, type) and issubclass(kind, Task)):
+        raise InputError(f"spec.task.name: the entry point {request.task!r} is not a subclass of apodotiko.Task")
+    return kind(request.config)
+
+
+class ClientFunction:
+    def __init__(
+        self, data_dir: Path, pooled: bool = False, make_task: Callable[[Request], Task] = installed_task
+    ) -> None:
+        """A `pooled` function is a local worker: it stands in for many clients, and may use file: URLs."""
+        self._data_dir, self._pooled, self._make_task = data_dir, pooled, make_task
+        self._sessions: dict[str, list[Session]] = {}
+        self._cold = True
+
+    def function(self) -> Function:
+        return Function(_parse, self._lane, lambda call: self.run(call).model_dump_json().encode(), limits.REQUEST_BYTES)
+
+    def run(self, call: Call) -> Reply:
+        request: Request = call.request
+        cold, self._cold = self._cold, False
+        try:
+            hardware.prepare_thread()
+            reply = Actions(self._session(request), call, Transfer(request.links.ca, self._pooled)).perform()
+        except BaseException as error:  # A task may even call sys.exit.
+            if not isinstance(error, ApodotikoError):
+                _log.exception("the task raised")
+            kind: Refusal = (
+                "store" if isinstance(error, StoreError) else "fatal" if isinstance(error, InputError) else "error"
+            )
+            reply = Reply(refusal=kind, message=describe(error))
+        return reply.model_copy(update={"cold": cold})
+
+    def _lane(self, request: Request) -> str:
+        """An evaluation runs beside a fit, so that it never holds up a round."""
+        return "fit" if self._pooled or request.action == "fit" else "errand"
+
+    def _session(self, request: Request) -> Session:
+        sessions = self._sessions.setdefault(self._lane(request), [])
+        session = next((it for it in sessions if it.run_id == request.run_id), None)
+        session = session or Session(self._make_task(request), request, self._data_dir, 8 if self._pooled else 1)
+        sessions[:] = [session, *(it for it in sessions if it is not session)][:_SESSIONS_A_LANE]
+        return session
+
+
+def _parse(body: dict[str, Any]) -> Request:
+    request = validated(Request, body)
+    if request.client is None and request.action in ("fit", "describe"):
+        raise InputError(f"client: is required for {request.action}")
+    if request.client and ("/" in request.client.name or request.client.name.startswith(".")):
+        raise InputError("client.name: is not the name of a resource")
+    return request

@@ -1,0 +1,30 @@
+"""Which device and how many threads this function may use."""
+
+import math
+import os
+from pathlib import Path
+
+import torch
+
+
+def device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def thread_count(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """torch would start a thread for each of the node's cores, and be throttled."""
+    cores = [float(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)]
+    if "APODOTIKO_CPU" in os.environ:
+        cores.append(float(os.environ["APODOTIKO_CPU"]))
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        if all((cgroup / name).exists() for name in files):
+            quota, period = " ".join((cgroup / name).read_text() for name in files).split()
+            if quota.isdigit():
+                cores.append(int(quota) / int(period))
+    return max(1, math.floor(min(cores)))
+
+
+def prepare_thread() -> None:
+    """Both settings are per thread. Adam's moments decay into denormals, which are many times slower."""
+    torch.set_num_threads(thread_count())
+    torch.set_flush_denormal(True)

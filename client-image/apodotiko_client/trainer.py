@@ -1,0 +1,122 @@
+"""Local training."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from apodotiko.errors import ApodotikoError
+from apodotiko.resources.learning import LocalTraining
+from apodotiko.task import Task
+from apodotiko_client.batches import batches
+from apodotiko_client.weights import Tensors, wide
+
+
+class CancelledError(ApodotikoError):
+    """The caller no longer wants the result."""
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What a strategy adds to each gradient: FedProx's pull towards `start`, and SCAFFOLD's c - c_i."""
+
+    proximal_mu: float = 0.0
+    start: Tensors | None = None
+    drift: Tensors | None = None
+
+
+@dataclass(frozen=True)
+class Trained:
+    samples: int
+    duration_seconds: float
+    loss: float
+    mean_gradients: Tensors
+
+
+class Trainer:
+    def __init__(self, task: Task, model: nn.Module, parameters: Tensors, local: LocalTraining) -> None:
+        self._task, self._model, self._parameters, self._local = task, model, parameters, local
+        # Half precision loses small steps and Adam's epsilon, so such parameters are stepped as float32 copies.
+        self._halves = {name: tensor for name, tensor in parameters.items() if tensor.element_size() < 4}
+        self._stepped = parameters | {name: wide(tensor) for name, tensor in self._halves.items()}
+        self._device = next((tensor.device for tensor in parameters.values()), torch.device("cpu"))
+        self._optimizer = _optimizer(list(self._stepped.values()), local)
+
+    def train(
+        self, dataset: Any, seed: int, max_samples: int | None, corrections: Corrections, cancelled: threading.Event
+    ) -> Trained:
+        """`max_samples` replaces the count of epochs."""
+        began, samples, steps, loss_sum = time.perf_counter(), 0, 0, torch.zeros((), device=self._device)
+        gradient_sums = {name: torch.zeros_like(drift) for name, drift in (corrections.drift or {}).items()}
+        torch.manual_seed(seed)
+        self._model.train()
+        for batch, size in self._batches(dataset, seed, max_samples or self._local.epochs * len(dataset)):
+            if cancelled.is_set():
+                raise CancelledError("cancelled")
+            for tensor in self._parameters.values():
+                tensor.grad = None
+            if size == 1:
+                with _running_statistics(self._model):
+                    loss = self._task.train_step(self._model, batch)
+            else:
+                loss = self._task.train_step(self._model, batch)
+            loss.backward()  # type: ignore[no-untyped-call]
+            self._step(corrections, gradient_sums)
+            loss_sum.add_(loss.detach().reshape(()), alpha=size)
+            samples, steps = samples + size, steps + 1
+        loss_mean = loss_sum.item() / samples  # Waits for a GPU, so it comes before the clock is read.
+        means = {name: total / steps for name, total in gradient_sums.items()}
+        return Trained(samples, time.perf_counter() - began, loss_mean, means)
+
+    def _batches(self, dataset: Any, seed: int, samples: int) -> Iterator[tuple[Any, int]]:
+        generator = torch.Generator().manual_seed(seed)
+        for epoch in range(math.ceil(samples / len(dataset))):
+            order = torch.randperm(len(dataset), generator=generator)[: samples - epoch * len(dataset)]
+            yield from batches(dataset, order, self._local.batch_size, self._device)
+
+    def _step(self, corrections: Corrections, gradient_sums: Tensors) -> None:
+        for name, half in self._halves.items():
+            self._stepped[name].grad = None if half.grad is None else half.grad.float()
+        if corrections.proximal_mu or corrections.drift:
+            for name, tensor in self._stepped.items():
+                gradient = torch.zeros_like(tensor) if tensor.grad is None else tensor.grad.to_dense()
+                if corrections.drift:
+                    gradient_sums[name] += gradient
+                    gradient += corrections.drift[name]
+                if corrections.proximal_mu and corrections.start:
+                    gradient.add_(tensor.detach() - corrections.start[name], alpha=corrections.proximal_mu)
+                tensor.grad = gradient
+        self._optimizer.step()
+        for name, half in self._halves.items():
+            half.data.copy_(self._stepped[name])
+
+
+def _optimizer(tensors: list[Tensor], local: LocalTraining) -> torch.optim.Optimizer:
+    if not tensors:
+        raise ApodotikoError("the task's model has no trainable parameters")
+    if local.optimizer == "sgd":
+        return torch.optim.SGD(tensors, local.learning_rate, local.momentum, weight_decay=local.weight_decay)
+    kind = torch.optim.Adam if local.optimizer == "adam" else torch.optim.AdamW
+    # The fused kernel walks memory in order, which is right only if a tensor and its gradient are laid out alike.
+    fused = all(tensor.is_contiguous() for tensor in tensors)
+    return kind(tensors, local.learning_rate, weight_decay=local.weight_decay, fused=fused)
+
+
+@contextmanager
+def _running_statistics(model: nn.Module) -> Iterator[None]:
+    """One sample has no variance, so batch normalisation uses what it has learnt."""
+    norms = [module for module in model.modules() if isinstance(module, _BatchNorm) and module.training]
+    for norm in norms:
+        norm.eval()
+    try:
+        yield
+    finally:
+        for norm in norms:
+            norm.train()

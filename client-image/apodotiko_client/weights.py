@@ -1,0 +1,110 @@
+"""A model's tensors: which travel each round, which never change, and how they are read and written."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO
+
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+
+from apodotiko.errors import InputError
+from apodotiko.wire.tensors import BUFFERS_KEY, CONTROL_PREFIX, VERSION_KEY, Header, Slot, aligned
+from apodotiko.wire.versions import FORMAT_VERSION, check_version
+
+Tensors = dict[str, Tensor]
+TORCH_TYPES = {
+    **{"F64": torch.float64, "F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16, "BOOL": torch.bool},
+    **{"I64": torch.int64, "I32": torch.int32, "I16": torch.int16, "I8": torch.int8},
+    **{"U64": torch.uint64, "U32": torch.uint32, "U16": torch.uint16, "U8": torch.uint8},
+}
+_NAMES = {dtype: name for name, dtype in TORCH_TYPES.items()}
+
+
+def wide(tensor: Tensor) -> Tensor:
+    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+class Weights:
+    """Sorts a model's state into parameters, buffers and frozen tensors. A tied tensor counts once."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
+        self._names: dict[str, list[str]] = {"parameters": [], "buffers": [], "frozen": []}
+        seen = set()
+        for name, tensor in self.everything().items():
+            if not isinstance(tensor, Tensor) or tensor.dtype not in _NAMES or tensor.layout != torch.strided:
+                raise InputError(f"the model's {name} is not a dense real, integer or boolean tensor")
+            if id(tensor) not in seen:
+                seen.add(id(tensor))
+                self._names[_kind(tensor)].append(name)
+
+    def everything(self) -> Tensors:
+        # Looked up each time, since a module may assign a new tensor to a buffer.
+        return self._model.state_dict(keep_vars=True)
+
+    def parameters(self) -> Tensors:
+        return self._pick("parameters")
+
+    def frozen(self) -> Tensors:
+        return self._pick("frozen")
+
+    def shared(self) -> Tensors:
+        return self._pick("parameters", "buffers")
+
+    def zero_controls(self) -> Tensors:
+        return {CONTROL_PREFIX + name: torch.zeros_like(wide(tensor)) for name, tensor in self.parameters().items()}
+
+    def round_header(self, controls: Tensors) -> Header:
+        return header_of(self.shared() | controls, {BUFFERS_KEY: json.dumps(self._names["buffers"])})
+
+    def _pick(self, *kinds: str) -> Tensors:
+        tensors = self.everything()
+        return {name: tensors[name] for kind in kinds for name in self._names[kind]}
+
+
+def _kind(tensor: Tensor) -> str:
+    if isinstance(tensor, nn.Parameter):
+        return "parameters" if tensor.requires_grad else "frozen"
+    # A buffer that starts out infinite is a mask, and no mean could keep it.
+    return "frozen" if tensor.is_floating_point() and not tensor.isfinite().all() else "buffers"
+
+
+def header_of(tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> Header:
+    slots = (Slot(name, _NAMES[tensor.dtype], tuple(tensor.shape)) for name, tensor in tensors.items())
+    return Header(aligned(slots), metadata or {})
+
+
+def writer(header: Header, tensors: Mapping[str, Tensor]) -> Callable[[IO[bytes]], None]:
+    def write(file: IO[bytes]) -> None:
+        file.write(header.encode())
+        for slot in header.slots:
+            if slot.size:
+                flat = tensors[slot.name].detach().to("cpu", TORCH_TYPES[slot.dtype]).flatten()
+                dense = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
+                file.write(dense.view(torch.uint8).numpy().data)
+
+    return write
+
+
+def load_into(targets: Tensors, path: Path, what: str, optional: Tensors | None = None) -> None:
+    """Copies the file's tensors in. It must hold all of `targets`, and nothing but these and `optional`."""
+    known = (optional or {}) | targets
+    try:
+        with safe_open(path, "pt") as file, torch.no_grad():  # type: ignore[no-untyped-call]
+            check_version((file.metadata() or {}).get(VERSION_KEY, FORMAT_VERSION), what)
+            names = set(file.keys())
+            if missing := sorted(targets.keys() - names):
+                raise InputError(f"{what} does not fit the task's model: it lacks {missing[0]}")
+            for name in sorted(names):
+                if name in known:
+                    stored = file.get_tensor(name)
+                    if stored.shape != known[name].shape:
+                        shapes = f"{list(stored.shape)}, not {list(known[name].shape)}"
+                        raise InputError(f"{what} does not fit the task's model: {name} has the shape {shapes}")
+                    known[name].copy_(stored)
+                elif not name.startswith(CONTROL_PREFIX):
+                    raise InputError(f"{what} does not fit the task's model, which has no {name[:100]}")
+    except SafetensorError as error:
+        raise InputError(f"{what} is not a safetensors file: {error}") from None
