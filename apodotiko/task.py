@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torch.utils.data import Dataset
 from apodotiko.errors import InputError
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+_PRECISIONS: WeakKeyDictionary[nn.Module, torch.dtype] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,9 @@ def _in_precision_of(model: nn.Module, value: Any) -> Any:
     """Float data follows the model's first float parameter, so that numpy's float64 and half weights both work."""
     if not isinstance(value, Tensor) or not value.is_floating_point():
         return value
-    return value.to(next((it.dtype for it in model.parameters() if it.is_floating_point()), torch.float32))
+    if model not in _PRECISIONS:
+        _PRECISIONS[model] = next((it.dtype for it in model.parameters() if it.is_floating_point()), torch.float32)
+    return value.to(_PRECISIONS[model])
 
 
 @cache

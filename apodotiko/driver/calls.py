@@ -33,15 +33,19 @@ class Endpoint:
     tls: ssl.SSLContext | bool = True
 
 
+Locate = Callable[[bool], Awaitable[Endpoint]]
+"""Finds the function. Told whether the last try to reach it failed."""
+
+
 class Caller:
     def __init__(self, session: aiohttp.ClientSession, wait_seconds: float = 60) -> None:
         self._session, self._wait_seconds = session, wait_seconds
 
-    async def call(self, endpoint: Callable[[], Awaitable[Endpoint]], name: str, body: Callable[[], Any]) -> bytes:
+    async def call(self, endpoint: Locate, name: str, body: Callable[[], Any]) -> bytes:
         """Asks until the work is done. A function that has restarted starts it again under the same name."""
-        lost = 0
+        lost, status = 0, 202
         while True:
-            target, began = await endpoint(), asyncio.get_running_loop().time()
+            target, began = await endpoint(status not in (202, 504)), asyncio.get_running_loop().time()
             try:
                 status, content = await self._send("PUT", target, name, body(), self._wait_seconds + _ANSWER_MARGIN_SECONDS)
                 cause = f"the function answered {status}{_message_in(content)}"
@@ -62,7 +66,7 @@ class Caller:
                 raise CallError(cause)
             await asyncio.sleep(min(5.0, 0.05 * 2**lost))
 
-    async def invoke(self, endpoint: Callable[[], Awaitable[Endpoint]], name: str, body: Callable[[], Any]) -> Reply:
+    async def invoke(self, endpoint: Locate, name: str, body: Callable[[], Any]) -> Reply:
         """A call of a client function, whose failures are replies too."""
         try:
             return Reply.model_validate_json(await self.call(endpoint, name, body))

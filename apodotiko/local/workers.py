@@ -46,7 +46,7 @@ class _Worker:
         environment = os.environ | {"APODOTIKO_CPU": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         environment |= {} if settings.use_gpu else {"CUDA_VISIBLE_DEVICES": ""}
         with socket.create_server(("127.0.0.1", 0)) as listener, settings.log.open("ab") as log:
-            # Its own session keeps Ctrl-C from it; it ends when we kill it or when its input closes.
+            # Its own process group keeps Ctrl-C from it; it ends when we kill it or when its input closes.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "apodotiko_client.worker"],
                 stdin=subprocess.PIPE,
@@ -54,7 +54,7 @@ class _Worker:
                 stderr=log,
                 env=environment,
                 pass_fds=[listener.fileno()],
-                start_new_session=True,
+                process_group=0,
             )
             self.endpoint = Endpoint(f"http://127.0.0.1:{listener.getsockname()[1]}", token)
             message = {"socket": listener.fileno(), "token": token, "dataDir": str(settings.data_dir.resolve())}
@@ -62,7 +62,7 @@ class _Worker:
         self._process.stdin.write(json.dumps(message).encode() + b"\n")
         self._process.stdin.flush()
 
-    async def living_endpoint(self) -> Endpoint:
+    async def living_endpoint(self, doubt: bool) -> Endpoint:
         if (code := self._process.poll()) is not None:
             raise CallError(f"its worker process ended with code {code}; see {self._settings.log}")
         return self.endpoint

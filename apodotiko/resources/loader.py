@@ -30,6 +30,7 @@ class Plan:
 
     def varied(self, strategy: str | None = None, seed: int | None = None) -> "Plan":
         spec = self.training.spec
+        strategy_class(strategy or spec.strategy.name)
         return self.changed(
             strategy=spec.strategy.manifest() | {"name": strategy or spec.strategy.name},
             seed=spec.seed if seed is None else seed,

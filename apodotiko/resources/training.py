@@ -9,9 +9,11 @@ from apodotiko import limits
 from apodotiko.resources.client import ClientTemplate
 from apodotiko.resources.learning import LocalTraining, ServerStep, StrategySpec
 from apodotiko.resources.schema import (
+    Cpu,
     FreeForm,
     HttpUrl,
     LabelValue,
+    Memory,
     Metadata,
     Name,
     Rule,
@@ -140,6 +142,15 @@ class StoreSpec(Schema):
     optionally ca.crt. A laptop uses its own AWS credentials."""
 
 
+class Aggregator(Schema):
+    mode: Literal["job", "function"] = "job"
+    """A Job for each fold, or one Knative Service that stays warm between folds."""
+    cpu: Cpu = "1"
+    """Cores, as both request and limit."""
+    memory: Memory = "2Gi"
+    """Needs four times the model's size, plus 100Mi."""
+
+
 class Simulation(Schema):
     work_factor: float = Field(1.0, gt=0, le=1e6)
     """Multiplies the profile's seconds a sample, for a model that is heavier or lighter than the profile's."""
@@ -170,6 +181,8 @@ class TrainingSpec(Schema):
     """What a client does in one invocation."""
     evaluation: Evaluation = Evaluation()
     """How each new model is measured."""
+    aggregator: Aggregator = Aggregator()
+    """How folds run on a cluster."""
     stop: Stop = Stop()
     """When the training ends."""
     seed: int = Field(0, ge=0, le=2**31 - 1)

@@ -75,7 +75,9 @@ def _by_cluster(round: Round, clients: list[ClientState]) -> list[ClientState]:
     points = np.array(features(round, clients))
     labels = best_clustering(points)
     clusters = sorted(set(labels.tolist()), key=lambda label: points[labels == label].sum(axis=1).mean())
-    first = min(len(clusters) - 1, (round.number - 1) * len(clusters) // round.spec.stop.max_rounds)
+    stop = round.spec.stop
+    progress = max((round.number - 1) / stop.max_rounds, round.now / (stop.max_seconds or np.inf))
+    first = min(len(clusters) - 1, int(progress * len(clusters)))
     turn = {label: (place - first) % len(clusters) for place, label in enumerate(clusters)}
     order = sorted(range(len(clients)), key=lambda index: (turn[labels[index]], clients[index].invocations))
     return [clients[index] for index in order]

@@ -32,6 +32,8 @@ class Actions:
 
     def _initialize(self) -> Reply:
         _, weights = self._session.model()
+        if not weights.parameters():
+            raise InputError("the task's model has no trainable parameters")
         if start := self._request.links.model:
             try:
                 with self._transfer.fetched(start) as path:

@@ -16,6 +16,7 @@ from apodotiko.errors import ApodotikoError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Task
 from apodotiko_client.batches import batches
+from apodotiko_client.optimizers import stepper
 from apodotiko_client.weights import Tensors, wide
 
 
@@ -46,8 +47,8 @@ class Trainer:
         # Half precision loses small steps and Adam's epsilon, so such parameters are stepped as float32 copies.
         self._halves = {name: tensor for name, tensor in parameters.items() if tensor.element_size() < 4}
         self._stepped = parameters | {name: wide(tensor) for name, tensor in self._halves.items()}
-        self._device = next((tensor.device for tensor in parameters.values()), torch.device("cpu"))
-        self._optimizer = _optimizer(list(self._stepped.values()), local)
+        self._device = next(iter(parameters.values())).device
+        self._descend = stepper(list(self._stepped.values()), local)
 
     def train(
         self, dataset: Any, seed: int, max_samples: int | None, corrections: Corrections, cancelled: threading.Event
@@ -93,20 +94,9 @@ class Trainer:
                 if corrections.proximal_mu and corrections.start:
                     gradient.add_(tensor.detach() - corrections.start[name], alpha=corrections.proximal_mu)
                 tensor.grad = gradient
-        self._optimizer.step()
+        self._descend()
         for name, half in self._halves.items():
             half.data.copy_(self._stepped[name])
-
-
-def _optimizer(tensors: list[Tensor], local: LocalTraining) -> torch.optim.Optimizer:
-    if not tensors:
-        raise ApodotikoError("the task's model has no trainable parameters")
-    if local.optimizer == "sgd":
-        return torch.optim.SGD(tensors, local.learning_rate, local.momentum, weight_decay=local.weight_decay)
-    kind = torch.optim.Adam if local.optimizer == "adam" else torch.optim.AdamW
-    # The fused kernel walks memory in order, which is right only if a tensor and its gradient are laid out alike.
-    fused = all(tensor.is_contiguous() for tensor in tensors)
-    return kind(tensors, local.learning_rate, weight_decay=local.weight_decay, fused=fused)
 
 
 @contextmanager

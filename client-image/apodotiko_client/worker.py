@@ -10,6 +10,7 @@ from pathlib import Path
 
 from aiohttp import web
 
+from apodotiko.logs import configure_logs
 from apodotiko.wire.server import FunctionServer
 
 
@@ -23,7 +24,7 @@ def _exit_with_parent() -> None:
 def main() -> None:
     settings = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    logging.basicConfig(level=logging.WARNING)
+    configure_logs(level=logging.WARNING)
     from apodotiko_client.function import ClientFunction
 
     function = ClientFunction(Path(settings["dataDir"]), pooled=True)

@@ -1,0 +1,1 @@
+"""The Kubernetes operator. It never imports torch, and weights never pass through it."""

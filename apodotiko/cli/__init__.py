@@ -1,0 +1,49 @@
+"""The `apodotiko` command. Heavy imports wait inside the commands, so that `--help` is instant."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from apodotiko import __version__
+from apodotiko.cli import cluster, laptop, research
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.plugins import install_hint
+
+app = typer.Typer(
+    help="Serverless federated learning on uneven hardware.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for commands in (laptop.commands, research.commands, cluster.commands):
+    app.add_typer(commands)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"apodotiko {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Exits with 2 for wrong input, 1 for any other failure, and 130 after Ctrl-C."""
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        app()
+    except ApodotikoError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:
+        sys.exit(f"error: {install_hint(error)}")
+    except OSError as error:
+        sys.exit(f"error: {error.filename or 'the system'}: {error.strerror or error}")

@@ -1,0 +1,3 @@
+from apodotiko.cli import main
+
+main()

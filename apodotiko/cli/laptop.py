@@ -1,0 +1,48 @@
+"""Commands that need no cluster."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apodotiko.cli.options import DataDir, File, Format, Out, Output, Workers, data_folder, examples, resumable, show, show_summary
+
+commands = typer.Typer()
+client = typer.Typer(help="Run a client function.", no_args_is_help=True)
+commands.add_typer(client, name="client")
+
+
+@commands.command(epilog=examples("validate training.yaml"))
+def validate(file: File, output: Output = Format.text) -> None:
+    """Check the resources in a file. The task need not be installed."""
+    from apodotiko.resources.loader import load_resources
+
+    found = [{"kind": it.kind, "name": it.metadata.name} for it in load_resources(file)]
+    show(output, found, "\n".join("{kind} {name} is valid".format(**it) for it in found))
+
+
+@commands.command(epilog=examples("run training.yaml --out runs/first", "run mnist.yaml --out runs/mnist --data-dir ~/data"))
+def run(file: File, out: Out, data_dir: DataDir = None, workers: Workers = None, output: Output = Format.text) -> None:
+    """Train on this machine."""
+    from apodotiko.local.progress import to_stderr
+    from apodotiko.local.runner import run_locally
+    from apodotiko.resources.loader import load_plan
+
+    show_summary(resumable(run_locally(load_plan(file), out, data_folder(data_dir), workers, to_stderr)), out, output)
+
+
+@client.command(epilog=examples("client serve --port 8443 --data-dir /srv/data --tls-cert tls.crt --tls-key tls.key"))
+def serve(
+    host: Annotated[str, typer.Option(envvar="APODOTIKO_HOST", help="The address to listen on.")] = "0.0.0.0",
+    port: Annotated[int, typer.Option(envvar="PORT", min=1, max=65535, help="The port to listen on.")] = 8080,
+    data_dir: Annotated[Path, typer.Option(envvar="APODOTIKO_DATA_DIR", help="This client's data.")] = Path("/data"),
+    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM, to serve HTTPS.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
+) -> None:
+    """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
+    from apodotiko.logs import configure_logs
+    from apodotiko_client.serve import serve
+
+    configure_logs(json_logs)
+    serve(host, port, data_dir, tls_cert, tls_key)

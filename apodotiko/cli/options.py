@@ -1,0 +1,65 @@
+"""Arguments that several commands take, and how results are printed."""
+
+import asyncio
+import json
+import sys
+from collections.abc import Coroutine
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from apodotiko.errors import InputError
+
+T = TypeVar("T")
+
+
+class Format(StrEnum):
+    text = "text"
+    json = "json"
+
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="Resources, as YAML or JSON.", show_default=False)]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where results go. Give it again to resume.")]
+DataDir = Annotated[Path | None, typer.Option("--data-dir", metavar="DIR", help="The tasks' data. Default: ./data.")]
+Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Worker processes.", show_default=False)]
+Output = Annotated[Format, typer.Option("--output", "-o", help="How to print the result.")]
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  apodotiko {line}" for line in lines)
+
+
+def data_folder(given: Path | None) -> Path:
+    if given and not given.is_dir():
+        raise InputError(f"--data-dir: {given} is not a folder")
+    return given or Path("data")
+
+
+def resumable(work: Coroutine[Any, Any, T]) -> T:
+    try:
+        return asyncio.run(work)
+    except KeyboardInterrupt:
+        print("stopped; the same command resumes", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def show(output: Format, value: Any, text: str) -> None:
+    print(json.dumps(value, indent=2) if output is Format.json else text, flush=True)
+
+
+def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
+    from apodotiko.local.progress import shown
+
+    seconds = f"{summary['seconds']:,.0f} {'virtual ' * summary['simulated']}seconds"
+    lines = [
+        f"{summary['phase']}: {summary['message']}",
+        f"  {summary['rounds']} rounds, {seconds}, ${summary['cost']:.4f}, "
+        f"{summary['invocations']} invocations, {summary['coldStarts']} cold starts",
+    ]
+    if summary["model"]:
+        lines.append(f"  model:   {out / summary['model']} (round {summary['modelRound']}: {shown(summary['metrics'])})")
+    show(output, summary, "\n".join([*lines, f"  summary: {out / 'summary.json'}"]))
+    if summary["phase"] != "Succeeded":
+        raise typer.Exit(1)

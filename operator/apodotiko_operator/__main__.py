@@ -1,0 +1,112 @@
+"""The operator's process."""
+
+import asyncio
+import logging
+import os
+import signal
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import aiohttp
+import kopf
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics, generate_latest
+
+from apodotiko.driver.calls import Caller
+from apodotiko.errors import ApodotikoError
+from apodotiko.logs import configure_logs
+from apodotiko_operator.context import Context
+from apodotiko_operator.functions import Functions
+from apodotiko_operator.handlers import kopf_registry, kopf_settings
+from apodotiko_operator.kube import KubeError, connect
+from apodotiko_operator.leadership import while_leading
+from apodotiko_operator.metrics import Metrics
+from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
+from apodotiko_operator.supervisor import Supervisor
+from apodotiko_operator.view import View
+
+_log = logging.getLogger("apodotiko_operator")
+_RESYNC_SECONDS = 60
+
+
+async def _resync(supervisor: Supervisor, context: Context) -> bool:
+    try:
+        await supervisor.resync()
+    except KubeError as error:
+        _log.warning("cannot list the resources: %s", error)
+        context.metrics.errors.labels("api").inc()
+        return False
+    return True
+
+
+async def _lead(context: Context) -> None:
+    supervisor, namespaces = Supervisor(context), context.settings.namespaces
+    context.metrics.leader.set(1)
+    while not await _resync(supervisor, context):
+        await asyncio.sleep(2)
+    watching = asyncio.create_task(
+        kopf.operator(
+            registry=kopf_registry(context.view, supervisor),
+            settings=kopf_settings(),
+            standalone=True,
+            clusterwide=not namespaces,
+            namespaces=namespaces,
+        )
+    )
+    try:
+        # kopf takes over the signals, and returns on one.
+        while not (await asyncio.wait([watching], timeout=_RESYNC_SECONDS))[0]:
+            await _resync(supervisor, context)
+        watching.result()
+    finally:
+        watching.cancel()
+        await supervisor.stop()
+
+
+async def _serve_metrics(metrics: Metrics) -> web.AppRunner:
+    async def scrape(_: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    async def health(_: web.Request) -> web.Response:
+        return web.Response(text="ok")
+
+    app = web.Application()
+    app.add_routes([web.get("/metrics", scrape), web.get("/healthz", health)])
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    await web.TCPSite(runner, os.environ.get("APODOTIKO_HOST"), int(os.environ.get("PORT", "8080"))).start()
+    return runner
+
+
+async def _operate(settings: Settings) -> bool:
+    loop, view, metrics = asyncio.get_running_loop(), View(), Metrics(settings.per_client_metrics)
+    # Store calls block, and one training's dead store must not take every thread.
+    loop.set_default_executor(ThreadPoolExecutor(64))
+    runner = await _serve_metrics(metrics)
+    # Every running invocation holds a connection, and no function may set a cookie for another.
+    session = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0), cookie_jar=aiohttp.DummyCookieJar(), trust_env=True)
+    async with connect() as kube, session:
+        caller = Caller(session, settings.poll_seconds)
+        context = Context(settings, kube, view, Functions(kube, view, settings), caller, metrics)
+        namespace, identity = os.environ.get("POD_NAMESPACE", "default"), os.environ.get("POD_NAME", socket.gethostname())
+        task = asyncio.create_task(while_leading(kube, namespace, settings.lease, identity, lambda: _lead(context)))
+        loop.add_signal_handler(signal.SIGTERM, task.cancel)
+        await asyncio.wait([task])
+    await runner.cleanup()
+    return task.cancelled() or task.result()
+
+
+def main() -> None:
+    try:
+        settings = parse_settings(os.environ.get(VARIABLE))
+        configure_logs(settings.log_format == "json")
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        if not asyncio.run(_operate(settings)):
+            sys.exit("the lease was lost; stopping, to start again as a follower")
+    except ApodotikoError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""A training's clients on a cluster: the FLClients that its pools make, and those that its selector finds."""
+
+import asyncio
+
+from apodotiko.resources.client import ClientSpec, FLClient
+from apodotiko.resources.fleet import pooled_clients, selected_clients
+from apodotiko.resources.training import FederatedTraining
+from apodotiko_operator import manifests
+from apodotiko_operator.context import Context
+from apodotiko_operator.kube import CLIENTS
+from apodotiko_operator.problems import Problem
+
+_WRITES_AT_ONCE = 8
+
+
+class Fleet:
+    def __init__(self, training: FederatedTraining, context: Context) -> None:
+        self._context, self.namespace = context, training.metadata.namespace or ""
+        self._seen = context.view.clients[self.namespace]
+        self.problem: Problem | None = None
+        self.refresh(training)
+
+    def refresh(self, training: FederatedTraining) -> None:
+        """Another training's pooled clients are its own, whatever their labels."""
+        self.training, self._pooled = training, pooled_clients(training)
+        standing = (seen.resource for seen in self._seen.values() if seen.training_uid is None)
+        selected = selected_clients(training, standing)
+        self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
+
+    def resource(self, name: str) -> FLClient | None:
+        seen = self._seen.get(name)
+        owner = self.training.metadata.uid if name in self._pooled else None
+        return seen.resource if seen and seen.training_uid == owner else None
+
+    async def make_pools(self) -> None:
+        uid, problem = self.training.metadata.uid, None
+        owned = {name: seen.resource for name, seen in self._seen.items() if seen.training_uid == uid}
+        stale = [name for name, spec in self._pooled.items() if name not in owned or owned[name].spec != spec]
+        stale += sorted(owned.keys() - self._pooled.keys())
+        for start in range(0, len(stale), _WRITES_AT_ONCE):
+            names = stale[start : start + _WRITES_AT_ONCE]
+            results = await asyncio.gather(*(self._mend(name, self._pooled.get(name), owned.get(name)) for name in names))
+            problem = problem or next(filter(None, results), None)
+        self.problem = problem
+
+    async def _mend(self, name: str, wanted: ClientSpec | None, found: FLClient | None) -> Problem | None:
+        kube, view = self._context.kube, self._context.view
+        if wanted is None:
+            await kube.delete(CLIENTS, self.namespace, name)
+        elif found:
+            await kube.replace_part(CLIENTS, self.namespace, name, found.metadata.uid or "", "spec", wanted.manifest())
+        elif name in self._seen:
+            return Problem("NameTaken", f"the FLClient {name} belongs to someone else; rename the training or the pool")
+        elif made := await kube.create(CLIENTS, manifests.pooled_client(self.training, name, wanted)):
+            view.see_client(made)
+        return None

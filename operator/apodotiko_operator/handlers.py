@@ -1,0 +1,53 @@
+"""kopf's side: watches that feed the view and the supervisor.
+
+Only event handlers are used, so kopf keeps no finalizer or annotation on anyone's objects.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import kopf
+
+from apodotiko_operator.kube import CLIENTS, JOBS, PODS, SERVICES, TRAININGS, Json, Kind, is_in_cluster
+from apodotiko_operator.manifests import MANAGED
+from apodotiko_operator.supervisor import Supervisor
+from apodotiko_operator.view import View
+
+
+def _selector(kind: Kind) -> tuple[str, str, str]:
+    group, _, version = kind.api_version.rpartition("/")
+    return group, version, kind.plural
+
+
+def kopf_settings() -> kopf.OperatorSettings:
+    settings = kopf.OperatorSettings()
+    settings.posting.enabled = False
+    # Without these a watch can hang silently for good.
+    settings.watching.server_timeout = 300
+    settings.watching.client_timeout = 330
+    settings.watching.connect_timeout = settings.networking.connect_timeout = 10
+    settings.watching.chunk_size = 250
+    settings.queueing.idle_timeout = 1
+    for kind in (SERVICES, JOBS, PODS):
+        settings.watching.label_selectors[_selector(kind)] = ",".join(f"{key}={it}" for key, it in MANAGED.items())
+    return settings
+
+
+def kopf_registry(view: View, supervisor: Supervisor) -> kopf.OperatorRegistry:
+    registry = kopf.OperatorRegistry()
+
+    @kopf.on.login(registry=registry)
+    def login(**arguments: Any) -> kopf.ConnectionInfo | None:
+        return (kopf.login_with_service_account if is_in_cluster() else kopf.login_via_client)(**arguments)
+
+    def watch(kind: Kind, see: Callable[[Json, bool], None]) -> None:
+        @kopf.on.event(*_selector(kind), id=kind.plural, registry=registry)
+        async def seen(event: Any, **_: Any) -> None:
+            see(event["object"], event["type"] == "DELETED")
+
+    watch(TRAININGS, supervisor.see_training)
+    watch(CLIENTS, view.see_client)
+    watch(SERVICES, view.see_service)
+    watch(JOBS, view.see_job)
+    watch(PODS, view.see_pod)
+    return registry

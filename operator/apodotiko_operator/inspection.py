@@ -1,0 +1,155 @@
+"""What the commands `status`, `model get` and `doctor` read from a cluster, with the user's own rights."""
+
+import asyncio
+import secrets
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from apodotiko.errors import ApodotikoError, InputError, StoreError
+from apodotiko.resources.crd import definitions
+from apodotiko.resources.problems import validated
+from apodotiko.resources.training import FederatedTraining
+from apodotiko.store.s3 import S3Access, S3Store
+from apodotiko_operator.kube import TRAININGS, Json, Kind, Kube, KubeError
+from apodotiko_operator.problems import FEATURE_FLAGS
+from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
+
+_CRDS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
+_DEPLOYMENTS = Kind("apps/v1", "deployments")
+_OPERATOR = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=operator"
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    result: Literal["ok", "warning", "failed"]
+    message: str
+
+
+async def read_training(kube: Kube, namespace: str, name: str) -> Json:
+    body = await kube.get(TRAININGS, namespace, name)
+    if body is None:
+        raise InputError(f"the namespace {namespace} has no FederatedTraining {name}")
+    return body
+
+
+async def download_model(kube: Kube, namespace: str, name: str, target: Path, endpoint: str | None) -> Json:
+    body = await read_training(kube, namespace, name)
+    url, own = body.get("status", {}).get("modelUrl"), validated(FederatedTraining, body).spec.store
+    if not url:
+        raise ApodotikoError(f"{name} has no model yet")
+    if own:
+        values = await kube.secret(namespace, own.secret_name or "-") or {}
+        keys = values.get("AWS_ACCESS_KEY_ID"), values.get("AWS_SECRET_ACCESS_KEY")
+        access = S3Access(endpoint or own.public_endpoint or own.endpoint, None, own.region, *keys, values.get("ca.crt"))
+    else:
+        try:
+            access = (await _platform(kube, await _operator(kube), endpoint))[1]
+        except KubeError as error:
+            if error.status != 403:
+                raise
+            access = S3Access(endpoint)  # This user may not read the platform's Secret, and brings credentials.
+    folder, _, key = url.rpartition("/")
+    try:
+        await asyncio.to_thread(S3Store(folder, access).download, key, target)
+    except StoreError as error:
+        raise StoreError(f"{error}; if the store is inside the cluster, forward its port and give --endpoint") from None
+    return dict(body["status"])
+
+
+async def diagnose(kube: Kube, endpoint: str | None) -> list[Finding]:
+    await kube.request("GET", "/version")
+    findings = []
+    checks = {"CRDs": _crds, "Operator": _running, "Knative": _knative, "Knative flags": _flags, "HAMi": _hami}
+    for name, check in (checks | {"Store": lambda kube: _store(kube, endpoint)}).items():
+        try:
+            warning, message = await check(kube)
+            findings.append(Finding(name, "warning" if warning else "ok", message))
+        except ApodotikoError as error:
+            is_forbidden = isinstance(error, KubeError) and error.status == 403
+            findings.append(Finding(name, "warning" if is_forbidden else "failed", "not checked: " * is_forbidden + str(error)))
+    return findings
+
+
+async def _crds(kube: Kube) -> tuple[bool, str]:
+    for wanted in definitions():
+        name = wanted["metadata"]["name"]
+        found = await kube.get(_CRDS, None, name)
+        if found is None:
+            raise ApodotikoError(f"{name} is missing; install the Helm chart")
+        if _spec_fields(found) != _spec_fields(wanted):
+            return True, f"{name} is from another release than this command"
+    return False, "FederatedTraining and FLClient are installed"
+
+
+def _spec_fields(crd: Json) -> set[str]:
+    return set(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"])
+
+
+async def _operator(kube: Kube) -> Json:
+    deployments = (await kube.request("GET", _DEPLOYMENTS.path(None), labelSelector=_OPERATOR))["items"]
+    if not deployments:
+        raise ApodotikoError("the operator is not installed; install the Helm chart")
+    return dict(deployments[0])
+
+
+async def _running(kube: Kube) -> tuple[bool, str]:
+    deployment = await _operator(kube)
+    name = "{namespace}/{name}".format(**deployment["metadata"])
+    if not deployment["status"].get("readyReplicas"):
+        raise ApodotikoError(f"the Deployment {name} has no ready replica")
+    return False, f"{name} is ready"
+
+
+async def _knative(kube: Kube) -> tuple[bool, str]:
+    if await kube.get(_CRDS, None, "services.serving.knative.dev") is None:
+        raise ApodotikoError("Knative Serving is not installed; clients run as its Services")
+    return False, "Knative Serving is installed"
+
+
+async def _flags(kube: Kube) -> tuple[bool, str]:
+    found = await kube.get(Kind("v1", "configmaps"), "knative-serving", "config-features")
+    values = {"kubernetes.podspec-volumes-emptydir": "enabled"} | (found or {}).get("data", {})
+    off = [flag for flag in FEATURE_FLAGS.values() if values.get(flag, "").lower() not in ("enabled", "allowed")]
+    if "kubernetes.podspec-volumes-emptydir" in off:
+        raise ApodotikoError("kubernetes.podspec-volumes-emptydir is off in config-features, and every client needs it")
+    return bool(off), f"clients cannot use what these flags of config-features allow: {', '.join(off)}" if off else "all on"
+
+
+async def _hami(kube: Kube) -> tuple[bool, str]:
+    nodes = [node async for page in kube.pages(Kind("v1", "nodes"), None) for node in page["items"]]
+    shared = sum("hami.io/node-nvidia-register" in node["metadata"].get("annotations", {}) for node in nodes)
+    whole = sum(node["status"].get("allocatable", {}).get("nvidia.com/gpu", "0") != "0" for node in nodes)
+    if shared:
+        return False, f"HAMi shares the GPUs of {shared} nodes"
+    return True, f"HAMi manages no node, so gpu.fraction cannot run; {whole} nodes offer whole GPUs"
+
+
+async def _store(kube: Kube, endpoint: str | None) -> tuple[bool, str]:
+    settings, access = await _platform(kube, await _operator(kube), endpoint)
+    if not settings.store.url:
+        return True, "the platform has no store, so every training must name its own"
+    store = S3Store(f"{settings.store.url.rstrip('/')}/_doctor-{secrets.token_hex(4)}", access)
+    try:
+        if settings.store.create_bucket:
+            await asyncio.to_thread(store.create_bucket)
+        await asyncio.to_thread(store.probe)
+    except StoreError as error:
+        if error.reason == "StoreUnavailable" and ".svc" in (access.endpoint or ""):
+            return True, "not checked: the store is inside the cluster; forward its port and give --endpoint"
+        raise
+    return False, f"{settings.store.url} honours conditional writes"
+
+
+async def _platform(kube: Kube, deployment: Json, endpoint: str | None) -> tuple[Settings, S3Access]:
+    environment: dict[str, str] = {}
+    for variable in deployment["spec"]["template"]["spec"]["containers"][0]["env"]:
+        if reference := variable.get("valueFrom", {}).get("secretKeyRef"):
+            values = await kube.secret(deployment["metadata"]["namespace"], reference["name"]) or {}
+            environment |= {variable["name"]: values[reference["key"]]} if reference["key"] in values else {}
+        elif "value" in variable:
+            environment[variable["name"]] = variable["value"]
+    settings = parse_settings(environment.get(VARIABLE))
+    reachable = endpoint or settings.store.public_endpoint or settings.store.endpoint
+    return settings, settings.store.model_copy(update={"endpoint": reachable}).access(environment)

@@ -1,0 +1,146 @@
+"""The Kubernetes API, in plain dictionaries."""
+
+import base64
+import json
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+import aiohttp
+from kubernetes.aio import client, config
+
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.resources.schema import API_VERSION
+
+Json = dict[str, Any]
+_TIMEOUT = aiohttp.ClientTimeout(total=30)
+
+
+@dataclass(frozen=True)
+class Kind:
+    api_version: str
+    plural: str
+
+    def path(self, namespace: str | None, name: str = "") -> str:
+        root = f"/{'apis' if '/' in self.api_version else 'api'}/{self.api_version}"
+        return "/".join(filter(None, (root, namespace and f"namespaces/{namespace}", self.plural, name)))
+
+
+TRAININGS = Kind(API_VERSION, "federatedtrainings")
+CLIENTS = Kind(API_VERSION, "flclients")
+SERVICES = Kind("serving.knative.dev/v1", "services")
+JOBS = Kind("batch/v1", "jobs")
+PODS = Kind("v1", "pods")
+SECRETS = Kind("v1", "secrets")
+EVENTS = Kind("v1", "events")
+LEASES = Kind("coordination.k8s.io/v1", "leases")
+
+
+class KubeError(ApodotikoError):
+    def __init__(self, status: int, message: str) -> None:
+        """`status` is 0 if there was no answer."""
+        super().__init__(message)
+        self.status = status
+
+
+class Kube:
+    def __init__(self, api: Any) -> None:
+        self.api = api
+
+    async def request(self, method: str, path: str, body: Any = None, patch: str = "", **query: str) -> Json:
+        headers = {"Accept": "application/json", "Content-Type": f"application/{patch or 'json'}"}
+        try:
+            _, url, headers, _, _ = await self.api.param_serialize(
+                method, path, header_params=headers, auth_settings=["BearerToken"]
+            )
+            response = await self.api.call_api(method, f"{url}?{urlencode(query)}", headers, body, None, _TIMEOUT)
+            content = await response.read()
+        except (aiohttp.ClientError, OSError) as error:
+            raise KubeError(0, f"the API server cannot be reached ({type(error).__name__})") from None
+        try:
+            answer: Json = json.loads(content)
+        except ValueError:
+            answer = {"message": content[:200].decode(errors="replace")}
+        if response.status >= 300:
+            raise KubeError(response.status, answer.get("message") or f"the API server answered {response.status}")
+        return answer
+
+    async def get(self, kind: Kind, namespace: str | None, name: str) -> Json | None:
+        return await self._unless(404, "GET", kind.path(namespace, name))
+
+    async def pages(self, kind: Kind, namespace: str | None, **query: str) -> AsyncIterator[Json]:
+        while True:
+            page = await self.request("GET", kind.path(namespace), limit="250", **query)
+            yield page
+            if not (token := page["metadata"].get("continue")):
+                return
+            query["continue"] = token
+
+    async def create(self, kind: Kind, body: Json) -> Json | None:
+        """None if the name is taken."""
+        return await self._unless(409, "POST", kind.path(body["metadata"]["namespace"]), body)
+
+    async def apply(self, kind: Kind, body: Json) -> Json:
+        path = kind.path(body["metadata"]["namespace"], body["metadata"]["name"])
+        return await self.request("PATCH", path, body, "apply-patch+yaml", fieldManager="apodotiko", force="true")
+
+    async def replace_part(self, kind: Kind, namespace: str, name: str, uid: str, part: str, value: Json) -> None:
+        """Sets `spec` or `status`, unless the object is gone or is a new one of the same name."""
+        patch = [{"op": "test", "path": "/metadata/uid", "value": uid}, {"op": "add", "path": f"/{part}", "value": value}]
+        path = kind.path(namespace, name) + ("/status" if part == "status" else "")
+        await self._unless(404, "PATCH", path, patch, "json-patch+json")
+
+    async def delete(self, kind: Kind, namespace: str, name: str = "", labels: str = "") -> None:
+        """One object by name, or all that have the labels."""
+        assert name or labels
+        query = {"propagationPolicy": "Background"} | ({"labelSelector": labels} if labels else {})
+        await self._unless(404, "DELETE", kind.path(namespace, name), **query)
+
+    async def secret(self, namespace: str, name: str) -> dict[str, str] | None:
+        found = await self.get(SECRETS, namespace, name)
+        if found is None:
+            return None
+        # A value made with `echo` ends in a newline that nobody means.
+        return {key: base64.b64decode(it).decode(errors="replace").strip() for key, it in found.get("data", {}).items()}
+
+    async def _unless(self, status: int, *arguments: Any, **query: str) -> Json | None:
+        try:
+            return await self.request(*arguments, **query)
+        except KubeError as error:
+            if error.status == status:
+                return None
+            raise
+
+
+def is_in_cluster() -> bool:
+    return "KUBERNETES_SERVICE_HOST" in os.environ and "KUBECONFIG" not in os.environ
+
+
+def _kubeconfig() -> str:
+    return os.environ.get("KUBECONFIG") or str(Path.home() / ".kube" / "config")
+
+
+def current_namespace(context: str | None) -> str:
+    if is_in_cluster():
+        return Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace").read_text().strip()
+    contexts, active = config.list_kube_config_contexts(_kubeconfig())
+    chosen = next((it for it in contexts if it["name"] == context), active)
+    return str(chosen["context"].get("namespace", "default"))
+
+
+@asynccontextmanager
+async def connect(context: str | None = None) -> AsyncIterator[Kube]:
+    configuration = client.Configuration()
+    try:
+        if is_in_cluster():
+            config.load_incluster_config(client_configuration=configuration)
+        else:
+            await config.load_kube_config(_kubeconfig(), context, configuration, persist_config=False)
+    except (config.ConfigException, OSError) as error:
+        raise InputError(f"no cluster is configured ({error}); set KUBECONFIG") from None
+    async with client.ApiClient(configuration) as api:
+        yield Kube(api)

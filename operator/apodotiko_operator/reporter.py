@@ -1,0 +1,88 @@
+"""Writes status and Events, beside the training and never in its way."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from apodotiko.engine.state import State
+from apodotiko.resources.names import derived_name
+from apodotiko.resources.schema import API_VERSION
+from apodotiko_operator import status
+from apodotiko_operator.context import Context
+from apodotiko_operator.fleet import Fleet
+from apodotiko_operator.kube import CLIENTS, EVENTS, TRAININGS, Json, KubeError
+from apodotiko_operator.problems import Problem
+from apodotiko_operator.view import key_of
+
+_log = logging.getLogger(__name__)
+_SAME_EVENT_SECONDS = 300
+_WRITES_AT_ONCE = 8
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+class Reporter:
+    def __init__(self, body: Json, context: Context) -> None:
+        self._context, (self._namespace, self._name), self._uid = context, key_of(body), body["metadata"]["uid"]
+        self.written: Json = body.get("status", {})
+        self._events: dict[str, tuple[str, str]] = {}
+        self._posted_at: dict[str, float] = {}
+        self.changed_clients: set[str] = set()
+
+    def event(self, type: str, reason: str, message: str) -> None:
+        """A reason is posted once in five minutes, so that 200 failing clients do not flood the API server."""
+        now = asyncio.get_running_loop().time()
+        if type == "Normal" or now - self._posted_at.get(reason, -_SAME_EVENT_SECONDS) >= _SAME_EVENT_SECONDS:
+            self._posted_at[reason], self._events[reason] = now, (type, message)
+            level = logging.INFO if type == "Normal" else logging.WARNING
+            where = {"namespace": self._namespace, "training": self._name, "reason": reason}
+            _log.log(level, "%s/%s: %s: %s", self._namespace, self._name, reason, message, extra=where)
+
+    async def write_training(
+        self, shown: Json | None, phase: str, ending: Problem | None, stall: Problem | None, generation: int
+    ) -> None:
+        """Without new figures, those that were written before stay."""
+        new = status.training_status(self.written, shown or self.written, phase, ending, stall, generation, _now())
+        if new != self.written:
+            await self._context.kube.replace_part(TRAININGS, self._namespace, self._name, self._uid, "status", new)
+            if phase != self.written.get("phase") and phase != "Pending":
+                message = ending.message if ending else f"the training is {phase.lower()}"
+                self.event("Warning" if phase == "Failed" else "Normal", phase, message)
+            self.written = new
+        await self._post_events()
+
+    async def write_clients(self, state: State, fleet: Fleet) -> None:
+        async def write(name: str) -> None:
+            resource, client = fleet.resource(name), state.clients.get(name)
+            if resource and client:
+                try:
+                    new, uid = status.client_status(client, state, self._name), resource.metadata.uid or ""
+                    await self._context.kube.replace_part(CLIENTS, self._namespace, name, uid, "status", new)
+                except KubeError as error:
+                    if error.status != 422:  # That is a namesake in its place.
+                        self.changed_clients.add(name)
+
+        names, self.changed_clients = sorted(self.changed_clients), set()
+        try:
+            while names:
+                await asyncio.gather(*map(write, names[:_WRITES_AT_ONCE]))
+                del names[:_WRITES_AT_ONCE]
+        finally:
+            self.changed_clients.update(names)
+
+    async def _post_events(self) -> None:
+        events, self._events = self._events, {}
+        subject = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "uid": self._uid}
+        for reason, (type, message) in events.items():
+            name = derived_name(self._name, distinct_by=f"{reason}{datetime.now(UTC)}")
+            event = {
+                "metadata": {"name": name, "namespace": self._namespace},
+                "involvedObject": subject | {"namespace": self._namespace, "name": self._name},
+                **{"type": type, "reason": reason, "message": message, "count": 1},
+                **{"firstTimestamp": _now(), "lastTimestamp": _now(), "source": {"component": "apodotiko"}},
+            }
+            with suppress(KubeError):  # Events are a courtesy, and are in the log too.
+                await self._context.kube.create(EVENTS, event)

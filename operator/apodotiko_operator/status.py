@@ -1,0 +1,80 @@
+"""Pure projections of the engine's state onto the resources' status."""
+
+from collections.abc import Callable
+from typing import Any
+
+from apodotiko.engine.state import ClientState, State
+from apodotiko.store import layout
+from apodotiko.strategies.apodotiko import score
+from apodotiko_operator.problems import Problem
+
+Json = dict[str, Any]
+ENDED = ("Succeeded", "Failed")
+
+
+def _figure(value: float | None) -> float | None:
+    return None if value is None else float(f"{value:.4g}")
+
+
+def _present(fields: Json) -> Json:
+    return {name: value for name, value in fields.items() if value not in (None, "", {}, [])}
+
+
+def figures(state: State, location: Callable[[str], str]) -> Json:
+    shown = state.best if state.phase == "Succeeded" else state.latest
+    model = state.best.model if state.best else state.model
+    key = layout.PUBLISHED_MODEL if state.phase == "Succeeded" else layout.model(model.id) if model else None
+    return _present(
+        {
+            "round": state.rounds,
+            "metrics": {name: float(f"{value:.6g}") for name, value in shown.metrics.items()} if shown else None,
+            "modelRound": model.round if model else None,
+            "modelUrl": location(key) if key else None,
+            "storeUrl": location(""),
+            "clients": len(state.clients),
+            "trainingClients": len(state.fits),
+            "invocations": state.totals.invocations,
+            "coldStarts": state.totals.cold_starts,
+            "failures": state.totals.failures,
+            "lastFailure": state.last_failure,
+            "seconds": round(state.seconds, 1),
+            "costUsd": round(state.totals.cost_usd, 6),
+        }
+    )
+
+
+def training_status(
+    previous: Json, shown: Json, phase: str, ending: Problem | None, stall: Problem | None, generation: int, now: str
+) -> Json:
+    """`ending` says why the phase is Succeeded or Failed."""
+    before = {it["type"]: it for it in previous.get("conditions", [])}
+    conditions = []
+    for type in ("Running", "Stalled", "Suspended", "Succeeded", "Failed"):
+        holds = stall is not None if type == "Stalled" else type == phase
+        why = (stall if type == "Stalled" else ending if holds else None) or Problem(phase, "")
+        status = str(holds)
+        since = before[type]["lastTransitionTime"] if before.get(type, {}).get("status") == status else now
+        conditions.append(
+            {"type": type, "status": status, "reason": why.reason, "message": why.message}
+            | {"lastTransitionTime": since, "observedGeneration": generation}
+        )
+    return shown | {"phase": phase, "observedGeneration": generation, "conditions": conditions}
+
+
+def client_status(client: ClientState, state: State, training: str) -> Json:
+    durations = [_figure(fit.duration_seconds) for fit in client.fits]
+    return _present(
+        {
+            "phase": "Training" if client.busy else "Failed" if client.last_error else "Idle",
+            "training": training,
+            "message": client.last_error,
+            "samples": client.samples,
+            "lastDurationSeconds": durations[0] if durations else None,
+            "durationsSeconds": durations,
+            "score": _figure(score(client, state.spec)),
+            "booster": _figure(client.booster),
+            "invocations": client.invocations,
+            "failures": client.failures,
+            "coldStarts": client.cold_starts,
+        }
+    )

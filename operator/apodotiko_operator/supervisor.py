@@ -1,0 +1,98 @@
+"""Keeps one controller for each FederatedTraining that exists."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from apodotiko_operator.context import Context
+from apodotiko_operator.controller import Controller
+from apodotiko_operator.deletion import tidy_after
+from apodotiko_operator.kube import CLIENTS, TRAININGS, Json, Kind
+from apodotiko_operator.view import Key, key_of, version_of
+
+
+class Supervisor:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.controllers: dict[Key, Controller] = {}
+        self._runs: dict[Key, asyncio.Task[None]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._deleted_uids: deque[str] = deque(maxlen=1000)
+        context.view.on_clients_changed = self._clients_changed
+        context.metrics.trainings = lambda: [
+            (key, it.reporter.written, it.journal and it.journal.state) for key, it in self.controllers.items()
+        ]
+
+    def see_training(self, body: Json, deleted: bool = False) -> None:
+        key, uid = key_of(body), body["metadata"]["uid"]
+        body = body | {"metadata": {name: it for name, it in body["metadata"].items() if name != "managedFields"}}
+        current = self.controllers.get(key)
+        if uid in self._deleted_uids:
+            return
+        if current and current.body["metadata"]["uid"] != uid:
+            if version_of(body) < version_of(current.body):
+                return
+            self._retire(key)
+        if key in self.controllers:
+            self.controllers[key].see(body)
+        else:
+            self.controllers[key] = Controller(body, self._context)
+            self._runs[key] = self._start(self.controllers[key].run())
+        if deleted or body["metadata"].get("deletionTimestamp"):
+            self._retire(key)
+
+    async def resync(self) -> None:
+        """A watch that reconnects says nothing of what was deleted meanwhile.
+
+        Clients come first: a training that resumed without them would take them to have left.
+        """
+        view = self._context.view
+        for scope in self._context.settings.namespaces or [None]:
+            listed, version = await self._list(CLIENTS, scope, view.see_client)
+            for namespace in [scope] if scope else list(view.clients):
+                for name, seen in list(view.clients[namespace].items()):
+                    if (namespace, name) not in listed and seen.version <= version:
+                        view.forget_client(namespace, name)
+            listed, version = await self._list(TRAININGS, scope, self.see_training)
+            for key, controller in list(self.controllers.items()):
+                if scope in (None, key[0]) and key not in listed and version_of(controller.body) <= version:
+                    self._retire(key)
+        self._context.functions.forget_gone()
+
+    async def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _list(self, kind: Kind, namespace: str | None, see: Callable[[Json], None]) -> tuple[set[Key], int]:
+        listed, version = set(), 0
+        async for page in self._context.kube.pages(kind, namespace):
+            version = version_of(page)
+            for body in page["items"]:
+                listed.add(key_of(body))
+                see(body)
+        return listed, version
+
+    def _retire(self, key: Key) -> None:
+        controller, run = self.controllers.pop(key), self._runs.pop(key)
+        self._deleted_uids.append(controller.body["metadata"]["uid"])
+        run.cancel()
+        self._context.metrics.forget(key)
+
+        async def finish() -> None:
+            await asyncio.wait([run])
+            await tidy_after(controller, self._context)
+
+        self._start(finish())
+
+    def _clients_changed(self, namespace: str) -> None:
+        for key, controller in self.controllers.items():
+            if key[0] == namespace:
+                controller.clients_changed()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
