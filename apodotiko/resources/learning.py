@@ -57,7 +57,7 @@ class LocalTraining(Schema):
         Rule(
             "momentum",
             "momentum needs optimizer: sgd",
-            "double(self.momentum) == 0.0 || self.optimizer == 'sgd'",
+            "!has(self.momentum) || self.momentum == 0.0 || self.optimizer == 'sgd'",
             lambda local: local.momentum == 0 or local.optimizer == "sgd",
         ),
     )

@@ -86,14 +86,21 @@ class ClusterBackend:
             del self._attempts[fold.id]
 
     async def release_fold(self, id: int) -> None:
-        if self._fleet.training.spec.aggregator.mode == "job":
-            with suppress(KubeError):  # Then the Job's own time to live, or the end of the training, removes it.
-                await self.delete_folds(f"{FOLD_LABEL}={id}")
+        with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
+            await self._delete_job(id)
 
-    async def delete_folds(self, labels: str) -> None:
-        labels = f"{TRAINING_UID_LABEL}={self._fleet.training.metadata.uid},{labels}"
-        for kind in (JOBS, SECRETS):
-            await self._context.kube.delete(kind, self._fleet.namespace, labels=labels)
+    async def release_leftovers(self) -> None:
+        """A crash can come between the commit of a fold and the deletion of its Job."""
+        labels = f"{TRAINING_UID_LABEL}={self._fleet.training.metadata.uid}"
+        open_fold = self._journal.state.fold
+        pages = self._context.kube.pages(JOBS, self._fleet.namespace, labelSelector=labels)
+        for id in [int(job["metadata"]["labels"][FOLD_LABEL]) async for page in pages for job in page["items"]]:
+            if open_fold is None or id != open_fold.id:
+                await self._delete_job(id)
+
+    async def _delete_job(self, id: int) -> None:
+        name = manifests.aggregator_workload(self._fleet.training, self._context.settings, id).name
+        await self._context.kube.delete(JOBS, self._fleet.namespace, name)
 
     def _persistent(
         self, attempt: _Attempt, locate: Callable[[bool], Awaitable[Endpoint | None]]
@@ -154,8 +161,8 @@ class ClusterBackend:
         return FoldOutcome.decode(await self._context.caller.call(endpoint, str(fold.id), lambda: plan().to_json()))
 
     async def _fold_in_job(self, fold: Fold, plan: Callable[[], FoldPlan], attempt: _Attempt) -> str:
-        kube, view, settings, store = self._context.kube, self._context.view, self._context.settings, self._journal.store
-        workload = manifests.aggregator_workload(self._fleet.training, settings, fold.id)
+        kube, view, store = self._context.kube, self._context.view, self._journal.store
+        workload = manifests.aggregator_workload(self._fleet.training, self._context.settings, fold.id)
         key = attempt.key = workload.namespace, workload.name
         # The plan holds signed URLs, so it goes into the store, and its own URL into a Secret.
         await asyncio.to_thread(lambda: store.write(layout.fold_plan(fold.id), json.dumps(plan().to_json()).encode()))
@@ -165,9 +172,7 @@ class ClusterBackend:
             while (ending := view.endings[key]) is None:
                 try:
                     if not created:
-                        await kube.create(SECRETS, manifests.secret(workload, values))
-                        await kube.create(JOBS, manifests.job(workload, settings))
-                        created = True
+                        created = await self._start_job(workload, values)
                     elif not await view.change(key, _RECHECK_SECONDS):
                         job = await kube.get(JOBS, *key)
                         view.see_job(job or {"metadata": {"namespace": key[0], "name": key[1]}}, deleted=job is None)
@@ -177,3 +182,12 @@ class ClusterBackend:
             return ending
         finally:
             del view.endings[key]
+
+    async def _start_job(self, workload: Workload, values: dict[str, str]) -> bool:
+        """The Job owns its Secret, so the two go together. The pod waits for the Secret if it is ever first."""
+        kube = self._context.kube
+        job = await kube.create(JOBS, manifests.job(workload, self._context.settings))
+        job = job or await kube.get(JOBS, workload.namespace, workload.name)
+        if job:
+            await kube.create(SECRETS, manifests.job_secret(job, workload, values))
+        return job is not None

@@ -22,8 +22,8 @@ from apodotiko_operator.access import Storage, open_storage
 from apodotiko_operator.backend import ClusterBackend
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
-from apodotiko_operator.kube import JOBS, SECRETS, SERVICES, Json, KubeError
-from apodotiko_operator.manifests import FOLD_LABEL, TRAINING_UID_LABEL
+from apodotiko_operator.kube import SERVICES, Json, KubeError
+from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.reporter import Reporter
 from apodotiko_operator.view import key_of
@@ -166,7 +166,7 @@ class Controller:
         storage = self.storage = await open_storage(training, context.settings, context.kube, context.open_store)
         journal = await asyncio.to_thread(self._open_journal, storage, training)
         backend = ClusterBackend(context, fleet, journal)
-        await backend.delete_folds(f"{FOLD_LABEL},{FOLD_LABEL}!={journal.state.fold.id if journal.state.fold else 0}")
+        await backend.release_leftovers()
         self.journal, self._backend = journal, backend
         self._driver = Driver(journal, Orders(journal, storage.initial_model_url), backend, self)
         self._configured = Configured(training.spec, members(fleet.clients))
@@ -178,8 +178,8 @@ class Controller:
         finally:
             following.cancel()
             await asyncio.gather(following, return_exceptions=True)
-        for kind in (SERVICES, JOBS, SECRETS):
-            await context.kube.delete(kind, fleet.namespace, labels=f"{TRAINING_UID_LABEL}={training.metadata.uid}")
+        await backend.release_leftovers()
+        await context.kube.delete(SERVICES, fleet.namespace, labels=f"{TRAINING_UID_LABEL}={training.metadata.uid}")
 
     def _open_journal(self, storage: Storage, training: FederatedTraining) -> Journal:
         store = storage.store

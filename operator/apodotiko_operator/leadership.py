@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import aiohttp
+from kubernetes.aio.client import ApiException, V1Lease, V1ObjectMeta
 from kubernetes.aio.leaderelection.electionconfig import Config
 from kubernetes.aio.leaderelection.leaderelection import LeaderElection
 from kubernetes.aio.leaderelection.resourcelock.leaselock import LeaseLock
@@ -15,6 +16,17 @@ from apodotiko_operator.kube import LEASES, Kube, KubeError
 
 _log = logging.getLogger(__name__)
 _LEASE_SECONDS, _RENEW_SECONDS, _RETRY_SECONDS = 20, 15, 2
+
+
+class _Lock(LeaseLock):  # type: ignore[misc]
+    async def create(self, name: str, namespace: str, election_record: Any) -> bool:
+        # The library's own call passes an argument that its generated client refuses.
+        lease = V1Lease(metadata=V1ObjectMeta(name=name), spec=self.update_lease(election_record))
+        try:
+            await self.api_instance.create_namespaced_lease(namespace, lease)
+        except ApiException:
+            return False
+        return True
 
 
 class _Election(LeaderElection):  # type: ignore[misc]
@@ -31,7 +43,7 @@ async def while_leading(
     kube: Kube, namespace: str, lease: str, identity: str, work: Callable[[], Coroutine[Any, Any, None]]
 ) -> bool:
     """Waits for the lease, then works. False if the lease was lost."""
-    lock = LeaseLock(lease, namespace, identity, kube.api)
+    lock = _Lock(lease, namespace, identity, kube.api)
     election = _Election(Config(lock, _LEASE_SECONDS, _RENEW_SECONDS, _RETRY_SECONDS, work, None))
     await election.acquire()
     _log.info("%s leads", identity)

@@ -104,6 +104,13 @@ def secret(workload: Workload, values: dict[str, str]) -> Json:
     return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": values}
 
 
+def job_secret(job: Json, workload: Workload, values: dict[str, str]) -> Json:
+    body = secret(workload, values)
+    owner = {"apiVersion": "batch/v1", "kind": "Job", "name": workload.name, "uid": job["metadata"]["uid"]}
+    body["metadata"]["ownerReferences"] = [owner]
+    return body
+
+
 def container_resources(resources: Resources) -> Json:
     equal = {"cpu": resources.cpu, "memory": resources.memory}
     cards: dict[str, str] = {}

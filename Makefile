@@ -1,0 +1,90 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# For a smaller install without CUDA: make demo TORCH_BACKEND=cpu
+TORCH_BACKEND ?=
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraints requirements.lock \
+	$(if $(TORCH_BACKEND),--torch-backend $(TORCH_BACKEND))
+
+# Public data, and Knative's Service CRD as a path or URL. docs/contributing.md says where to get both.
+DATA_DIR ?= data
+KNATIVE_CRD ?= https://raw.githubusercontent.com/knative/serving/main/config/core/300-resources/service.yaml
+
+BUILDER ?= $(firstword $(foreach tool,docker podman buildah,$(shell $(tool) info >/dev/null 2>&1 && echo $(tool))))
+REPOSITORY ?= dev.local/apodotiko
+TAG ?= $(shell sed -n 's/^appVersion: //p' charts/apodotiko/Chart.yaml)
+BASE_IMAGE ?= python:3.11-slim
+# cpu or cuda
+TORCH ?= cpu
+BUILD_FLAGS ?=
+
+export AWS_EC2_METADATA_DISABLED := true
+
+.PHONY: demo install test lint generate lock cluster-up cluster-down test-cluster e2e images test-images chaos \
+	bench-paper bench
+
+demo: $(VENV)/.train
+	rm -rf runs/demo
+	$(BIN)/apodotiko run examples/digits.yaml --out runs/demo
+
+install: $(VENV)/.dev
+
+test: install
+	$(BIN)/pytest -q
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m scripts.generate --check
+
+generate: install
+	$(BIN)/python -m scripts.generate
+
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
+		--no-header --no-annotate --output-file requirements.lock
+
+cluster-up: install
+	tests/cluster/build.sh
+	$(BIN)/python -m tests.cluster.rig up --knative-crd $(KNATIVE_CRD) --data-dir $(DATA_DIR)
+
+cluster-down: install
+	$(BIN)/python -m tests.cluster.rig down
+
+test-cluster: install
+	$(BIN)/pytest -q tests/cluster
+
+e2e: install
+	$(BIN)/pytest -q tests/cluster/test_end_to_end.py --existing-cluster --data-dir $(DATA_DIR)
+
+chaos: install
+	$(BIN)/pytest -q tests/chaos
+
+images:
+	$(if $(BUILDER),,$(error none of docker, podman and buildah works here))
+	set -e; for image in operator:operator aggregator:aggregator-image client:client-image; do \
+		$(BUILDER) build $(BUILD_FLAGS) --file $${image#*:}/Dockerfile --tag $(REPOSITORY)/$${image%:*}:$(TAG) \
+			--build-arg BASE_IMAGE=$(BASE_IMAGE) --build-arg TORCH=$(TORCH) .; \
+	done
+
+test-images: install
+	tests/images/build.sh
+	$(BIN)/pytest -q -s tests/images
+
+bench-paper: install
+	$(BIN)/python -m benchmarks.paper --data-dir $(DATA_DIR)
+	$(BIN)/python -m scripts.generate
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock uv
+
+$(VENV)/.train: pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable '.[train]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable . --requirements pyproject.toml --all-extras --group dev
+	touch $@ $(VENV)/.train

@@ -1,0 +1,8 @@
+apiVersion: v2
+name: apodotiko
+description: Serverless federated learning on uneven hardware
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.29.0-0"
+keywords: [federated-learning, knative, operator]

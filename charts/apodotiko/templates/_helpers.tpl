@@ -1,0 +1,55 @@
+{{- define "apodotiko.name" -}}
+{{- ternary .Release.Name (printf "%s-apodotiko" .Release.Name) (contains "apodotiko" .Release.Name) | trunc 50 | trimSuffix "-" -}}
+{{- end }}
+
+{{/* Takes the root context and a component's name. */}}
+{{- define "apodotiko.selector" -}}
+app.kubernetes.io/name: apodotiko
+app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
+app.kubernetes.io/component: {{ last . }}
+{{- end }}
+
+{{- define "apodotiko.labels" -}}
+{{ include "apodotiko.selector" . }}
+app.kubernetes.io/version: {{ (first .).Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
+{{- end }}
+
+{{- define "apodotiko.image" -}}
+{{- $root := first . -}}
+{{ $root.Values.images.repository }}/{{ last . }}:{{ $root.Values.images.tag | default $root.Chart.AppVersion }}
+{{- end }}
+
+{{- define "apodotiko.storeSecret" -}}
+{{ ternary (printf "%s-store" (include "apodotiko.name" .)) .Values.store.secretName .Values.store.trial.enabled }}
+{{- end }}
+
+{{- define "apodotiko.settings" -}}
+{{- $store := omit .Values.store "secretName" "trial" -}}
+{{- if .Values.store.trial.enabled -}}
+{{- if .Values.store.url }}{{ fail "store.url: set it or store.trial.enabled, not both" }}{{ end -}}
+{{- $_ := set $store "url" "s3://apodotiko" -}}
+{{- $_ := set $store "endpoint" (printf "http://%s-store.%s.svc:8333" (include "apodotiko.name" .) .Release.Namespace) -}}
+{{- $_ := set $store "createBucket" true -}}
+{{- end -}}
+{{- dict
+  "clientImage" (include "apodotiko.image" (list . "client"))
+  "aggregatorImage" (include "apodotiko.image" (list . "aggregator"))
+  "imagePullSecrets" .Values.images.pullSecrets
+  "namespaces" .Values.namespaces
+  "store" $store
+  "allowedHosts" .Values.allowedHosts
+  "maxStartingClients" .Values.maxStartingClients
+  "perClientMetrics" .Values.metrics.perClient
+  "logFormat" .Values.logFormat
+  "lease" (include "apodotiko.name" .)
+  | toJson -}}
+{{- end }}
+
+{{- define "apodotiko.restricted" -}}
+runAsNonRoot: true
+readOnlyRootFilesystem: true
+allowPrivilegeEscalation: false
+capabilities: {drop: [ALL]}
+seccompProfile: {type: RuntimeDefault}
+{{- end }}

@@ -1,0 +1,71 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ include "apodotiko.name" . }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "apodotiko.labels" (list . "operator") | nindent 4 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  selector:
+    matchLabels: {{- include "apodotiko.selector" (list . "operator") | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "apodotiko.labels" (list . "operator") | nindent 8 }}
+    spec:
+      serviceAccountName: {{ include "apodotiko.name" . }}
+      enableServiceLinks: false
+      imagePullSecrets: {{ toJson .Values.images.pullSecrets }}
+      nodeSelector: {{ toJson .Values.nodeSelector }}
+      tolerations: {{ toJson .Values.tolerations }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "apodotiko.selector" (list . "operator") | nindent 14 }}
+      containers:
+        - name: operator
+          image: {{ include "apodotiko.image" (list . "operator") | quote }}
+          imagePullPolicy: {{ .Values.images.pullPolicy }}
+          command: [python, -m, apodotiko_operator]
+          env:
+            - name: APODOTIKO_SETTINGS
+              value: {{ include "apodotiko.settings" . | quote }}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POD_NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            {{- with include "apodotiko.storeSecret" . }}
+            - name: AWS_ACCESS_KEY_ID
+              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: AWS_ACCESS_KEY_ID}}
+            - name: AWS_SECRET_ACCESS_KEY
+              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: AWS_SECRET_ACCESS_KEY}}
+            - name: APODOTIKO_STORE_CA
+              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: ca.crt, optional: true}}
+            {{- end }}
+            {{- with .Values.env }}{{ toYaml . | nindent 12 }}{{ end }}
+          ports:
+            - {name: metrics, containerPort: 8080}
+          readinessProbe:
+            httpGet: {path: /healthz, port: metrics}
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            initialDelaySeconds: 30
+            timeoutSeconds: 10
+          resources: {{ toJson .Values.resources }}
+          securityContext: {{- include "apodotiko.restricted" . | nindent 12 }}
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - {name: tmp, emptyDir: {}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "apodotiko.name" . }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "apodotiko.labels" (list . "operator") | nindent 4 }}
+spec:
+  selector: {{- include "apodotiko.selector" (list . "operator") | nindent 4 }}
+  ports:
+    - {name: metrics, port: 8080, targetPort: metrics}

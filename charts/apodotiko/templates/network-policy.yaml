@@ -1,0 +1,35 @@
+{{- if .Values.networkPolicy.enabled }}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "apodotiko.name" . }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "apodotiko.labels" (list . "operator") | nindent 4 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "apodotiko.selector" (list . "operator") | nindent 6 }}
+  policyTypes: [Ingress{{ if .Values.networkPolicy.egress }}, Egress{{ end }}]
+  ingress:
+    - ports: [{port: metrics, protocol: TCP}]
+      {{- with .Values.networkPolicy.metricsFrom }}
+      from: {{ toJson . }}
+      {{- end }}
+  {{- with .Values.networkPolicy.egress }}
+  egress: {{ toJson . }}
+  {{- end }}
+{{- if .Values.store.trial.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "apodotiko.name" . }}-store
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "apodotiko.labels" (list . "store") | nindent 4 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "apodotiko.selector" (list . "store") | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: s3, protocol: TCP}]
+{{- end }}
+{{- end }}

@@ -1,0 +1,12 @@
+{{- range $role, $verbs := dict "view" (list "get" "list" "watch") "edit" (list "create" "update" "patch" "delete" "deletecollection") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "apodotiko.name" $ }}-{{ $role }}
+  labels:
+    {{- include "apodotiko.labels" (list $ "users") | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
+rules:
+  - {apiGroups: [apodotiko.dev], resources: [federatedtrainings, flclients], verbs: {{ toJson $verbs }}}
+{{- end }}

@@ -1,0 +1,77 @@
+images:
+  # -- Holds the images operator, client and aggregator. The default is what `make images` builds.
+  repository: dev.local/apodotiko
+  # -- Default: the chart's appVersion.
+  tag: ""
+  # -- The operator's pull policy.
+  pullPolicy: IfNotPresent
+  # -- Such as [{name: registry}]. Each must exist in the operator's namespace and in every training's.
+  pullSecrets: []
+
+# -- One replica leads; a second takes over within about 20 seconds.
+replicas: 1
+# -- The namespaces to serve. Empty means all.
+namespaces: []
+# -- Hosts that a training may name for a remote client, a store or a starting model: host, host:port or *.domain.
+allowedHosts: []
+# -- How many new client Services of one namespace may start their first pod at once.
+maxStartingClients: 10
+# -- text or json, for the operator and the clients.
+logFormat: text
+
+store:
+  # -- s3://bucket or s3://bucket/prefix.
+  url: ""
+  # -- The S3 server. Empty means AWS.
+  endpoint: ""
+  # -- The server as clients and aggregators reach it, if that differs. Presigned URLs name this one.
+  publicEndpoint: ""
+  # -- The bucket's region.
+  region: us-east-1
+  # -- A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and optionally ca.crt. Empty uses the pod's identity.
+  secretName: ""
+  # -- How long a presigned URL lasts. A running fit gets fresh ones.
+  urlLifetimeSeconds: 3600
+  trial:
+    # -- Starts a single-node SeaweedFS and uses it, in place of the values above. It has no TLS and no replicas.
+    enabled: false
+    # -- Its image.
+    image: chrislusf/seaweedfs:4.48
+    # -- The size of its volume, which outlives the release.
+    size: 10Gi
+    # -- Empty means the cluster's default.
+    storageClassName: ""
+
+# -- The operator's requests and limits.
+resources:
+  requests: {cpu: 200m, memory: 256Mi}
+  limits: {memory: 768Mi}
+# -- For the operator's pods.
+nodeSelector: {}
+# -- For the operator's pods.
+tolerations: []
+# -- More variables for the operator, such as HTTPS_PROXY.
+env: []
+serviceAccount:
+  # -- Such as a cloud's workload identity.
+  annotations: {}
+
+networkPolicy:
+  # -- Lets in only scrapes of the operator, and only S3 calls to the trial store.
+  enabled: true
+  # -- NetworkPolicy peers that may scrape. Empty means any.
+  metricsFrom: []
+  # -- NetworkPolicy egress rules for the operator. Empty leaves its egress open.
+  egress: []
+
+metrics:
+  # -- Adds three series for every client.
+  perClient: false
+  # -- Creates a ServiceMonitor. Needs the Prometheus operator.
+  serviceMonitor: false
+  # -- Creates a PrometheusRule. Needs the Prometheus operator.
+  alerts: false
+  # -- Creates a ConfigMap that Grafana's sidecar loads.
+  dashboards: false
+  # -- Labels by which your Prometheus finds the ServiceMonitor and the rules.
+  labels: {}

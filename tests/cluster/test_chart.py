@@ -1,0 +1,123 @@
+"""The chart, with the real Helm."""
+
+import json
+import os
+import shutil
+import signal
+
+import pytest
+import trustme
+import yaml
+
+from tests.cluster.access import CHART, KEYS, SYSTEM, pid_of, run
+from tests.cluster.rig.control_plane import program
+from tests.support.processes import until
+from tests.support.resources import instant
+from tests.support.servers import StoreGate, http_server
+
+OPERATOR = f"system:serviceaccount:{SYSTEM}:apodotiko"
+
+
+def can(space, user, *action):
+    return space.kubectl("auth", "can-i", *action, "--as", user, check=False).stdout.strip() == "yes"
+
+
+def test_a_training_goes_on_through_an_upgrade_and_survives_an_uninstall(platform, space, tmp_path):
+    space.apply(instant(stop={"maxRounds": 100_000}, config={"seconds": [0.5]}))
+    space.await_rounds()
+    newer = shutil.copytree(CHART, tmp_path / "chart")
+    crd = newer / "files" / "crds" / "federatedtrainings.yaml"
+    crd.write_text(crd.read_text().replace("- ft\n", "- ft\n    - newer\n"))
+    before = platform.leader()["metadata"]["name"]
+    try:
+        assert "apodotiko doctor" in platform.install(newer, images={"tag": "0.2.0"}).stdout
+        assert "newer" in space.get("crd", "federatedtrainings.apodotiko.dev")["spec"]["names"]["shortNames"]
+        space.await_rounds(more=2)
+        assert platform.leader()["metadata"]["name"] != before
+
+        run(program("helm"), "uninstall", "apodotiko", "-n", SYSTEM, "--wait")
+        until(lambda: not platform.operators(), "the operator to go")
+        assert len(space.all("ft,flc")) == 3
+    finally:
+        platform.install()
+    space.await_rounds()
+    assert space.finish(maxRounds=1)[0].totals.failures == 0
+
+
+def test_the_second_replica_takes_over_from_a_frozen_leader(platform, space):
+    """Once the first thaws, two operators drive the same training until the checkpoint fences it."""
+    with platform.configured(replicas=2):
+        space.apply(instant(stop={"maxRounds": 100_000}, config={"seconds": [0.5]}))
+        space.await_rounds()
+        first = platform.leader()
+        frozen = pid_of(first)
+        os.kill(frozen, signal.SIGSTOP)
+        try:
+            until(lambda: platform.leader()["metadata"]["name"] != first["metadata"]["name"], "a new leader")
+            space.await_rounds(more=2)
+        finally:
+            os.kill(frozen, signal.SIGCONT)
+        until(lambda: pid_of(first) != frozen, "the old leader to give up")
+        space.await_rounds()
+        space.finish(maxRounds=1)
+
+
+def test_a_first_install_with_the_trial_store_in_named_namespaces(platform, namespaces):
+    served, other = namespaces(), namespaces()
+    values = {"store": {"trial": {"enabled": True}}, "namespaces": [served.name]}
+    with platform.configured(**values):
+        for each in (other, served):
+            each.apply(instant())
+        assert served.await_phase()["modelUrl"].startswith(f"s3://apodotiko/{served.name}/t/")
+        assert other.status() == {}
+        assert can(served, OPERATOR, "get", "secrets") and not can(other, OPERATOR, "get", "secrets")
+        keys = platform.system.get("secret", "apodotiko-store")["data"]
+        platform.install(**values)
+        assert platform.system.get("secret", "apodotiko-store")["data"] == keys
+
+
+def test_a_private_ca_and_a_separate_public_endpoint(platform, space):
+    authority, gate = trustme.CA(), StoreGate(platform.rig.s3_endpoint)
+    certificate = authority.issue_cert("127.0.0.1")
+    platform.system.secret("private", KEYS | {"ca.crt": authority.cert_pem.bytes().decode()})
+    with http_server(gate, certificate=certificate) as inside, http_server(gate, certificate=certificate) as outside:
+        store = {"url": "s3://models/tls", "endpoint": inside.url, "publicEndpoint": outside.url, "secretName": "private"}
+        with platform.configured(store=store):
+            space.apply(instant())
+            space.finish()
+    assert outside.seen and all("X-Amz-Signature" in path for _, path in outside.seen)
+    assert inside.seen and not any("X-Amz-Signature" in path or ".safetensors" in path for _, path in inside.seen)
+
+
+def test_roles(platform, space):
+    for role in ("view", "edit"):
+        space.kubectl("create", "rolebinding", role, f"--clusterrole={role}", f"--user={role}er")
+    until(lambda: can(space, "viewer", "list", "flclients") and can(space, "editer", "create", "ft"), "aggregation")
+    assert can(space, "editer", "get", "ft")
+    assert not can(space, "viewer", "create", "ft")
+    assert not can(space, "editer", "patch", "ft", "--subresource=status")
+    for action in ("list secrets", "deletecollection secrets", "create pods", "delete ft", "create rolebindings"):
+        assert not can(space, OPERATOR, *action.split()), action
+
+
+@pytest.mark.parametrize(
+    ("setting", "complaint"),
+    [
+        ("replica=2", "'replica' not allowed"),
+        ("store.url=http://bucket", "/store/url"),
+        ("allowedHosts={https://a.example}", "/allowedHosts/0"),
+        ("store.url=s3://bucket,store.trial.enabled=true", "not both"),
+    ],
+)
+def test_wrong_values_are_refused(setting, complaint):
+    assert complaint in run(program("helm"), "template", CHART, "--set", setting, check=False).stderr
+
+
+def test_everything_renders():
+    run(program("helm"), "lint", "--strict", CHART)
+    switches = "metrics.serviceMonitor=true,metrics.alerts=true,metrics.dashboards=true,store.trial.enabled=true"
+    made = {it["kind"]: it for it in yaml.safe_load_all(run(program("helm"), "template", CHART, "--set", switches).stdout) if it}
+    assert made["PrometheusRule"]["spec"] == yaml.safe_load((CHART / "files" / "alerts.yaml").read_text())
+    assert [json.loads(it)["uid"] for it in made["ConfigMap"]["data"].values()] == ["apodotiko-fleet", "apodotiko-training"]
+    assert made["ServiceMonitor"]["spec"]["endpoints"][0]["honorLabels"]
+    assert made["NetworkPolicy"]["spec"]["policyTypes"] == ["Ingress"]

@@ -1,0 +1,24 @@
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from tests.support.processes import PLUGINS, QUIET
+
+os.environ.update(QUIET, PYTHONPATH=str(PLUGINS))
+sys.path.append(str(PLUGINS))
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+pytest.register_assert_rewrite("tests.support.promise", "tests.cluster.access")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--campaign", action="store_true", help="run the fault tests at full length")
+    parser.addoption("--existing-cluster", action="store_true", help="use KUBECONFIG, where the chart is installed")
+    parser.addoption("--data-dir", help="public data, laid out as docs/benchmarks.md says")
+
+
+@pytest.fixture(scope="session")
+def campaign(request):
+    return request.config.getoption("--campaign")

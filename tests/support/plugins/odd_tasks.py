@@ -1,0 +1,95 @@
+"""Tasks as people really write them, on real digits."""
+
+import os
+import time
+
+import torch
+from torch import nn
+from torch.utils.data import Subset
+
+from apodotiko import Task
+from apodotiko.tasks.digits import Digits
+
+
+class OddModel(nn.Module):
+    def __init__(self, outputs):
+        super().__init__()
+        self.frozen = nn.Linear(64, 96).requires_grad_(False)
+        self.norm = nn.BatchNorm1d(96)
+        self.first, self.second = nn.Linear(96, 96), nn.Linear(96, 96)
+        self.second.weight = self.first.weight
+        self.transposed = nn.Parameter((0.1 * torch.randn(outputs, 96)).t())
+        self.scalar = nn.Parameter(torch.tensor(1.0))
+        self.empty = nn.Parameter(torch.empty(0, 3))
+        self.register_buffer("keep", torch.arange(96) % 7 > 0)
+        self.register_buffer("large", torch.tensor([2**62 + 1, -3]))
+        self.register_buffer("near_overflow", torch.full((3,), 60_000.0))
+        self.register_buffer("mask", torch.tensor([0.0, -torch.inf]))
+
+    def forward(self, pixels):
+        hidden = self.norm(self.frozen(pixels)) * self.keep
+        return self.scalar * self.second(self.first(hidden).relu()) @ self.transposed
+
+
+class Odd(Task):
+    """Client 0 has no samples, client 1 no test set, and every client's last batch of ten holds one sample."""
+
+    def model(self):
+        return OddModel(1 if self.config.get("regression") else 10).to(getattr(torch, self.config.get("dtype", "float32")))
+
+    def train_data(self, client):
+        return self._rows(Digits().train_data(client))[: 301 if client.index else 0]
+
+    def test_data(self, client):
+        return None if client and client.index == 1 else self._rows(Digits().test_data(client))
+
+    def _rows(self, data):
+        label = (lambda digit: digit.float() / 9) if self.config.get("regression") else (lambda digit: digit)
+        return [{"pixels": pixels, "label": label(digit), "source": "scan"} for pixels, digit in data]
+
+    def loss(self, output, target):
+        return nn.functional.mse_loss(output[:, 0], target) if self.config.get("regression") else super().loss(output, target)
+
+    def metrics(self, output, target):
+        odd = {"undefined": float("nan"), "absent": None, "spread": output.float().std(dim=0)}
+        return super().metrics(output, target) | odd | ({"rare": torch.tensor(2)} if len(target) < 40 else {})
+
+
+class Troubled(Digits):
+    """`trouble` maps a client's index, or "all", to what goes wrong; `stepSeconds` slows every step."""
+
+    def __init__(self, config):
+        super().__init__()
+        self.config = config
+
+    def train_data(self, client):
+        troubles = self.config.get("trouble", {})
+        self.trouble = troubles.get(str(client.index), troubles.get("all"))
+        if self.trouble == "raise":
+            raise ValueError("the scanner's export has no column 'age'")
+        if self.trouble == "die":
+            os._exit(9)
+        if self.trouble == "hang":
+            time.sleep(3600)
+        if self.trouble == "environment":
+            raise ValueError(f"{os.environ['SITE']} {os.environ['PASSWORD']} {(client.data_dir / 'note').read_text()}")
+        data = super().train_data(client)
+        if self.trouble == "nan":
+            data.tensors[0].fill_(torch.nan)
+        return data
+
+    def train_step(self, model, batch):
+        time.sleep(self.config.get("stepSeconds", 0))
+        return super().train_step(model, batch)
+
+
+class Huge(Digits):
+    """Over 2 GiB, in one tensor."""
+
+    def model(self):
+        model = super().model()
+        model.register_parameter("ballast", nn.Parameter(torch.full((2**29 + 1024,), 0.5)))
+        return model
+
+    def train_data(self, client):
+        return Subset(super().train_data(client), range(200))

@@ -1,0 +1,30 @@
+"""Checks a finished training's store against the promise in docs/reliability.md."""
+
+import math
+from collections import Counter
+
+from apodotiko.driver.formats import read_checkpoint, read_entries
+from apodotiko.driver.journal import replay
+from apodotiko.engine.records import DropRecord, InvocationRecord, Record, RoundRecord
+from apodotiko.store import layout
+
+
+def assert_promise_kept(store):
+    """Gives the final state and all records."""
+    checkpoint, _ = read_checkpoint(store)
+    state, entries = checkpoint.state, read_entries(store, checkpoint)
+    records = [entry for entry in entries if isinstance(entry, Record)]
+    rounds = [it for it in records if isinstance(it, RoundRecord)]
+    fits = [it for it in records if isinstance(it, InvocationRecord) and it.action == "fit"]
+    accepted = Counter(it.id for it in fits if it.outcome == "answered")
+    settled = Counter(update.id for round in rounds for update in round.updates)
+    settled.update(it.id for it in records if isinstance(it, DropRecord))
+    assert settled == accepted, "an accepted update was lost, or counted twice"
+    assert set(accepted.values()) <= {1}
+    assert [round.round for round in rounds] == list(range(1, state.rounds + 1))
+    assert all(math.isclose(sum(update.weight for update in round.updates), 1) for round in rounds)
+    assert replay(state.spec, entries) == (state, records)
+    working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}  # noqa: SIM118
+    assert working == layout.live_keys(state, state.spec.strategy.name == "scaffold"), "an object is missing or orphaned"
+    assert (layout.PUBLISHED_MODEL in store.keys()) == (state.phase == "Succeeded")  # noqa: SIM118
+    return state, records
