@@ -36,6 +36,7 @@ _EXTRAS = {
     "torch": "train",
     "safetensors": "train",
     "sklearn": "train",
+    "matplotlib": "train",
     "kopf": "operator",
     "kubernetes": "operator",
     "prometheus_client": "operator",

@@ -10,7 +10,7 @@ from apodotiko.engine.events import Began
 from apodotiko.engine.records import EvaluationRecord, InvocationRecord
 from apodotiko.engine.stopping import watched_metric
 from apodotiko.errors import InputError
-from apodotiko.local.workspace import read_identity, store_of
+from apodotiko.local.workspace import IDENTITY, read_identity, store_of
 from apodotiko.resources.training import Metric
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
@@ -86,3 +86,12 @@ def load_run(folder: Path) -> Run:
     if stored is None:
         raise InputError(f"{folder}: has no checkpoint yet")
     return Run(folder, stored[0], read_entries(store, stored[0]))
+
+
+def load_runs(folders: list[Path]) -> list[Run]:
+    """Each folder is a run, or holds runs."""
+    found: dict[Path, Path] = {}
+    for folder in folders:
+        inside = [] if (folder / IDENTITY).exists() else sorted(it.parent for it in folder.glob(f"*/{IDENTITY}"))
+        found |= {run.resolve(): run for run in inside or [folder]}
+    return [load_run(folder) for folder in found.values()]
