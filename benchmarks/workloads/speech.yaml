@@ -14,5 +14,6 @@ spec:
   invocationTimeoutSeconds: 540
   localTraining: {epochs: 5, batchSize: 5, optimizer: adam, learningRate: 0.001}
   simulation: {workFactor: 5}
-  stop: {maxRounds: 30}
+  # By rule: FedAvg reaches 0.5633, 0.6700 and 0.6167 within 30 rounds, on seeds 1 to 3.
+  stop: {targetAccuracy: 0.61, maxRounds: 1000}
   seed: 1
