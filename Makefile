@@ -60,7 +60,8 @@ e2e: install
 	$(BIN)/pytest -q tests/cluster/test_end_to_end.py --existing-cluster --data-dir $(DATA_DIR)
 
 chaos: install
-	$(BIN)/pytest -q tests/chaos
+	$(BIN)/pytest -q --campaign tests/unit/test_deterministic_simulation.py tests/unit/test_long_runs.py \
+		tests/cluster/test_faults.py tests/chaos
 
 images:
 	$(if $(BUILDER),,$(error none of docker, podman and buildah works here))

@@ -11,7 +11,9 @@ from apodotiko.errors import InputError, suggestion
 def _load(group: str, kind: str, name: str) -> Any:
     installed = entry_points(group=group)
     if name not in installed.names:
-        raise InputError(f"spec.{kind}.name: no {kind} named {name!r} is installed; {suggestion(name, installed.names)}")
+        raise InputError(
+            f"spec.{kind}.name: no {kind} named {name!r} is installed; {suggestion(name, installed.names)}"
+        )
     try:
         return installed[name].load()
     except ImportError as error:

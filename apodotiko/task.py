@@ -59,7 +59,9 @@ class Task:
             return model(*(_in_precision_of(model, value) for value in batch[:-1])), batch[-1]
         key = next((key for key in _TARGET_KEYS if key in batch), None)
         if key is None:
-            raise InputError(f"a batch has none of the keys {', '.join(_TARGET_KEYS)}; rename one or override predict()")
+            raise InputError(
+                f"a batch has none of the keys {', '.join(_TARGET_KEYS)}; rename one or override predict()"
+            )
         inputs = {name: _in_precision_of(model, value) for name, value in batch.items() if name != key}
         names = _argument_names(type(model))
         if names is None or names & inputs.keys():

@@ -33,7 +33,9 @@ def target_by_rule(bench, workload):
 
 def best_setting(bench, name, values, fields):
     rows = {value: bench.row("plays", f"{name}-{value:g}", **fields(value)) for value in values}
-    return min(values, key=lambda value: rows[value]["seconds"] if rows[value]["reached"] else 1e9 - rows[value]["best"])
+    return min(
+        values, key=lambda value: rows[value]["seconds"] if rows[value]["reached"] else 1e9 - rows[value]["best"]
+    )
 
 
 def headline(bench, workload):

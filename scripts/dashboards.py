@@ -57,7 +57,9 @@ def training():
         panel(stat, "Cost", "currencyUSD", (gauge("training_cost_usd"), "cost")),
         panel(stat, "Clients training", "none", (gauge("training_busy_clients"), "training")),
         panel(stat, "Selection bias", "none", (gauge("training_selection_bias"), "most minus fewest")),
-        panel(timeseries, "Metrics", "none", (gauge("training_metric", "metric", f'{ONE},metric!="loss"'), "{{metric}}")),
+        panel(
+            timeseries, "Metrics", "none", (gauge("training_metric", "metric", f'{ONE},metric!="loss"'), "{{metric}}")
+        ),
         panel(timeseries, "Loss", "none", (gauge("training_metric", "metric", f'{ONE},metric="loss"'), "loss")),
         panel(timeseries, "Round time", "s", *spread("round_duration_seconds")),
         panel(timeseries, "Fold time", "s", *spread("fold_duration_seconds")),
@@ -80,7 +82,9 @@ def fleet():
         panel(timeseries, "Rounds", "none", (gauge("training_round", both, ""), EACH)),
         panel(timeseries, "Cost", "currencyUSD", (gauge("training_cost_usd", both, ""), EACH)),
         panel(timeseries, "Fits by hardware", "ops", (rate("invocations_total", "hardware", ""), "{{hardware}}")),
-        panel(timeseries, "Median fit", "s", (quantile(0.5, "fit_duration_seconds", "le, hardware", ""), "{{hardware}}")),
+        panel(
+            timeseries, "Median fit", "s", (quantile(0.5, "fit_duration_seconds", "le, hardware", ""), "{{hardware}}")
+        ),
         panel(timeseries, "Failures", "ops", (rate("invocations_total", both, failed), EACH)),
         panel(timeseries, "Cold starts", "ops", (rate("cold_starts_total", "hardware", ""), "{{hardware}}")),
         panel(timeseries, "Operator memory", "bytes", (f"process_resident_memory_bytes{{{operator}}}", "{{instance}}")),

@@ -15,7 +15,9 @@ def _fold_once() -> str | None:
     if "APODOTIKO_PLAN_URL" not in os.environ:
         return "APODOTIKO_PLAN_URL: is not set; the operator sets it in the Jobs that it starts"
     try:
-        content = Transfer(os.environ.get("APODOTIKO_STORE_CA")).read(os.environ["APODOTIKO_PLAN_URL"], limits.PLAN_BYTES)
+        content = Transfer(os.environ.get("APODOTIKO_STORE_CA")).read(
+            os.environ["APODOTIKO_PLAN_URL"], limits.PLAN_BYTES
+        )
         return run_fold(FoldPlan.from_json(json.loads(content))).error
     except ApodotikoError as error:
         return describe(error)
@@ -27,7 +29,10 @@ def _serve() -> None:
     from apodotiko.wire.server import Function, FunctionServer
 
     function = Function(
-        FoldPlan.from_json, lambda plan: str(plan.round), lambda call: run_fold(call.request).encode(), limits.PLAN_BYTES
+        FoldPlan.from_json,
+        lambda plan: str(plan.round),
+        lambda call: run_fold(call.request).encode(),
+        limits.PLAN_BYTES,
     )
     app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
     host, port = os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080"))

@@ -31,7 +31,9 @@ def doctor(endpoint: Endpoint = None, context: KubeContext = None, output: Outpu
             return await diagnose(kube, endpoint)
 
     findings = asyncio.run(examine())
-    show(output, [asdict(it) for it in findings], "\n".join(f"{it.result:8}{it.check}: {it.message}" for it in findings))
+    show(
+        output, [asdict(it) for it in findings], "\n".join(f"{it.result:8}{it.check}: {it.message}" for it in findings)
+    )
     raise typer.Exit(any(it.result == "failed" for it in findings))
 
 
@@ -93,6 +95,8 @@ def _described(name: str, status: dict[str, Any]) -> str:
     if "round" in status:
         line += f"  round {status['round']}  {shown(status.get('metrics', {}))}  ${status['costUsd']:.4f}"
         line += f"  {status['trainingClients']} of {status['clients']} clients training  {status['failures']} failures"
-    notes = [f"{it['reason']}: {it['message']}" for it in status["conditions"] if it["status"] == "True" and it["message"]]
+    notes = [
+        f"{it['reason']}: {it['message']}" for it in status["conditions"] if it["status"] == "True" and it["message"]
+    ]
     notes += [f"model: {status['modelUrl']}"] if status["phase"] == "Succeeded" else []
     return "\n  ".join([line, *notes])

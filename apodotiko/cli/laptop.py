@@ -5,7 +5,19 @@ from typing import Annotated
 
 import typer
 
-from apodotiko.cli.options import DataDir, File, Format, Out, Output, Workers, data_folder, examples, resumable, show, show_summary
+from apodotiko.cli.options import (
+    DataDir,
+    File,
+    Format,
+    Out,
+    Output,
+    Workers,
+    data_folder,
+    examples,
+    resumable,
+    show,
+    show_summary,
+)
 
 commands = typer.Typer()
 client = typer.Typer(help="Run a client function.", no_args_is_help=True)
@@ -21,7 +33,9 @@ def validate(file: File, output: Output = Format.text) -> None:
     show(output, found, "\n".join("{kind} {name} is valid".format(**it) for it in found))
 
 
-@commands.command(epilog=examples("run training.yaml --out runs/first", "run mnist.yaml --out runs/mnist --data-dir ~/data"))
+@commands.command(
+    epilog=examples("run training.yaml --out runs/first", "run mnist.yaml --out runs/mnist --data-dir ~/data")
+)
 def run(file: File, out: Out, data_dir: DataDir = None, workers: Workers = None, output: Output = Format.text) -> None:
     """Train on this machine."""
     from apodotiko.local.progress import to_stderr

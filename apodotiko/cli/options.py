@@ -59,7 +59,9 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
         f"{summary['invocations']} invocations, {summary['coldStarts']} cold starts",
     ]
     if summary["model"]:
-        lines.append(f"  model:   {out / summary['model']} (round {summary['modelRound']}: {shown(summary['metrics'])})")
+        lines.append(
+            f"  model:   {out / summary['model']} (round {summary['modelRound']}: {shown(summary['metrics'])})"
+        )
     show(output, summary, "\n".join([*lines, f"  summary: {out / 'summary.json'}"]))
     if summary["phase"] != "Succeeded":
         raise typer.Exit(1)

@@ -6,11 +6,25 @@ from typing import Annotated
 
 import typer
 
-from apodotiko.cli.options import DataDir, File, Format, Out, Output, Workers, data_folder, examples, resumable, show, show_summary
+from apodotiko.cli.options import (
+    DataDir,
+    File,
+    Format,
+    Out,
+    Output,
+    Workers,
+    data_folder,
+    examples,
+    resumable,
+    show,
+    show_summary,
+)
 from apodotiko.errors import InputError
 
 commands = typer.Typer()
-ProfileName = Annotated[str, typer.Option("--profile", metavar="NAME_OR_FILE", help="The hardware: paper, equal or a file.")]
+ProfileName = Annotated[
+    str, typer.Option("--profile", metavar="NAME_OR_FILE", help="The hardware: paper, equal or a file.")
+]
 
 
 @commands.command(epilog=examples("simulate training.yaml --out runs/fedavg --strategy fedavg --seed 2"))
@@ -31,13 +45,17 @@ def simulate(
     from apodotiko.simulator.simulation import simulate
 
     plan = load_plan(file).varied(strategy, seed)
-    show_summary(resumable(simulate(plan, out, data_folder(data_dir), load_profile(profile), workers, to_stderr)), out, output)
+    show_summary(
+        resumable(simulate(plan, out, data_folder(data_dir), load_profile(profile), workers, to_stderr)), out, output
+    )
 
 
 @commands.command(epilog=examples("compare training.yaml --strategies fedavg,apodotiko,fedbuff --seeds 3"))
 def compare(
     file: File,
-    strategies: Annotated[str, typer.Option(metavar="A,B,C", help="Speed-ups are against the first.")] = "fedavg,apodotiko",
+    strategies: Annotated[
+        str, typer.Option(metavar="A,B,C", help="Speed-ups are against the first.")
+    ] = "fedavg,apodotiko",
     seeds: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="Runs seeds 1 to N.")] = 3,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME-compare.")] = None,
     data_dir: DataDir = None,
@@ -76,7 +94,9 @@ def report(
 
 @commands.command(epilog=examples("profile runs/first --out fleet.yaml"))
 def profile(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run, or a copy of a training's folder in the store.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A run, or a copy of a training's folder in the store.")
+    ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
     output: Output = Format.text,
 ) -> None:

@@ -47,7 +47,9 @@ class Caller:
         while True:
             target, began = await endpoint(status not in (202, 504)), asyncio.get_running_loop().time()
             try:
-                status, content = await self._send("PUT", target, name, body(), self._wait_seconds + _ANSWER_MARGIN_SECONDS)
+                status, content = await self._send(
+                    "PUT", target, name, body(), self._wait_seconds + _ANSWER_MARGIN_SECONDS
+                )
                 cause = f"the function answered {status}{_message_in(content)}"
             except aiohttp.ClientSSLError as error:
                 raise CallError(f"TLS to the function failed: {describe(error.os_error)}") from None

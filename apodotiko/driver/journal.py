@@ -72,7 +72,9 @@ class Journal:
 
     def discard_uncommitted(self) -> None:
         """Deletes what was written after the checkpoint. Only for a driver that has the store to itself."""
-        working = (key for key in self.store.keys() if key.startswith(layout.WORKING_FOLDERS) or key.endswith(".partial"))
+        working = (
+            key for key in self.store.keys() if key.startswith(layout.WORKING_FOLDERS) or key.endswith(".partial")
+        )
         self.store.delete([key for key in working if key not in self._live])
 
     def _seal(self) -> None:

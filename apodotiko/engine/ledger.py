@@ -64,7 +64,9 @@ class Ledger:
             self.state.usd_per_second = max(0.0, self.state.usd_per_second - invocation.member.usd_per_second)
         invocation.deadline = None
 
-    def close(self, invocation: Invocation, outcome: Outcome, message: str = "", answer: Answered | None = None) -> None:
+    def close(
+        self, invocation: Invocation, outcome: Outcome, message: str = "", answer: Answered | None = None
+    ) -> None:
         state, member = self.state, invocation.member
         if outcome != "cancelled":
             self.begin(invocation, Began(invocation.id, bool(answer and answer.cold)))

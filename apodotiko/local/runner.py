@@ -48,7 +48,9 @@ class LocalBackend:
 async def run_locally(plan: Plan, out: Path, data_dir: Path, workers: int | None, say: Say) -> dict[str, Any]:
     require_task(plan.training.spec.task.name)
     if remote := [name for name, spec in plan.clients.items() if spec.url]:
-        raise InputError(f"FLClient {remote[0]}: spec.url: a client that runs elsewhere needs the operator and its Secret")
+        raise InputError(
+            f"FLClient {remote[0]}: spec.url: a client that runs elsewhere needs the operator and its Secret"
+        )
     with open_workspace(out, plan, "run") as workspace:
         journal = workspace.journal
         if not workspace.is_done:

@@ -86,7 +86,9 @@ class WorkerPool:
         self._waiting: list[tuple[bool, int, asyncio.Future[_Worker]]] = []
         self._tickets = itertools.count()
 
-    async def invoke(self, name: str, is_fit: bool, request: Callable[[], Request], began: Callable[[], None] = lambda: None) -> Reply:
+    async def invoke(
+        self, name: str, is_fit: bool, request: Callable[[], Request], began: Callable[[], None] = lambda: None
+    ) -> Reply:
         """Fits wait their turn; anything else goes first."""
         turn: asyncio.Future[_Worker] = asyncio.get_running_loop().create_future()
         heapq.heappush(self._waiting, (is_fit, next(self._tickets), turn))
@@ -96,7 +98,9 @@ class WorkerPool:
             worker.revive()
             began()
             try:
-                return await self._caller.invoke(worker.living_endpoint, name, lambda: request().model_dump(mode="json"))
+                return await self._caller.invoke(
+                    worker.living_endpoint, name, lambda: request().model_dump(mode="json")
+                )
             except asyncio.CancelledError:
                 if not await self._caller.cancel(worker.endpoint, name):
                     worker.stop()

@@ -32,7 +32,9 @@ def svg(draw: Callable[[Axes], None], width: float = 5.5, height: float = 3.4) -
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((width, height), layout="constrained")
         draw(figure.subplots())
-        figure.savefig(out := io.StringIO(), format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(
+            out := io.StringIO(), format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     return out.getvalue()[out.getvalue().index("<svg") :]
 
 
@@ -108,7 +110,11 @@ def staleness(axes: Axes, run: Run) -> None:
     ages = Counter(update.staleness for round in run.records(RoundRecord) for update in round.updates)
     dropped = sum(it.reason == "stale" for it in run.records(DropRecord))
     span = range(max(ages, default=0) + 1)
-    axes.bar([*map(str, span), "dropped"], [*(ages[age] for age in span), dropped], color=[COLOURS[0]] * len(span) + [_UNUSED])
+    axes.bar(
+        [*map(str, span), "dropped"],
+        [*(ages[age] for age in span), dropped],
+        color=[COLOURS[0]] * len(span) + [_UNUSED],
+    )
     axes.set(xlabel="rounds late", ylabel="updates")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -118,7 +124,9 @@ def cold_starts(axes: Axes, run: Run) -> None:
     colours = {"warm": _UNUSED, "cold": COLOURS[0]}
     layers: Iterator[Counter[int]] = (Counter(it.round for it in fits if it.cold or name == "warm") for name in colours)
     for counts, colour in zip(layers, colours.values(), strict=True):
-        axes.stairs([counts[n] for n in range(1, last + 1)], [n + 0.5 for n in range(last + 1)], fill=True, color=colour)
+        axes.stairs(
+            [counts[n] for n in range(1, last + 1)], [n + 0.5 for n in range(last + 1)], fill=True, color=colour
+        )
     axes.set(xlabel="round", ylabel="invocations")
     _whole_numbers(axes)
     legend(axes, colours, above=True)

@@ -31,7 +31,11 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     groups: dict[str, list[Run]] = {}
     for run in runs:
         checkpoint = run.checkpoint
-        setting = checkpoint.name, checkpoint.state.spec.manifest() | {"seed": 0}, (checkpoint.simulation or {}).get("profile")
+        setting = (
+            checkpoint.name,
+            checkpoint.state.spec.manifest() | {"seed": 0},
+            (checkpoint.simulation or {}).get("profile"),
+        )
         groups.setdefault(repr(setting), []).append(run)
     several = len({run.checkpoint.name for run in runs}) > 1
     mixed = len({run.is_simulated for run in runs}) > 1
@@ -42,7 +46,8 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
 
     counts = Counter(label(group[0]) for group in groups.values())
     return {
-        label(first) + f" [{first.folder}]" * (counts[label(first)] > 1): [first, *rest] for first, *rest in groups.values()
+        label(first) + f" [{first.folder}]" * (counts[label(first)] > 1): [first, *rest]
+        for first, *rest in groups.values()
     }
 
 

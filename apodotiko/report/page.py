@@ -33,7 +33,11 @@ def _line(tag: str, texts: list[str]) -> str:
 
 def _details(label: str, run: Run, is_open: bool) -> str:
     state = run.checkpoint.state
-    small = {"Invocations per client": charts.invocations, "Staleness": charts.staleness, "Cold starts": charts.cold_starts}
+    small = {
+        "Invocations per client": charts.invocations,
+        "Staleness": charts.staleness,
+        "Cold starts": charts.cold_starts,
+    }
     facts = f"{run.folder}: {'simulated' if run.is_simulated else 'real'}, {state.phase}. {state.message}"
     return (
         f"<details{' open' * is_open}><summary>{escape(label)}, seed {state.spec.seed}</summary><p>{escape(facts)}</p>"

@@ -65,7 +65,9 @@ def text(pattern: str, max_length: int, expected: str) -> tuple[Any, ...]:
             raise ValueError(f"{value!r} is not {expected}")
         return value
 
-    return AfterValidator(check), WithJsonSchema({"type": "string", "pattern": f"^({pattern})$", "maxLength": max_length})
+    return AfterValidator(check), WithJsonSchema(
+        {"type": "string", "pattern": f"^({pattern})$", "maxLength": max_length}
+    )
 
 
 _LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
@@ -90,7 +92,7 @@ def _quantity(units: str, advice: str) -> tuple[Any, ...]:
 
     def check(value: Any) -> Any:
         if isinstance(value, float):
-            raise ValueError(f'the API server takes a fraction only in quotes: write "{value:g}"')  # noqa: TRY004
+            raise ValueError(f'the API server takes a fraction only in quotes: write "{value:g}"')
         if len(str(value)) > 32 or not re.fullmatch(pattern, str(value)):
             raise ValueError(f"{str(value)[:40]!r} is not a positive Kubernetes quantity; {advice}")
         return str(value)

@@ -36,8 +36,16 @@ def fit_profile(run: Run) -> Profile:
             raise InputError(f"{run.folder}: no client of the class {hardware} has finished a fit; let it train longer")
         work = [fit.trained_samples * state.spec.simulation.work_factor for fit in own]
         fixed, per_sample, sigma = fit_durations(work, [fit.duration_seconds for fit in own])
-        figures = {"share": size / len(state.clients), "fixedSeconds": fixed, "secondsPerSample": per_sample, "sigma": sigma}
-        figures |= {"usdPerSecond": prices[hardware].usd_per_second, "usdPerInvocation": prices[hardware].usd_per_invocation}
+        figures = {
+            "share": size / len(state.clients),
+            "fixedSeconds": fixed,
+            "secondsPerSample": per_sample,
+            "sigma": sigma,
+        }
+        figures |= {
+            "usdPerSecond": prices[hardware].usd_per_second,
+            "usdPerInvocation": prices[hardware].usd_per_invocation,
+        }
         classes.append({"name": hardware} | _rounded(figures))
     transfer = _overhead([fit for fit in answered if not fit.cold])
     figures = {

@@ -70,7 +70,9 @@ def load_profile(name_or_file: str) -> Profile:
     built_in = {path.stem: path for path in _BUILT_IN.glob("*.yaml")}
     path = built_in.get(name_or_file, Path(name_or_file))
     if not path.is_file():
-        raise InputError(f"--profile: {name_or_file} is no file or built-in profile; {suggestion(name_or_file, built_in)}")
+        raise InputError(
+            f"--profile: {name_or_file} is no file or built-in profile; {suggestion(name_or_file, built_in)}"
+        )
     documents = read_documents(path)
     if len(documents) != 1 or not isinstance(documents[0].value, dict):
         raise InputError(f"{path}: must hold one profile")

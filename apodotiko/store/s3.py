@@ -139,7 +139,9 @@ class S3Store:
 
     def keys(self, prefix: str = "") -> list[str]:
         with self._translated(prefix):
-            pages = self._s3.get_paginator("list_objects_v2").paginate(Bucket=self._bucket, Prefix=self._prefix + prefix)
+            pages = self._s3.get_paginator("list_objects_v2").paginate(
+                Bucket=self._bucket, Prefix=self._prefix + prefix
+            )
             return [item["Key"].removeprefix(self._prefix) for page in pages for item in page.get("Contents", [])]
 
     def download(self, key: str, path: Path) -> None:

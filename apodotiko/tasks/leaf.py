@@ -75,6 +75,8 @@ class LeafTask(Task):
                 if len(inputs) != len(labels):
                     raise ValueError(f"{len(inputs)} inputs have {len(labels)} labels")
             except (ValueError, KeyError, TypeError, RuntimeError) as error:
-                raise InputError(f"{files[user]}: the user {user} does not hold {self.folder} samples: {error}") from None
+                raise InputError(
+                    f"{files[user]}: the user {user} does not hold {self.folder} samples: {error}"
+                ) from None
             parts.append((inputs, labels))
         return TensorDataset(*(torch.cat(column) for column in zip(*parts, strict=True)))

@@ -60,7 +60,9 @@ class FunctionServer:
             return await handler(request)
 
         app = web.Application(middlewares=[authorize], client_max_size=self._function.most_request_bytes)
-        app.add_routes([web.get("/healthz", self._health), web.put(_ROUTE, self._put), web.delete(_ROUTE, self._delete)])
+        app.add_routes(
+            [web.get("/healthz", self._health), web.put(_ROUTE, self._put), web.delete(_ROUTE, self._delete)]
+        )
         return app
 
     async def _health(self, _: web.Request) -> web.Response:

@@ -61,7 +61,11 @@ class Header:
         entries: dict[str, Any] = {"__metadata__": self.metadata | {VERSION_KEY: str(FORMAT_VERSION)}}
         offset = 0
         for slot in self.slots:
-            entries[slot.name] = {"dtype": slot.dtype, "shape": slot.shape, "data_offsets": [offset, offset + slot.bytes]}
+            entries[slot.name] = {
+                "dtype": slot.dtype,
+                "shape": slot.shape,
+                "data_offsets": [offset, offset + slot.bytes],
+            }
             offset += slot.bytes
         text = json.dumps(entries, separators=(",", ":")).encode()
         text += b" " * (-len(text) % 8)

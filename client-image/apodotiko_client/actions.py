@@ -94,7 +94,9 @@ class Actions:
             return Reply()
         model, _ = session.load(request.links, self._transfer)
         batch_size = _EVALUATION_BATCHES * request.local.batch_size
-        return Reply(samples=len(dataset), metrics=evaluate(session.task, model, dataset, batch_size, self._call.cancelled))
+        return Reply(
+            samples=len(dataset), metrics=evaluate(session.task, model, dataset, batch_size, self._call.cancelled)
+        )
 
     def _publish(self) -> Reply:
         """The whole state, ties and frozen tensors included, as `load_state_dict` wants it."""

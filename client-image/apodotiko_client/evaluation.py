@@ -15,7 +15,9 @@ from apodotiko_client.batches import batches
 from apodotiko_client.trainer import CancelledError
 
 
-def evaluate(task: Task, model: nn.Module, dataset: Any, batch_size: int, cancelled: threading.Event) -> dict[str, float]:
+def evaluate(
+    task: Task, model: nn.Module, dataset: Any, batch_size: int, cancelled: threading.Event
+) -> dict[str, float]:
     """Each metric is the mean, by samples, of the batches that gave it. One that is not finite is left out."""
     sums: dict[str, tuple[float, int]] = {}
     model.eval()

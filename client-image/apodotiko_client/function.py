@@ -39,7 +39,9 @@ class ClientFunction:
         self._cold = True
 
     def function(self) -> Function:
-        return Function(_parse, self._lane, lambda call: self.run(call).model_dump_json().encode(), limits.REQUEST_BYTES)
+        return Function(
+            _parse, self._lane, lambda call: self.run(call).model_dump_json().encode(), limits.REQUEST_BYTES
+        )
 
     def run(self, call: Call) -> Reply:
         request: Request = call.request

@@ -85,11 +85,16 @@ async def _operate(settings: Settings) -> bool:
     loop.set_default_executor(ThreadPoolExecutor(64))
     runner = await _serve_metrics(metrics)
     # Every running invocation holds a connection, and no function may set a cookie for another.
-    session = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0), cookie_jar=aiohttp.DummyCookieJar(), trust_env=True)
+    session = aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0), cookie_jar=aiohttp.DummyCookieJar(), trust_env=True
+    )
     async with connect() as kube, session:
         caller = Caller(session, settings.poll_seconds)
         context = Context(settings, kube, view, Functions(kube, view, settings), caller, metrics)
-        namespace, identity = os.environ.get("POD_NAMESPACE", "default"), os.environ.get("POD_NAME", socket.gethostname())
+        namespace, identity = (
+            os.environ.get("POD_NAMESPACE", "default"),
+            os.environ.get("POD_NAME", socket.gethostname()),
+        )
         task = asyncio.create_task(while_leading(kube, namespace, settings.lease, identity, lambda: _lead(context)))
         loop.add_signal_handler(signal.SIGTERM, task.cancel)
         await asyncio.wait([task])

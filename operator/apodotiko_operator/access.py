@@ -13,7 +13,9 @@ from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.settings import Settings
 
 OpenStore = Callable[[str, S3Access], Store]
-_PLAIN_URL = re.compile(r"https?://([-a-z0-9.]+|\[[0-9a-f:]+\])(?::(\d{1,5}))?(?:[/?][!-~]*)?", re.IGNORECASE | re.ASCII)
+_PLAIN_URL = re.compile(
+    r"https?://([-a-z0-9.]+|\[[0-9a-f:]+\])(?::(\d{1,5}))?(?:[/?][!-~]*)?", re.IGNORECASE | re.ASCII
+)
 _PLAIN_KEY = re.compile(r"s3://[-a-z0-9.]+(/[-\w][-\w.]*)+", re.ASCII)
 
 
@@ -39,7 +41,9 @@ class Storage:
     initial_model_url: Callable[[], str | None]
 
 
-async def open_storage(training: FederatedTraining, settings: Settings, kube: Kube, open_store: OpenStore = S3Store) -> Storage:
+async def open_storage(
+    training: FederatedTraining, settings: Settings, kube: Kube, open_store: OpenStore = S3Store
+) -> Storage:
     metadata = training.metadata
     if training.spec.store:
         root, access = training.spec.store.url.rstrip("/"), await _own_access(training, settings, kube)
@@ -48,7 +52,9 @@ async def open_storage(training: FederatedTraining, settings: Settings, kube: Ku
         root, access = settings.store.url.rstrip("/"), settings.store.access()
         readable = f"{root}/{metadata.namespace}/"
     else:
-        raise BlockedError("NoStore", "the platform has no store; set store.url or store.trial.enabled in the chart, or spec.store")
+        raise BlockedError(
+            "NoStore", "the platform has no store; set store.url or store.trial.enabled in the chart, or spec.store"
+        )
     store = open_store(f"{root}/{metadata.namespace}/{metadata.name}/{metadata.uid}", access)
     start = training.spec.initial_model
     if start is None or start.startswith("https://"):
@@ -66,15 +72,21 @@ async def _own_access(training: FederatedTraining, settings: Settings, kube: Kub
     spec, namespace = training.spec.store, training.metadata.namespace or ""
     assert spec
     endpoint = spec.endpoint or f"https://s3.{spec.region}.amazonaws.com"
-    known = settings.allowed_hosts + [urlsplit(it).netloc for it in (settings.store.endpoint, settings.store.public_endpoint) if it]
+    known = settings.allowed_hosts + [
+        urlsplit(it).netloc for it in (settings.store.endpoint, settings.store.public_endpoint) if it
+    ]
     require_allowed(endpoint, "spec.store.endpoint", known)
     if spec.public_endpoint:
         require_allowed(spec.public_endpoint, "spec.store.publicEndpoint", known)
     if spec.secret_name is None:
         raise BlockedError("SecretMissing", "spec.store.secretName: is required on a cluster")
-    values = await required_secret(kube, namespace, spec.secret_name, "spec.store.secretName", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
+    values = await required_secret(
+        kube, namespace, spec.secret_name, "spec.store.secretName", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"
+    )
     keys = values["AWS_ACCESS_KEY_ID"], values["AWS_SECRET_ACCESS_KEY"]
-    return S3Access(endpoint, spec.public_endpoint, spec.region, *keys, values.get("ca.crt"), settings.store.url_lifetime_seconds)
+    return S3Access(
+        endpoint, spec.public_endpoint, spec.region, *keys, values.get("ca.crt"), settings.store.url_lifetime_seconds
+    )
 
 
 async def required_secret(kube: Kube, namespace: str, name: str, field: str, *keys: str) -> dict[str, str]:

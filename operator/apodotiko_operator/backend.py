@@ -122,7 +122,9 @@ class ClusterBackend:
         return endpoint
 
     async def _blocked(self, attempt: _Attempt, error: BlockedError | KubeError) -> None:
-        attempt.blocker = error.problem if isinstance(error, BlockedError) else Problem("ApiRefused", presentable(str(error)))
+        attempt.blocker = (
+            error.problem if isinstance(error, BlockedError) else Problem("ApiRefused", presentable(str(error)))
+        )
         await asyncio.sleep(_RECHECK_SECONDS)
 
     async def _locate(self, client: str | None, attempt: _Attempt, doubt: bool) -> Endpoint | None:
@@ -142,7 +144,9 @@ class ClusterBackend:
             return attempt.endpoint
         require_allowed(resource.spec.url, f"FLClient {client}: spec.url", context.settings.allowed_hosts)
         field = f"FLClient {client}: spec.tokenSecretName"
-        values = await required_secret(context.kube, fleet.namespace, resource.spec.token_secret_name or "", field, "token")
+        values = await required_secret(
+            context.kube, fleet.namespace, resource.spec.token_secret_name or "", field, "token"
+        )
         return Endpoint(resource.spec.url, values["token"], _tls(values.get("ca.crt")))
 
     async def _function(self, workload: Workload, attempt: _Attempt, doubt: bool) -> Endpoint | None:

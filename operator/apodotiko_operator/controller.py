@@ -33,6 +33,7 @@ _RETRY_SECONDS = 5
 _YIELD_SECONDS = 30
 _REPORT_PAUSE_SECONDS = 1
 _STALLED_AFTER_SECONDS = 30
+_LAST_SWEEP_SECONDS = 60
 
 
 def problem_of(error: Exception) -> Problem:
@@ -84,6 +85,11 @@ class Controller:
             reporting.cancel()
             await asyncio.gather(reporting, return_exceptions=True)
         await self._persist(lambda: self._report(ended=True))
+        # A pod that was still shutting down may have uploaded since.
+        await asyncio.sleep(_LAST_SWEEP_SECONDS)
+        if self.journal:
+            with suppress(StoreError):
+                await asyncio.to_thread(self.journal.tidy)
 
     async def cancel_running(self) -> None:
         """Standing clients outlive the training, and would go on working for it."""
@@ -180,6 +186,7 @@ class Controller:
             await asyncio.gather(following, return_exceptions=True)
         await backend.release_leftovers()
         await context.kube.delete(SERVICES, fleet.namespace, labels=f"{TRAINING_UID_LABEL}={training.metadata.uid}")
+        await asyncio.to_thread(journal.tidy)
 
     def _open_journal(self, storage: Storage, training: FederatedTraining) -> Journal:
         store = storage.store
@@ -231,4 +238,6 @@ class Controller:
             return None
         self.reporter.event("Warning", problem.reason, problem.message)
         now = asyncio.get_running_loop().time()
-        return problem if is_certain or self._folded_at is None or now - self._folded_at > _STALLED_AFTER_SECONDS else None
+        return (
+            problem if is_certain or self._folded_at is None or now - self._folded_at > _STALLED_AFTER_SECONDS else None
+        )

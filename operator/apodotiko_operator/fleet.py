@@ -39,7 +39,9 @@ class Fleet:
         stale += sorted(owned.keys() - self._pooled.keys())
         for start in range(0, len(stale), _WRITES_AT_ONCE):
             names = stale[start : start + _WRITES_AT_ONCE]
-            results = await asyncio.gather(*(self._mend(name, self._pooled.get(name), owned.get(name)) for name in names))
+            results = await asyncio.gather(
+                *(self._mend(name, self._pooled.get(name), owned.get(name)) for name in names)
+            )
             problem = problem or next(filter(None, results), None)
         self.problem = problem
 

@@ -22,8 +22,11 @@ class Functions:
     def __init__(self, kube: Kube, view: View, settings: Settings) -> None:
         self._kube, self._view, self._settings = kube, view, settings
         self._tokens: dict[Key, str] = {}
+        self._starting: set[asyncio.Task[None]] = set()
         # A new Service starts a pod at once. Per namespace, so that one stuck team holds up no other.
-        self._turns: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(settings.max_starting_clients))
+        self._turns: dict[str, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(settings.max_starting_clients)
+        )
 
     async def endpoint(self, workload: Workload, began: Callable[[], None], doubt: bool = False) -> Endpoint | None:
         """None while the Service is not ready: ask again. With `doubt`, nothing remembered is trusted."""
@@ -33,14 +36,7 @@ class Functions:
             await self._refresh(key)
         seen = self._view.services.get(key)
         if seen is None or seen.digest != manifest["metadata"]["annotations"][DIGEST_ANNOTATION]:
-            async with self._turns[workload.namespace]:
-                began()
-                await self._token(workload, fresh=True)
-                await self._apply(manifest)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_LONGEST_TURN_SECONDS):
-                        while (it := self._view.services.get(key)) and not it.ready and not it.problem:
-                            await self._await_news(key)
+            await self._start(workload, manifest, began)
         else:
             began()
             if not seen.ready:
@@ -58,6 +54,28 @@ class Functions:
 
     def forget_gone(self) -> None:
         self._tokens = {key: token for key, token in self._tokens.items() if key in self._view.services}
+
+    async def _start(self, workload: Workload, manifest: Json, began: Callable[[], None]) -> None:
+        """Holds a turn until the first pod is up, without keeping the caller from noticing a mended spec."""
+        turns = self._turns[workload.namespace]
+        await turns.acquire()
+        try:
+            began()
+            await self._token(workload, fresh=True)
+            await self._apply(manifest)
+        except BaseException:
+            turns.release()
+            raise
+        starting = asyncio.create_task(self._await_first_pod((workload.namespace, workload.name)))
+        self._starting.add(starting)
+        starting.add_done_callback(self._starting.discard)
+        starting.add_done_callback(lambda _: turns.release())
+
+    async def _await_first_pod(self, key: Key) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LONGEST_TURN_SECONDS):
+                while (seen := self._view.services.get(key)) and not seen.ready and not seen.problem:
+                    await self._view.change(key, _RECHECK_SECONDS)
 
     async def _apply(self, manifest: Json) -> None:
         try:

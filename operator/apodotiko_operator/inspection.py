@@ -42,7 +42,9 @@ async def download_model(kube: Kube, namespace: str, name: str, target: Path, en
     if own:
         values = await kube.secret(namespace, own.secret_name or "-") or {}
         keys = values.get("AWS_ACCESS_KEY_ID"), values.get("AWS_SECRET_ACCESS_KEY")
-        access = S3Access(endpoint or own.public_endpoint or own.endpoint, None, own.region, *keys, values.get("ca.crt"))
+        access = S3Access(
+            endpoint or own.public_endpoint or own.endpoint, None, own.region, *keys, values.get("ca.crt")
+        )
     else:
         try:
             access = (await _platform(kube, await _operator(kube), endpoint))[1]
@@ -68,7 +70,9 @@ async def diagnose(kube: Kube, endpoint: str | None) -> list[Finding]:
             findings.append(Finding(name, "warning" if warning else "ok", message))
         except ApodotikoError as error:
             is_forbidden = isinstance(error, KubeError) and error.status == 403
-            findings.append(Finding(name, "warning" if is_forbidden else "failed", "not checked: " * is_forbidden + str(error)))
+            findings.append(
+                Finding(name, "warning" if is_forbidden else "failed", "not checked: " * is_forbidden + str(error))
+            )
     return findings
 
 
@@ -114,7 +118,9 @@ async def _flags(kube: Kube) -> tuple[bool, str]:
     off = [flag for flag in FEATURE_FLAGS.values() if values.get(flag, "").lower() not in ("enabled", "allowed")]
     if "kubernetes.podspec-volumes-emptydir" in off:
         raise ApodotikoError("kubernetes.podspec-volumes-emptydir is off in config-features, and every client needs it")
-    return bool(off), f"clients cannot use what these flags of config-features allow: {', '.join(off)}" if off else "all on"
+    return bool(
+        off
+    ), f"clients cannot use what these flags of config-features allow: {', '.join(off)}" if off else "all on"
 
 
 async def _hami(kube: Kube) -> tuple[bool, str]:

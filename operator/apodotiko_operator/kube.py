@@ -90,7 +90,10 @@ class Kube:
 
     async def replace_part(self, kind: Kind, namespace: str, name: str, uid: str, part: str, value: Json) -> None:
         """Sets `spec` or `status`, unless the object is gone or is a new one of the same name."""
-        patch = [{"op": "test", "path": "/metadata/uid", "value": uid}, {"op": "add", "path": f"/{part}", "value": value}]
+        patch = [
+            {"op": "test", "path": "/metadata/uid", "value": uid},
+            {"op": "add", "path": f"/{part}", "value": value},
+        ]
         path = kind.path(namespace, name) + ("/status" if part == "status" else "")
         await self._unless(404, "PATCH", path, patch, "json-patch+json")
 

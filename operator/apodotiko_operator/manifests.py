@@ -58,7 +58,9 @@ def _name(owner: FederatedTraining | FLClient, *role: str) -> str:
 def client_workload(client: FLClient, settings: Settings) -> Workload:
     labels = {key: it for key, it in client.metadata.labels.items() if key in (TRAINING_LABEL, TRAINING_UID_LABEL)}
     labels[f"{GROUP}/client"] = label_value(client.metadata.name)
-    return Workload(_name(client), client, labels, client.spec, client.spec.image or settings.client_image, CLIENT_COMMAND)
+    return Workload(
+        _name(client), client, labels, client.spec, client.spec.image or settings.client_image, CLIENT_COMMAND
+    )
 
 
 def evaluator_workload(training: FederatedTraining, clients: dict[str, ClientSpec], settings: Settings) -> Workload:
@@ -69,7 +71,9 @@ def evaluator_workload(training: FederatedTraining, clients: dict[str, ClientSpe
     elif template is None:
         # A standing client's image has the task; its volumes and Secrets are its own.
         model = next((spec for spec in clients.values() if spec.image), ClientSpec())
-        template = ClientTemplate().model_copy(update={"image": model.image, "image_pull_secrets": model.image_pull_secrets})
+        template = ClientTemplate().model_copy(
+            update={"image": model.image, "image_pull_secrets": model.image_pull_secrets}
+        )
     image = template.image or settings.client_image
     return Workload(_name(training, "evaluator"), training, training_labels(training), template, image, CLIENT_COMMAND)
 
@@ -158,7 +162,10 @@ def _pod(workload: Workload, settings: Settings, secret_variables: dict[str, str
         **{key: given.get(key) for key in ("serviceAccountName", "nodeSelector", "tolerations")},
     }
     # Knative refuses even an empty field whose feature flag is off.
-    return {key: it for key, it in pod.items() if it} | {"enableServiceLinks": False, "automountServiceAccountToken": False}
+    return {key: it for key, it in pod.items() if it} | {
+        "enableServiceLinks": False,
+        "automountServiceAccountToken": False,
+    }
 
 
 def _volumes(template: ClientTemplate) -> list[Json]:
@@ -190,7 +197,9 @@ def service(workload: Workload, settings: Settings) -> Json:
     }
     labels = MANAGED | workload.labels | {WORKLOAD_LABEL: workload.name}
     spec = {"template": {"metadata": {"labels": labels, "annotations": annotations}, "spec": pod}}
-    metadata = _metadata(workload.name, workload.owner, workload.labels | {"networking.knative.dev/visibility": "cluster-local"})
+    metadata = _metadata(
+        workload.name, workload.owner, workload.labels | {"networking.knative.dev/visibility": "cluster-local"}
+    )
     metadata["annotations"] = {DIGEST_ANNOTATION: hashlib.sha256(json.dumps(spec, sort_keys=True).encode()).hexdigest()}
     return {"apiVersion": "serving.knative.dev/v1", "kind": "Service", "metadata": metadata, "spec": spec}
 

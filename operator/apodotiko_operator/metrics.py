@@ -43,7 +43,9 @@ class Metrics(Collector):
         self._fit = histogram("fit_duration_seconds", "Training time that clients report.", _SECONDS, "hardware")
         self._staleness = histogram("update_staleness", "Age of folded updates, in rounds.", (0, 1, 2, 3, 4, 5, 10))
         self.leader = Gauge("apodotiko_operator_leader", "1 on the replica that leads.", registry=registry)
-        self.errors = Counter("apodotiko_operator_errors_total", "Faults that the operator met.", ["kind"], registry=registry)
+        self.errors = Counter(
+            "apodotiko_operator_errors_total", "Faults that the operator met.", ["kind"], registry=registry
+        )
         for kind in ("api", "store", "fenced", "other"):
             self.errors.labels(kind)
         ProcessCollector(registry=registry)

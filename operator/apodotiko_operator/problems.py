@@ -60,7 +60,9 @@ def service_problem(service: Json) -> Problem | None:
     cause = cause if cause.get("status") == "False" else ready
     message = cause.get("message", "")
     not_pulled = cause.get("reason") in _NOT_PULLED or "Unable to fetch image" in message
-    return Problem("ImageNotPulled" if not_pulled else "ServiceNotReady", presentable(f"{service['metadata']['name']}: {message}"))
+    return Problem(
+        "ImageNotPulled" if not_pulled else "ServiceNotReady", presentable(f"{service['metadata']['name']}: {message}")
+    )
 
 
 def pod_problem(pod: Json) -> Problem | None:

@@ -71,7 +71,9 @@ class View:
         try:
             slim = {key: metadata[key] for key in ("name", "namespace", "uid", "labels") if key in metadata}
             spec = _shared_spec(json.dumps(body.get("spec", {}), sort_keys=True))
-            resource = validated(FLClient, {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec})
+            resource = validated(
+                FLClient, {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec}
+            )
         except InputError as error:
             _log.warning("FLClient %s/%s is left out: %s", namespace, name, error)
             self.forget_client(namespace, name)

@@ -18,7 +18,9 @@ KEYS = {"AWS_ACCESS_KEY_ID": ACCESS_KEY, "AWS_SECRET_ACCESS_KEY": SECRET_KEY}
 
 def run(*command, input=None, check=True):
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(list(map(str, command)), input=input, capture_output=True, text=True, env=environment, check=False)
+    done = subprocess.run(
+        list(map(str, command)), input=input, capture_output=True, text=True, env=environment, check=False
+    )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
 

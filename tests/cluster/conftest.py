@@ -35,7 +35,7 @@ def namespaces(request):
 
     yield make
     for namespace in made:
-        namespace.kubectl("delete", "ft,flc", "--all", check=False)
+        namespace.kubectl("delete", "ft", "--all", "--wait=false", check=False)
         namespace.kubectl("delete", "namespace", namespace.name, "--wait=false")
 
 
@@ -48,7 +48,9 @@ def space(namespaces):
 def knative_settings(platform):
     """Sets one of Knative's ConfigMaps for this test."""
     serving = Namespace("knative-serving")
-    yield lambda name, data: serving.apply({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name}, "data": data})
+    yield lambda name, data: serving.apply(
+        {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name}, "data": data}
+    )
     serving.kubectl("delete", "configmaps", "--all")
 
 

@@ -81,7 +81,12 @@ def test_a_private_ca_and_a_separate_public_endpoint(platform, space):
     certificate = authority.issue_cert("127.0.0.1")
     platform.system.secret("private", KEYS | {"ca.crt": authority.cert_pem.bytes().decode()})
     with http_server(gate, certificate=certificate) as inside, http_server(gate, certificate=certificate) as outside:
-        store = {"url": "s3://models/tls", "endpoint": inside.url, "publicEndpoint": outside.url, "secretName": "private"}
+        store = {
+            "url": "s3://models/tls",
+            "endpoint": inside.url,
+            "publicEndpoint": outside.url,
+            "secretName": "private",
+        }
         with platform.configured(store=store):
             space.apply(instant())
             space.finish()
@@ -116,8 +121,15 @@ def test_wrong_values_are_refused(setting, complaint):
 def test_everything_renders():
     run(program("helm"), "lint", "--strict", CHART)
     switches = "metrics.serviceMonitor=true,metrics.alerts=true,metrics.dashboards=true,store.trial.enabled=true"
-    made = {it["kind"]: it for it in yaml.safe_load_all(run(program("helm"), "template", CHART, "--set", switches).stdout) if it}
+    made = {
+        it["kind"]: it
+        for it in yaml.safe_load_all(run(program("helm"), "template", CHART, "--set", switches).stdout)
+        if it
+    }
     assert made["PrometheusRule"]["spec"] == yaml.safe_load((CHART / "files" / "alerts.yaml").read_text())
-    assert [json.loads(it)["uid"] for it in made["ConfigMap"]["data"].values()] == ["apodotiko-fleet", "apodotiko-training"]
+    assert [json.loads(it)["uid"] for it in made["ConfigMap"]["data"].values()] == [
+        "apodotiko-fleet",
+        "apodotiko-training",
+    ]
     assert made["ServiceMonitor"]["spec"]["endpoints"][0]["honorLabels"]
     assert made["NetworkPolicy"]["spec"]["policyTypes"] == ["Ingress"]

@@ -52,7 +52,8 @@ def test_kubectl_apply_trains_mnist(space, tmp_path, request):
         for round in rounds
         for late in round.updates
         for fresh in round.updates
-        if late.staleness > fresh.staleness and fits[late.id].began_at < rounds[fits[late.id].round - 1].closed_at < fits[late.id].ended_at
+        if late.staleness > fresh.staleness
+        and fits[late.id].began_at < rounds[fits[late.id].round - 1].closed_at < fits[late.id].ended_at
     )
     assert rounds[fits[late.id].round - 1].still_training > 0
     assert late.staleness == round.round - fits[late.id].round

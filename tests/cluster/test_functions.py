@@ -64,7 +64,9 @@ def test_fields_pass_through_once_the_named_knative_flags_are_on(space, knative_
 
     knative_settings("config-features", dict.fromkeys(flags, "enabled"))
     (pod,) = until(lambda: space.all("pods", "-l", "apodotiko.dev/client"), "the client's pod")
-    assert all(pod["spec"][field] == template[field] for field in ("imagePullSecrets", "serviceAccountName", "nodeSelector"))
+    assert all(
+        pod["spec"][field] == template[field] for field in ("imagePullSecrets", "serviceAccountName", "nodeSelector")
+    )
     assert template["tolerations"][0] in pod["spec"]["tolerations"]
     # The task's exception shows what it saw, and that such a message reaches status.
     assert space.await_phase(phase="Failed")["lastFailure"] == "t-c-0: ValueError: from-env from-secret from-volume"
@@ -75,7 +77,14 @@ def test_a_client_elsewhere_trains_over_tls(platform, space, tmp_path):
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
     space.secret("site", {"token": f"{token}\n", "ca.crt": authority.cert_pem.bytes().decode()})
     space.secret("no-ca", {"token": token})
-    command = [BIN / "apodotiko", "client", "serve", "--host=127.0.0.1", f"--port={port}", f"--tls-cert={tmp_path}/tls.pem"]
+    command = [
+        BIN / "apodotiko",
+        "client",
+        "serve",
+        "--host=127.0.0.1",
+        f"--port={port}",
+        f"--tls-cert={tmp_path}/tls.pem",
+    ]
     with subprocess.Popen(command, env=os.environ | {"APODOTIKO_TOKEN": token}) as server:
         try:
             space.apply(

@@ -28,7 +28,9 @@ def test_suspending_resuming_and_changing_a_running_training(space):
     assert paused["status"]["trainingClients"] == 0
 
     space.patch("t", suspend=False, clientPools=[{"name": "c", "count": 4, "template": INSTANT}])
-    until(lambda: space.get("flc", "t-c-3")["status"].get("score") if len(space.all("flc")) == 4 else None, "a new client")
+    until(
+        lambda: space.get("flc", "t-c-3")["status"].get("score") if len(space.all("flc")) == 4 else None, "a new client"
+    )
     space.patch("t", clientPools=[{"name": "c", "count": 1, "template": INSTANT}])
     until(lambda: len(space.all("flc")) == 1, "the pool to shrink")
     assert space.await_rounds()["clients"] == 1
@@ -51,7 +53,10 @@ def test_the_plugin_follows_a_training_whose_model_starts_another(space, tmp_pat
     assert load_file(tmp_path / "model")["w"].tolist() == [4, 4, 4, 4]
 
     missing = space.kubectl("apodotiko", "status", "third", check=False)
-    assert (missing.returncode, missing.stderr) == (2, f"error: the namespace {space.name} has no FederatedTraining third\n")
+    assert (missing.returncode, missing.stderr) == (
+        2,
+        f"error: the namespace {space.name} has no FederatedTraining third\n",
+    )
 
 
 def test_deletion_does_not_wait_for_the_store_and_deletes_all_when_told(space, gate):
@@ -72,8 +77,16 @@ def test_describe_says_why_nothing_moves(platform, space):
     own = {"url": "s3://models", "endpoint": platform.rig.s3_endpoint, "secretName": "keys"}
     closed = f"http://127.0.0.1:{platform.allowed_ports[1]}"
     stalls = [
-        (training("image", template={"image": "nowhere/client:1"}), "ImageNotPulled", "nowhere/client:1 cannot be pulled"),
-        (instant("gpu", template={"resources": {"gpu": {"fraction": 0.4}}}), "Unschedulable", "Insufficient nvidia.com/gpu"),
+        (
+            training("image", template={"image": "nowhere/client:1"}),
+            "ImageNotPulled",
+            "nowhere/client:1 cannot be pulled",
+        ),
+        (
+            instant("gpu", template={"resources": {"gpu": {"fraction": 0.4}}}),
+            "Unschedulable",
+            "Insufficient nvidia.com/gpu",
+        ),
         (training("alone", 0, clientSelector={"matchLabels": {"a": "b"}}), "NoClients", "no FLClient matches"),
         (instant("bucket", store=own | {"url": "s3://absent"}), "BucketMissing", "has no bucket absent"),
         (instant("closed", store=own | {"endpoint": closed}), "StoreUnavailable", f"{closed} cannot be reached"),
@@ -121,12 +134,20 @@ def test_doctor_checks_the_cluster(platform, knative_settings):
 def test_all_clients_failing_ends_in_failed_and_a_silent_one_times_out(space):
     space.apply(
         instant("failing", config={"fail": "the disk is on fire"}),
-        instant("silent", config={"seconds": [0, 3600]}, strategy={"name": "fedavg"}, invocationTimeoutSeconds=15, stop={"maxRounds": 1}),
+        instant(
+            "silent",
+            config={"seconds": [0, 3600]},
+            strategy={"name": "fedavg"},
+            invocationTimeoutSeconds=15,
+            stop={"maxRounds": 1},
+        ),
     )
     failed = next(it for it in space.await_phase("failing", "Failed")["conditions"] if it["type"] == "Failed")
     assert failed["reason"] == "ClientsFailed" and failed["message"].endswith("the disk is on fire")
     _, records = space.finish("silent")
-    assert [it.client for it in records if isinstance(it, InvocationRecord) and it.outcome == "timeout"] == ["silent-c-1"]
+    assert [it.client for it in records if isinstance(it, InvocationRecord) and it.outcome == "timeout"] == [
+        "silent-c-1"
+    ]
     assert "no answer within" in space.get("flc", "silent-c-1")["status"]["message"]
 
 

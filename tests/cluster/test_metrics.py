@@ -31,14 +31,20 @@ def test_every_panel_has_data_and_series_neither_grow_nor_linger(platform, space
     target = f"{pod['status']['podIP']}:8080"
     scrape = {"job_name": "apodotiko", "honor_labels": True, "static_configs": [{"targets": [target]}]}
     (tmp_path / "config").write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [scrape]}))
-    options = [f"--config.file={tmp_path}/config", f"--storage.tsdb.path={tmp_path}/db", f"--web.listen-address=127.0.0.1:{port}"]
+    options = [
+        f"--config.file={tmp_path}/config",
+        f"--storage.tsdb.path={tmp_path}/db",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ]
 
     def values(query):
         answer = json.loads(fetch(f"http://127.0.0.1:{port}/api/v1/query?{urllib.parse.urlencode({'query': query})}"))
         return [float(it["value"][1]) for it in answer["data"]["result"] if not math.isnan(float(it["value"][1]))]
 
     def series():
-        return {line.rpartition(" ")[0] for line in fetch(f"http://{target}/metrics").splitlines() if space.name in line}
+        return {
+            line.rpartition(" ")[0] for line in fetch(f"http://{target}/metrics").splitlines() if space.name in line
+        }
 
     with subprocess.Popen([program("prometheus"), *options], stderr=subprocess.DEVNULL) as prometheus:
         try:

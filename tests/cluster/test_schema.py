@@ -9,7 +9,9 @@ from apodotiko.resources.training import FederatedTraining, TrainingSpec
 from tests.support.processes import ROOT
 from tests.support.resources import INVALID, instant
 
-FILES = sorted([*ROOT.glob("examples/*.yaml"), *ROOT.glob("examples/paper/*.yaml"), *ROOT.glob("benchmarks/workloads/*")])
+FILES = sorted(
+    [*ROOT.glob("examples/*.yaml"), *ROOT.glob("examples/paper/*.yaml"), *ROOT.glob("benchmarks/workloads/*")]
+)
 
 
 def test_invalid_resources_are_refused(space):
@@ -54,5 +56,11 @@ def test_fields_that_cannot_change_are_refused(space, tmp_path):
 
 @pytest.mark.parametrize("name", [".".join(["9" * 63] * 3 + ["x" * 61]), "1.a"])
 def test_the_longest_and_oddest_names_train(space, name):
-    space.apply(instant(name, clientPools=[{"name": "p" * 63, "count": 2, "template": {"image": "dev.local/instant:1"}}], stop={"maxRounds": 1}))
+    space.apply(
+        instant(
+            name,
+            clientPools=[{"name": "p" * 63, "count": 2, "template": {"image": "dev.local/instant:1"}}],
+            stop={"maxRounds": 1},
+        )
+    )
     assert space.await_phase(name)["invocations"] == 2

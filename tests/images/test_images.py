@@ -13,7 +13,14 @@ from tests.support.resources import training
 def test_an_image_runs_as_non_root_and_only_the_client_holds_torch(name):
     image = f"localhost/apodotiko/{name}:test"
     probe = "import importlib.util as u, os; print(os.getuid(), bool(u.find_spec('torch')), os.access('/opt', os.W_OK))"
-    options = ["--rm", "--read-only", "--network=none", "--cgroups=disabled", "--ulimit=nofile=4096", "--ulimit=nproc=4096"]
+    options = [
+        "--rm",
+        "--read-only",
+        "--network=none",
+        "--cgroups=disabled",
+        "--ulimit=nofile=4096",
+        "--ulimit=nproc=4096",
+    ]
     assert run(*podman(), "run", *options, "--entrypoint=python", image, "-c", probe).stdout.split() == [
         "65532",
         str(name == "client"),

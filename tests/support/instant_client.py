@@ -28,7 +28,9 @@ def perform(call, transfer):
             read_header(stream, stream.size)
             fill(stream, weights)
     if request.action == "evaluate":
-        return Reply(samples=1, metrics={"accuracy": float(weights[0] / (weights[0] + 1)), "loss": 1 / float(weights[0] + 1)})
+        return Reply(
+            samples=1, metrics={"accuracy": float(weights[0] / (weights[0] + 1)), "loss": 1 / float(weights[0] + 1)}
+        )
     if request.action == "fit":
         seconds = request.config.get("seconds", [0])
         if call.cancelled.wait(seconds[request.client.index % len(seconds)]) or "fail" in request.config:

@@ -53,9 +53,25 @@ def succeeds(action):
 
 def s3_command(folder, port):
     folder.mkdir(parents=True, exist_ok=True)
-    names = ["s3.port.grpc", *(f"{part}.port{grpc}" for part in ("master", "volume", "filer") for grpc in ("", ".grpc"))]
-    command = [BIN / "weed", "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]
-    command += ["-master.volumeSizeLimitMB=1024", "-volume.max=64", "-volume.preStopSeconds=0", "-s3", f"-s3.port={port}"]
+    names = [
+        "s3.port.grpc",
+        *(f"{part}.port{grpc}" for part in ("master", "volume", "filer") for grpc in ("", ".grpc")),
+    ]
+    command = [
+        BIN / "weed",
+        "server",
+        f"-dir={folder}",
+        "-ip=127.0.0.1",
+        "-ip.bind=127.0.0.1",
+        "-master.telemetry=false",
+    ]
+    command += [
+        "-master.volumeSizeLimitMB=1024",
+        "-volume.max=64",
+        "-volume.preStopSeconds=0",
+        "-s3",
+        f"-s3.port={port}",
+    ]
     command += ["-s3.port.iceberg=0", "-s3.port.lance=0", "-s3.autoCreateBucket=false"]
     command += [f"-{name}={number}" for name, number in zip(names, free_ports(len(names)), strict=True)]
     return [str(part) for part in command], {"AWS_ACCESS_KEY_ID": ACCESS_KEY, "AWS_SECRET_ACCESS_KEY": SECRET_KEY}

@@ -20,7 +20,12 @@ def instant(name="t", clients=2, template=None, **spec):
 
 
 def flclient(name, labels=None, **spec):
-    return {"apiVersion": API_VERSION, "kind": "FLClient", "metadata": {"name": name, "labels": labels or {}}, "spec": spec}
+    return {
+        "apiVersion": API_VERSION,
+        "kind": "FLClient",
+        "metadata": {"name": name, "labels": labels or {}},
+        "spec": spec,
+    }
 
 
 def _template(**fields):

@@ -12,12 +12,15 @@ def http_server(answer, port=0, certificate=None):
     """`answer(request, body)` gives (status, headers, body), or None to hang up. Yields the server; see `.seen`."""
 
     class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # boto3 waits for 100 Continue.
+
         def respond(self):
+            self.close_connection = True
             server.seen.append((self.command, self.path))
             reply = answer(self, self.rfile.read(int(self.headers.get("Content-Length", 0))))
             if reply:
                 self.send_response(reply[0])
-                for name, value in ({"Content-Length": len(reply[2])} | reply[1]).items():
+                for name, value in ({"Content-Length": len(reply[2]), "Connection": "close"} | reply[1]).items():
                     self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(reply[2])
@@ -46,7 +49,9 @@ def forward(endpoint, request, body, without=()):
     """Passes a request on with its Host header, so that its signature holds."""
     upstream = http.client.HTTPConnection(endpoint.removeprefix("http://"))
     dropped = ("expect", *without)
-    upstream.request(request.command, request.path, body, {k: v for k, v in request.headers.items() if k.lower() not in dropped})
+    upstream.request(
+        request.command, request.path, body, {k: v for k, v in request.headers.items() if k.lower() not in dropped}
+    )
     with upstream.getresponse() as response:
         headers = {name: value for name, value in response.headers.items() if name.lower() in ("etag", "content-type")}
         reply = response.status, headers, response.read()

@@ -17,7 +17,9 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from tests.support.processes import BIN, QUIET, ROOT, await_bucket, free_ports, s3_command, succeeds, until
 
-CACHE = Path(os.environ.get("APODOTIKO_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apodotiko")
+CACHE = Path(
+    os.environ.get("APODOTIKO_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "apodotiko"
+)
 HOME = CACHE / "cluster"
 CONTROLLERS = (
     "deployment,replicaset,job,ttl-after-finished,garbagecollector,namespace,serviceaccount,clusterrole-aggregation"
@@ -111,7 +113,9 @@ class Rig:
         (HOME / "accounts.key").write_bytes(key.private_bytes(*form))
         (HOME / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
         rules = [{"level": "Metadata", "userGroups": ["system:serviceaccounts"], "omitStages": ["RequestReceived"]}]
-        (HOME / "audit.json").write_text(json.dumps({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": rules}))
+        (HOME / "audit.json").write_text(
+            json.dumps({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": rules})
+        )
         self.kubeconfig.write_text(self.kubeconfig_for(token))
 
     def kubeconfig_for(self, token):
@@ -130,7 +134,11 @@ class Rig:
         etcd, peer = (f"http://127.0.0.1:{self.ports[name]}" for name in ("etcd", "peer"))
         self.start("s3", *s3_command(HOME / "s3", self.ports["s3"]))
         etcd_flags = {"data-dir": HOME / "etcd", "listen-client-urls": etcd, "advertise-client-urls": etcd}
-        etcd_flags |= {"listen-peer-urls": peer, "initial-advertise-peer-urls": peer, "initial-cluster": f"default={peer}"}
+        etcd_flags |= {
+            "listen-peer-urls": peer,
+            "initial-advertise-peer-urls": peer,
+            "initial-cluster": f"default={peer}",
+        }
         self.start("etcd", _command("etcd", etcd_flags))
         api_flags = {
             **{"etcd-servers": etcd, "bind-address": "127.0.0.1", "secure-port": self.ports["api"]},

@@ -58,7 +58,9 @@ class Revision:
         idle = [serving.setting("config-autoscaler", "stable-window", "60s")]
         idle += [serving.setting("config-autoscaler", "scale-to-zero-grace-period", "30s")]
         idle += [annotations.get("autoscaling.knative.dev/scale-down-delay", "0s")]
-        wanted = self.requests or not self._is_ready or time.monotonic() < self.used_at + sum(int(it[:-1]) for it in idle)
+        wanted = (
+            self.requests or not self._is_ready or time.monotonic() < self.used_at + sum(int(it[:-1]) for it in idle)
+        )
         if not wanted:
             await self._remove_pod()
         elif self._pod_key not in serving.pods:
@@ -77,7 +79,9 @@ class Revision:
 
     def _pod(self):
         template = copy.deepcopy(self._service["spec"]["template"])
-        spec = {name: it for name, it in template["spec"].items() if name not in ("timeoutSeconds", "containerConcurrency")}
+        spec = {
+            name: it for name, it in template["spec"].items() if name not in ("timeoutSeconds", "containerConcurrency")
+        }
         (container,) = spec["containers"]
         container.setdefault("env", []).append({"name": "PORT", "value": str(PORT)})
         for probe in ("readinessProbe", "livenessProbe"):
@@ -89,7 +93,10 @@ class Revision:
     async def _report(self, ready):
         name = self._service["metadata"]["name"]
         status = {"observedGeneration": self.identity[1], "latestCreatedRevisionName": self._name}
-        status |= {"url": f"http://{name}.{self._namespace}.svc.cluster.local", "conditions": [{"type": "Ready", "status": ready}]}
+        status |= {
+            "url": f"http://{name}.{self._namespace}.svc.cluster.local",
+            "conditions": [{"type": "Ready", "status": ready}],
+        }
         path = f"{SERVICES.path(self._namespace, name)}/status"
         await patiently(lambda: self._serving.kube.request("PATCH", path, {"status": status}, "merge-patch+json"))
 
@@ -127,7 +134,11 @@ class Serving:
                 selector = service["spec"]["selector"].items()
                 pods = (it for key, it in self.pods.items() if key[0] == namespace and "podIP" in it["status"])
                 pod = next((it for it in pods if selector <= it["metadata"]["labels"].items()), None)
-                return await self._forward(request, pod["status"]["podIP"], request.url.port) if pod else web.Response(status=503)
+                return (
+                    await self._forward(request, pod["status"]["podIP"], request.url.port)
+                    if pod
+                    else web.Response(status=503)
+                )
         except aiohttp.ClientError:
             return web.Response(status=502)
         return web.Response(status=404)
@@ -149,7 +160,9 @@ class Serving:
     async def _forward(self, request, address, port):
         url = URL(f"http://{address}:{port}{request.rel_url.raw_path_qs}", encoded=True)
         headers = {name: it for name, it in request.headers.items() if name.lower() not in ("expect", "connection")}
-        async with self._session.request(request.method, url, headers=headers, data=await request.read() or None) as answer:
+        async with self._session.request(
+            request.method, url, headers=headers, data=await request.read() or None
+        ) as answer:
             kept = {name: it for name, it in answer.headers.items() if name.lower() in ("content-type", "etag")}
             return web.Response(status=answer.status, headers=kept, body=await answer.read())
 
@@ -159,7 +172,10 @@ def webhook(port):
     rule = {"apiGroups": ["serving.knative.dev"], "apiVersions": ["v1"], "resources": ["services"]}
     hook = {"name": "validation.webhook.serving.knative.dev", "admissionReviewVersions": ["v1"], "sideEffects": "None"}
     hook |= {"clientConfig": {"url": f"https://127.0.0.1:{port}/", "caBundle": authority}}
-    return {"metadata": {"name": "knative"}, "webhooks": [hook | {"rules": [rule | {"operations": ["CREATE", "UPDATE"]}]}]}
+    return {
+        "metadata": {"name": "knative"},
+        "webhooks": [hook | {"rules": [rule | {"operations": ["CREATE", "UPDATE"]}]}],
+    }
 
 
 async def listen(handler, port, tls=None):
@@ -181,7 +197,9 @@ async def main():
         await patiently(lambda: kube.request("POST", "/api/v1/namespaces", {"metadata": {"name": "knative-serving"}}))
         hooks = Kind("admissionregistration.k8s.io/v1", "validatingwebhookconfigurations")
         await patiently(lambda: kube.request("POST", hooks.path(None), webhook(ports["webhook"])))
-        await asyncio.gather(*(it.follow() for it in (serving.pods, serving.services, serving.settings, serving.core_services)))
+        await asyncio.gather(
+            *(it.follow() for it in (serving.pods, serving.services, serving.settings, serving.core_services))
+        )
 
 
 if __name__ == "__main__":

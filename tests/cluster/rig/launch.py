@@ -109,7 +109,9 @@ async def _mounts(kube, pod, folder):
 
 
 async def _account_token(kube, pod):
-    path = f"/api/v1/namespaces/{pod['metadata']['namespace']}/serviceaccounts/{pod['spec']['serviceAccountName']}/token"
+    path = (
+        f"/api/v1/namespaces/{pod['metadata']['namespace']}/serviceaccounts/{pod['spec']['serviceAccountName']}/token"
+    )
     granted = await patiently(lambda: kube.request("POST", path, {"spec": {"expirationSeconds": 86_400}}))
     if granted is None:
         raise WaitingError("CreateContainerConfigError", "its service account is not found")

@@ -122,7 +122,9 @@ class PodRunner:
         await self._patch({"phase": phase, "conditions": conditions, "containerStatuses": [container], **addresses})
 
     async def _patch(self, status):
-        await patiently(lambda: self._kube.request("PATCH", f"{self._path}/status", {"status": status}, "merge-patch+json"))
+        await patiently(
+            lambda: self._kube.request("PATCH", f"{self._path}/status", {"status": status}, "merge-patch+json")
+        )
 
 
 async def main():

@@ -35,7 +35,9 @@ class Odd(Task):
     """Client 0 has no samples, client 1 no test set, and every client's last batch of ten holds one sample."""
 
     def model(self):
-        return OddModel(1 if self.config.get("regression") else 10).to(getattr(torch, self.config.get("dtype", "float32")))
+        return OddModel(1 if self.config.get("regression") else 10).to(
+            getattr(torch, self.config.get("dtype", "float32"))
+        )
 
     def train_data(self, client):
         return self._rows(Digits().train_data(client))[: 301 if client.index else 0]
@@ -48,7 +50,11 @@ class Odd(Task):
         return [{"pixels": pixels, "label": label(digit), "source": "scan"} for pixels, digit in data]
 
     def loss(self, output, target):
-        return nn.functional.mse_loss(output[:, 0], target) if self.config.get("regression") else super().loss(output, target)
+        return (
+            nn.functional.mse_loss(output[:, 0], target)
+            if self.config.get("regression")
+            else super().loss(output, target)
+        )
 
     def metrics(self, output, target):
         odd = {"undefined": float("nan"), "absent": None, "spread": output.float().std(dim=0)}

@@ -1,0 +1,70 @@
+"""Plays the driver's part by hand, one event at a time."""
+
+from apodotiko.engine.events import Answered, Began, Configured, Folded, Refused, TimerFired
+from apodotiko.engine.machine import Engine
+from apodotiko.engine.state import State
+from apodotiko.plugins import strategy_class
+from apodotiko.resources.fleet import Member
+from apodotiko.resources.training import TrainingSpec
+from tests.support.resources import training
+
+
+class Scenario:
+    def __init__(self, clients="abcd", price=0.0, **spec):
+        defaults = {"stop": {"maxRounds": 1000}, "localTraining": {"epochs": 5, "batchSize": 10}}
+        self.spec = TrainingSpec.model_validate(training(**defaults | spec)["spec"])
+        self.state, self.commands, self.price = State(self.spec), [], price
+        self.engine = Engine(self.state, strategy_class(self.spec.strategy.name)())
+        self.configure(clients)
+        self.step(Answered(self.errand("initialize").id))
+
+    def step(self, event, at=None):
+        """Every invocation begins at once."""
+        commands = self.engine.step(self.state.now if at is None else at, event)
+        for invocation in [*self.state.fits.values(), *self.state.errands.values()]:
+            if invocation.deadline is None:
+                self.engine.step(self.state.now, Began(invocation.id))
+        self.commands += commands
+        return commands
+
+    def configure(self, clients=None, at=None, **changes):
+        members = [Member(name, usd_per_second=self.price) for name in clients or self.state.clients]
+        return self.step(Configured(self.state.spec.changed(**changes), members), at)
+
+    @property
+    def training(self):
+        return sorted(fit.client for fit in self.state.fits.values())
+
+    def fit_of(self, client):
+        return next(fit for fit in self.state.fits.values() if fit.client == client)
+
+    def errand(self, action):
+        return next(errand for errand in self.state.errands.values() if errand.action == action)
+
+    def answer(self, clients, samples=100, seconds=1.0, at=None):
+        for client in clients:
+            trained = samples * self.spec.local_training.epochs
+            self.step(Answered(self.fit_of(client).id, samples, trained, seconds), at)
+
+    def refuse(self, client, kind="error", message="boom", at=None):
+        return self.step(Refused(self.fit_of(client).id, kind, message), at)
+
+    def fold(self, rejected=None, at=None):
+        """Gives each client's weight."""
+        fold = self.state.fold
+        self.step(Folded(fold.id, rejected or {}), at)
+        return {update.client: weight for update, weight in zip(fold.updates, fold.weights, strict=True)}
+
+    def play_round(self, **metrics):
+        for client in self.training:
+            if not self.state.fold:
+                self.answer([client])
+        self.fold()
+        if metrics:
+            self.step(Answered(self.errand("evaluate").id, samples=10, metrics=metrics))
+
+    def wake(self):
+        return self.step(TimerFired(), self.state.timer)
+
+    def said(self, kind):
+        return [command for command in self.commands if isinstance(command, kind)]

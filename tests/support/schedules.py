@@ -1,0 +1,167 @@
+"""Runs the operator's own supervisor, controller and driver against the model cluster, with seeded faults."""
+
+import asyncio
+import json
+import random
+from unittest import mock
+
+from apodotiko.driver.calls import Caller
+from apodotiko.driver.loop import Driver
+from apodotiko.engine.events import Configured
+from apodotiko.engine.records import DropRecord, RoundRecord
+from apodotiko.errors import StoreError
+from apodotiko.store import layout
+from apodotiko_operator.context import Context
+from apodotiko_operator.functions import Functions
+from apodotiko_operator.kube import SECRETS, Kube, KubeError
+from apodotiko_operator.metrics import Metrics
+from apodotiko_operator.settings import Settings
+from apodotiko_operator.supervisor import Supervisor
+from apodotiko_operator.view import View
+from tests.support.model_cluster import MemoryStore, ModelCluster
+from tests.support.promise import assert_promise_kept
+from tests.support.resources import training
+from tests.support.virtual_time import VirtualLoop
+
+SETTINGS = Settings(clientImage="client", aggregatorImage="aggregator", store={"url": "s3://models"})
+
+
+class Operator(Kube, Caller):
+    """One process. All that it does to the outside passes `_guard`, which is where it dies."""
+
+    def __init__(self, schedule):
+        self._schedule, self._cluster, self._wait_seconds, self.alive = schedule, schedule.cluster, 60, True
+        view, store = View(), MemoryStore(self._cluster.objects, lambda *it: self._guard(*it, StoreError("away")))
+        context = Context(SETTINGS, self, view, Functions(self, view, SETTINGS), self, Metrics(), lambda *_: store)
+        self.supervisor = Supervisor(context)
+        self._handlers = {"flclients": view.see_client, "services": view.see_service, "jobs": view.see_job}
+        self._handlers["federatedtrainings"] = self.supervisor.see_training
+        self._task = asyncio.create_task(self._lead())
+
+    async def _lead(self):
+        while True:
+            try:
+                await self.supervisor.resync()
+            except KubeError:
+                await asyncio.sleep(2)
+                continue
+            if self._watch not in self._cluster.watchers:
+                self._cluster.watchers.append(self._watch)
+                for (plural, _), body in list(self._cluster.resources.items()):
+                    self._watch(plural, body, False)
+            await asyncio.sleep(60)
+
+    def _watch(self, plural, body, deleted):
+        if self.alive and plural in self._handlers:
+            self._schedule.deliver(lambda: self.alive and self._handlers[plural](body, deleted))
+
+    def die(self):
+        self.alive = False
+        self._task.cancel()
+        self.stopping = asyncio.create_task(self.supervisor.stop())
+
+    def _guard(self, action, writes, outage):
+        self._moment(writes, outage)
+        result = action()
+        self._moment(writes, outage)
+        return result
+
+    def _moment(self, writes, outage):
+        if self.alive and writes and self._schedule.crashes_now():
+            self.die()
+            self._schedule.start_operator(after=self._schedule.chance.random() * 3)
+        if not self.alive:
+            raise asyncio.CancelledError
+        if self._schedule.chance.random() < self._schedule.outages:
+            raise outage
+
+    async def request(self, method, path, body=None, patch="", **query):
+        await asyncio.sleep(self._schedule.chance.random() * 0.02)
+        return self._guard(
+            lambda: self._cluster.request(method, path, body, query), method != "GET", KubeError(0, "away")
+        )
+
+    async def secret(self, namespace, name):
+        return (await self.get(SECRETS, namespace, name) or {}).get("stringData")
+
+    async def _send(self, method, endpoint, name, body, seconds):
+        if not self.alive:
+            raise asyncio.CancelledError
+        return await self._cluster.call(method, endpoint.url.removeprefix("http://").partition(".")[0], name, body)
+
+
+class Schedule:
+    def __init__(self, seed, crash_at=(), calm=False, **spec):
+        """`crash_at` counts moments: one before and one after every write."""
+        self.chance, self._crash_at, self.moments, self._calm = random.Random(seed), set(crash_at), 0, calm
+        self.outages, trouble = (0, 0) if calm else (self.chance.choice([0, 0.03]), self.chance.choice([0, 0.1]))
+        self._rival = not calm and self.chance.random() < 0.25
+        self.cluster, self.operators = ModelCluster(self.chance, trouble), []
+        strategy = self.chance.choice(["apodotiko", "apodotiko", "fedavg", "fedbuff"])
+        self._spec = {"strategy": {"name": strategy}, "concurrencyRatio": 0.5, "maxStaleness": 1, "seed": seed} | spec
+
+    def crashes_now(self):
+        self.moments += 1
+        return self.moments in self._crash_at
+
+    def deliver(self, action):
+        """Once or twice, and late enough to be overtaken."""
+        for _ in range(1 if self._calm else self.chance.choice([1, 1, 1, 2])):
+            asyncio.get_running_loop().call_later(self.chance.choice([0, 0, 0.1, 1]) * self.chance.random(), action)
+
+    def start_operator(self, after):
+        self._starts.append(asyncio.get_running_loop().call_later(after, lambda: self.operators.append(Operator(self))))
+
+    @property
+    def status(self):
+        return self.cluster.resources["federatedtrainings", "t"].get("status", {})
+
+    def run(self, each_second=lambda: None, seconds=3000):
+        """Checks the promise, and gives the records."""
+        loop, post = VirtualLoop(self.chance), Driver.post
+
+        def unreliable_post(driver, event):
+            post(driver, event) if isinstance(event, Configured) else self.deliver(lambda: post(driver, event))
+
+        with mock.patch.object(Driver, "post", unreliable_post):
+            loop.run_until_complete(self._until_ended(each_second, seconds))
+        loop.close()
+        assert not loop.errors
+        return self._check()
+
+    async def _until_ended(self, each_second, seconds):
+        self._starts = []
+        self.cluster.create("federatedtrainings", training(**self._spec))
+        self.start_operator(after=0)
+        if self._rival:
+            self.start_operator(after=self.chance.random() * 6)
+        while self.status.get("phase") not in ("Succeeded", "Failed"):
+            assert asyncio.get_running_loop().time() < seconds, self.status
+            await asyncio.sleep(1)
+            each_second()
+        await asyncio.sleep(120)
+        for start in self._starts:
+            start.cancel()
+        for operator in self.operators:
+            operator.die()
+        while tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    def _check(self):
+        state, records = assert_promise_kept(MemoryStore(self.cluster.objects))
+        assert (state.phase, self.status["phase"], self.status["round"]) == ("Succeeded", "Succeeded", state.rounds)
+        assert not [it for it in records if isinstance(it, DropRecord) and it.reason == "rejected"]
+        rounds = [it for it in records if isinstance(it, RoundRecord)][: state.best.model.round]
+        assert (
+            json.loads(self.cluster.objects[layout.PUBLISHED_MODEL])
+            == [u.id for it in rounds for u in it.updates][-100:]
+        )
+        assert not [key for key in self.cluster.resources if key[0] in ("jobs", "services")]
+        return records
+
+
+def random_schedule(seed):
+    chance = random.Random(f"crashes/{seed}")
+    return Schedule(seed, crash_at=chance.sample(range(1, 150), chance.randint(0, 6)))

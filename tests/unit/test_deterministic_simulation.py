@@ -1,0 +1,39 @@
+"""The operator's own driver under crashes, outages, rivals, and events that are late, doubled or out of order."""
+
+import pytest
+
+from apodotiko.driver.journal import Journal
+from tests.support.schedules import Schedule, random_schedule
+
+
+def test_a_crash_before_and_after_every_write():
+    undisturbed = Schedule(1, calm=True)
+    assert undisturbed.run() == Schedule(1, calm=True).run()
+    assert undisturbed.moments > 80
+    for moment in range(1, undisturbed.moments + 1):
+        crashing = Schedule(1, crash_at=[moment], calm=True)
+        crashing.run()
+        assert len(crashing.operators) == 2
+
+
+@pytest.mark.timeout(7200)
+def test_seeded_schedules(campaign):
+    for seed in range(10_000 if campaign else 150):
+        try:
+            random_schedule(seed).run()
+        except AssertionError as error:
+            raise AssertionError(f"schedule {seed}") from error
+
+
+def test_the_simulation_finds_a_driver_that_deletes_before_it_commits(monkeypatch):
+    commit = Journal.commit
+
+    def hasty(journal):
+        journal.store.delete([key for key in journal.store.keys("updates/") if key not in journal._live_keys()])
+        journal.store.delete([key for key in journal.store.keys("folds/") if key not in journal._live_keys()])
+        commit(journal)
+
+    monkeypatch.setattr(Journal, "commit", hasty)
+    with pytest.raises(AssertionError):
+        for moment in range(1, 200):
+            Schedule(1, crash_at=[moment], calm=True).run()

@@ -1,0 +1,99 @@
+import pytest
+
+from apodotiko.errors import presentable
+from apodotiko.resources.client import FLClient, Resources
+from apodotiko_operator import manifests
+from apodotiko_operator.access import require_allowed
+from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.settings import Settings
+from tests.support.resources import flclient
+
+SETTINGS = Settings(clientImage="client", aggregatorImage="aggregator")
+
+
+@pytest.mark.parametrize(
+    ("gpu", "limits"),
+    [
+        (None, {}),
+        ({"count": 2}, {"gpu": "2"}),
+        ({"fraction": 0.29}, {"gpu": "1", "gpucores": "29", "gpumem-percentage": "29"}),
+        ({"fraction": 0.4, "memory": "6Gi"}, {"gpu": "1", "gpucores": "40", "gpumem": "6144"}),
+    ],
+)
+def test_resources_become_equal_requests_and_limits_and_hamis_limits(gpu, limits):
+    equal = {"cpu": "500m", "memory": "2Gi"}
+    cards = {f"nvidia.com/{name}": value for name, value in limits.items()}
+    assert manifests.container_resources(Resources(cpu="500m", gpu=gpu)) == {"requests": equal, "limits": equal | cards}
+
+
+def test_a_service_is_private_has_one_pod_and_names_its_card():
+    client = FLClient.model_validate(
+        flclient("1.a", keepWarmSeconds=45, resources={"gpu": {"fraction": 0.4, "type": "P100"}})
+    )
+    service = manifests.service(manifests.client_workload(client, SETTINGS), SETTINGS)
+    assert service["metadata"]["labels"]["networking.knative.dev/visibility"] == "cluster-local"
+    assert service["spec"]["template"]["metadata"]["annotations"] == {
+        "autoscaling.knative.dev/min-scale": "0",
+        "autoscaling.knative.dev/max-scale": "1",
+        "autoscaling.knative.dev/scale-down-delay": "45s",
+        "nvidia.com/use-gputype": "P100",
+    }
+    assert not {"schedulerName", "nodeSelector", "tolerations"} & service["spec"]["template"]["spec"].keys()
+
+
+ALLOWED = ["site.example", "s3.example:9000", "*.clinic.example"]
+
+
+@pytest.mark.parametrize(
+    ("url", "allowed"),
+    [
+        *(
+            (url, True)
+            for url in (
+                "https://site.example",
+                "https://SITE.example:443/a?b",
+                "http://s3.example:9000",
+                "https://a.b.clinic.example/",
+            )
+        ),
+        *(
+            (url, False)
+            for url in (
+                "https://site.example:22",
+                "https://s3.example",
+                "https://badclinic.example",
+                "ftp://site.example",
+            )
+        ),
+        *(
+            (f"https://site.example{rest}", False)
+            for rest in (".other.example", "@other.example", ":443@other.example", "\\@other.example", "\n")
+        ),
+        *(
+            (f"https://other.example{rest}", False)
+            for rest in ("/site.example", "#.clinic.example", "?.clinic.example")
+        ),
+    ],
+)
+def test_only_allowed_hosts_pass(url, allowed):
+    with pytest.raises(BlockedError):
+        require_allowed(url, "field", [])
+    if allowed:
+        require_allowed(url, "field", ALLOWED)
+    else:
+        with pytest.raises(BlockedError, match=r"^field: "):
+            require_allowed(url, "field", ALLOWED)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "GET https://s3/b/k?X-Amz-Credential=SECRET%2F&X-Amz-Security-Token=SECRET&X-Amz-Signature=SECRET failed",
+        "{'Authorization': 'Bearer SECRET'}",
+        "http://user:SECRET@proxy",
+        "AWS4-HMAC-SHA256 Credential=SECRET/x, Signature=SECRET",
+    ],
+)
+def test_messages_lose_their_secrets_and_stay_one_short_line(text):
+    cleaned = presentable(f"a\n\x1b[2J{text}" + "?x" * 100_000)
+    assert "SECRET" not in cleaned and cleaned.isprintable() and len(cleaned) <= 1000
