@@ -25,7 +25,7 @@ export AWS_EC2_METADATA_DISABLED := true
 
 demo: $(VENV)/.train
 	rm -rf runs/demo
-	$(BIN)/apodotiko run examples/digits.yaml --out runs/demo
+	$(BIN)/apodotiko demo
 
 install: $(VENV)/.dev
 

@@ -4,12 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from apodotiko.api import run, simulate
     from apodotiko.engine.strategy import Strategy
     from apodotiko.errors import ApodotikoError
+    from apodotiko.flower import FlowerTask
+    from apodotiko.published import load
     from apodotiko.task import Client, Task
 
 __version__ = "0.1.0"
-__all__ = ["ApodotikoError", "Client", "Strategy", "Task", "__version__"]
+__all__ = ["ApodotikoError", "Client", "FlowerTask", "Strategy", "Task", "__version__", "load", "run", "simulate"]
 
 # Loaded on first use: the operator has no torch, and the aggregator's start is on every round's path.
 _HOMES = {
@@ -17,10 +20,18 @@ _HOMES = {
     "Client": "apodotiko.task",
     "Strategy": "apodotiko.engine.strategy",
     "Task": "apodotiko.task",
+    "FlowerTask": "apodotiko.flower",
+    "load": "apodotiko.published",
+    "run": "apodotiko.api",
+    "simulate": "apodotiko.api",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'apodotiko' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    try:
+        return getattr(import_module(_HOMES[name]), name)
+    except ModuleNotFoundError as error:
+        hint = import_module("apodotiko.plugins").install_hint(error)
+        raise ModuleNotFoundError(hint, name=error.name) from None

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
 
 from apodotiko import limits
 
@@ -28,6 +30,15 @@ class MissingObjectError(StoreError):
 
 class ConflictError(ApodotikoError):
     """A conditional write lost: someone else wrote the object first."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One line of `check` or `doctor`."""
+
+    check: str
+    result: Literal["ok", "warning", "failed"]
+    message: str
 
 
 _SECRETS = re.compile(

@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 from typing import Any
 
 from apodotiko.errors import InputError, suggestion
@@ -24,6 +25,13 @@ def task_class(name: str) -> Any:
     return _load("apodotiko.tasks", "task", name)
 
 
+def new_task(name: str, config: dict[str, Any]) -> Any:
+    kind = task_class(name)
+    if not isinstance(kind, type) or not any(base.__module__ == "apodotiko.task" for base in kind.__mro__):
+        raise InputError(f"spec.task.name: the entry point {name!r} is not a subclass of apodotiko.Task")
+    return kind(config)
+
+
 def strategy_class(name: str) -> Any:
     return _load("apodotiko.strategies", "strategy", name)
 
@@ -34,11 +42,23 @@ def require_task(name: str) -> None:
         task_class(name)
 
 
+def require_module(name: str) -> None:
+    if find_spec(name) is None:
+        raise InputError(install_hint(ImportError(name=name)))
+
+
 _EXTRAS = {
     "torch": "train",
     "safetensors": "train",
     "sklearn": "train",
     "matplotlib": "train",
+    "cloudpickle": "train",
+    "pyarrow": "table",
+    "timm": "images",
+    "PIL": "images",
+    "flwr": "flower",
+    "dp_accounting": "privacy",
+    "tensorboardX": "tensorboard",
     "kopf": "operator",
     "kubernetes": "operator",
     "prometheus_client": "operator",

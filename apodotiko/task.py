@@ -1,7 +1,7 @@
 """`Task`: the user's model and data."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -26,6 +26,8 @@ class Client:
     data_dir: Path
     """The folder of this client's name under the task's data_dir if there is one, and else data_dir itself."""
     name: str = ""
+    has_own_data: bool = True
+    """False on a laptop that has no folder of this client's name."""
 
 
 class Task:
@@ -43,6 +45,10 @@ class Task:
 
     def model(self) -> nn.Module:
         raise InputError(f"{type(self).__name__} must define model()")
+
+    def initial_model(self) -> nn.Module:
+        """Called once, for the first model. The place to download pretrained weights, which clients then need not."""
+        return self.model()
 
     def train_data(self, client: Client) -> Dataset[Any]:
         raise InputError(f"{type(self).__name__} must define train_data(client)")
@@ -63,7 +69,7 @@ class Task:
                 f"a batch has none of the keys {', '.join(_TARGET_KEYS)}; rename one or override predict()"
             )
         inputs = {name: _in_precision_of(model, value) for name, value in batch.items() if name != key}
-        names = _argument_names(type(model))
+        names = _argument_names(type(model).forward)
         if names is None or names & inputs.keys():
             output = model(**{name: value for name, value in inputs.items() if names is None or name in names})
         else:
@@ -94,6 +100,32 @@ class Task:
         return self.loss(*self.predict(model, batch))
 
 
+class AgreeingTask(Task):
+    """A task whose model depends on the clients' data, such as its columns or classes."""
+
+    agreement: dict[str, Any]
+    """What `agree` gave. It travels with the model, and is set before any method but these two is called."""
+
+    def survey(self, client: Client) -> dict[str, Any]:
+        """JSON about this client's data. It leaves the client."""
+        raise NotImplementedError
+
+    def agree(self, surveys: dict[str, dict[str, Any]]) -> dict[str, Any]:
+        """From the surveys, by client. The user is shown the list under `warnings`."""
+        raise NotImplementedError
+
+
+class SelfTrainingTask(Task):
+    """A task with its own training loop. It is evaluated on the clients."""
+
+    def fit(self, model: nn.Module, client: Client, options: dict[str, Any]) -> tuple[int, Mapping[str, Any]]:
+        """Trains `model` in place. Gives the sample count and metrics."""
+        raise NotImplementedError
+
+    def evaluate(self, model: nn.Module, client: Client, options: dict[str, Any]) -> tuple[int, Mapping[str, Any]]:
+        raise NotImplementedError
+
+
 def _in_precision_of(model: nn.Module, value: Any) -> Any:
     """Float data follows the model's first float parameter, so that numpy's float64 and half weights both work."""
     if not isinstance(value, Tensor) or not value.is_floating_point():
@@ -104,7 +136,7 @@ def _in_precision_of(model: nn.Module, value: Any) -> Any:
 
 
 @cache
-def _argument_names(model: type[nn.Module]) -> frozenset[str] | None:
+def _argument_names(forward: Callable[..., Any]) -> frozenset[str] | None:
     """None if `forward` takes any name."""
-    parameters = inspect.signature(model.forward).parameters.values()
+    parameters = inspect.signature(forward).parameters.values()
     return None if any(it.kind is it.VAR_KEYWORD for it in parameters) else frozenset(it.name for it in parameters)

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
 
+from apodotiko.local.options import RunOptions
 from apodotiko.report.run import load_run
 from apodotiko.resources.loader import load_plan
 from apodotiko.simulator.profile import load_profile
@@ -43,7 +44,9 @@ class Bench:
         spec = plan.training.spec
         out = self.runs / plan.training.metadata.name / f"{label}-{spec.seed}"
         profile = load_profile(profile) if isinstance(profile, str) else profile
-        asyncio.run(simulate(plan, out, self.data_dir, profile, None, lambda line: print(out, line, flush=True)))
+        asyncio.run(
+            simulate(plan, RunOptions(out, self.data_dir, say=lambda line: print(out, line, flush=True)), profile)
+        )
         return load_run(out)
 
     def find(self, workload, label, seed):

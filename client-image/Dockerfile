@@ -10,7 +10,7 @@ RUN python3 -m venv /opt/apodotiko \
     && export UV_NO_CACHE=1 UV_COMPILE_BYTECODE=1 UV_CONSTRAINT=/src/requirements.lock \
     && pip install --quiet --no-cache-dir --constraint /src/requirements.lock uv \
     && case "$TORCH" in cpu) export UV_TORCH_BACKEND=cpu ;; cuda) ;; *) echo 'TORCH: cpu or cuda' >&2; exit 2 ;; esac \
-    && uv pip install '/src[train]' \
+    && uv pip install '/src[table,images]' \
     && pip uninstall --quiet --yes uv
 
 ENV PATH=/opt/apodotiko/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1 USER=apodotiko

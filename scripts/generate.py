@@ -18,6 +18,7 @@ def generated():
     files = {
         "charts/apodotiko/files/dashboards/apodotiko-training.json": dashboards.training(),
         "charts/apodotiko/files/dashboards/apodotiko-fleet.json": dashboards.fleet(),
+        "apodotiko/cli/demo.yaml": Path("examples/digits.yaml").read_text(),
         "docs/reference.md": reference.page(),
     }
     for crd in definitions():

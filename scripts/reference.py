@@ -9,9 +9,11 @@ from apodotiko.resources.crd import structural_schema
 from apodotiko.resources.status import ClientStatus, TrainingStatus
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.simulator.profile import Profile
+from apodotiko.tasks.images import ImageOptions
 from apodotiko.tasks.leaf import LeafOptions
 from apodotiko.tasks.mnist import MnistOptions
 from apodotiko.tasks.speech_commands import SpeechOptions
+from apodotiko.tasks.table.columns import TableOptions
 
 SECTIONS = {
     "FederatedTraining: spec": TrainingSpec,
@@ -19,6 +21,8 @@ SECTIONS = {
     "FLClient: spec, besides a client template's fields": ClientSpec,
     "FederatedTraining: status": TrainingStatus,
     "FLClient: status": ClientStatus,
+    "task.config of table": TableOptions,
+    "task.config of images": ImageOptions,
     "task.config of mnist, and without model and writers, of digits": MnistOptions,
     "task.config of femnist and shakespeare": LeafOptions,
     "task.config of speech-commands": SpeechOptions,

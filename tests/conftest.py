@@ -10,7 +10,9 @@ os.environ.update(QUIET, PYTHONPATH=str(PLUGINS))
 sys.path.append(str(PLUGINS))
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("tests.support.promise", "tests.cluster.access")
+pytest.register_assert_rewrite(
+    "tests.support.promise", "tests.support.odd_models", "tests.support.command", "tests.cluster.access"
+)
 
 
 def pytest_addoption(parser):

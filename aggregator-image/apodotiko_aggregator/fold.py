@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError, describe
-from apodotiko.wire.plan import FoldOutcome, FoldPlan, parameter_names, update_slots, wide_type
+from apodotiko.wire.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
 from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, fill, narrow, read_header, widen
 from apodotiko.wire.transfer import Download, Transfer
-from apodotiko_aggregator.mean import Tensors, weighted_mean
+from apodotiko_aggregator.guards import guarded_mean
+from apodotiko_aggregator.mean import Tensors, add_bases, weighted_mean
 from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement
 from apodotiko_aggregator.updates import Updates
 
@@ -33,9 +34,11 @@ def run_fold(plan: FoldPlan, files: bool = False) -> FoldOutcome:
 def fold(plan: FoldPlan, transfer: Transfer) -> FoldOutcome:
     with closing(transfer.open(plan.model_url)) as stream:
         model = read_header(stream, stream.size)
-    updates = Updates(transfer, update_slots(model, plan.deltas))
-    means = weighted_mean(updates, plan.parts)
+    updates = Updates(transfer, model, plan.encoding)
+    means = guarded_mean(updates, plan.parts, plan.guard) if plan.guard else weighted_mean(updates, plan.parts)
     if means is not None:
+        if plan.base_urls:
+            add_bases(means, Updates(transfer, model, "weights"), plan.base_urls, updates.accepted(plan.parts))
         with ExitStack() as stack:
             writer = _Writer(plan, model, means, len(updates.accepted(plan.parts)), transfer, stack)
             created = transfer.create(lambda: plan.model_out_url, writer.write_model)
@@ -54,11 +57,12 @@ class _Writer:
     ) -> None:
         self._plan, self._model, self._means, self._accepted = plan, model, means, accepted
         self._parameters, self._moment_count = parameter_names(model), MOMENT_COUNTS[plan.step.name]
-        self._is_plain = not plan.deltas and not self._moment_count and plan.scale * plan.step.learning_rate == 1
+        self._has_changes = plan.encoding != "weights" and not plan.base_urls
+        self._is_plain = not self._has_changes and not self._moment_count and plan.scale * plan.step.learning_rate == 1
         has_controls = any(slot.name.startswith(CONTROL_PREFIX) for slot in model.slots)
         self._old_model = _past_header(transfer, plan.model_url, stack) if has_controls or not self._is_plain else None
         self._old_moments = _past_header(transfer, plan.moments_url, stack) if plan.moments_url else None
-        self._new_moments = stack.enter_context(tempfile.TemporaryFile())
+        self._new_moments = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
     def write_model(self, file: IO[bytes]) -> None:
         file.write(self._model.encode())
@@ -80,7 +84,7 @@ class _Writer:
     def _new_values(self, slot: Slot, old: NDArray[Any], mean: NDArray[Any]) -> NDArray[Any]:
         plan = self._plan
         if slot.name.startswith(CONTROL_PREFIX):
-            return old + mean * min(1.0, self._accepted / plan.fleet_size)
+            return np.asarray(old + mean * min(1.0, self._accepted / plan.fleet_size))
         if self._is_plain or slot.name not in self._parameters:
             return mean
         kept = Slot(slot.name, wide_type(slot.dtype), ())
@@ -88,7 +92,7 @@ class _Writer:
             moments = _read(self._old_moments, kept.dtype, (len(mean), self._moment_count))
         else:
             moments = first_moments(plan.step, len(mean))
-        new: NDArray[Any] = old + movement(plan.step, plan.scale * (mean if plan.deltas else mean - old), moments)
+        new: NDArray[Any] = old + movement(plan.step, plan.scale * (mean if self._has_changes else mean - old), moments)
         if self._moment_count:
             self._new_moments.write(_stored(moments, kept))
         return new

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import InputError, MissingObjectError
-from apodotiko.wire.plan import Part
-from apodotiko.wire.tensors import STORAGE, BadTensorsError, Slot, fill, read_header, widen
+from apodotiko.wire.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots
+from apodotiko.wire.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, fill, read_header, widen
 from apodotiko.wire.transfer import Download, Transfer
 
 # Small enough that a block of all open updates stays in the processor's cache.
 _BLOCK_BYTES = 4 * 2**20
+_OPEN_UPDATES = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
 
@@ -24,13 +25,22 @@ class Block:
     """The same stretch of one tensor from each open update, one row each."""
 
     slot: Slot
+    """As the model has it."""
     span: slice
     rows: NDArray[Any]
+    """float32 or float64 for a tensor of floats, however it travelled."""
+
+
+@dataclass(frozen=True)
+class _Opened:
+    stream: Download
+    scales: dict[str, float]
 
 
 class Updates:
-    def __init__(self, transfer: Transfer, slots: list[Slot]) -> None:
-        self._transfer, self.slots = transfer, slots
+    def __init__(self, transfer: Transfer, model: Header, encoding: Encoding) -> None:
+        self._transfer, self._sent = transfer, update_slots(model, encoding)
+        self.slots, self.parameters = model.slots, parameter_names(model)
         self.rejected: dict[int, str] = {}
 
     def accepted(self, parts: Sequence[Part]) -> list[Part]:
@@ -44,31 +54,45 @@ class Updates:
             run = stack.enter_context(ThreadPoolExecutor(16)).map if remote else map
             opened = list(zip(parts, run(lambda part: self._open(part, stack), parts), strict=True))
             good = [(part, stream) for part, stream in opened if stream]
-            yield [part for part, _ in good], self._blocks([stream for _, stream in good])
+            with np.errstate(all="ignore"):
+                yield [part for part, _ in good], self._blocks([stream for _, stream in good])
 
-    def reject_not_finite(self, parts: list[Part], block: Block, values: NDArray[Any]) -> None:
-        for part, finite in zip(parts, np.isfinite(values).all(axis=1), strict=True):
+    def groups(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
+        """`reading`, a few updates at a time."""
+        for start in range(0, len(parts), _OPEN_UPDATES):
+            with self.reading(parts[start : start + _OPEN_UPDATES]) as group:
+                yield group
+
+    def reject_not_finite(self, parts: list[Part], block: Block) -> None:
+        for part, finite in zip(parts, np.isfinite(block.rows).all(axis=1), strict=True):
             if not finite:
                 self.rejected.setdefault(part.id, _NOT_FINITE.format(block.slot.name))
 
-    def _open(self, part: Part, stack: ExitStack) -> Download | None:
+    def _open(self, part: Part, stack: ExitStack) -> _Opened | None:
         try:
             stream = self._transfer.open(part.url)
             stack.callback(stream.close)
-            self._check(read_header(stream, stream.size).slots)
+            header = read_header(stream, stream.size)
+            self._check(header.slots)
+            return _Opened(stream, self._scales(header))
         except MissingObjectError:
             self.rejected[part.id] = "it is not in the store"
         except InputError as error:
             self.rejected[part.id] = str(error)
-        else:
-            return stream
         return None
 
+    def _scales(self, header: Header) -> dict[str, float]:
+        rounded = [slot.name for slot in self._sent if slot.dtype == "I8" and slot.name in self.parameters]
+        try:
+            return {name: float(header.metadata[SCALE_PREFIX + name]) for name in rounded}
+        except (KeyError, ValueError):
+            raise BadTensorsError("it lacks the scale of an 8-bit tensor") from None
+
     def _check(self, slots: list[Slot]) -> None:
-        if slots == self.slots:
+        if slots == self._sent:
             return
         found = {slot.name: slot for slot in slots}
-        for wanted in self.slots:
+        for wanted in self._sent:
             slot = found.pop(wanted.name, None)
             if slot is None:
                 raise BadTensorsError(f"it lacks the tensor {wanted.name}")
@@ -78,22 +102,21 @@ class Updates:
                 raise BadTensorsError(f"{slot.name} has the type {slot.dtype}, not {wanted.dtype}")
         if found:
             raise BadTensorsError(f"it has the unknown tensor {next(iter(found))[:100]}")
-        if [slot for slot in slots if slot.size] != [slot for slot in self.slots if slot.size]:
+        if [slot for slot in slots if slot.size] != [slot for slot in self._sent if slot.size]:
             raise BadTensorsError("its tensors are not in the model's order")
 
-    def _blocks(self, streams: list[Download]) -> Iterator[Block]:
-        if not streams:
+    def _blocks(self, opened: list[_Opened]) -> Iterator[Block]:
+        if not opened:
             return
-        row_bytes = max(64, _BLOCK_BYTES // len(streams) // 64 * 64)
-        buffer = np.empty((len(streams), row_bytes), np.uint8)
-        for slot in self.slots:
-            typed = buffer.view(STORAGE[slot.dtype])
+        buffer = np.empty((len(opened), max(64, _BLOCK_BYTES // len(opened) // 64 * 64)), np.uint8)
+        for slot, sent in zip(self.slots, self._sent, strict=True):
+            typed = buffer.view(STORAGE[sent.dtype])
             for start in range(0, slot.size, typed.shape[1]):
                 rows = typed[:, : slot.size - start]
-                for stream, row in zip(streams, rows, strict=True):
-                    fill(stream, row)
+                for update, row in zip(opened, rows, strict=True):
+                    fill(update.stream, row)
+                if slot.dtype in FLOATS:
+                    rows = widen(rows, sent.dtype)
+                if slot.name in opened[0].scales:
+                    rows *= np.array([[update.scales[slot.name]] for update in opened], np.float32)
                 yield Block(slot, slice(start, start + rows.shape[1]), rows)
-
-
-def values_of(block: Block) -> NDArray[Any]:
-    return widen(block.rows, block.slot.dtype)

@@ -1,13 +1,13 @@
 """Commands that talk to a cluster. As `kubectl-apodotiko` they are a kubectl plugin."""
 
 import asyncio
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from apodotiko.cli.options import Format, Output, examples, show
+from apodotiko.cli.options import Format, Output, examples, show, show_findings
+from apodotiko.errors import Finding
 
 commands = typer.Typer()
 model = typer.Typer(help="Get a training's model.", no_args_is_help=True)
@@ -23,18 +23,14 @@ _WATCH_SECONDS = 1
 @commands.command(epilog=examples("doctor", "doctor --endpoint http://127.0.0.1:8333"))
 def doctor(endpoint: Endpoint = None, context: KubeContext = None, output: Output = Format.text) -> None:
     """Check a cluster: CRDs, operator, Knative and its flags, HAMi and the store."""
-    from apodotiko_operator.inspection import Finding, diagnose
+    from apodotiko_operator.inspection import diagnose
     from apodotiko_operator.kube import connect
 
     async def examine() -> list[Finding]:
         async with connect(context) as kube:
             return await diagnose(kube, endpoint)
 
-    findings = asyncio.run(examine())
-    show(
-        output, [asdict(it) for it in findings], "\n".join(f"{it.result:8}{it.check}: {it.message}" for it in findings)
-    )
-    raise typer.Exit(any(it.result == "failed" for it in findings))
+    show_findings(asyncio.run(examine()), output)
 
 
 @commands.command(epilog=examples("status mnist", "status mnist --watch -n research"))

@@ -6,16 +6,18 @@ from typing import Annotated
 import typer
 
 from apodotiko.cli.options import (
+    Csv,
     DataDir,
     File,
     Format,
     Out,
     Output,
+    TensorBoard,
     Workers,
-    data_folder,
     examples,
     resumable,
     show,
+    show_findings,
     show_summary,
 )
 
@@ -36,13 +38,47 @@ def validate(file: File, output: Output = Format.text) -> None:
 @commands.command(
     epilog=examples("run training.yaml --out runs/first", "run mnist.yaml --out runs/mnist --data-dir ~/data")
 )
-def run(file: File, out: Out, data_dir: DataDir = None, workers: Workers = None, output: Output = Format.text) -> None:
+def run(
+    file: File,
+    out: Out,
+    data_dir: DataDir = None,
+    workers: Workers = None,
+    csv: Csv = False,
+    tensorboard: TensorBoard = False,
+    output: Output = Format.text,
+) -> None:
     """Train on this machine."""
-    from apodotiko.local.progress import to_stderr
+    from apodotiko.local.options import RunOptions, data_folder
     from apodotiko.local.runner import run_locally
     from apodotiko.resources.loader import load_plan
 
-    show_summary(resumable(run_locally(load_plan(file), out, data_folder(data_dir), workers, to_stderr)), out, output)
+    options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard)
+    show_summary(resumable(run_locally(load_plan(file), options)), out, output)
+
+
+@commands.command(epilog=examples("demo"))
+def demo(out: Out = Path("runs/demo"), output: Output = Format.text) -> None:
+    """Train on handwritten digits, with no other file."""
+    run(Path(__file__).with_name("demo.yaml"), out, output=output)
+
+
+@commands.command(epilog=examples("init tumours"))
+def init(name: Annotated[Path, typer.Argument(metavar="NAME", help="A new folder. It also names the task.")]) -> None:
+    """Write a small working project to start from."""
+    from apodotiko.authoring.scaffold import write_project
+
+    print(*(f"wrote {path}" for path in write_project(name)), sep="\n")
+    print(f"next: cd {name} && pip install --editable . && apodotiko check training.yaml")
+
+
+@commands.command(epilog=examples("check training.yaml --data-dir data"))
+def check(file: File, data_dir: DataDir = None, output: Output = Format.text) -> None:
+    """Try the task for a few steps, and name what would fail on a cluster."""
+    from apodotiko.authoring.preflight import preflight
+    from apodotiko.local.options import data_folder
+    from apodotiko.resources.loader import load_plan
+
+    show_findings(resumable(preflight(load_plan(file), data_folder(data_dir))), output)
 
 
 @client.command(epilog=examples("client serve --port 8443 --data-dir /srv/data --tls-cert tls.crt --tls-key tls.key"))
@@ -52,6 +88,9 @@ def serve(
     data_dir: Annotated[Path, typer.Option(envvar="APODOTIKO_DATA_DIR", help="This client's data.")] = Path("/data"),
     tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM, to serve HTTPS.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    require_noise: Annotated[
+        float, typer.Option(min=0, metavar="Z", help="Refuse trainings without client-side noise of this multiplier.")
+    ] = 0,
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
     """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
@@ -59,4 +98,4 @@ def serve(
     from apodotiko_client.serve import serve
 
     configure_logs(json_logs)
-    serve(host, port, data_dir, tls_cert, tls_key)
+    serve(host, port, data_dir, tls_cert, tls_key, require_noise)

@@ -4,13 +4,14 @@ import asyncio
 import json
 import sys
 from collections.abc import Coroutine
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 
-from apodotiko.errors import InputError
+from apodotiko.errors import Finding
 
 T = TypeVar("T")
 
@@ -24,17 +25,13 @@ File = Annotated[Path, typer.Argument(metavar="FILE", help="Resources, as YAML o
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where results go. Give it again to resume.")]
 DataDir = Annotated[Path | None, typer.Option("--data-dir", metavar="DIR", help="The tasks' data. Default: ./data.")]
 Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Worker processes.", show_default=False)]
+Csv = Annotated[bool, typer.Option("--csv", help="Write round metrics to DIR/metrics.csv.")]
+TensorBoard = Annotated[bool, typer.Option("--tensorboard", help="Write round metrics to DIR/tensorboard.")]
 Output = Annotated[Format, typer.Option("--output", "-o", help="How to print the result.")]
 
 
 def examples(*lines: str) -> str:
     return "\b\nExamples:\n" + "\n".join(f"  apodotiko {line}" for line in lines)
-
-
-def data_folder(given: Path | None) -> Path:
-    if given and not given.is_dir():
-        raise InputError(f"--data-dir: {given} is not a folder")
-    return given or Path("data")
 
 
 def resumable(work: Coroutine[Any, Any, T]) -> T:
@@ -58,6 +55,8 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
         f"  {summary['rounds']} rounds, {seconds}, ${summary['cost']:.4f}, "
         f"{summary['invocations']} invocations, {summary['coldStarts']} cold starts",
     ]
+    if summary["epsilon"] is not None:
+        lines.append(f"  privacy: epsilon {summary['epsilon']:.3f}")
     if summary["model"]:
         lines.append(
             f"  model:   {out / summary['model']} (round {summary['modelRound']}: {shown(summary['metrics'])})"
@@ -65,3 +64,10 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
     show(output, summary, "\n".join([*lines, f"  summary: {out / 'summary.json'}"]))
     if summary["phase"] != "Succeeded":
         raise typer.Exit(1)
+
+
+def show_findings(findings: list[Finding], output: Output) -> None:
+    show(
+        output, [asdict(it) for it in findings], "\n".join(f"{it.result:8}{it.check}: {it.message}" for it in findings)
+    )
+    raise typer.Exit(any(it.result == "failed" for it in findings))

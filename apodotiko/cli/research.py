@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from apodotiko.cli.options import (
+    Csv,
     DataDir,
     File,
     Format,
     Out,
     Output,
+    TensorBoard,
     Workers,
-    data_folder,
     examples,
     resumable,
     show,
@@ -36,18 +37,19 @@ def simulate(
     data_dir: DataDir = None,
     profile: ProfileName = "paper",
     workers: Workers = None,
+    csv: Csv = False,
+    tensorboard: TensorBoard = False,
     output: Output = Format.text,
 ) -> None:
     """Train for real, on a virtual clock."""
-    from apodotiko.local.progress import to_stderr
+    from apodotiko.local.options import RunOptions, data_folder
     from apodotiko.resources.loader import load_plan
     from apodotiko.simulator.profile import load_profile
     from apodotiko.simulator.simulation import simulate
 
     plan = load_plan(file).varied(strategy, seed)
-    show_summary(
-        resumable(simulate(plan, out, data_folder(data_dir), load_profile(profile), workers, to_stderr)), out, output
-    )
+    options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard)
+    show_summary(resumable(simulate(plan, options, load_profile(profile))), out, output)
 
 
 @commands.command(epilog=examples("compare training.yaml --strategies fedavg,apodotiko,fedbuff --seeds 3"))
@@ -64,7 +66,7 @@ def compare(
     output: Output = Format.text,
 ) -> None:
     """Simulate several strategies and seeds, and write their report."""
-    from apodotiko.local.progress import to_stderr
+    from apodotiko.local.options import RunOptions, data_folder, to_stderr
     from apodotiko.resources.loader import load_plan
     from apodotiko.simulator.profile import load_profile
     from apodotiko.simulator.simulation import simulate
@@ -77,7 +79,7 @@ def compare(
     runs = {out / f"{name}-{seed}": plan.varied(name, seed) for name in names for seed in range(1, seeds + 1)}
     for folder, variant in runs.items():
         to_stderr(f"simulating into {folder}")
-        resumable(simulate(variant, folder, data, hardware, workers, to_stderr))
+        resumable(simulate(variant, RunOptions(folder, data, workers), hardware))
     if not _write_report(list(runs), out / "report.html", output):
         raise typer.Exit(1)
 

@@ -23,7 +23,8 @@ class Journal:
         """Goes on from the store's checkpoint, if there is one."""
         stored = read_checkpoint(store)
         self.store, self.is_new = store, stored is None
-        self.checkpoint, self._version = stored or (Checkpoint(run_id, name, State(spec)), None)
+        self.checkpoint = stored[0] if stored else Checkpoint(run_id, name, State(spec))
+        self._version = stored[1] if stored else None
         self.checkpoint.writer = secrets.token_hex(8)
         self.state = self.checkpoint.state
         self.engine = Engine(self.state, strategy_class(self.state.spec.strategy.name)())

@@ -2,15 +2,17 @@
 
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Answered, Folded, FoldFailed, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import presentable
 from apodotiko.resources.learning import ServerStep
+from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
 from apodotiko.wire.invocation import Links, Placement, Reply, Request
-from apodotiko.wire.plan import FoldOutcome, FoldPlan, Part, Step
+from apodotiko.wire.plan import Encoding, FoldOutcome, FoldPlan, Guard, Part, Step
 
 
 class Orders:
@@ -38,16 +40,27 @@ class Orders:
             local=spec.local_training,
             max_samples=invocation.work.max_samples,
             proximal_mu=invocation.work.proximal_mu,
-            deltas=self._strategy.sends_deltas,
+            encoding=self._encoding(),
+            privacy=spec.privacy,
             control_variates=self._strategy.uses_control_variates,
             links=Links(ca=self._store.ca, **self._links(invocation)),
         )
 
     def plan(self, fold: Fold) -> FoldPlan:
         store, has_moments = self._store, fold.server_step.name != "average"
+        # Sending changes must not alter the algorithm: where it averages whole models, the fold rebuilds them.
+        rebuilds = self._encoding() != "weights" and not self._strategy.sends_deltas
+        starts = {it.id: it.invocation.model.id for it in fold.updates if rebuilds and it.invocation.model}
+        bases = sorted(set(starts.values()))
         return FoldPlan(
             parts=[
-                Part(update.id, store.read_url(layout.update(update.id)), weight)
+                Part(
+                    update.id,
+                    store.read_url(layout.update(update.id)),
+                    weight,
+                    update.client,
+                    bases.index(starts[update.id]) if rebuilds else None,
+                )
                 for update, weight in zip(fold.updates, fold.weights, strict=True)
             ],
             model_url=store.read_url(layout.model(fold.model.id)),
@@ -55,7 +68,9 @@ class Orders:
             outcome_out_url=store.create_url(layout.fold_outcome(fold.id)),
             moments_url=store.read_url(layout.moments(fold.moments)) if fold.moments and has_moments else None,
             moments_out_url=store.create_url(layout.moments(fold.id)) if has_moments else None,
-            deltas=self._strategy.sends_deltas,
+            encoding=self._encoding(),
+            base_urls=[store.read_url(layout.model(id)) for id in bases],
+            guard=_guard(self._state.spec),
             scale=fold.scale,
             step=_with_defaults(fold.server_step),
             fleet_size=fold.fleet_size,
@@ -63,14 +78,21 @@ class Orders:
             ca=store.ca,
         )
 
-    def _links(self, invocation: Invocation) -> dict[str, str | None]:
+    def _encoding(self) -> Encoding:
+        spec = self._state.spec
+        if spec.update_encoding != "exact":
+            return spec.update_encoding
+        return "deltas" if self._strategy.sends_deltas or spec.privacy or spec.robustness else "weights"
+
+    def _links(self, invocation: Invocation) -> dict[str, Any]:
         read, create, id = self._store.read_url, self._store.create_url, invocation.id
         if invocation.action == "initialize":
+            surveys = {client: read(layout.survey(survey)) for client, survey in sorted(self._state.surveys.items())}
             outputs = {"out": create(layout.model(id)), "frozen_out": create(layout.frozen(id))}
-            return {"model": self._initial_model_url(), **outputs}
+            return {"model": self._initial_model_url(), "surveys": surveys, **outputs}
         if invocation.model is None:
-            return {}
-        links: dict[str, str | None] = {"model": read(layout.model(invocation.model.id))}
+            return {"out": create(layout.survey(id))}
+        links: dict[str, Any] = {"model": read(layout.model(invocation.model.id))}
         if self._state.frozen:
             links["frozen"] = read(layout.frozen(self._state.frozen))
         if invocation.action == "publish":
@@ -83,6 +105,14 @@ class Orders:
         return links
 
 
+def _guard(spec: TrainingSpec) -> Guard | None:
+    if spec.robustness:
+        return Guard(spec.robustness.method, spec.robustness.clip_norm, spec.robustness.trim_fraction)
+    if spec.privacy and spec.privacy.noise == "server":
+        return Guard("clip", spec.privacy.clip_norm, noise_multiplier=spec.privacy.noise_multiplier)
+    return None
+
+
 def _with_defaults(step: ServerStep) -> Step:
     learning_rate = step.learning_rate or (1.0 if step.name in ("average", "momentum") else 0.01)
     momentum = (0.0 if step.name == "adagrad" else 0.9) if step.momentum is None else step.momentum
@@ -93,7 +123,8 @@ def reply_event(id: int, reply: Reply) -> Answered | Refused:
     if reply.refusal:
         return Refused(id, reply.refusal, presentable(reply.message))
     metrics = {presentable(name): value for name, value in reply.metrics.items()}
-    return Answered(id, metrics=metrics, **reply.model_dump(exclude={"refusal", "message", "metrics"}))
+    cleaned = {"metrics": metrics, "warnings": list(map(presentable, reply.warnings))}
+    return Answered(id, **reply.model_dump(exclude={"refusal", "message"}) | cleaned)
 
 
 def fold_event(id: int, outcome: FoldOutcome) -> Folded | FoldFailed:

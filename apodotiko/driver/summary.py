@@ -3,6 +3,7 @@
 from typing import Any
 
 from apodotiko.driver.formats import Checkpoint
+from apodotiko.engine.budget import spent_epsilon
 from apodotiko.wire.versions import FORMAT_VERSION
 
 
@@ -21,6 +22,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "metrics": state.best.metrics if state.best else {},
         "seconds": state.seconds,
         "cost": state.totals.cost_usd,
+        "epsilon": spent_epsilon(state),
         "clients": len(state.clients),
         "invocations": state.totals.invocations,
         "coldStarts": state.totals.cold_starts,

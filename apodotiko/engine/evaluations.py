@@ -25,9 +25,14 @@ class Evaluations:
             self._conclude(state.evaluation)
         # The untrained model is worth an evaluation only if the training ends with it.
         due = self.is_behind and (state.rounds > 0 or state.reason) and not state.spec.suspend
-        if state.model and due and not state.evaluation and state.phase == "Running":
-            if self._ledger.may_try("Evaluation"):
-                self._start(Evaluation(state.model))
+        if (
+            state.model
+            and due
+            and not state.evaluation
+            and state.phase == "Running"
+            and self._ledger.may_try("Evaluation")
+        ):
+            self._start(Evaluation(state.model))
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         if not 0 <= answer.samples <= limits.SAMPLES:

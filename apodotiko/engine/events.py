@@ -57,6 +57,8 @@ class Answered:
     cold: bool = False
     has_frozen: bool = False
     has_central_test: bool = True
+    needs_survey: bool = False
+    warnings: list[str] = field(default_factory=list)
     type: Literal["answered"] = "answered"
 
 

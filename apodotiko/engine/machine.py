@@ -3,6 +3,7 @@
 from itertools import count
 
 from apodotiko.engine import stopping
+from apodotiko.engine.beginning import Beginning
 from apodotiko.engine.commands import Command, Invoke, SetTimer, StartFold
 from apodotiko.engine.evaluations import Evaluations
 from apodotiko.engine.events import (
@@ -19,7 +20,7 @@ from apodotiko.engine.events import (
 )
 from apodotiko.engine.ledger import Ledger
 from apodotiko.engine.rounds import Rounds
-from apodotiko.engine.state import ClientState, Invocation, Model, State
+from apodotiko.engine.state import ClientState, Invocation, State
 from apodotiko.engine.strategy import Strategy
 
 
@@ -31,12 +32,14 @@ class Engine:
         self._ledger = Ledger(state)
         self._rounds = Rounds(self._ledger, strategy)
         self._evaluations = Evaluations(self._ledger)
+        self._beginning = Beginning(self._ledger)
 
     def step(self, at: float, event: Event) -> list[Command]:
         state, ledger = self.state, self._ledger
         if isinstance(event, Reopened):
             state.phase, state.reason, state.message, state.publishing = "Running", "", "", False
             state.retries, state.causes, state.barren_waves, state.round_opened_at = {}, {}, 0, None
+            state.surveys = {}
         if state.phase != "Running":
             return []
         ledger.commands = []
@@ -97,30 +100,26 @@ class Engine:
         state.partitions = max(state.partitions, len(state.clients))
 
     def _answered(self, invocation: Invocation, answer: Answered) -> None:
-        state = self.state
         if invocation.action == "fit":
             self._rounds.answered(invocation, answer)
         elif invocation.action == "evaluate":
             self._evaluations.answered(invocation, answer)
-        else:
+        elif invocation.action == "publish":
             self._ledger.close(invocation, "answered", answer=answer)
-            if invocation.action == "publish":
-                state.phase = "Succeeded"
-            else:
-                state.model = Model(invocation.id, 0)
-                state.frozen = invocation.id if answer.has_frozen else None
-                state.has_central_test = answer.has_central_test
-                state.retries.pop("Initialization", None)
+            self.state.phase = "Succeeded"
+        else:
+            self._beginning.answered(invocation, answer)
 
     def _refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
         if invocation.action == "fit":
             self._rounds.refused(invocation, kind, message)
         elif invocation.action == "evaluate":
             self._evaluations.refused(invocation, kind, message)
-        else:
+        elif invocation.action == "publish":
             self._ledger.close(invocation, kind, message)
-            what = "Publishing" if invocation.action == "publish" else "Initialization"
-            self._ledger.setback(what, message, fatal=kind == "fatal")
+            self._ledger.setback("Publishing", message, fatal=kind == "fatal")
+        else:
+            self._beginning.refused(invocation, kind, message)
 
     def _expire(self) -> None:
         state = self.state
@@ -135,8 +134,7 @@ class Engine:
         if state.spec.suspend:
             return
         if state.model is None:
-            if not state.errands and state.clients and ledger.may_try("Initialization"):
-                ledger.open("initialize", None)
+            self._beginning.advance()
             return
         if not state.publishing:
             self._train()

@@ -1,8 +1,10 @@
 """The life of a round: select, collect results, close, fold."""
 
 import math
+from dataclasses import replace
 
 from apodotiko import limits
+from apodotiko.engine import budget
 from apodotiko.engine.commands import CancelFold, StartFold
 from apodotiko.engine.events import Answered, Refusal
 from apodotiko.engine.ledger import Ledger, pause_seconds
@@ -79,7 +81,9 @@ class Rounds:
             client.not_before = state.now + _UNBLAMED_PAUSE_SECONDS
         elif client:
             client.not_before = state.now + _UNBLAMED_PAUSE_SECONDS
-            if kind == "store":
+            if kind == "busy":
+                budget.count_fit(state, client.name, -1)
+            else:
                 state.last_failure = f"{client.name}: {message}"
                 self._note_cause(message, blamed=False)
 
@@ -128,6 +132,8 @@ class Rounds:
         state = self._state
         round = Round(state)
         free = [client for client in state.clients.values() if not client.busy and client.not_before <= state.now]
+        if budget.counts_fits(state):
+            free = [client for client in free if budget.may_release(state, client.name)]
         available = [client for client in free if client.sits_out_through_round < round.number]
         if not available and not state.fits and not state.updates and state.fold is None:
             # Rounds do not pass while everyone sits out, so someone has to come back early.
@@ -137,6 +143,7 @@ class Rounds:
         if available:
             for client in self._strategy.select(round, available):
                 if not client.busy:
+                    budget.count_fit(state, client.name, 1)
                     self._ledger.open("fit", state.model, client, self._strategy.work(round, client))
         if state.round_opened_at is None and (state.fits or state.updates):
             state.round_opened_at = state.now
@@ -163,7 +170,10 @@ class Rounds:
         state, strategy = self._state, self._strategy
         round = Round(state)
         assert state.model is not None
-        weights = [strategy.weight(round, update) for update in state.updates]
+        # A client could buy any weight with its sample count, so the guarded folds do not ask for it.
+        is_guarded = state.spec.privacy or state.spec.robustness
+        counted = [replace(it, samples=1, trained_samples=1) if is_guarded else it for it in state.updates]
+        weights = [strategy.weight(round, update) for update in counted]
         total = math.fsum(weights)
         if not all(0 < weight < math.inf for weight in weights):
             self._ledger.fail("StrategyFailed", "the strategy gave an update a weight that is not a positive number")

@@ -8,7 +8,7 @@ from apodotiko.resources.fleet import Member
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
 
-Action = Literal["describe", "initialize", "fit", "evaluate", "publish"]
+Action = Literal["survey", "describe", "initialize", "fit", "evaluate", "publish"]
 Phase = Literal["Running", "Succeeded", "Failed"]
 
 
@@ -52,7 +52,11 @@ class Work:
     """How one fit differs from plain local training."""
 
     max_samples: int | None = None
+    """Stop after this many samples, if the epochs hold more."""
     proximal_mu: float = 0.0
+
+    def samples_of(self, in_all_epochs: int) -> int:
+        return min(self.max_samples or in_all_epochs, in_all_epochs)
 
 
 @dataclass(frozen=True, slots=True)
@@ -162,6 +166,10 @@ class State:
     frozen: int | None = None
     """The invocation that wrote the tensors that never change."""
     has_central_test: bool = True
+    surveys: dict[str, int] = field(default_factory=dict)
+    """Until there is a first model: the invocation that wrote each client's survey."""
+    releases: dict[str, int] = field(default_factory=dict)
+    """Where clients add the noise: the fits asked of each, kept even after it leaves."""
 
     round_opened_at: float | None = None
     fits: dict[int, Invocation] = field(default_factory=dict)

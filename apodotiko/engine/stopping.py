@@ -1,5 +1,6 @@
 """Which model is best, and when a training has done enough."""
 
+from apodotiko.engine import budget
 from apodotiko.engine.state import Evaluated, State
 from apodotiko.resources.training import Metric, Stop
 
@@ -44,6 +45,8 @@ def limit_reached(state: State) -> tuple[str, str] | None:
         return "MaxSeconds", f"the limit of {stop.max_seconds:g} seconds is reached"
     if stop.max_cost_usd is not None and state.totals.cost_usd >= stop.max_cost_usd * (1 - 1e-9):
         return "MaxCost", f"the budget of {stop.max_cost_usd:g} USD is spent"
+    if budget.is_spent(state):
+        return "PrivacyBudget", f"epsilon is {budget.spent_epsilon(state):.4g}, and going on would pass its limit"
     age = state.latest.model.round - state.best.model.round if state.best and state.latest else 0
     if stop.patience_rounds is not None and age >= stop.patience_rounds:
         return "NoProgress", f"no better model came in {age} rounds"

@@ -1,21 +1,16 @@
 """Live progress, one line for each thing worth knowing."""
 
-import sys
 import time
-from collections.abc import Callable
 
+from apodotiko.driver.journal import Journal
 from apodotiko.engine.records import DropRecord, EvaluationRecord, InvocationRecord, Record, WarningRecord
-from apodotiko.engine.state import State
 from apodotiko.errors import StoreError
+from apodotiko.local.exports import open_exports
+from apodotiko.local.options import RunOptions
 
-Say = Callable[[str], None]
 _HEARTBEAT_SECONDS = 15
 _STORE_PATIENCE_SECONDS = 300
 _REPEATED_WARNINGS = 3
-
-
-def to_stderr(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
 
 
 def shown(metrics: dict[str, float]) -> str:
@@ -23,8 +18,8 @@ def shown(metrics: dict[str, float]) -> str:
 
 
 class Progress:
-    def __init__(self, state: State, say: Say) -> None:
-        self._state, self._say = state, say
+    def __init__(self, journal: Journal, options: RunOptions) -> None:
+        self._state, self._say, self._exports = journal.state, options.say, open_exports(journal, options)
         self._said_at = time.monotonic()
         self._warnings: dict[str, int] = {}
 
@@ -33,6 +28,8 @@ class Progress:
         for record in records:
             match record:
                 case EvaluationRecord():
+                    for export in self._exports:
+                        export([record])
                     self._line(
                         f"round {record.round:>4}  {shown(record.metrics)}  {record.seconds:,.0f} s  "
                         f"${record.cost_usd:.4f}  {state.totals.invocations} invocations"
@@ -43,7 +40,7 @@ class Progress:
                     self._warn(record.message, f"{record.client}: its update was rejected: {record.message}")
                 case WarningRecord():
                     self._warn(record.message, record.message)
-        if time.monotonic() - self._said_at > _HEARTBEAT_SECONDS and state.phase == "Running":
+        if time.monotonic() - self._said_at > _HEARTBEAT_SECONDS and state.fits:
             self._line(f"round {state.rounds + 1:>4}  {len(state.updates)} updates in, {len(state.fits)} to come")
 
     def store_trouble(self, error: StoreError | None, seconds: float) -> None:

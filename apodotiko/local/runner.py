@@ -5,17 +5,16 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Driver, stored_outcome
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import InputError
-from apodotiko.local.progress import Progress, Say
-from apodotiko.local.workers import WorkerPool, WorkerSettings, cores, worker_pool
+from apodotiko.local.options import RunOptions, Say
+from apodotiko.local.progress import Progress
+from apodotiko.local.workers import WorkerPool, cores, worker_pool
 from apodotiko.local.workspace import open_workspace
-from apodotiko.plugins import require_task
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.wire.invocation import Reply, Request
@@ -27,13 +26,16 @@ _MOST_DEFAULT_WORKERS = 3
 
 
 class LocalBackend:
-    def __init__(self, pool: WorkerPool, journal: Journal) -> None:
+    def __init__(self, pool: WorkerPool, journal: Journal, max_samples: int | None) -> None:
         self._pool, self._journal = pool, journal
+        self._changes = {"max_samples": max_samples} if max_samples else {}
 
     async def invoke(
         self, invocation: Invocation, name: str, request: Callable[[], Request], began: Callable[[], None]
     ) -> Reply:
-        return await self._pool.invoke(name, invocation.action == "fit", request, began)
+        return await self._pool.invoke(
+            name, invocation.action == "fit", lambda: request().model_copy(update=self._changes), began
+        )
 
     async def cancel(self, invocation: Invocation, name: str) -> None:
         """The pool has stopped the work when its task was cancelled."""
@@ -45,22 +47,25 @@ class LocalBackend:
         """A thread leaves nothing behind."""
 
 
-async def run_locally(plan: Plan, out: Path, data_dir: Path, workers: int | None, say: Say) -> dict[str, Any]:
-    require_task(plan.training.spec.task.name)
+async def run_locally(plan: Plan, options: RunOptions, max_samples: int | None = None) -> dict[str, Any]:
+    """`max_samples` cuts every fit short."""
+    options.require_parts(plan)
+    say = options.say
     if remote := [name for name, spec in plan.clients.items() if spec.url]:
         raise InputError(
             f"FLClient {remote[0]}: spec.url: a client that runs elsewhere needs the operator and its Secret"
         )
-    with open_workspace(out, plan, "run") as workspace:
+    with open_workspace(options.out, plan, "run") as workspace:
         journal = workspace.journal
+        progress = Progress(journal, options)
         if not workspace.is_done:
             if journal.state.model:
                 say(f"resuming after round {journal.state.rounds}")
             workspace.withdraw_published_model()
-            count = workers or min(cores(), _MOST_DEFAULT_WORKERS, len(plan.clients) + 1)
-            async with worker_pool(WorkerSettings(count, data_dir, out / "workers.log", _use_gpu(plan, say))) as pool:
+            count = options.workers or min(cores(), _MOST_DEFAULT_WORKERS, len(plan.clients) + 1)
+            async with worker_pool(options, count, _use_gpu(plan, say)) as pool:
                 say(f"training {journal.checkpoint.name}: {len(plan.clients)} clients on {count} worker processes")
-                driver = Driver(journal, workspace.orders, LocalBackend(pool, journal), Progress(journal.state, say))
+                driver = Driver(journal, workspace.orders, LocalBackend(pool, journal, max_samples), progress)
                 await driver.run(workspace.first_event(members(plan.clients)))
         return workspace.write_results()
 

@@ -1,6 +1,7 @@
 """A bounded pool of worker processes that stand in for any number of clients."""
 
 import asyncio
+import base64
 import heapq
 import itertools
 import json
@@ -11,15 +12,11 @@ import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 
 import aiohttp
 
 from apodotiko.driver.calls import Caller, CallError, Endpoint
-from apodotiko.errors import InputError
-from apodotiko.plugins import install_hint
+from apodotiko.local.options import RunOptions
 from apodotiko.wire.invocation import Reply, Request
 
 
@@ -27,25 +24,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@dataclass(frozen=True)
-class WorkerSettings:
-    count: int
-    data_dir: Path
-    log: Path
-    use_gpu: bool = False
-
-
 class _Worker:
-    def __init__(self, settings: WorkerSettings) -> None:
-        self._settings = settings
+    def __init__(self, options: RunOptions, use_gpu: bool) -> None:
+        self._options, self._use_gpu, self._log = options, use_gpu, options.out / "workers.log"
         self._start()
 
     def _start(self) -> None:
-        settings, token = self._settings, secrets.token_urlsafe(24)
+        options, token = self._options, secrets.token_urlsafe(24)
         # One thread each, so that a result does not depend on how many workers share the machine.
         environment = os.environ | {"APODOTIKO_CPU": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        environment |= {} if settings.use_gpu else {"CUDA_VISIBLE_DEVICES": ""}
-        with socket.create_server(("127.0.0.1", 0)) as listener, settings.log.open("ab") as log:
+        environment |= {} if self._use_gpu else {"CUDA_VISIBLE_DEVICES": ""}
+        with socket.create_server(("127.0.0.1", 0)) as listener, self._log.open("ab") as log:
             # Its own process group keeps Ctrl-C from it; it ends when we kill it or when its input closes.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "apodotiko_client.worker"],
@@ -57,14 +46,15 @@ class _Worker:
                 process_group=0,
             )
             self.endpoint = Endpoint(f"http://127.0.0.1:{listener.getsockname()[1]}", token)
-            message = {"socket": listener.fileno(), "token": token, "dataDir": str(settings.data_dir.resolve())}
+            message = {"socket": listener.fileno(), "token": token, "dataDir": str(options.data_dir.resolve())}
+            message |= {"task": base64.b64encode(options.pickled_task or b"").decode(), "path": sys.path}
         assert self._process.stdin
         self._process.stdin.write(json.dumps(message).encode() + b"\n")
         self._process.stdin.flush()
 
     async def living_endpoint(self, doubt: bool) -> Endpoint:
         if (code := self._process.poll()) is not None:
-            raise CallError(f"its worker process ended with code {code}; see {self._settings.log}")
+            raise CallError(f"its worker process ended with code {code}; see {self._log}")
         return self.endpoint
 
     def revive(self) -> None:
@@ -118,12 +108,10 @@ class WorkerPool:
 
 
 @asynccontextmanager
-async def worker_pool(settings: WorkerSettings) -> AsyncIterator[WorkerPool]:
-    if find_spec("torch") is None:
-        raise InputError(install_hint(ImportError(name="torch")))
+async def worker_pool(options: RunOptions, count: int, use_gpu: bool = False) -> AsyncIterator[WorkerPool]:
     workers: list[_Worker] = []
     try:
-        workers.extend(_Worker(settings) for _ in range(settings.count))
+        workers.extend(_Worker(options, use_gpu) for _ in range(count))
         async with aiohttp.ClientSession() as session:
             yield WorkerPool(workers, Caller(session))
     finally:

@@ -93,5 +93,6 @@ def load_runs(folders: list[Path]) -> list[Run]:
     found: dict[Path, Path] = {}
     for folder in folders:
         inside = [] if (folder / IDENTITY).exists() else sorted(it.parent for it in folder.glob(f"*/{IDENTITY}"))
+        inside.sort(key=lambda run: not run.name.startswith("fedavg"))  # Speed-ups are against the first.
         found |= {run.resolve(): run for run in inside or [folder]}
     return [load_run(folder) for folder in found.values()]

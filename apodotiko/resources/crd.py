@@ -20,7 +20,8 @@ class _WithRules(GenerateJsonSchema):
         rules = [{"rule": rule.cel, "message": rule.message, "fieldPath": f".{rule.field}"} for rule in model.rules]
         rules += [
             {
-                "rule": f"has(self.{name}) == has(oldSelf.{name}) && (!has(self.{name}) || self.{name} == oldSelf.{name})",
+                "rule": f"has(self.{name}) == has(oldSelf.{name}) "
+                f"&& (!has(self.{name}) || self.{name} == oldSelf.{name})",
                 "message": "cannot change once the training exists; create a new training",
                 "fieldPath": f".{name}",
             }
@@ -104,7 +105,7 @@ def definitions() -> list[Json]:
         "x-kubernetes-list-map-keys": ["type"],
     }
     training = {"spec": structural_schema(TrainingSpec), "status": training_status}
-    client = {
+    client: Json = {
         "spec": structural_schema(ClientSpec) | {"default": {}},
         "status": structural_schema(ClientStatus) | {"default": {}},
     }

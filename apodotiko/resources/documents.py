@@ -21,6 +21,7 @@ _MARKS = (
 )
 # YAML 1.1 wants a dot and a signed exponent; kubectl and people do not.
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", re.ASCII)
+_LONGEST_NUMBER = 100
 _TAG = "tag:yaml.org,2002:"
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -33,6 +34,8 @@ class Document:
 
     def where(self, location: Location) -> str:
         """`file:line` of the field, or of the nearest thing around it."""
+        if not self.lines:
+            return self.source
         while location and location not in self.lines:
             location = location[:-1]
         return f"{self.source}:{self.lines.get(location, 1)}"
@@ -64,9 +67,14 @@ def parse_documents(content: bytes, source: str) -> list[Document]:
         raise InputError(f"{source}: is not YAML: {str(error).splitlines()[0]}") from None
 
 
-def _decode(content: bytes, source: str) -> str:
+def unicode_encoding(content: bytes) -> str:
+    """By the byte-order mark, or else by the zero bytes that UTF-16 gives to plain letters."""
     unmarked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be" if content[:1] == b"\0" else "utf-8"
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
+    return next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
+
+
+def _decode(content: bytes, source: str) -> str:
+    encoding = unicode_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -78,6 +86,10 @@ def _decode(content: bytes, source: str) -> str:
         line = text.count("\n", 0, pasted.end()) + 1
         raise InputError(f"{source}:{line}: has a no-break space, as text copied from a web page does; type a space")
     return text
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
 
 
 class _Builder:
@@ -99,7 +111,7 @@ class _Builder:
                 yield self._document
 
     def _refuse(self, event: Any, cause: str) -> InputError:
-        return InputError(f"{self._document.source}:{event.start_mark.line + 1}: {cause}")
+        return InputError(f"{self._document.source}:{_line(event)}: {cause}")
 
     def _spend(self, event: Any, nodes: int, depth: int) -> None:
         self._nodes += nodes
@@ -110,7 +122,7 @@ class _Builder:
             raise self._refuse(event, f"holds more than {limits.YAML_NODES} values once aliases are expanded")
 
     def _value(self, event: Any, location: Location) -> Any:
-        self._document.lines.setdefault(location, event.start_mark.line + 1)
+        self._document.lines.setdefault(location, _line(event))
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._refuse(event, f"the alias *{event.anchor} has no complete anchor before it")
@@ -144,7 +156,7 @@ class _Builder:
                 first = self._document.lines[here]
                 raise self._refuse(key, f"duplicate key {key.value!r}; it is also on line {first}")
             self._spend(key, len(key.value) // 64, len(here))
-            self._document.lines[here] = key.start_mark.line + 1
+            self._document.lines[here] = _line(key)
             value = self._value(next(self._events), here)
             if key.value != "<<":
                 own[key.value] = value
@@ -158,6 +170,8 @@ class _Builder:
 
     def _scalar(self, event: Any) -> Any:
         tag = event.tag
+        if len(event.value) > _LONGEST_NUMBER:  # Matching digits takes quadratic time.
+            return event.value
         if tag in (None, "!"):
             if event.implicit[0] and _EXPONENT.fullmatch(event.value):
                 return float(event.value)
@@ -169,8 +183,6 @@ class _Builder:
         if kind not in ("null", "bool", "int", "float"):
             raise self._refuse(event, f"the tag {tag} is not supported")
         try:
-            if len(event.value) > 100:
-                raise ValueError
             return self._scalars.yaml_constructors[_TAG + kind](self._scalars, yaml.ScalarNode(tag, event.value))
         except (ValueError, KeyError, IndexError):
             raise self._refuse(event, f"{event.value[:40]!r} is not a valid {kind}") from None

@@ -9,7 +9,7 @@ from apodotiko.resources.schema import FreeForm, Rule, Schema, Word
 
 class StrategySpec(Schema):
     name: Word = "apodotiko"
-    """apodotiko, fedavg, fedprox, scaffold, fedlesscan, fedbuff, or an entry point of apodotiko.strategies."""
+    """apodotiko, adaptive, fedavg, fedprox, scaffold, fedlesscan, fedbuff, or a third party's."""
     adjustment_rate: float = Field(0.2, gt=0, lt=1)
     """apodotiko: how fast a booster grows and old durations fade."""
     sit_out_rounds: int = Field(5, ge=0, le=1000)
@@ -61,3 +61,25 @@ class LocalTraining(Schema):
             lambda local: local.momentum == 0 or local.optimizer == "sgd",
         ),
     )
+
+
+class Robustness(Schema):
+    method: Literal["clip", "median", "trimmedMean"]
+    """Bounds each update's norm, or takes each weight's median or trimmed mean. Sample counts are ignored."""
+    clip_norm: float | None = Field(None, gt=0, le=1e12)
+    """clip: the largest norm of a change. Default: the median of the fold's norms."""
+    trim_fraction: float = Field(0.2, gt=0, lt=0.5)
+    """trimmedMean: the share that is cut from each end, rounded up."""
+
+
+class Privacy(Schema):
+    clip_norm: float = Field(gt=0, le=1e12)
+    """The largest norm of one client's change."""
+    noise_multiplier: float = Field(ge=0.01, le=1e6)
+    """The Gaussian noise, in units of what one client can change."""
+    delta: float = Field(1e-5, ge=1e-15, lt=1)
+    """The delta that epsilon is given for."""
+    max_epsilon: float | None = Field(None, gt=0, le=1e9)
+    """Stop before epsilon would pass this."""
+    noise: Literal["server", "client"] = "server"
+    """Who adds the noise. With client, no exact update ever leaves a client."""

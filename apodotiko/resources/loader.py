@@ -39,9 +39,13 @@ class Plan:
 
 def load_resources(path: Path) -> list[FederatedTraining | FLClient]:
     """Every Apodotiko resource in the file. Objects of other API groups, such as Secrets, are passed over."""
+    return _resources(read_documents(path), str(path))
+
+
+def _resources(documents: list[Document], path: str) -> list[FederatedTraining | FLClient]:
     resources: dict[tuple[str, str | None, str], FederatedTraining | FLClient] = {}
     problems = []
-    for document in read_documents(path):
+    for document in documents:
         for location, value in _items(document.value, ()):
             try:
                 if resource := _resource(document, location, value):
@@ -59,7 +63,11 @@ def load_resources(path: Path) -> list[FederatedTraining | FLClient]:
 
 
 def load_plan(path: Path) -> Plan:
-    resources = load_resources(path)
+    return plan_of(read_documents(path), str(path))
+
+
+def plan_of(documents: list[Document], path: str) -> Plan:
+    resources = _resources(documents, path)
     trainings = [resource for resource in resources if isinstance(resource, FederatedTraining)]
     if len(trainings) != 1:
         raise InputError(f"{path}: holds {len(trainings)} FederatedTrainings; this command takes exactly one")

@@ -61,7 +61,7 @@ def _problems(model: type[BaseModel], error: ValidationError) -> Iterator[tuple[
 
 
 def _cause(kind: str, value: Any, context: dict[str, Any]) -> str | None:
-    shown = {dict: "a mapping", list: "a list"}.get(type(value)) or repr(value)[:60]
+    shown = "a mapping" if isinstance(value, dict) else "a list" if isinstance(value, list) else repr(value)[:60]
     if kind in _EXPECTED:
         return f"{shown} is not {_EXPECTED[kind]}"
     if kind == "less_than_equal":

@@ -55,6 +55,8 @@ class TrainingStatus(Schema):
     """Training time so far."""
     cost_usd: float | None = None
     """What the clients have cost."""
+    epsilon: float | None = None
+    """The privacy spent so far, at spec.privacy.delta."""
 
 
 class ClientStatus(Schema):

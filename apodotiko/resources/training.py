@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 
 from apodotiko import limits
 from apodotiko.resources.client import ClientTemplate
-from apodotiko.resources.learning import LocalTraining, ServerStep, StrategySpec
+from apodotiko.resources.learning import LocalTraining, Privacy, Robustness, ServerStep, StrategySpec
 from apodotiko.resources.schema import (
     Cpu,
     FreeForm,
@@ -179,6 +179,12 @@ class TrainingSpec(Schema):
     """How the mean update moves the model. Default: the strategy's own, mostly a plain average."""
     local_training: LocalTraining = LocalTraining()
     """What a client does in one invocation."""
+    update_encoding: Literal["exact", "bfloat16", "int8"] = "exact"
+    """Parameters can travel as rounded changes, in a half or a quarter of the bytes."""
+    robustness: Robustness | None = None
+    """A fold that withstands some hostile clients."""
+    privacy: Privacy | None = None
+    """Client-level differential privacy."""
     evaluation: Evaluation = Evaluation()
     """How each new model is measured."""
     aggregator: Aggregator = Aggregator()
@@ -199,7 +205,18 @@ class TrainingSpec(Schema):
     simulation: Simulation = Simulation()
     """Read by the simulator only."""
 
-    immutable = ("task", "strategy", "serverStep", "localTraining", "seed", "initialModel", "store")
+    immutable = (
+        "task",
+        "strategy",
+        "serverStep",
+        "localTraining",
+        "seed",
+        "initialModel",
+        "store",
+        "updateEncoding",
+        "robustness",
+        "privacy",
+    )
     rules = (
         Rule(
             "clientPools",
@@ -218,6 +235,18 @@ class TrainingSpec(Schema):
             f"the pools hold more than {limits.CLIENTS} clients",
             f"self.clientPools.map(pool, pool.count).sum() <= {limits.CLIENTS}",
             lambda spec: sum(pool.count for pool in spec.client_pools) <= limits.CLIENTS,
+        ),
+        Rule(
+            "robustness",
+            "privacy clips already, and its bound holds for the mean only; set one of the two",
+            "!has(self.privacy) || !has(self.robustness)",
+            lambda spec: not (spec.privacy and spec.robustness),
+        ),
+        Rule(
+            "strategy",
+            "scaffold's control variates are neither clipped nor noised, so it takes no privacy or robustness",
+            "self.strategy.name != 'scaffold' || !(has(self.privacy) || has(self.robustness))",
+            lambda spec: spec.strategy.name != "scaffold" or not (spec.privacy or spec.robustness),
         ),
     )
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -13,10 +12,10 @@ from apodotiko.engine.events import Began, Event, Folded, TimerFired
 from apodotiko.engine.records import EvaluationRecord, Record
 from apodotiko.engine.state import ClientState, Fold, Invocation
 from apodotiko.errors import ApodotikoError, InputError, StoreError
-from apodotiko.local.progress import Progress, Say
-from apodotiko.local.workers import WorkerPool, WorkerSettings, cores, worker_pool
+from apodotiko.local.options import RunOptions
+from apodotiko.local.progress import Progress
+from apodotiko.local.workers import WorkerPool, cores, worker_pool
 from apodotiko.local.workspace import Workspace, open_workspace
-from apodotiko.plugins import require_task
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.simulator.profile import Profile
@@ -28,16 +27,14 @@ from apodotiko_aggregator.fold import run_fold
 _WORLDS = TypeAdapter(World)
 
 
-async def simulate(
-    plan: Plan, out: Path, data_dir: Path, profile: Profile, workers: int | None, say: Say
-) -> dict[str, Any]:
-    require_task(plan.training.spec.task.name)
-    with open_workspace(out, plan, "simulate") as workspace:
-        world = _world(workspace, plan, profile)
+async def simulate(plan: Plan, options: RunOptions, profile: Profile) -> dict[str, Any]:
+    options.require_parts(plan)
+    with open_workspace(options.out, plan, "simulate") as workspace:
+        world, progress = _world(workspace, plan, profile), Progress(workspace.journal, options)
         if not workspace.is_done:
             workspace.withdraw_published_model()
-            async with worker_pool(WorkerSettings(workers or cores(), data_dir, out / "workers.log")) as pool:
-                await _Simulation(workspace, world, pool, Progress(workspace.journal.state, say)).run(plan)
+            async with worker_pool(options, options.workers or cores()) as pool:
+                await _Simulation(workspace, world, pool, progress).run(plan)
         return workspace.write_results()
 
 
@@ -114,7 +111,7 @@ class _Simulation:
 
         def question(client: ClientState) -> Invocation:
             partition = client.member.partition or (client.index, state.partitions)
-            return Invocation(-1 - client.index, "describe", 0, None, client.member, partition)
+            return Invocation(-1 - client.index, "describe", 0, state.model, client.member, partition)
 
         replies = await self._invoke_all([question(client) for client in state.clients.values()])
         self._world.samples = {n: 1 if it.refusal else it.samples for n, it in zip(state.clients, replies, strict=True)}

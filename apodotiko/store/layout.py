@@ -10,7 +10,7 @@ from apodotiko.engine.state import Invocation, State
 CHECKPOINT = "checkpoint.json"
 PUBLISHED_MODEL = "model.safetensors"
 RECORDS = "records/"
-WORKING_FOLDERS = ("updates/", "models/", "controls/", "folds/")
+WORKING_FOLDERS = ("updates/", "models/", "controls/", "folds/", "surveys/")
 
 
 def records(segment: int) -> str:
@@ -37,6 +37,10 @@ def control(id: int) -> str:
     return f"controls/{id}.safetensors"
 
 
+def survey(id: int) -> str:
+    return f"surveys/{id}.json"
+
+
 def fold_plan(id: int) -> str:
     return f"folds/{id}-plan.json"
 
@@ -61,6 +65,7 @@ def live_keys(state: State, controls: bool) -> set[str]:
     waiting = [*state.updates, *(state.fold.updates if state.fold else [])]
     for invocation in (*state.fits.values(), *state.errands.values(), *(it.invocation for it in waiting)):
         keys.update(_keys_of(invocation, controls))
+    keys.update(map(survey, state.surveys.values()))
     if state.evaluation:
         keys.add(model(state.evaluation.model.id))
     if state.fold:
@@ -74,6 +79,8 @@ def _keys_of(invocation: Invocation, controls: bool) -> list[str]:
     keys = [model(invocation.model.id)] if invocation.model else []
     if invocation.action == "initialize":
         keys += [model(invocation.id), frozen(invocation.id)]
+    elif invocation.action == "survey":
+        keys.append(survey(invocation.id))
     elif invocation.action == "fit":
         keys.append(update(invocation.id))
         keys += [control(id) for id in (invocation.id, invocation.control) if id and controls]

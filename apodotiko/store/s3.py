@@ -67,7 +67,7 @@ def _client(access: S3Access, endpoint: str | None) -> Any:
         max_pool_connections=32,
     )
     with _SESSION_LOCK:
-        return _session().client(
+        client = _session().client(
             "s3",
             endpoint_url=endpoint,
             region_name=access.region,
@@ -76,6 +76,16 @@ def _client(access: S3Access, endpoint: str | None) -> Any:
             verify=_ca_file(access.ca).name if access.ca else None,
             config=config,
         )
+
+    client.meta.events.register_first("needs-retry.s3", _refuse_redirect)
+    return client
+
+
+def _refuse_redirect(response: Any, **_: Any) -> None:
+    """boto3 would look for the bucket's region, without end if that is redirected too."""
+    if response and (status := response[0].status_code) in (301, 302, 303, 307, 308):
+        message = f"the store answered {status}, a redirect, which is not followed; check its endpoint and region"
+        raise StoreError(message, "StoreUnsuitable")
 
 
 class S3Store:

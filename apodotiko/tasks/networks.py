@@ -10,7 +10,7 @@ def dense(inputs: int, classes: int) -> nn.Module:
 
 def _convolutional(*layers: nn.Module) -> nn.Module:
     """With channels last, these models train a quarter faster on a CPU."""
-    model: nn.Module = nn.Sequential(*layers).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model: nn.Module = nn.Sequential(*layers).to(memory_format=torch.channels_last)
     return model
 
 

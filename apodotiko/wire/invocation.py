@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from apodotiko import limits
 from apodotiko.engine.events import Refusal
 from apodotiko.engine.state import Action
-from apodotiko.resources.learning import LocalTraining
+from apodotiko.resources.learning import LocalTraining, Privacy
+from apodotiko.wire.plan import Encoding
 from apodotiko.wire.versions import FORMAT_VERSION
 
 Count = Annotated[int, Field(gt=-(2**62), lt=2**62)]
@@ -32,6 +33,7 @@ class Links(_Message):
     out: str | None = None
     frozen_out: str | None = None
     control_out: str | None = None
+    surveys: dict[str, str] = {}
     ca: str | None = None
 
 
@@ -48,7 +50,8 @@ class Request(_Message):
     local: LocalTraining = LocalTraining()
     max_samples: int | None = None
     proximal_mu: float = 0.0
-    deltas: bool = False
+    encoding: Encoding = "weights"
+    privacy: Privacy | None = None
     control_variates: bool = False
     links: Links = Links()
 
@@ -63,3 +66,5 @@ class Reply(_Message):
     cold: bool = False
     has_frozen: bool = False
     has_central_test: bool = True
+    needs_survey: bool = False
+    warnings: list[str] = Field([], max_length=limits.WARNINGS)

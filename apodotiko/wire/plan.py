@@ -2,10 +2,14 @@
 
 import json
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from apodotiko.wire.tensors import BUFFERS_KEY, CONTROL_PREFIX, FLOATS, Header, Slot
 from apodotiko.wire.versions import FORMAT_VERSION, check_version
+
+Encoding = Literal["weights", "deltas", "bfloat16", "int8"]
+"""How parameters travel: whole, or as changes that are exact or rounded."""
+SCALE_PREFIX = "apodotiko.scale/"
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,19 @@ class Part:
     id: int
     url: str
     weight: float
+    client: str = ""
+    base: int | None = None
+    """Which of `base_urls` to add its change to, for a strategy that averages whole models."""
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What a robust or private fold does in place of the plain mean."""
+
+    method: str
+    clip_norm: float | None = None
+    trim_fraction: float = 0.0
+    noise_multiplier: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +49,9 @@ class FoldPlan:
     outcome_out_url: str
     moments_url: str | None = None
     moments_out_url: str | None = None
-    deltas: bool = False
+    encoding: Encoding = "weights"
+    base_urls: list[str] = field(default_factory=list)
+    guard: Guard | None = None
     scale: float = 1.0
     step: Step = field(default_factory=Step)
     fleet_size: int = 1
@@ -45,8 +64,10 @@ class FoldPlan:
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> "FoldPlan":
         check_version(value.get("format_version"), "the fold's plan")
-        nested = {"parts": [Part(**part) for part in value["parts"]], "step": Step(**value["step"])}
-        return cls(**{name: item for name, item in (value | nested).items() if name != "format_version"})
+        fields = {name: item for name, item in value.items() if name != "format_version"}
+        fields["parts"], fields["step"] = [Part(**part) for part in value["parts"]], Step(**value["step"])
+        fields["guard"] = value["guard"] and Guard(**value["guard"])
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
@@ -76,7 +97,8 @@ def wide_type(dtype: str) -> str:
     return "F64" if dtype == "F64" else "F32"
 
 
-def update_slots(model: Header, deltas: bool) -> list[Slot]:
-    """An update has the model's tensors in the model's order. Buffers are never sent as changes."""
-    changes = parameter_names(model) if deltas else set()
-    return [Slot(s.name, wide_type(s.dtype), s.shape) if s.name in changes else s for s in model.slots]
+def update_slots(model: Header, encoding: Encoding) -> list[Slot]:
+    """An update has the model's tensors in the model's order. Buffers always travel whole."""
+    changes = set() if encoding == "weights" else parameter_names(model)
+    rounded = {"bfloat16": "BF16", "int8": "I8"}.get(encoding)
+    return [Slot(s.name, rounded or wide_type(s.dtype), s.shape) if s.name in changes else s for s in model.slots]

@@ -24,6 +24,10 @@ STORAGE = {
 FLOATS = ("F64", "F32", "F16", "BF16")
 VERSION_KEY = "apodotiko.formatVersion"
 BUFFERS_KEY = "apodotiko.buffers"
+AGREEMENT_KEY = "apodotiko.agreement"
+TASK_KEY = "apodotiko.task"
+CONFIG_KEY = "apodotiko.config"
+ROUND_KEY = "apodotiko.round"
 CONTROL_PREFIX = "apodotiko.control/"
 _MOST_DIMENSIONS = 32
 
@@ -138,5 +142,5 @@ def narrow(values: NDArray[Any], dtype: str) -> NDArray[Any]:
         if dtype != "BF16":
             return values.astype(STORAGE[dtype], copy=False)
         bits = values.astype(np.float32).view(np.uint32)
-    rounded: NDArray[np.uint32] = (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
+    rounded = (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
     return rounded.astype(np.uint16)

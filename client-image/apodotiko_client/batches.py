@@ -18,7 +18,7 @@ def length(dataset: Any) -> int:
 
 
 def batches(dataset: Any, order: torch.Tensor, size: int, device: torch.device) -> Iterator[tuple[Any, int]]:
-    for rows in order.split(size):
+    for rows in torch.split(order, size):
         if type(dataset) is TensorDataset:
             # One gather for each tensor; sample by sample costs more than a small model's step.
             batch: Any = [tensor.index_select(0, rows.to(tensor.device)) for tensor in dataset.tensors]

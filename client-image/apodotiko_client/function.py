@@ -8,7 +8,7 @@ from typing import Any
 from apodotiko import limits
 from apodotiko.engine.events import Refusal
 from apodotiko.errors import ApodotikoError, InputError, StoreError, describe
-from apodotiko.plugins import task_class
+from apodotiko.plugins import new_task
 from apodotiko.resources.problems import validated
 from apodotiko.task import Task
 from apodotiko.wire.invocation import Reply, Request
@@ -23,20 +23,22 @@ _SESSIONS_A_LANE = 2
 
 
 def installed_task(request: Request) -> Task:
-    kind = task_class(request.task)
-    if not (isinstance(kind, type) and issubclass(kind, Task)):
-        raise InputError(f"spec.task.name: the entry point {request.task!r} is not a subclass of apodotiko.Task")
-    return kind(request.config)
+    task: Task = new_task(request.task, request.config)
+    return task
 
 
 class ClientFunction:
     def __init__(
-        self, data_dir: Path, pooled: bool = False, make_task: Callable[[Request], Task] = installed_task
+        self,
+        data_dir: Path,
+        pooled: bool = False,
+        make_task: Callable[[Request], Task] = installed_task,
+        least_noise: float = 0,
     ) -> None:
         """A `pooled` function is a local worker: it stands in for many clients, and may use file: URLs."""
         self._data_dir, self._pooled, self._make_task = data_dir, pooled, make_task
         self._sessions: dict[str, list[Session]] = {}
-        self._cold = True
+        self._cold, self._least_noise = True, least_noise
 
     def function(self) -> Function:
         return Function(
@@ -48,6 +50,7 @@ class ClientFunction:
         cold, self._cold = self._cold, False
         try:
             hardware.prepare_thread()
+            self._require_noise(request)
             reply = Actions(self._session(request), call, Transfer(request.links.ca, self._pooled)).perform()
         except BaseException as error:  # A task may even call sys.exit.
             if not isinstance(error, ApodotikoError):
@@ -58,6 +61,14 @@ class ClientFunction:
             reply = Reply(refusal=kind, message=describe(error))
         return reply.model_copy(update={"cold": cold})
 
+    def _require_noise(self, request: Request) -> None:
+        """The caller chooses the settings, so a site that does not trust it has to insist."""
+        noise = request.privacy.noise_multiplier if request.privacy and request.privacy.noise == "client" else 0
+        if noise < self._least_noise:
+            raise InputError(
+                f"spec.privacy: this client needs noise: client and a noiseMultiplier of at least {self._least_noise:g}"
+            )
+
     def _lane(self, request: Request) -> str:
         """An evaluation runs beside a fit, so that it never holds up a round."""
         return "fit" if self._pooled or request.action == "fit" else "errand"
@@ -65,14 +76,14 @@ class ClientFunction:
     def _session(self, request: Request) -> Session:
         sessions = self._sessions.setdefault(self._lane(request), [])
         session = next((it for it in sessions if it.run_id == request.run_id), None)
-        session = session or Session(self._make_task(request), request, self._data_dir, 8 if self._pooled else 1)
+        session = session or Session(self._make_task(request), request, self._data_dir, self._pooled)
         sessions[:] = [session, *(it for it in sessions if it is not session)][:_SESSIONS_A_LANE]
         return session
 
 
 def _parse(body: dict[str, Any]) -> Request:
     request = validated(Request, body)
-    if request.client is None and request.action in ("fit", "describe"):
+    if request.client is None and request.action in ("fit", "describe", "survey"):
         raise InputError(f"client: is required for {request.action}")
     if request.client and ("/" in request.client.name or request.client.name.startswith(".")):
         raise InputError("client.name: is not the name of a resource")

@@ -11,8 +11,10 @@ from apodotiko.wire.server import FunctionServer
 from apodotiko_client.function import ClientFunction
 
 
-def serve(host: str, port: int, data_dir: Path, certificate: Path | None = None, key: Path | None = None) -> None:
-    app = FunctionServer(ClientFunction(data_dir).function(), os.environ.get("APODOTIKO_TOKEN", "")).application()
+def serve(host: str, port: int, data_dir: Path, certificate: Path | None, key: Path | None, least_noise: float) -> None:
+    app = FunctionServer(
+        ClientFunction(data_dir, least_noise=least_noise).function(), os.environ.get("APODOTIKO_TOKEN", "")
+    ).application()
     tls = None
     try:
         if certificate:

@@ -1,5 +1,6 @@
 """What a warm function keeps of one training: the task, its model and recent data."""
 
+import json
 import threading
 from functools import lru_cache
 from pathlib import Path
@@ -9,33 +10,52 @@ import torch
 from torch import nn
 
 from apodotiko.errors import InputError
-from apodotiko.task import Client, Task
+from apodotiko.task import AgreeingTask, Client, Task
 from apodotiko.wire.invocation import Links, Placement, Request
+from apodotiko.wire.tensors import AGREEMENT_KEY
 from apodotiko.wire.transfer import Transfer
 from apodotiko_client import hardware
-from apodotiko_client.weights import Tensors, Weights, load_into
+from apodotiko_client.weights import Tensors, Weights, load_into, read_metadata
 
 _SEEDING = threading.Lock()
+_POOLED_CLIENTS_CACHED = 8
 
 
 class Session:
-    def __init__(self, task: Task, request: Request, data_dir: Path, cached_clients: int) -> None:
+    def __init__(self, task: Task, request: Request, data_dir: Path, pooled: bool) -> None:
         task.data_dir, task.seed = data_dir, request.seed
-        self.task, self.run_id = task, request.run_id
-        self.train_data = lru_cache(cached_clients)(self._train_data)
-        self.test_data = lru_cache(cached_clients)(self._test_data)
+        self.task, self.run_id, self._pooled, self._private = task, request.run_id, pooled, request.privacy is not None
+        self.train_data = lru_cache(_POOLED_CLIENTS_CACHED if pooled else 1)(self._train_data)
+        self.test_data = lru_cache(_POOLED_CLIENTS_CACHED if pooled else 1)(self._test_data)
         self._built: tuple[nn.Module, Weights] | None = None
         self._has_frozen = False
 
-    def model(self) -> tuple[nn.Module, Weights]:
-        if self._built is None:
+    def model(self, initial: bool = False) -> tuple[nn.Module, Weights]:
+        if self._built is None or initial:
             with _SEEDING:
                 torch.manual_seed(self.task.seed)
-                model = self.task.model()
+                model = self.task.initial_model() if initial else self.task.model()
             if not isinstance(model, nn.Module):
                 raise InputError(f"the task's model() gave a {type(model).__name__}, not a torch.nn.Module")
-            self._built = model.to(hardware.device()), Weights(model)
+            self._built, self._has_frozen = (model.to(hardware.device()), Weights(model, self._private)), False
         return self._built
+
+    @property
+    def lacks_agreement(self) -> bool:
+        return isinstance(self.task, AgreeingTask) and not hasattr(self.task, "agreement")
+
+    def agreement_metadata(self) -> dict[str, str]:
+        return {AGREEMENT_KEY: json.dumps(self.task.agreement)} if isinstance(self.task, AgreeingTask) else {}
+
+    def adopt_agreement(self, model_file: Path, what: str) -> None:
+        if isinstance(self.task, AgreeingTask) and (text := read_metadata(model_file, what).get(AGREEMENT_KEY)):
+            self.task.agreement = json.loads(text)
+
+    def prepare(self, links: Links, transfer: Transfer) -> None:
+        """A task that agrees can read no data before it has seen a model."""
+        if self.lacks_agreement:
+            with transfer.fetched(links.model or "") as path:
+                self.adopt_agreement(path, "the round's model")
 
     def load(self, links: Links, transfer: Transfer, controls: Tensors | None = None) -> tuple[nn.Module, Weights]:
         """The round's model. Frozen tensors are fetched once."""
@@ -48,9 +68,11 @@ class Session:
             load_into(weights.shared() | (controls or {}), path, "the round's model")
         return model, weights
 
-    def client(self, placement: Placement) -> Client:
+    def client(self, placement: Placement | None) -> Client:
+        assert placement
         own = self.task.data_dir / placement.name
-        return Client(placement.index, placement.count, own if own.is_dir() else self.task.data_dir, placement.name)
+        folder = own if own.is_dir() else self.task.data_dir
+        return Client(placement.index, placement.count, folder, placement.name, folder == own or not self._pooled)
 
     def _train_data(self, placement: Placement) -> Any:
         return self.task.train_data(self.client(placement))

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -38,7 +38,7 @@ class Trained:
     samples: int
     duration_seconds: float
     loss: float
-    mean_gradients: Tensors
+    mean_gradients: Tensors = field(default_factory=dict)
 
 
 class Trainer:
@@ -51,14 +51,14 @@ class Trainer:
         self._descend = stepper(list(self._stepped.values()), local)
 
     def train(
-        self, dataset: Any, seed: int, max_samples: int | None, corrections: Corrections, cancelled: threading.Event
+        self, dataset: Any, seed: int, planned: int, corrections: Corrections, cancelled: threading.Event
     ) -> Trained:
-        """`max_samples` replaces the count of epochs."""
+        """Trains on `planned` samples, over as many epochs as that takes."""
         began, samples, steps, loss_sum = time.perf_counter(), 0, 0, torch.zeros((), device=self._device)
         gradient_sums = {name: torch.zeros_like(drift) for name, drift in (corrections.drift or {}).items()}
         torch.manual_seed(seed)
         self._model.train()
-        for batch, size in self._batches(dataset, seed, max_samples or self._local.epochs * len(dataset)):
+        for batch, size in self._batches(dataset, seed, planned):
             if cancelled.is_set():
                 raise CancelledError("cancelled")
             for tensor in self._parameters.values():

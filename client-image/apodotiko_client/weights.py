@@ -29,7 +29,8 @@ def wide(tensor: Tensor) -> Tensor:
 class Weights:
     """Sorts a model's state into parameters, buffers and frozen tensors. A tied tensor counts once."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, private: bool = False) -> None:
+        """If `private`, no buffer travels: it would be neither clipped nor noised."""
         self._model = model
         self._names: dict[str, list[str]] = {"parameters": [], "buffers": [], "frozen": []}
         seen = set()
@@ -38,7 +39,8 @@ class Weights:
                 raise InputError(f"the model's {name} is not a dense real, integer or boolean tensor")
             if id(tensor) not in seen:
                 seen.add(id(tensor))
-                self._names[_kind(tensor)].append(name)
+                kind = _kind(tensor)
+                self._names["frozen" if private and kind == "buffers" else kind].append(name)
 
     def everything(self) -> Tensors:
         # Looked up each time, since a module may assign a new tensor to a buffer.
@@ -56,8 +58,8 @@ class Weights:
     def zero_controls(self) -> Tensors:
         return {CONTROL_PREFIX + name: torch.zeros_like(wide(tensor)) for name, tensor in self.parameters().items()}
 
-    def round_header(self, controls: Tensors) -> Header:
-        return header_of(self.shared() | controls, {BUFFERS_KEY: json.dumps(self._names["buffers"])})
+    def round_header(self, controls: Tensors, metadata: dict[str, str]) -> Header:
+        return header_of(self.shared() | controls, metadata | {BUFFERS_KEY: json.dumps(self._names["buffers"])})
 
     def _pick(self, *kinds: str) -> Tensors:
         tensors = self.everything()
@@ -88,23 +90,30 @@ def writer(header: Header, tensors: Mapping[str, Tensor]) -> Callable[[IO[bytes]
     return write
 
 
+def read_metadata(path: Path, what: str) -> dict[str, str]:
+    try:
+        with safe_open(path, "pt") as file:
+            metadata: dict[str, str] = file.metadata() or {}
+    except SafetensorError as error:
+        raise InputError(f"{what} is not a safetensors file: {error}") from None
+    check_version(metadata.get(VERSION_KEY, FORMAT_VERSION), what)
+    return metadata
+
+
 def load_into(targets: Tensors, path: Path, what: str, optional: Tensors | None = None) -> None:
     """Copies the file's tensors in. It must hold all of `targets`, and nothing but these and `optional`."""
     known = (optional or {}) | targets
-    try:
-        with safe_open(path, "pt") as file, torch.no_grad():  # type: ignore[no-untyped-call]
-            check_version((file.metadata() or {}).get(VERSION_KEY, FORMAT_VERSION), what)
-            names = set(file.keys())
-            if missing := sorted(targets.keys() - names):
-                raise InputError(f"{what} does not fit the task's model: it lacks {missing[0]}")
-            for name in sorted(names):
-                if name in known:
-                    stored = file.get_tensor(name)
-                    if stored.shape != known[name].shape:
-                        shapes = f"{list(stored.shape)}, not {list(known[name].shape)}"
-                        raise InputError(f"{what} does not fit the task's model: {name} has the shape {shapes}")
-                    known[name].copy_(stored)
-                elif not name.startswith(CONTROL_PREFIX):
-                    raise InputError(f"{what} does not fit the task's model, which has no {name[:100]}")
-    except SafetensorError as error:
-        raise InputError(f"{what} is not a safetensors file: {error}") from None
+    read_metadata(path, what)
+    with safe_open(path, "pt") as file, torch.no_grad():
+        names = set(file.keys())
+        if missing := sorted(targets.keys() - names):
+            raise InputError(f"{what} does not fit the task's model: it lacks {missing[0]}")
+        for name in sorted(names):
+            if name in known:
+                stored = file.get_tensor(name)
+                if stored.shape != known[name].shape:
+                    shapes = f"{list(stored.shape)}, not {list(known[name].shape)}"
+                    raise InputError(f"{what} does not fit the task's model: {name} has the shape {shapes}")
+                known[name].copy_(stored)
+            elif not name.startswith(CONTROL_PREFIX):
+                raise InputError(f"{what} does not fit the task's model, which has no {name[:100]}")

@@ -1,12 +1,15 @@
 """A local runner's worker: the same function, on a socket that its parent opened, for as long as that lives."""
 
+import base64
 import json
 import logging
 import os
+import pickle
 import socket
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
 from aiohttp import web
 
@@ -25,9 +28,15 @@ def main() -> None:
     settings = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     configure_logs(level=logging.WARNING)
-    from apodotiko_client.function import ClientFunction
+    from apodotiko_client.function import ClientFunction, installed_task
 
-    function = ClientFunction(Path(settings["dataDir"]), pooled=True)
+    def given_task(_: object) -> Any:
+        """An object from the parent's own script, through the parent's own pipe. Nothing else is ever unpickled."""
+        return pickle.loads(base64.b64decode(settings["task"]))
+
+    if settings["task"]:
+        sys.path[:] = settings["path"]
+    function = ClientFunction(Path(settings["dataDir"]), True, given_task if settings["task"] else installed_task)
     app = FunctionServer(function.function(), settings["token"]).application()
     web.run_app(app, sock=socket.socket(fileno=settings["socket"]), access_log=None, print=None)
 

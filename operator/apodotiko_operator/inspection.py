@@ -2,11 +2,9 @@
 
 import asyncio
 import secrets
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
-from apodotiko.errors import ApodotikoError, InputError, StoreError
+from apodotiko.errors import ApodotikoError, Finding, InputError, StoreError
 from apodotiko.resources.crd import definitions
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
@@ -18,13 +16,6 @@ from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
 _CRDS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
 _DEPLOYMENTS = Kind("apps/v1", "deployments")
 _OPERATOR = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=operator"
-
-
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    result: Literal["ok", "warning", "failed"]
-    message: str
 
 
 async def read_training(kube: Kube, namespace: str, name: str) -> Json:

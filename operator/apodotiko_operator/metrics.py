@@ -18,6 +18,7 @@ _PHASES = ("Pending", "Running", "Suspended", "Succeeded", "Failed")
 _FROM_STATUS = {
     "round": ("training_round", "Rounds folded so far."),
     "costUsd": ("training_cost_usd", "What the clients have cost so far."),
+    "epsilon": ("training_epsilon", "The privacy spent so far."),
     "clients": ("training_clients", "Size of the fleet."),
     "trainingClients": ("training_busy_clients", "Clients that are training now."),
 }

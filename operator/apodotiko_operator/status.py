@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.state import ClientState, State
 from apodotiko.store import layout
 from apodotiko.strategies.apodotiko import score
@@ -39,6 +40,7 @@ def figures(state: State, location: Callable[[str], str]) -> Json:
             "lastFailure": state.last_failure,
             "seconds": round(state.seconds, 1),
             "costUsd": round(state.totals.cost_usd, 6),
+            "epsilon": spent_epsilon(state),
         }
     )
 

@@ -21,7 +21,7 @@ class Supervisor:
         self._deleted_uids: deque[str] = deque(maxlen=1000)
         context.view.on_clients_changed = self._clients_changed
         context.metrics.trainings = lambda: [
-            (key, it.reporter.written, it.journal and it.journal.state) for key, it in self.controllers.items()
+            (key, it.reporter.written, it.journal.state if it.journal else None) for key, it in self.controllers.items()
         ]
 
     def see_training(self, body: Json, deleted: bool = False) -> None:
@@ -48,7 +48,8 @@ class Supervisor:
         Clients come first: a training that resumed without them would take them to have left.
         """
         view = self._context.view
-        for scope in self._context.settings.namespaces or [None]:
+        scopes: list[str | None] = [*self._context.settings.namespaces] or [None]
+        for scope in scopes:
             listed, version = await self._list(CLIENTS, scope, view.see_client)
             for namespace in [scope] if scope else list(view.clients):
                 for name, seen in list(view.clients[namespace].items()):

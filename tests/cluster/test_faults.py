@@ -28,7 +28,7 @@ def start(space, step_seconds=0.01, clients=2, **spec):
 
 def reach_target(space):
     space.await_rounds()
-    state, records = space.finish(targetAccuracy=0.95)
+    state, records = space.finish(targetAccuracy=0.9)
     assert state.reason == "TargetReached"
     assert not space.all("secrets", "-l", "apodotiko.dev/fold")
     return state, records

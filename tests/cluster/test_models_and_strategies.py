@@ -19,7 +19,7 @@ def test_odd_models(space, tmp_path):
 
 def test_every_baseline_and_a_rejected_update(space):
     space.apply(*(flclient(name) for name in "ab"))
-    for name in ("fedprox", "scaffold", "fedlesscan"):
+    for name in ("fedprox", "scaffold", "fedlesscan", "adaptive"):
         space.apply(training(name, **STANDING, strategy={"name": name}, stop={"targetAccuracy": 0.9, "maxRounds": 20}))
         assert space.finish(name)[0].reason == "TargetReached"
 

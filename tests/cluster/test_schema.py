@@ -36,6 +36,9 @@ CHANGES = {
     "serverStep": {"name": "adam"},
     "localTraining": {"epochs": 3},
     "seed": 7,
+    "updateEncoding": "int8",
+    "robustness": {"method": "median"},
+    "privacy": {"clipNorm": 1, "noiseMultiplier": 1},
     "initialModel": "s3://models/m",
     "store": {"url": "s3://other"},
 }

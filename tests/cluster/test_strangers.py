@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import urllib.request
 
 import trustme
@@ -65,7 +66,7 @@ def test_a_host_that_is_not_allowed_is_never_called(platform, space):
         )
         for name in ("url", "endpoint", "public", "model"):
             assert "the platform team can add it to allowedHosts" in space.await_stall(name, "HostNotAllowed")
-        assert "answered 307" in space.await_stall("redirected-store", "StoreUnavailable")
+        assert "answered 307" in space.await_stall("redirected-store", "StoreUnsuitable")
         for name in ("redirected-url", "redirected-model"):
             space.await_status(name, lambda status: "answered 307" in status.get("lastFailure", ""))
         assert redirecting.seen and not closed.seen
@@ -77,9 +78,9 @@ def test_tokens_keys_and_signed_urls_show_nowhere(platform, space, gate):
     jobs = until(lambda: space.all("jobs"), "a Job", every=0.02)
     tokens = [base64.b64decode(it["data"]["token"]).decode() for it in space.all("secrets") if "token" in it["data"]]
     # Errors are where such things slip out.
-    for doomed, text in (("-plan.json", "fold: "), ("/updates/", "t-c-0: ")):
+    for doomed, text in (("GET .*-plan.json", "fold: "), ("PUT .*/updates/", "t-c-0: ")):
         gate.fault = lambda request, doomed=doomed: (
-            403 if "Signature=" in request.path and doomed in request.path else None
+            403 if re.match(f"{doomed}.*Signature=", request.requestline) else None
         )
         space.await_status("t", lambda status, text=text: status.get("lastFailure", "").startswith(text))
     gate.fault = lambda request: None

@@ -17,7 +17,6 @@ def test_an_image_runs_as_non_root_and_only_the_client_holds_torch(name):
         "--rm",
         "--read-only",
         "--network=none",
-        "--cgroups=disabled",
         "--ulimit=nofile=4096",
         "--ulimit=nproc=4096",
     ]

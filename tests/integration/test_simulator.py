@@ -89,18 +89,18 @@ def test_a_profile_fitted_to_a_record_recovers_the_fleet(tmp_path):
 
 
 def test_updates_that_are_dropped_are_never_trained(tmp_path):
-    """The first client is just too late each time, and would be rejected if it were ever made."""
-    classes = [{"name": "one", "share": 1, "secondsPerSample": 0.01}]
-    profile = saved(tmp_path, {"classes": classes, "foldSeconds": 0.1}, name="profile.yaml")
+    """The second client is just too late each time, and would be rejected if it were ever made."""
+    classes = [{"name": "one", "share": 1, "secondsPerSample": 0.01}]  # It has one sample more.
+    profile = saved(tmp_path, {"classes": classes, "foldSeconds": 0.001}, name="profile.yaml")
     resource = training(
-        clients=2, maxStaleness=0, task="troubled", config={"trouble": {"0": "nan"}}, stop={"maxRounds": 4}
+        clients=2, maxStaleness=0, task="troubled", config={"trouble": {"1": "nan"}}, stop={"maxRounds": 4}
     )
     train("simulate", tmp_path, resource, "--profile", profile)
-    drops = [it for it in load_run(tmp_path / "out").records(DropRecord) if it.client == "t-c-0"]
+    drops = [it for it in load_run(tmp_path / "out").records(DropRecord) if it.client == "t-c-1"]
     assert drops and {it.reason for it in drops} <= {"stale", "unused"}
 
 
-STRATEGIES = ["fedavg", "apodotiko", "fedprox", "scaffold", "fedlesscan", "fedbuff"]
+STRATEGIES = ["fedavg", "apodotiko", "fedprox", "scaffold", "fedlesscan", "fedbuff", "adaptive"]
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES[2:])

@@ -70,7 +70,7 @@ def test_a_clients_urls_read_the_model_and_write_its_update_once_and_nothing_els
         ("GET", model.partition("?")[0]),
     ]
     assert all(status_of(*attempt) in (400, 403) for attempt in refused)
-    assert [store.read(key)[0] for key in store.keys()] == [b"model", b"accepted", b"another's"]  # noqa: SIM118
+    assert [store.read(key)[0] for key in store.keys()] == [b"model", b"accepted", b"another's"]
 
 
 def test_an_expired_url_is_the_stores_fault_and_is_not_quoted(s3_store):

@@ -35,7 +35,7 @@ def perform(call, transfer):
         seconds = request.config.get("seconds", [0])
         if call.cancelled.wait(seconds[request.client.index % len(seconds)]) or "fail" in request.config:
             return Reply(refusal="error", message=request.config.get("fail", "cancelled"))
-        weights = np.ones_like(weights) if request.deltas else weights + 1
+        weights = np.ones_like(weights) if request.encoding == "deltas" else weights + 1
     transfer.create(lambda: call.request.links.out, lambda file: file.write(HEADER.encode() + weights.tobytes()))
     return Reply(samples=10, trained_samples=10, duration_seconds=time.perf_counter() - began)
 

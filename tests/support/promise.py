@@ -24,9 +24,9 @@ def assert_promise_kept(store):
     assert [round.round for round in rounds] == list(range(1, state.rounds + 1))
     assert all(math.isclose(sum(update.weight for update in round.updates), 1) for round in rounds)
     assert replay(state.spec, entries) == (state, records)
-    working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}  # noqa: SIM118
+    working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}
     assert working == layout.live_keys(state, state.spec.strategy.name == "scaffold"), (
         "an object is missing or orphaned"
     )
-    assert (layout.PUBLISHED_MODEL in store.keys()) == (state.phase == "Succeeded")  # noqa: SIM118
+    assert (layout.PUBLISHED_MODEL in store.keys()) == (state.phase == "Succeeded")
     return state, records

@@ -2,6 +2,7 @@
 
 from apodotiko.resources.schema import API_VERSION
 
+PRIVACY = {"clipNorm": 1, "noiseMultiplier": 1}
 INSTANT = {"image": "dev.local/instant:1"}
 
 
@@ -39,6 +40,8 @@ INVALID = [
     (training(clientsPerRund=3), "spec.clientsPerRund: unknown field; did you mean clientsPerRound?"),
     (training(clientsPerRound="3"), "spec.clientsPerRound: '3' is not a whole number"),
     (training(clientsPerRound=2.5), "spec.clientsPerRound: 2.5 is not a whole number"),
+    (training(privacy=PRIVACY, robustness={"method": "median"}), "set one of the two"),
+    (training(privacy=PRIVACY, strategy={"name": "scaffold"}), "it takes no privacy or robustness"),
     (training(seed=-1), "spec.seed: -1 is below 0"),
     (training(clients=0), "spec.clientPools: a training needs clients"),
     (training(clients=100_001), "spec.clientPools[0].count: 100001 is above 100000"),

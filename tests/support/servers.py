@@ -60,7 +60,7 @@ def forward(endpoint, request, body, without=()):
 
 
 class StoreGate:
-    """Stands in front of an S3 server. Set `fault` to a function of the request that gives a status, "hang up" or None."""
+    """Stands in front of an S3 server. `fault(request)` gives a status, "hang up", or None to let it through."""
 
     def __init__(self, endpoint):
         self._endpoint, self.fault = endpoint, lambda request: None

@@ -93,7 +93,7 @@ def test_a_bad_update_is_rejected_and_nothing_of_it_reaches_the_result(tmp_path,
 
 def test_a_model_that_would_overflow_is_never_written(tmp_path):
     folding = Folding(tmp_path, {"w": torch.tensor([60_000], dtype=torch.float16)})
-    assert folding.fold([{"w": [60_000]}], deltas=True) is None
+    assert folding.fold([{"w": [60_000]}], encoding="deltas") is None
     assert folding.outcome.error == "w would overflow F16; lower the learning rates"
 
 
@@ -113,7 +113,7 @@ def test_server_steps_follow_their_equations_and_leave_buffers_averaged(tmp_path
     folding, weight = Folding(tmp_path, {"w": [1], "variance": [9]}, '["variance"]'), 1
     for change, movement in ((2, first), (3, second)):
         updates = [{"w": [weight * (not deltas) + change + it], "variance": [0.5 + it / 4]} for it in (-1, 1)]
-        result = folding.fold(updates, deltas=deltas, step=Step(name, 0.5, 0.5, 0.5, 1))
+        result = folding.fold(updates, encoding="deltas" if deltas else "weights", step=Step(name, 0.5, 0.5, 0.5, 1))
         weight += movement
         assert (result["w"].item(), result["variance"].item()) == pytest.approx((weight, 0.5))
 

@@ -55,8 +55,8 @@ def test_plain_descent_and_its_report(tmp_path):
     assert update == {"weight": 2.5}
     assert (reply.samples, reply.trained_samples, reply.metrics) == (1, 2, {"loss": (2 + 0.5) / 2})
     assert reply.duration_seconds > 0
-    assert fit(tmp_path, {"weight": 1}, deltas=True)[1] == {"weight": 1.5}
-    assert fit(tmp_path, {"weight": 1}, max_samples=3)[1] == {"weight": 2.75}
+    assert fit(tmp_path, {"weight": 1}, encoding="deltas")[1] == {"weight": 1.5}
+    assert fit(tmp_path, {"weight": 1}, max_samples=1)[1] == {"weight": 2}
 
 
 def test_fedprox_pulls_towards_the_rounds_model(tmp_path):

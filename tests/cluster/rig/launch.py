@@ -60,7 +60,7 @@ def _in_podman(container, command, environment, mounts, name):
     assert container["securityContext"]["readOnlyRootFilesystem"]
     options = ["run", "--rm", "--replace", f"--name={name}", "--network=host", "--pull=never", "--cap-drop=all"]
     options += ["--read-only", "--read-only-tmpfs=false", "--tmpfs=/tmp:mode=1777", "--security-opt=no-new-privileges"]
-    options += ["--ulimit=nofile=4096:4096", "--ulimit=nproc=4096:4096", "--cgroups=disabled"]
+    options += ["--ulimit=nofile=4096:4096", "--ulimit=nproc=4096:4096"]
     options += [f"--env={variable}={value}" for variable, value in environment.items()]
     options += [f"--volume={source}:{target}:ro" for target, source in mounts.items()]
     return Launch([*podman(), *options, "--entrypoint=", container["image"], *command], dict(os.environ), name)

@@ -1,0 +1,104 @@
+"""`apodotiko.run` and `apodotiko.simulate`, for scripts and notebooks."""
+
+import asyncio
+import re
+from collections.abc import Coroutine, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from apodotiko.errors import ApodotikoError, InputError, describe
+from apodotiko.local.options import RunOptions, data_folder, to_stderr
+from apodotiko.local.runner import run_locally
+from apodotiko.resources.documents import Document
+from apodotiko.resources.loader import Plan, load_plan, plan_of
+from apodotiko.resources.schema import API_VERSION
+from apodotiko.simulator import simulation
+from apodotiko.simulator.profile import load_profile
+
+if TYPE_CHECKING:
+    from apodotiko.task import Task
+
+Place = str | PathLike[str]
+Summary = dict[str, Any]
+
+
+def run(
+    training: Place | Mapping[str, Any],
+    out: Place,
+    *,
+    task: "Task | None" = None,
+    data_dir: Place | None = None,
+    workers: int | None = None,
+    quiet: bool = False,
+) -> Summary:
+    """Trains on this machine, and gives the summary. Raises ApodotikoError if the training fails.
+
+    `training` is a file, a resource, or just its spec. `task` takes the place of spec.task.
+    """
+    return _finish(run_locally(_plan(training, task), _options(out, task, data_dir, workers, quiet)))
+
+
+def simulate(
+    training: Place | Mapping[str, Any],
+    out: Place,
+    *,
+    task: "Task | None" = None,
+    data_dir: Place | None = None,
+    workers: int | None = None,
+    quiet: bool = False,
+    strategy: str | None = None,
+    seed: int | None = None,
+    profile: Place = "paper",
+) -> Summary:
+    """As `run`, on the virtual clock."""
+    plan, hardware = _plan(training, task).varied(strategy, seed), load_profile(str(profile))
+    return _finish(simulation.simulate(plan, _options(out, task, data_dir, workers, quiet), hardware))
+
+
+def _plan(training: Place | Mapping[str, Any], task: "Task | None") -> Plan:
+    named = {"task": {"name": re.sub("[^A-Za-z0-9]", "", type(task).__name__)[:63] or "task"}} if task else {}
+    if not isinstance(training, Mapping):
+        return load_plan(Path(training)).changed(**named)
+    envelope = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "metadata": {"name": "training"}}
+    body = dict(training) if "spec" in training else envelope | {"spec": training}
+    return plan_of([Document("training", body | {"spec": {**body["spec"], **named}})], "training")
+
+
+def _options(out: Place, task: "Task | None", data_dir: Place | None, workers: int | None, quiet: bool) -> RunOptions:
+    say = (lambda line: None) if quiet else to_stderr
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: {workers} is below 1")
+    folder = data_folder(None if data_dir is None else Path(data_dir))
+    return RunOptions(Path(out), folder, workers, say, pickled_task=None if task is None else _pickled(task))
+
+
+def _pickled(task: object) -> bytes:
+    import cloudpickle
+
+    from apodotiko.task import Task
+
+    if not isinstance(task, Task):
+        raise InputError("task: must be an object of a subclass of apodotiko.Task, such as MyTask()")
+    try:
+        return bytes(cloudpickle.dumps(task))
+    except Exception as error:
+        raise InputError(f"task: cannot be sent to the worker processes: {describe(error)}") from None
+
+
+def _finish(work: Coroutine[Any, Any, Summary]) -> Summary:
+    """In a thread of its own, since a notebook's thread already runs an event loop."""
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work)
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(loop.run_until_complete, task)
+        try:
+            summary = running.result()
+        finally:
+            loop.call_soon_threadsafe(task.cancel)
+            wait([running])
+            loop.close()
+    if summary["phase"] != "Succeeded":
+        raise ApodotikoError(f"the training failed: {summary['message']}")
+    return summary

@@ -1,0 +1,115 @@
+"""`apodotiko check`: one short real round, and what its measurements mean for a cluster."""
+
+import resource
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from apodotiko import limits
+from apodotiko.engine.records import DropRecord, InvocationRecord, WarningRecord
+from apodotiko.errors import Finding
+from apodotiko.local.options import RunOptions
+from apodotiko.local.runner import run_locally
+from apodotiko.report.run import Run, load_run
+from apodotiko.resources.client import ClientSpec, Partition
+from apodotiko.resources.loader import Plan
+from apodotiko.resources.schema import quantity
+from apodotiko.store import layout
+
+_STEPS = 5
+_TRIED_CLIENTS = 4
+_MIB = 2**20
+
+
+async def preflight(plan: Plan, data_dir: Path) -> list[Finding]:
+    findings, local = list(_of_the_file(plan, data_dir)), [name for name, it in plan.clients.items() if not it.url]
+    if not local:
+        return [*findings, Finding("Task", "warning", "not tried: every client runs elsewhere")]
+    spread = {local[turn * (len(local) - 1) // (_TRIED_CLIENTS - 1)] for turn in range(_TRIED_CLIENTS)}
+    tried = {
+        name: ClientSpec(partition=spec.partition or Partition(index=index, count=len(plan.clients)))
+        for index, (name, spec) in enumerate(plan.clients.items())
+        if name in spread
+    }
+    spec = plan.training.spec
+    # Only a local file can be tried as the start: a URL may need the cluster's credentials.
+    start = spec.initial_model if spec.initial_model and "://" not in spec.initial_model else None
+    stop = spec.stop.manifest() | {"maxRounds": 1, "maxSeconds": None, "maxCostUsd": None}
+    everyone = {"clientsPerRound": len(tried), "concurrencyRatio": 1, "invocationTimeoutSeconds": 600}
+    trial = Plan(plan.training, tried).changed(stop=stop, store=None, suspend=False, initialModel=start, **everyone)
+    with tempfile.TemporaryDirectory() as folder:
+        options = RunOptions(Path(folder), data_dir, workers=1, say=lambda line: None)
+        await run_locally(trial, options, _STEPS * spec.local_training.batch_size)
+        return [*findings, *_of_the_trial(plan, load_run(Path(folder)))]
+
+
+def _of_the_file(plan: Plan, data_dir: Path) -> Iterator[Finding]:
+    spec = plan.training.spec
+    pods = {name: it for name, it in plan.clients.items() if not it.url}
+    ours = any(
+        it.dist and it.dist.name == "apodotiko" for it in entry_points(group="apodotiko.tasks", name=spec.task.name)
+    )
+    if not ours and (bare := [name for name, it in pods.items() if not it.image]):
+        yield Finding(
+            "Image", "failed", f"{bare[0]} names no image, and the default one lacks the task {spec.task.name}"
+        )
+    if data_dir.is_dir() and (bare := [name for name, it in pods.items() if not it.volume_mounts]):
+        yield Finding("Data", "warning", f"{bare[0]} mounts no volume, so on a cluster it will not see {data_dir}")
+    if spec.store and not spec.store.secret_name:
+        yield Finding("Store", "failed", "spec.store.secretName: is required on a cluster")
+    if spec.initial_model and not spec.initial_model.startswith(("s3://", "https://")):
+        yield Finding("Start", "failed", "spec.initialModel: on a cluster it must be an s3:// or https:// URL")
+    gated = {
+        field for it in pods.values() for field in ("nodeSelector", "tolerations", "volumes") if it.manifest()[field]
+    }
+    if gated:
+        yield Finding("Knative", "warning", f"{', '.join(sorted(gated))} may need feature flags; run apodotiko doctor")
+
+
+def _of_the_trial(plan: Plan, run: Run) -> Iterator[Finding]:
+    state, invocations = run.checkpoint.state, run.records(InvocationRecord)
+    faults = {
+        it.message: it.client or "the evaluator" for it in invocations if it.outcome in ("error", "fatal", "timeout")
+    }
+    faults |= {
+        f"its update was rejected: {it.message}": it.client for it in run.records(DropRecord) if it.reason == "rejected"
+    }
+    yield from (Finding("Task", "failed", f"{who}: {message}") for message, who in faults.items())
+    if state.phase != "Succeeded":
+        yield from () if faults else [Finding("Task", "failed", state.message)]
+        return
+    fits = [fit for fit in run.fits() if fit.outcome == "answered"]
+    yield Finding(
+        "Task", "ok", f"{len(fits)} clients trained for up to {_STEPS} steps; the fold and the evaluation work"
+    )
+    for warning in run.records(WarningRecord):
+        yield Finding(warning.reason, "failed" if warning.reason == "MetricMissing" else "warning", warning.message)
+    yield from _of_the_sizes(plan, run)
+    spec = plan.training.spec
+    seconds = max(it.duration_seconds * it.samples * spec.local_training.epochs / it.trained_samples for it in fits)
+    slow = seconds > spec.invocation_timeout_seconds
+    limit = f"; spec.invocationTimeoutSeconds is {spec.invocation_timeout_seconds}"
+    yield Finding(
+        "Time", "warning" if slow else "ok", f"a whole fit would take about {seconds:.2g} s on one core here{limit}"
+    )
+
+
+def _of_the_sizes(plan: Plan, run: Run) -> Iterator[Finding]:
+    spec, model = plan.training.spec, run.checkpoint.state.model
+    assert model
+    travelling, whole = (
+        (run.folder / "store" / key).stat().st_size for key in (layout.model(model.id), layout.PUBLISHED_MODEL)
+    )
+    fits_in_an_upload = whole <= limits.OBJECT_BYTES
+    message = f"{travelling / _MIB:.2f} MiB travel each round, of {whole / _MIB:.2f} MiB; the most is 5 GiB"
+    yield Finding("Model", "ok" if fits_in_an_upload else "failed", message)
+    if (needed := 4 * travelling + 100 * _MIB) > quantity(spec.aggregator.memory):
+        yield Finding("Aggregator", "failed", f"spec.aggregator.memory: a fold needs up to {needed // _MIB}Mi")
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    name, least = min(
+        ((name, it.resources.memory) for name, it in plan.clients.items()), key=lambda it: quantity(it[1])
+    )
+    message = f"the trial took {peak // _MIB}Mi; {name} has {least}"
+    yield Finding("Memory", "ok" if peak <= quantity(least) else "failed", message)

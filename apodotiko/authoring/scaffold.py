@@ -1,0 +1,34 @@
+"""`apodotiko init`."""
+
+import re
+from importlib.metadata import distribution
+from pathlib import Path
+from string import Template
+
+from apodotiko import __version__
+from apodotiko.errors import InputError
+
+_TEMPLATES = Path(__file__).parent / "template"
+
+
+def write_project(folder: Path) -> list[Path]:
+    name = folder.resolve().name.lower().replace("_", "-")
+    if not re.fullmatch("[a-z]([-a-z0-9]{0,38}[a-z0-9])?", name):
+        raise InputError(f"NAME: {folder.name!r} must start with a letter, and hold at most 40 letters, digits, - or _")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"NAME: {folder} exists and is not empty; nothing was written")
+    if name in _built_in_tasks():
+        raise InputError(f"NAME: {name} is the name of a built-in task; choose another")
+    # The suffixes keep a project named `json` or `task` from shadowing anything.
+    module, kind = f"{name.replace('-', '_')}_task", f"{name.title().replace('-', '')}Task"
+    words = {"name": name, "module": module, "kind": kind, "version": __version__}
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    for template in sorted(_TEMPLATES.glob("*.template")):
+        written.append(folder / template.stem.replace("module", module))
+        written[-1].write_text(Template(template.read_text()).substitute(words))
+    return written
+
+
+def _built_in_tasks() -> set[str]:
+    return set(distribution("apodotiko").entry_points.select(group="apodotiko.tasks").names)

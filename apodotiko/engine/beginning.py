@@ -1,0 +1,45 @@
+"""Gets the first model, after a survey of the clients if the task asks for one."""
+
+from apodotiko import limits
+from apodotiko.engine.events import Answered, Refusal
+from apodotiko.engine.ledger import Ledger
+from apodotiko.engine.records import WarningRecord
+from apodotiko.engine.state import Invocation, Model
+from apodotiko.engine.strategy import Round
+
+_WHAT = "Initialization"
+
+
+class Beginning:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._state = ledger, ledger.state
+
+    def advance(self) -> None:
+        if not self._state.errands and self._state.clients and self._ledger.may_try(_WHAT):
+            self._ledger.open("initialize", None)
+
+    def answered(self, invocation: Invocation, answer: Answered) -> None:
+        state, ledger = self._state, self._ledger
+        ledger.close(invocation, "answered", answer=answer)
+        if invocation.client:
+            state.surveys[invocation.client] = invocation.id
+        elif answer.needs_survey:
+            for client in Round(state).sample(list(state.clients.values()), limits.SURVEYED_CLIENTS):
+                ledger.open("survey", None, client)
+        else:
+            state.model, state.surveys = Model(invocation.id, 0), {}
+            state.frozen = invocation.id if answer.has_frozen else None
+            state.has_central_test = answer.has_central_test
+            state.retries.pop(_WHAT, None)
+            ledger.commands += [WarningRecord("Data", warning) for warning in answer.warnings]
+
+    def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
+        """Data that cannot be read ends the training here. A client that cannot be reached has no say."""
+        state, ledger = self._state, self._ledger
+        ledger.close(invocation, kind, message)
+        if invocation.client:
+            message = f"{invocation.client}: {message}"
+        if invocation.client and kind != "fatal" and (state.errands or state.surveys):
+            ledger.commands.append(WarningRecord("SurveyMissed", message))
+        else:
+            ledger.setback(_WHAT, message, fatal=kind == "fatal")

@@ -1,0 +1,1 @@
+"""The task `table`: CSV or Parquet files, with no code."""
