@@ -21,7 +21,7 @@ BUILD_FLAGS ?=
 export AWS_EC2_METADATA_DISABLED := true
 
 .PHONY: demo install test lint generate lock cluster-up cluster-down test-cluster e2e images test-images chaos \
-	bench-paper bench
+	test-data test-hub bench-paper bench-adaptive bench
 
 demo: $(VENV)/.train
 	rm -rf runs/demo
@@ -56,6 +56,12 @@ cluster-down: install
 test-cluster: install
 	$(BIN)/pytest -q tests/cluster
 
+test-data: install
+	$(BIN)/pytest -q tests/real_data --data-dir $(DATA_DIR)
+
+test-hub: install
+	$(BIN)/pytest -q -s tests/hub --data-dir $(DATA_DIR)
+
 e2e: install
 	$(BIN)/pytest -q tests/cluster/test_end_to_end.py --existing-cluster --data-dir $(DATA_DIR)
 
@@ -76,7 +82,14 @@ test-images: install
 
 bench-paper: install
 	$(BIN)/python -m benchmarks.paper --data-dir $(DATA_DIR)
-	$(BIN)/python -m scripts.generate
+	$(BIN)/python -m benchmarks.tables
+
+bench-adaptive: install
+	$(BIN)/python -m benchmarks.adaptive --data-dir $(DATA_DIR)
+	$(BIN)/python -m benchmarks.tables
+
+bench: install
+	$(BIN)/python -m benchmarks.wall_clock --data-dir $(DATA_DIR) $(PARTS)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

@@ -62,7 +62,7 @@ def _plan(training: Place | Mapping[str, Any], task: "Task | None") -> Plan:
     if not isinstance(training, Mapping):
         return load_plan(Path(training)).changed(**named)
     envelope = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "metadata": {"name": "training"}}
-    body = dict(training) if "spec" in training else envelope | {"spec": training}
+    body: dict[str, Any] = dict(training) if "spec" in training else envelope | {"spec": training}
     return plan_of([Document("training", body | {"spec": {**body["spec"], **named}})], "training")
 
 

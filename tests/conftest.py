@@ -1,5 +1,6 @@
 import os
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -24,3 +25,10 @@ def pytest_addoption(parser):
 @pytest.fixture(scope="session")
 def campaign(request):
     return request.config.getoption("--campaign")
+
+
+@pytest.fixture(scope="session")
+def data_dir(request):
+    given = request.config.getoption("--data-dir")
+    assert given and Path(given).is_dir(), "these tests need DATA_DIR; docs/benchmarks.md says what goes there"
+    return Path(given).resolve()

@@ -30,7 +30,7 @@ def guarded_mean(updates: Updates, parts: list[Part], guard: Guard) -> Tensors |
 
 
 def _norms(updates: Updates, parts: list[Part]) -> dict[int, float]:
-    norms = {}
+    norms: dict[int, float] = {}
     for group, blocks in updates.groups(parts):
         squares = np.zeros(len(group))
         for block in blocks:

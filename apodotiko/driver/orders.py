@@ -123,7 +123,7 @@ def reply_event(id: int, reply: Reply) -> Answered | Refused:
     if reply.refusal:
         return Refused(id, reply.refusal, presentable(reply.message))
     metrics = {presentable(name): value for name, value in reply.metrics.items()}
-    cleaned = {"metrics": metrics, "warnings": list(map(presentable, reply.warnings))}
+    cleaned: dict[str, Any] = {"metrics": metrics, "warnings": list(map(presentable, reply.warnings))}
     return Answered(id, **reply.model_dump(exclude={"refusal", "message"}) | cleaned)
 
 

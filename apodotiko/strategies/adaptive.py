@@ -48,7 +48,7 @@ class Adaptive(Strategy):
 
     def closes(self, round: Round) -> bool:
         fresh = sum(update.round == round.number for update in round.updates)
-        return fresh >= FOLD_AT_SHARE * round.notes["invoked"]
+        return fresh >= FOLD_AT_SHARE * int(round.notes["invoked"])
 
     def weight(self, round: Round, update: Update) -> float:
         return float(

@@ -64,6 +64,8 @@ class ClientFunction:
     def _require_noise(self, request: Request) -> None:
         """The caller chooses the settings, so a site that does not trust it has to insist."""
         noise = request.privacy.noise_multiplier if request.privacy and request.privacy.noise == "client" else 0
+        if noise and (request.encoding == "weights" or request.control_variates):
+            raise InputError("spec.privacy: noise needs changes to be sent, and no control variates")
         if noise < self._least_noise:
             raise InputError(
                 f"spec.privacy: this client needs noise: client and a noiseMultiplier of at least {self._least_noise:g}"
@@ -75,7 +77,7 @@ class ClientFunction:
 
     def _session(self, request: Request) -> Session:
         sessions = self._sessions.setdefault(self._lane(request), [])
-        session = next((it for it in sessions if it.run_id == request.run_id), None)
+        session = next((it for it in sessions if it.serves(request)), None)
         session = session or Session(self._make_task(request), request, self._data_dir, self._pooled)
         sessions[:] = [session, *(it for it in sessions if it is not session)][:_SESSIONS_A_LANE]
         return session

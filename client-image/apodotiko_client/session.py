@@ -30,6 +30,9 @@ class Session:
         self._built: tuple[nn.Module, Weights] | None = None
         self._has_frozen = False
 
+    def serves(self, request: Request) -> bool:
+        return (request.run_id, request.privacy is not None) == (self.run_id, self._private)
+
     def model(self, initial: bool = False) -> tuple[nn.Module, Weights]:
         if self._built is None or initial:
             with _SEEDING:

@@ -11,6 +11,7 @@ import yaml
 
 from tests.cluster.access import CHART, KEYS, SYSTEM, pid_of, run
 from tests.cluster.rig.control_plane import program
+from tests.support.manual import blocks
 from tests.support.processes import until
 from tests.support.resources import instant
 from tests.support.servers import StoreGate, http_server
@@ -133,3 +134,10 @@ def test_everything_renders():
     ]
     assert made["ServiceMonitor"]["spec"]["endpoints"][0]["honorLabels"]
     assert made["NetworkPolicy"]["spec"]["policyTypes"] == ["Ingress"]
+
+
+def test_the_docs_values_render():
+    pieces = [block for block in blocks("yaml") if block.startswith("# values.yaml")]
+    assert pieces
+    for piece in pieces:
+        assert "kind: Deployment" in run(program("helm"), "template", CHART, "-f", "-", input=piece).stdout

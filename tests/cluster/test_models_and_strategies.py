@@ -1,7 +1,12 @@
 """Odd models and every strategy, under the operator. Standing clients spare each its own cold starts."""
 
+import urllib.request
+
+from apodotiko.engine.budget import epsilon
 from apodotiko.store import layout
+from tests.cluster.rig.control_plane import HOME
 from tests.support.odd_models import CONFIGS, assert_trained_correctly, odd_spec
+from tests.support.own_data import write_wines
 from tests.support.resources import flclient, training
 
 STANDING = {"clients": 0, "clientSelector": {}}
@@ -27,3 +32,19 @@ def test_every_baseline_and_a_rejected_update(space):
     assert space.finish()[0].best.metrics["accuracy"] > 0.8
     assert space.status()["lastFailure"].startswith("a: its update was rejected")
     assert any(it["reason"] == "UpdateRejected" for it in space.all("events"))
+
+
+def test_tables_with_privacy_show_epsilon_in_status_and_metrics(platform, space):
+    write_wines(folder := HOME / "claims" / space.name / "wines", ["t-c-0", "t-c-1"])
+    template = {"env": [{"name": "APODOTIKO_DATA_DIR", "value": str(folder)}]}
+    privacy = {"clipNorm": 1, "noiseMultiplier": 5, "maxEpsilon": 1.2}
+    spec = {"task": "table", "config": {"target": "cultivar"}, "privacy": privacy, "stop": {"maxRounds": 99}}
+    space.apply(training(clients=2, template=template, **spec))
+    state, _ = space.finish()
+    assert (state.reason, state.rounds) == ("PrivacyBudget", 2)
+    assert (spent := space.status()["epsilon"]) == epsilon(state.spec.privacy, 2)
+    with urllib.request.urlopen(f"http://{platform.leader()['status']['podIP']}:8080/metrics") as response:
+        assert (
+            f'apodotiko_training_epsilon{{namespace="{space.name}",training="t"}} {spent}' in response.read().decode()
+        )
+    assert any("missing values: alcohol" in it["message"] for it in space.all("events"))

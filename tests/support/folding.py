@@ -28,13 +28,11 @@ class Folding:
             writer(header_of(tensors, metadata), tensors)(file)
         return path
 
-    def fold(self, updates, weights=None, **options):
+    def fold(self, updates, weights=None, clients=None, bases=None, **options):
         """An update is tensors, or a path. Gives the new model as safetensors reads it; see also `.outcome`."""
         paths = [self.save(update) if isinstance(update, dict) else update for update in updates]
-        parts = [
-            Part(id, path.as_uri(), weight)
-            for id, (path, weight) in enumerate(zip(paths, weights or [1] * len(paths), strict=True))
-        ]
+        columns = weights or [1] * len(paths), clients or [""] * len(paths), bases or [None] * len(paths)
+        parts = [Part(id, path.as_uri(), *rest) for id, (path, *rest) in enumerate(zip(paths, *columns, strict=True))]
         model, outcome, moments = itertools.islice(self._paths, 3)
         has_moments = "step" in options and options["step"].name != "average"
         urls = model.as_uri(), outcome.as_uri(), self._moments, moments.as_uri() if has_moments else None

@@ -407,7 +407,7 @@ spec:
                 properties:
                   name:
                     default: apodotiko
-                    description: apodotiko, fedavg, fedprox, scaffold, fedlesscan, fedbuff, or an entry point of apodotiko.strategies.
+                    description: apodotiko, adaptive, fedavg, fedprox, scaffold, fedlesscan, fedbuff, or a third party's.
                     maxLength: 63
                     pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)$
                     type: string
@@ -548,6 +548,80 @@ spec:
                   rule: '!has(self.momentum) || self.momentum == 0.0 || self.optimizer == ''sgd'''
                 default: {}
                 description: What a client does in one invocation.
+              updateEncoding:
+                default: exact
+                description: Parameters can travel as rounded changes, in a half or a quarter of the bytes.
+                enum:
+                - exact
+                - bfloat16
+                - int8
+                type: string
+              robustness:
+                properties:
+                  method:
+                    description: Bounds each update's norm, or takes each weight's median or trimmed mean. Sample counts are
+                      ignored.
+                    enum:
+                    - clip
+                    - median
+                    - trimmedMean
+                    type: string
+                  clipNorm:
+                    exclusiveMinimum: true
+                    maximum: 1000000000000.0
+                    type: number
+                    description: 'clip: the largest norm of a change. Default: the median of the fold''s norms.'
+                    minimum: 0
+                  trimFraction:
+                    default: 0.2
+                    description: 'trimmedMean: the share that is cut from each end, rounded up.'
+                    exclusiveMaximum: true
+                    exclusiveMinimum: true
+                    type: number
+                    minimum: 0
+                    maximum: 0.5
+                required:
+                - method
+                type: object
+                description: A fold that withstands some hostile clients.
+              privacy:
+                properties:
+                  clipNorm:
+                    description: The largest norm of one client's change.
+                    exclusiveMinimum: true
+                    maximum: 1000000000000.0
+                    type: number
+                    minimum: 0
+                  noiseMultiplier:
+                    description: The Gaussian noise, in units of what one client can change.
+                    maximum: 1000000.0
+                    minimum: 0.01
+                    type: number
+                  delta:
+                    default: 1.0e-05
+                    description: The delta that epsilon is given for.
+                    exclusiveMaximum: true
+                    minimum: 1.0e-15
+                    type: number
+                    maximum: 1
+                  maxEpsilon:
+                    exclusiveMinimum: true
+                    maximum: 1000000000.0
+                    type: number
+                    description: Stop before epsilon would pass this.
+                    minimum: 0
+                  noise:
+                    default: server
+                    description: Who adds the noise. With client, no exact update ever leaves a client.
+                    enum:
+                    - server
+                    - client
+                    type: string
+                required:
+                - clipNorm
+                - noiseMultiplier
+                type: object
+                description: Client-level differential privacy.
               evaluation:
                 properties:
                   mode:
@@ -950,6 +1024,12 @@ spec:
             - fieldPath: .clientPools
               message: the pools hold more than 100000 clients
               rule: self.clientPools.map(pool, pool.count).sum() <= 100000
+            - fieldPath: .robustness
+              message: privacy clips already, and its bound holds for the mean only; set one of the two
+              rule: '!has(self.privacy) || !has(self.robustness)'
+            - fieldPath: .strategy
+              message: scaffold's control variates are neither clipped nor noised, so it takes no privacy or robustness
+              rule: self.strategy.name != 'scaffold' || !(has(self.privacy) || has(self.robustness))
             - fieldPath: .task
               message: cannot change once the training exists; create a new training
               rule: has(self.task) == has(oldSelf.task) && (!has(self.task) || self.task == oldSelf.task)
@@ -973,6 +1053,16 @@ spec:
             - fieldPath: .store
               message: cannot change once the training exists; create a new training
               rule: has(self.store) == has(oldSelf.store) && (!has(self.store) || self.store == oldSelf.store)
+            - fieldPath: .updateEncoding
+              message: cannot change once the training exists; create a new training
+              rule: has(self.updateEncoding) == has(oldSelf.updateEncoding) && (!has(self.updateEncoding) || self.updateEncoding
+                == oldSelf.updateEncoding)
+            - fieldPath: .robustness
+              message: cannot change once the training exists; create a new training
+              rule: has(self.robustness) == has(oldSelf.robustness) && (!has(self.robustness) || self.robustness == oldSelf.robustness)
+            - fieldPath: .privacy
+              message: cannot change once the training exists; create a new training
+              rule: has(self.privacy) == has(oldSelf.privacy) && (!has(self.privacy) || self.privacy == oldSelf.privacy)
           status:
             description: Written by the operator.
             properties:
@@ -1066,4 +1156,7 @@ spec:
               costUsd:
                 type: number
                 description: What the clients have cost.
+              epsilon:
+                type: number
+                description: The privacy spent so far, at spec.privacy.delta.
             type: object

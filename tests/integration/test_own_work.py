@@ -1,0 +1,121 @@
+"""Flower clients, regression, privacy, robust folds, rounded updates and exports, in real trainings."""
+
+import csv
+
+import pytest
+import torch
+import yaml
+from sklearn.datasets import load_diabetes
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import apodotiko
+from apodotiko.engine.budget import epsilon
+from apodotiko.resources.learning import Privacy
+from apodotiko.tasks.digits import Digits
+from tests.support.command import train
+from tests.support.processes import ROOT
+from tests.support.projects import install_plugin
+from tests.support.resources import training
+
+
+@pytest.mark.parametrize(("task", "verb"), [("flower-torch", "run"), ("flower-sklearn", "simulate")])
+def test_a_flower_client_runs_unchanged(tmp_path, monkeypatch, task, verb):
+    install_plugin(ROOT / "examples" / "flower", tmp_path / "plugin", monkeypatch)
+    resource = yaml.safe_load((ROOT / "examples" / "flower" / "training.yaml").read_text())
+    resource["spec"]["task"]["name"] = task
+    summary = train(verb, tmp_path, resource)
+    assert (summary["stopReason"], summary["failures"]) == ("TargetReached", 0)
+    adapter, model = apodotiko.load(tmp_path / "out" / "model.safetensors")
+    scores = [adapter._client(apodotiko.Client(n, 4, tmp_path)).evaluate(adapter.arrays(model), {}) for n in range(4)]
+    assert sum(count * it["accuracy"] for _, count, it in scores) / sum(it[1] for it in scores) == pytest.approx(
+        summary["metrics"]["accuracy"]
+    )
+
+
+def test_regression_on_tables_with_a_central_test_set_and_a_client_without_a_folder(tmp_path):
+    features, targets = load_diabetes(return_X_y=True, scaled=False)
+    for index, name in enumerate(["test", "t-c-0", "t-c-1"]):
+        (tmp_path / name).mkdir()
+        with (tmp_path / name / "patients.csv").open("w") as file:
+            csv.writer(file).writerows(
+                [
+                    [*"abcdefghij", "progress"],
+                    *([*x, y] for x, y in zip(features[index::3], targets[index::3], strict=True)),
+                ]
+            )
+    spec = {"task": "table", "config": {"target": "progress", "hidden": []}, "stop": {"maxRounds": 15}}
+    summary = train("simulate", tmp_path, training(**spec), "--data-dir", tmp_path, code=1)
+    assert summary["message"] == f"t-c-2: {tmp_path}/t-c-2 does not exist; it must hold this client's data"
+    summary = train("simulate", tmp_path, training(clients=2, **spec), "--data-dir", tmp_path)
+    task, model = apodotiko.load(tmp_path / "out" / "model.safetensors")
+    error = abs(task.predict_file(model, tmp_path / "test" / "patients.csv") - targets[::3]).mean()
+    assert summary["metrics"]["mae"] == pytest.approx(error, rel=1e-4)
+    assert error < 0.8 * abs(targets - targets.mean()).mean()
+
+
+@pytest.mark.parametrize("noise", ["server", "client"])
+def test_epsilon_survives_a_restart_and_ends_the_training(tmp_path, noise):
+    privacy = {"clipNorm": 1, "noiseMultiplier": 0.05, "noise": noise}
+    budget = 1.01 * epsilon(Privacy(**privacy), 5)
+    spec = {"strategy": {"name": "fedavg"}, "privacy": privacy | {"maxEpsilon": budget}}
+    assert train("run", tmp_path, training(**spec))["epsilon"] == epsilon(Privacy(**privacy), 2)
+    summary = train("run", tmp_path, training(**spec, stop={"maxRounds": 99}), "--csv", "--tensorboard")
+    assert (summary["stopReason"], summary["rounds"], summary["epsilon"]) == (
+        "PrivacyBudget",
+        5,
+        pytest.approx(budget / 1.01),
+    )
+    assert summary["metrics"]["accuracy"] > 0.3
+
+    with (tmp_path / "out" / "metrics.csv").open() as file:
+        rows = {int(row["round"]): float(row["accuracy"]) for row in csv.DictReader(file)}
+    board = EventAccumulator(str(tmp_path / "out" / "tensorboard")).Reload()
+    assert {it.step: it.value for it in board.Scalars("accuracy")} == pytest.approx(rows)
+    assert {2, 5} <= rows.keys() and max(rows.values()) == summary["metrics"]["accuracy"]
+
+
+def attacked(share):
+    class Attacked(Digits):
+        """Some clients train as usual, but send their change flipped and ten times as large."""
+
+        def train_data(self, client):
+            return torch.utils.data.TensorDataset(
+                *(data := super().train_data(client).tensors),
+                torch.full_like(data[1], client.index < share * client.count),
+            )
+
+        def train_step(self, model, batch):
+            import apodotiko_client.actions as actions
+
+            honest = actions.Actions.__dict__.get("honest", actions.Actions._encoded)
+
+            def flipped(this, weights, start):
+                return {name: -10 * change for name, change in honest(this, weights, start)[0].items()}, {}
+
+            actions.Actions.honest, actions.Actions._encoded = honest, flipped if batch[2][0] else honest
+            return super().train_step(model, batch[:2])
+
+    return Attacked()
+
+
+def test_robust_folds_withstand_a_fifth_of_the_clients_where_the_plain_fold_fails(tmp_path):
+    def accuracy(name, share, **fields):
+        spec = training(clients=10, strategy={"name": "fedavg"}, stop={"maxRounds": 25}, **fields)
+        return apodotiko.simulate(spec, tmp_path / name, task=attacked(share), workers=1, quiet=True)["metrics"][
+            "accuracy"
+        ]
+
+    results = {"clean": accuracy("clean", 0), "plain": accuracy("plain", 0.2, updateEncoding="bfloat16")}
+    results |= {
+        method: accuracy(method, 0.2, robustness={"method": method}) for method in ("clip", "median", "trimmedMean")
+    }
+    print(results)
+    assert results.pop("plain") < 0.5 and results["clean"] > 0.95
+    assert min(results.values()) >= results["clean"] - 0.02
+
+
+def test_eight_bit_updates_train(tmp_path):
+    assert (
+        train("simulate", tmp_path, training(updateEncoding="int8", stop={"targetAccuracy": 0.93}))["stopReason"]
+        == "TargetReached"
+    )

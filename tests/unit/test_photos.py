@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from apodotiko.errors import InputError
+from apodotiko.tasks.images import Images, read_image
+
+GREY = np.arange(64, dtype=np.uint8).reshape(8, 8) * 4
+
+
+def test_every_kind_of_photo_gives_the_same_pixels(tmp_path):
+    upright, exif = Image.fromarray(GREY), Image.Exif()
+    exif[0x0112] = 6  # "Turn it clockwise to show it."
+    upright.transpose(Image.Transpose.ROTATE_90).save(tmp_path / "rotated.png", exif=exif)
+    Image.fromarray(GREY.astype(np.uint16) * 257).save(tmp_path / "deep.png")
+    Image.fromarray(np.dstack([np.zeros((8, 8, 3), np.uint8), 255 - GREY])).save(tmp_path / "ink-on-nothing.png")
+    for mode in ("L", "P", "RGB", "RGBA", "CMYK"):
+        upright.convert(mode).save(tmp_path / f"{mode}.tiff")
+    for path in tmp_path.iterdir():
+        torch.testing.assert_close(read_image(path, 8), torch.tensor(GREY / 255).float().expand(3, 8, 8), msg=path.name)
+
+
+def test_a_broken_photo_and_an_unknown_model_are_named(tmp_path):
+    (tmp_path / "cut.jpg").write_bytes(b"\xff\xd8\xff")
+    with pytest.raises(InputError, match=r"cut\.jpg: cannot be read as an image"):
+        read_image(tmp_path / "cut.jpg", 8)
+    with pytest.raises(InputError, match="did you mean resnet18"):
+        Images({"model": "resnett18"})
+    with pytest.raises(InputError, match="is not the name of a timm model"):
+        Images({"model": "hf-hub:someone/something"})
