@@ -43,7 +43,7 @@ generate: install
 	$(BIN)/python -m scripts.generate
 
 lock: $(BIN)/uv
-	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group peers --universal --python-version 3.11 \
 		--no-header --no-annotate --output-file requirements.lock
 
 cluster-up: install
@@ -89,7 +89,9 @@ bench-adaptive: install
 	$(BIN)/python -m benchmarks.tables
 
 bench: install
+	$(INSTALL) --group peers
 	$(BIN)/python -m benchmarks.wall_clock --data-dir $(DATA_DIR) $(PARTS)
+	$(BIN)/python -m benchmarks.tables
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

@@ -14,6 +14,8 @@ FOLD_AT_SHARE = 0.8
 MOMENTUM = 0.8
 SERVER_RATE = 1.0
 WORK_EXPONENT = 0.0
+PREFERENCE = 0.0
+YOGI = 0.0
 PROBE_BATCHES = 8
 SIT_OUT_ROUNDS = 2
 
@@ -36,7 +38,13 @@ class Adaptive(Strategy):
         """Work is sized to speed, so no client is worth passing over: the least invoked come first."""
         self._measure(round)
         shuffled = round.sample(available, len(available))
-        chosen = sorted(shuffled, key=lambda client: client.invocations)[: round.size]
+        typical = median([client.fits[0].trained_samples for client in available if client.fits] or [1])
+
+        def turn(client: ClientState) -> float:
+            output = client.fits[0].trained_samples / typical if client.fits else 1.0
+            return float(client.invocations / min(4.0, max(0.5, output)) ** PREFERENCE)
+
+        chosen = sorted(shuffled, key=turn)[: round.size]
         round.notes["invoked"] = len(chosen)
         return chosen
 
@@ -59,7 +67,7 @@ class Adaptive(Strategy):
 
     def server_step(self, round: Round) -> ServerStep:
         round.notes["closedAt"] = round.now
-        return ServerStep(name="momentum", learningRate=SERVER_RATE, momentum=MOMENTUM)
+        return ServerStep(name="yogi" if YOGI else "momentum", learningRate=SERVER_RATE, momentum=MOMENTUM)
 
     def failed(self, round: Round, client: ClientState, invocation: Invocation) -> None:
         client.sits_out_through_round = round.number + SIT_OUT_ROUNDS

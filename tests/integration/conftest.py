@@ -1,25 +1,15 @@
-import os
 import secrets
-import subprocess
 
 import pytest
 
 from apodotiko.store.s3 import S3Access, S3Store
-from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY, await_bucket, free_ports, s3_command
+from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY, s3_server
 
 
 @pytest.fixture(scope="session")
 def s3_endpoint(tmp_path_factory):
-    (port,) = free_ports(1)
-    command, variables = s3_command(tmp_path_factory.mktemp("s3"), port)
-    with subprocess.Popen(
-        command, env=os.environ | variables, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as server:
-        try:
-            await_bucket(f"http://127.0.0.1:{port}")
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.kill()
+    with s3_server(tmp_path_factory.mktemp("s3")) as endpoint:
+        yield endpoint
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import csv
 
 import pytest
-import torch
 import yaml
 from sklearn.datasets import load_diabetes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -11,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import apodotiko
 from apodotiko.engine.budget import epsilon
 from apodotiko.resources.learning import Privacy
-from apodotiko.tasks.digits import Digits
+from tests.support.attack import best_accuracy
 from tests.support.command import train
 from tests.support.processes import ROOT
 from tests.support.projects import install_plugin
@@ -74,42 +73,15 @@ def test_epsilon_survives_a_restart_and_ends_the_training(tmp_path, noise):
     assert {2, 5} <= rows.keys() and max(rows.values()) == summary["metrics"]["accuracy"]
 
 
-def attacked(share):
-    class Attacked(Digits):
-        """Some clients train as usual, but send their change flipped and ten times as large."""
-
-        def train_data(self, client):
-            return torch.utils.data.TensorDataset(
-                *(data := super().train_data(client).tensors),
-                torch.full_like(data[1], client.index < share * client.count),
-            )
-
-        def train_step(self, model, batch):
-            import apodotiko_client.actions as actions
-
-            honest = actions.Actions.__dict__.get("honest", actions.Actions._encoded)
-
-            def flipped(this, weights, start):
-                return {name: -10 * change for name, change in honest(this, weights, start)[0].items()}, {}
-
-            actions.Actions.honest, actions.Actions._encoded = honest, flipped if batch[2][0] else honest
-            return super().train_step(model, batch[:2])
-
-    return Attacked()
-
-
 def test_robust_folds_withstand_a_fifth_of_the_clients_where_the_plain_fold_fails(tmp_path):
-    def accuracy(name, share, **fields):
-        spec = training(clients=10, strategy={"name": "fedavg"}, stop={"maxRounds": 25}, **fields)
-        return apodotiko.simulate(spec, tmp_path / name, task=attacked(share), workers=1, quiet=True)["metrics"][
-            "accuracy"
-        ]
-
-    results = {"clean": accuracy("clean", 0), "plain": accuracy("plain", 0.2, updateEncoding="bfloat16")}
-    results |= {
-        method: accuracy(method, 0.2, robustness={"method": method}) for method in ("clip", "median", "trimmedMean")
+    results = {
+        "clean": best_accuracy(tmp_path / "clean", 0),
+        "plain": best_accuracy(tmp_path / "plain", 0.2, updateEncoding="bfloat16"),
     }
-    print(results)
+    results |= {
+        method: best_accuracy(tmp_path / method, 0.2, robustness={"method": method})
+        for method in ("clip", "median", "trimmedMean")
+    }
     assert results.pop("plain") < 0.5 and results["clean"] > 0.95
     assert min(results.values()) >= results["clean"] - 0.02
 

@@ -2,8 +2,10 @@
 
 import os
 import socket
+import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import boto3
@@ -87,3 +89,16 @@ def await_bucket(endpoint):
     s3 = s3_client(endpoint)
     until(lambda: succeeds(lambda: s3.create_bucket(Bucket=BUCKET)), "the S3 server")
     until(lambda: succeeds(lambda: s3.put_object(Bucket=BUCKET, Key="ready", Body=b"1" * 4096)), "a first write")
+
+
+@contextmanager
+def s3_server(folder):
+    (port,) = free_ports(1)
+    command, variables = s3_command(folder, port)
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, env=os.environ | variables, **quiet) as server:
+        try:
+            await_bucket(f"http://127.0.0.1:{port}")
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.kill()
