@@ -1,5 +1,6 @@
 """The `apodotiko` command. Heavy imports wait inside the commands, so that `--help` is instant."""
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -40,6 +41,8 @@ def _options(
 def main() -> None:
     """Exits with 2 for wrong input, 1 for any other failure, and 130 after Ctrl-C."""
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Users' names outlast a terminal that lacks them.
     try:
         app()
     except ApodotikoError as error:

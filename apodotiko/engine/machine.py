@@ -87,7 +87,7 @@ class Engine:
             if event.spec.suspend or (invocation.client and invocation.client not in names):
                 self._ledger.close(invocation, "cancelled")
         if event.spec.suspend:
-            state.evaluation = None
+            state.evaluation, state.surveys = None, {}
             state.round_opened_at = state.round_opened_at if state.fold else None
         state.clients = {name: client for name, client in state.clients.items() if name in names}
         taken = {client.index for client in state.clients.values()}

@@ -1,10 +1,10 @@
 """1,797 handwritten digits of 8 x 8 pixels (Alpaydin and Kaynak, UCI), as scikit-learn ships them."""
 
 from collections.abc import Mapping
+from importlib.metadata import distribution
 from typing import Any
 
 import numpy as np
-from sklearn.datasets import load_digits
 from torch import nn
 
 from apodotiko.tasks.dealt import DealtTask, Labelled
@@ -25,7 +25,10 @@ class Digits(DealtTask):
 
     def read(self, train: bool) -> Labelled:
         """The test set is a fixed fifth, whatever the seed."""
-        images, labels = load_digits(return_X_y=True)
+        # Importing scikit-learn for this one file would add seconds to every cold start.
+        path = distribution("scikit-learn").locate_file("sklearn/datasets/data/digits.csv.gz")
+        table = np.loadtxt(str(path), delimiter=",")
+        images, labels = table[:, :-1], table[:, -1]
         order = np.random.RandomState(0).permutation(len(labels))
         rows = order[360:] if train else order[:360]
         return images[rows], labels[rows].astype(np.int64)

@@ -9,6 +9,7 @@ from apodotiko.errors import InputError
 from apodotiko.task import Client
 
 CENTRAL_TEST_FOLDER = "test"
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 
 
 def own_folder(client: Client) -> Path:
@@ -25,7 +26,7 @@ def visible(folder: Path) -> list[Path]:
 
 def plain(text: str) -> str:
     """The form in which names and values are compared: case, spacing and the make-up of accents do not count."""
-    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "").casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).casefold().split())
 
 
 def split_rows(count: int, test_fraction: float, seed: int) -> tuple[list[int], list[int]]:

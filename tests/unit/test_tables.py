@@ -30,6 +30,7 @@ VARIANTS = {
     "tabs": CLEAN.replace(",", "\t"),
     "quoted thousands": CLEAN.replace("1250.25", '"1,250.25"'),
     "case and spaces": CLEAN.upper().replace(",", " , "),
+    "padding": CLEAN.replace("Köln", "Köln\0", 1),
     "decomposed accents": CLEAN.replace("ö", "o\u0308"),
     "order": "\n".join(",".join(reversed(line.split(","))) for line in CLEAN.splitlines()),
     "title and empty rows": "Patients, outcome\n,,,\n\n" + CLEAN.replace("\n", "\r\n\r\n,,,\r\n"),
@@ -119,11 +120,12 @@ CYRILLIC = CLEAN.replace("Köln", "Москва").encode("cp1251")
         ([CLEAN.replace("yes", '"yes', 1)], "t.csv: line 2: a quote opens here and does not close"),
         ([CLEAN.replace("dose", "AGE")], "t.csv: line 1, column age: two columns have this name"),
         ([CLEAN.replace("outcome", "outcomes")], "t.csv: has no column outcome; did you mean outcomes?"),
+        ([CLEAN.encode() + b"\xa0"], "t.csv: line 8: is not UTF-8 though other lines are"),
         ([""], "t.csv: is empty"),
         ([CLEAN, CLEAN.replace("dose", "mg")], "c1 has no column dose, which c0 has"),
         ([CLEAN, CLEAN.replace("Köln", "1").replace("Bonn", "2")], "column city: holds numbers at c1"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
     with pytest.raises(InputError, match=re.escape(message)):
