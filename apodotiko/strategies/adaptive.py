@@ -1,4 +1,4 @@
-"""Our own strategy: short rounds of work that is sized to each client's speed, folded with server momentum."""
+"""Our own strategy: short rounds of work that is sized to each client's speed, folded by an adaptive step."""
 
 import math
 from collections import defaultdict
@@ -9,13 +9,9 @@ from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.resources.learning import ServerStep
 
 # A fit may take this many times what a round costs besides: the fold and the transfers.
-WORK_TO_OVERHEAD = 1.5
+WORK_TO_OVERHEAD = 2.0
 FOLD_AT_SHARE = 0.8
-MOMENTUM = 0.8
-SERVER_RATE = 1.0
-WORK_EXPONENT = 0.0
-PREFERENCE = 0.0
-YOGI = 0.0
+SERVER_STEP = ServerStep(name="yogi", learningRate=0.01, momentum=0.5)
 PROBE_BATCHES = 8
 SIT_OUT_ROUNDS = 2
 
@@ -35,14 +31,14 @@ class Adaptive(Strategy):
     sends_deltas = True
 
     def select(self, round: Round, available: list[ClientState]) -> list[ClientState]:
-        """Work is sized to speed, so no client is worth passing over: the least invoked come first."""
+        """Clients take turns. One that gets more done in a round has up to eight times as many."""
         self._measure(round)
         shuffled = round.sample(available, len(available))
         typical = median([client.fits[0].trained_samples for client in available if client.fits] or [1])
 
         def turn(client: ClientState) -> float:
             output = client.fits[0].trained_samples / typical if client.fits else 1.0
-            return float(client.invocations / min(4.0, max(0.5, output)) ** PREFERENCE)
+            return client.invocations / min(4.0, max(0.5, output))
 
         chosen = sorted(shuffled, key=turn)[: round.size]
         round.notes["invoked"] = len(chosen)
@@ -59,15 +55,11 @@ class Adaptive(Strategy):
         return fresh >= FOLD_AT_SHARE * int(round.notes["invoked"])
 
     def weight(self, round: Round, update: Update) -> float:
-        return float(
-            update.samples ** (1 - WORK_EXPONENT)
-            * update.trained_samples**WORK_EXPONENT
-            / (1 + round.number - update.round)
-        )
+        return update.trained_samples / (1 + round.number - update.round)
 
     def server_step(self, round: Round) -> ServerStep:
         round.notes["closedAt"] = round.now
-        return ServerStep(name="yogi" if YOGI else "momentum", learningRate=SERVER_RATE, momentum=MOMENTUM)
+        return SERVER_STEP
 
     def failed(self, round: Round, client: ClientState, invocation: Invocation) -> None:
         client.sits_out_through_round = round.number + SIT_OUT_ROUNDS

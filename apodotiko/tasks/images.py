@@ -113,6 +113,10 @@ class Images(AgreeingTask):
             return self._own(client, held_out=True)
         return _Photos(self, labelled_files(self.data_dir / CENTRAL_TEST_FOLDER)) if self.agreement["central"] else None
 
+    def train_step(self, model: nn.Module, batch: Any) -> Tensor:
+        # A frozen backbone keeps its batch statistics too, or each client would shift it towards its own classes.
+        return super().train_step(model.eval() if self._options.freeze_backbone else model, batch)
+
     def pixels(self, path: Path) -> Tensor:
         mean, std = self._scaling
         return (read_image(path, self.agreement["side"]) - mean) / std

@@ -45,9 +45,15 @@ def test_a_finished_run_keeps_its_summary_records_and_model(stored, tmp_path):
 def test_a_newer_or_damaged_file_is_refused_and_left_alone(stored, name):
     path = stored / "finished" / name
     newer = json.dumps(json.loads(path.read_text()) | {"format_version": 99})
-    for content, message in ((newer, f"has format version 99, and this release knows {FORMAT_VERSION}"), (newer[:20], "is damaged")):
+    for content, message in (
+        (newer, f"has format version 99, and this release knows {FORMAT_VERSION}"),
+        (newer[:20], "is damaged"),
+    ):
         path.write_text(content)
-        assert message in command("simulate", stored / "training.yaml", "--out", stored / "finished", "--csv", code=2).stderr
+        assert (
+            message
+            in command("simulate", stored / "training.yaml", "--out", stored / "finished", "--csv", code=2).stderr
+        )
         assert path.read_text() == content
 
 

@@ -87,7 +87,9 @@ def _decoded(path: Path, encoding: str | None) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
     if not encoding and not content.decode("utf-8", "ignore").isascii():
-        raise InputError(f"{path}: line {line}: is not UTF-8 though other lines are; mend it, or set spec.task.config.encoding")
+        raise InputError(
+            f"{path}: line {line}: is not UTF-8 though other lines are; mend it, or set spec.task.config.encoding"
+        )
     if encoding:
         try:
             return content.decode(codecs.lookup(encoding).name), ""
