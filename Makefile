@@ -21,7 +21,7 @@ BUILD_FLAGS ?=
 export AWS_EC2_METADATA_DISABLED := true
 
 .PHONY: demo install test lint generate lock cluster-up cluster-down test-cluster e2e images test-images chaos \
-	test-data test-hub bench-paper bench-adaptive bench
+	test-system test-data test-hub bench-paper bench-adaptive bench
 
 demo: $(VENV)/.train
 	rm -rf runs/demo
@@ -55,6 +55,9 @@ cluster-down: install
 
 test-cluster: install
 	$(BIN)/pytest -q tests/cluster
+
+test-system: install
+	$(BIN)/pytest -q tests/system
 
 test-data: install
 	$(BIN)/pytest -q tests/real_data --data-dir $(DATA_DIR)

@@ -30,7 +30,7 @@ def _serve() -> None:
 
     function = Function(
         FoldPlan.from_json,
-        lambda plan: str(plan.round),
+        lambda plan: "fold",
         lambda call: run_fold(call.request).encode(),
         limits.PLAN_BYTES,
     )

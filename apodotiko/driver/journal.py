@@ -1,6 +1,7 @@
 """Keeps the engine and the store in step. Commit first, act second, tidy last."""
 
 import secrets
+from contextlib import suppress
 
 from apodotiko.driver.formats import CHECKPOINTS, SEGMENTS, Checkpoint, Entry, Observed, Segment, read_checkpoint
 from apodotiko.engine.commands import Command
@@ -8,7 +9,7 @@ from apodotiko.engine.events import Event
 from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import Record
 from apodotiko.engine.state import State
-from apodotiko.errors import ConflictError, StoreError
+from apodotiko.errors import ConflictError, MissingObjectError, StoreError
 from apodotiko.plugins import strategy_class
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
@@ -70,6 +71,11 @@ class Journal:
         if self._garbage:
             self.store.delete(sorted(self._garbage))
             self._garbage.clear()
+
+    def ping(self) -> None:
+        """Raises StoreError if the store is away."""
+        with suppress(MissingObjectError):
+            self.store.read("ping")
 
     def discard_uncommitted(self) -> None:
         """Deletes what was written after the checkpoint. Only for a driver that has the store to itself."""

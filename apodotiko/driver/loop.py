@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, Protocol
@@ -18,6 +19,8 @@ from apodotiko.wire.invocation import Reply, Request
 from apodotiko.wire.plan import FoldOutcome, FoldPlan
 
 _log = logging.getLogger(__name__)
+_HEARTBEAT_SECONDS = 5
+_COMMITTED = Invoke | Cancel | StartFold | CancelFold | Record
 
 
 class Backend(Protocol):
@@ -77,14 +80,18 @@ class Driver:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _wait(self) -> None:
-        timer = self._state.timer
-        try:
-            async with asyncio.timeout_at(None if timer is None else self._epoch + timer + 1e-6):
-                while not self._events:
-                    self._posted.clear()
+        while not self._events:
+            timer = math.inf if self._state.timer is None else self._epoch + self._state.timer + 1e-6
+            self._posted.clear()
+            try:
+                async with asyncio.timeout_at(min(timer, self._time() + _HEARTBEAT_SECONDS)):
                     await self._posted.wait()
-        except TimeoutError:
-            self._events.append(TimerFired())
+            except TimeoutError:
+                if self._time() >= timer - 1e-6:
+                    self._events.append(TimerFired())
+                elif self._work:
+                    # Clients wait out an outage in silence. Unless it stops the clock, they would time out for it.
+                    await self._persistently(self._journal.ping)
 
     async def _turn(self) -> None:
         """All events that are waiting share one checkpoint."""
@@ -167,9 +174,6 @@ class Driver:
         except Exception as error:
             outcome = FoldOutcome(error=_explained(error))
         self.post(fold_event(fold.id, outcome))
-
-
-_COMMITTED = Invoke | Cancel | StartFold | CancelFold | Record
 
 
 def stored_outcome(journal: Journal, fold: Fold) -> FoldOutcome | None:

@@ -74,7 +74,6 @@ class Orders:
             scale=fold.scale,
             step=_with_defaults(fold.server_step),
             fleet_size=fold.fleet_size,
-            round=fold.round,
             ca=store.ca,
         )
 

@@ -10,7 +10,7 @@ from apodotiko.engine.state import Invocation, State
 CHECKPOINT = "checkpoint.json"
 PUBLISHED_MODEL = "model.safetensors"
 RECORDS = "records/"
-WORKING_FOLDERS = ("updates/", "models/", "controls/", "folds/", "surveys/")
+WORKING_FOLDERS = ("updates/", "models/", "controls/", "folds/", "surveys/", "probes/")
 
 
 def records(segment: int) -> str:

@@ -99,7 +99,7 @@ class S3Store:
             raise StoreError(f"the store's settings are not valid: {error}", "StoreUnsuitable") from None
 
     def probe(self) -> None:
-        key = f"probe-{secrets.token_hex(8)}"
+        key = f"probes/0-{secrets.token_hex(8)}"  # Named so that a sweep removes what a crash leaves.
         first = self.replace(key, b"1", None)
         try:
             self.replace(key, b"2", first)

@@ -55,7 +55,6 @@ class FoldPlan:
     scale: float = 1.0
     step: Step = field(default_factory=Step)
     fleet_size: int = 1
-    round: int = 1
     ca: str | None = None
 
     def to_json(self) -> dict[str, Any]:

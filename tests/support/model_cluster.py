@@ -67,6 +67,8 @@ class ModelCluster:
             {},
         )
 
+    store_is_away = False
+
     def request(self, method, path, body, query):
         _, _, rest = path.partition("/namespaces/ns/")
         plural, name, *_ = [*(rest or path.rpartition("/")[2]).split("/"), ""]
@@ -147,6 +149,9 @@ class ModelCluster:
         return self._chance.random() < self._trouble
 
     def _perform(self, service, name, request, future):
+        if self.store_is_away:
+            self._later(self._perform, service, name, request, future)
+            return
         calls, links, action = self._pods.get(service, {}), request["links"], request["action"]
         reply = Reply(
             samples=10, trained_samples=10, duration_seconds=1, metrics={"accuracy": request["model_round"] / 1e4}
@@ -169,7 +174,7 @@ class ModelCluster:
     def _run_job(self, name):
         if ("jobs", name) not in self.resources:
             return
-        if ("secrets", name) not in self.resources:
+        if ("secrets", name) not in self.resources or self.store_is_away:
             self._later(self._run_job, name)
             return
         plan = json.loads(self.objects.get(self.resources["secrets", name]["stringData"]["planUrl"], "null"))

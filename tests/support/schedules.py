@@ -72,7 +72,8 @@ class Operator(Kube, Caller):
             self._schedule.start_operator(after=self._schedule.chance.random() * 3)
         if not self.alive:
             raise asyncio.CancelledError
-        if self._schedule.chance.random() < self._schedule.outages:
+        is_away = self._cluster.store_is_away and isinstance(outage, StoreError)
+        if is_away or self._schedule.chance.random() < self._schedule.outages:
             raise outage
 
     async def request(self, method, path, body=None, patch="", **query):

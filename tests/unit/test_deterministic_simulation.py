@@ -1,5 +1,7 @@
 """The operator's own driver under crashes, outages, rivals, and events that are late, doubled or out of order."""
 
+import itertools
+
 import pytest
 
 from apodotiko.driver.journal import Journal
@@ -37,3 +39,18 @@ def test_the_simulation_finds_a_driver_that_deletes_before_it_commits(monkeypatc
     with pytest.raises(AssertionError):
         for moment in range(1, 200):
             Schedule(1, crash_at=[moment], calm=True).run()
+
+
+@pytest.mark.parametrize("start", range(2, 12))
+def test_an_outage_longer_than_the_timeout_counts_against_no_client(start):
+    schedule, seconds = (
+        Schedule(start, calm=True, invocationTimeoutSeconds=30, stop={"maxRounds": 8}),
+        itertools.count(),
+    )
+
+    def each_second():
+        schedule.cluster.store_is_away = start <= next(seconds) < start + 300
+
+    schedule.run(each_second)
+    assert next(seconds) > 300
+    assert "lastFailure" not in schedule.status
