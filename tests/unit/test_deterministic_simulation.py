@@ -53,4 +53,4 @@ def test_an_outage_longer_than_the_timeout_counts_against_no_client(start):
 
     schedule.run(each_second)
     assert next(seconds) > 300
-    assert "lastFailure" not in schedule.status
+    assert schedule.status["failures"] == 0 and "no answer" not in schedule.status.get("lastFailure", "")
