@@ -7,7 +7,7 @@ base=localhost/apodotiko/base:test
 if ! buildah inspect --type image "$base" >/dev/null 2>&1; then
   work=$(mktemp -d)
   trap 'rm -rf "$work"' EXIT
-  mmdebstrap --quiet --variant=essential --include=python3,python3-venv,ca-certificates bookworm "$work/root.tar"
+  mmdebstrap --quiet --variant=essential --include=python3,python3-venv,libstdc++6,ca-certificates bookworm "$work/root.tar"
   container=$(buildah from scratch)
   buildah add --quiet "$container" "$work/root.tar" /
   # This machine's certificates, in case it reaches packages through a proxy.
