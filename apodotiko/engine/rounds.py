@@ -112,6 +112,10 @@ class Rounds:
         state.model, state.round_opened_at = Model(fold.id, fold.round), None
         state.moments = None if fold.server_step.name == "average" else fold.id
         state.updates = [update for update in state.updates if self._is_fresh(update)]
+        oldest = fold.round + 1 - self._strategy.max_staleness(Round(state))
+        # On a laptop most fits wait for a worker. One that is too stale before it begins is not worth beginning.
+        for fit in [fit for fit in state.fits.values() if fit.began_at is None and fit.round < oldest]:
+            self._ledger.close(fit, "cancelled")
 
     def fold_failed(self, fold: Fold, message: str) -> None:
         """The updates go back in line. The next try has a new id, so nothing half-written is ever read."""

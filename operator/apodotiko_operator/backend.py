@@ -20,7 +20,7 @@ from apodotiko_operator import manifests
 from apodotiko_operator.access import require_allowed, required_secret
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
-from apodotiko_operator.kube import JOBS, SECRETS, KubeError
+from apodotiko_operator.kube import JOBS, SECRETS, Kube, KubeError
 from apodotiko_operator.manifests import FOLD_LABEL, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.view import Key
@@ -43,6 +43,13 @@ class _Attempt:
         if not self.has_begun:
             self.has_begun = True
             self.on_began()
+
+
+async def delete_jobs(kube: Kube, namespace: str, training_uid: str, but: Fold | None = None) -> None:
+    pages = kube.pages(JOBS, namespace, labelSelector=f"{TRAINING_UID_LABEL}={training_uid}")
+    for metadata in [job["metadata"] async for page in pages for job in page["items"]]:
+        if but is None or metadata["labels"].get(FOLD_LABEL) != str(but.id):
+            await kube.delete(JOBS, namespace, metadata["name"])
 
 
 class ClusterBackend:
@@ -86,21 +93,9 @@ class ClusterBackend:
             del self._attempts[fold.id]
 
     async def release_fold(self, id: int) -> None:
-        with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
-            await self._delete_job(id)
-
-    async def release_leftovers(self) -> None:
-        """A crash can come between the commit of a fold and the deletion of its Job."""
-        labels = f"{TRAINING_UID_LABEL}={self._fleet.training.metadata.uid}"
-        open_fold = self._journal.state.fold
-        pages = self._context.kube.pages(JOBS, self._fleet.namespace, labelSelector=labels)
-        for id in [int(job["metadata"]["labels"][FOLD_LABEL]) async for page in pages for job in page["items"]]:
-            if open_fold is None or id != open_fold.id:
-                await self._delete_job(id)
-
-    async def _delete_job(self, id: int) -> None:
         name = manifests.aggregator_workload(self._fleet.training, self._context.settings, id).name
-        await self._context.kube.delete(JOBS, self._fleet.namespace, name)
+        with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
+            await self._context.kube.delete(JOBS, self._fleet.namespace, name)
 
     def _persistent(
         self, attempt: _Attempt, locate: Callable[[bool], Awaitable[Endpoint | None]]

@@ -19,7 +19,7 @@ from apodotiko.resources.training import FederatedTraining
 from apodotiko.store.s3 import S3Store
 from apodotiko_operator import status
 from apodotiko_operator.access import Storage, open_storage
-from apodotiko_operator.backend import ClusterBackend
+from apodotiko_operator.backend import ClusterBackend, delete_jobs
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.kube import SERVICES, Json, KubeError
@@ -75,9 +75,14 @@ class Controller:
         return validated(FederatedTraining, self.body)
 
     async def run(self) -> None:
-        """The last status is written once all else is done, so a training that shows it needs nothing more."""
-        if self.reporter.written.get("phase") in status.ENDED:
-            return
+        if self.reporter.written.get("phase") not in status.ENDED:
+            await self._until_ended()
+            await asyncio.sleep(_LAST_SWEEP_SECONDS)
+        # Since the end, a dying pod may have uploaded, and a rival that was not yet fenced may have started one.
+        await self._persist(self._release)
+
+    async def _until_ended(self) -> None:
+        """The last status is written once the compute is released."""
         reporting = asyncio.create_task(self._keep(self._state_changed, self._report, _REPORT_PAUSE_SECONDS))
         try:
             await self._persist(self._train)
@@ -85,11 +90,6 @@ class Controller:
             reporting.cancel()
             await asyncio.gather(reporting, return_exceptions=True)
         await self._persist(lambda: self._report(ended=True))
-        # A pod that was still shutting down may have uploaded since.
-        await asyncio.sleep(_LAST_SWEEP_SECONDS)
-        if self.journal:
-            with suppress(StoreError):
-                await asyncio.to_thread(self.journal.tidy)
 
     async def cancel_running(self) -> None:
         """Standing clients outlive the training, and would go on working for it."""
@@ -172,7 +172,8 @@ class Controller:
         storage = self.storage = await open_storage(training, context.settings, context.kube, context.open_store)
         journal = await asyncio.to_thread(self._open_journal, storage, training)
         backend = ClusterBackend(context, fleet, journal)
-        await backend.release_leftovers()
+        # A crash can come between the commit of a fold and the deletion of its Job.
+        await delete_jobs(context.kube, fleet.namespace, journal.checkpoint.run_id, but=journal.state.fold)
         self.journal, self._backend = journal, backend
         self._driver = Driver(journal, Orders(journal, storage.initial_model_url), backend, self)
         self._configured = Configured(training.spec, members(fleet.clients))
@@ -184,9 +185,14 @@ class Controller:
         finally:
             following.cancel()
             await asyncio.gather(following, return_exceptions=True)
-        await backend.release_leftovers()
-        await context.kube.delete(SERVICES, fleet.namespace, labels=f"{TRAINING_UID_LABEL}={training.metadata.uid}")
-        await asyncio.to_thread(journal.tidy)
+        await self._release()
+
+    async def _release(self) -> None:
+        kube, (namespace, _), uid = self._context.kube, key_of(self.body), self.body["metadata"]["uid"]
+        await delete_jobs(kube, namespace, uid)
+        await kube.delete(SERVICES, namespace, labels=f"{TRAINING_UID_LABEL}={uid}")
+        if self.journal:
+            await asyncio.to_thread(self.journal.tidy)
 
     def _open_journal(self, storage: Storage, training: FederatedTraining) -> Journal:
         store = storage.store

@@ -1,6 +1,7 @@
 """The operator's own driver under crashes, outages, rivals, and events that are late, doubled or out of order."""
 
 import itertools
+import logging
 
 import pytest
 
@@ -19,8 +20,10 @@ def test_a_crash_before_and_after_every_write():
 
 
 @pytest.mark.timeout(7200)
-def test_seeded_schedules(campaign):
-    for seed in range(10_000 if campaign else 150):
+def test_seeded_schedules(campaign, caplog):
+    caplog.set_level(logging.ERROR, "apodotiko_operator")
+    # In 6001, a rival starts a pod after the end, and dies before it can tidy.
+    for seed in range(10_000) if campaign else [*range(150), 6001]:
         try:
             random_schedule(seed).run()
         except AssertionError as error:

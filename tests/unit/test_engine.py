@@ -165,3 +165,13 @@ def test_clients_keep_their_partition_when_others_leave_and_join():
     assert Cancel(gone) in run.configure("bcd")
     run.play_round()
     assert [run.fit_of(name).partition for name in "bcd"] == [(1, 3), (2, 3), (0, 3)]
+
+
+def test_a_fit_that_goes_stale_in_the_drivers_queue_is_replaced():
+    run = Scenario("abc", maxStaleness=0)
+    running, queued = run.fit_of("b"), run.fit_of("c")
+    queued.began_at = None
+    run.answer("a")
+    run.fold()
+    assert run.said(Cancel) == [Cancel(queued)]
+    assert (run.fit_of("b"), run.fit_of("c").round) == (running, 2)
