@@ -12,7 +12,8 @@ from tests.support.resources import training
 @pytest.mark.parametrize("name", ["operator", "aggregator", "client"])
 def test_an_image_runs_as_non_root_and_only_the_client_holds_torch(name):
     image = f"localhost/apodotiko/{name}:test"
-    probe = "import importlib.util as u, numpy, os; print(os.getuid(), bool(u.find_spec('torch')), os.access('/opt', os.W_OK))"
+    probe = "import importlib.util as u, numpy, os;"
+    probe += "print(os.getuid(), bool(u.find_spec('torch')), os.access('/opt', os.W_OK))"
     options = [
         "--rm",
         "--read-only",
