@@ -1,6 +1,6 @@
 """Opens updates as streams, and refuses those that do not match the model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from apodotiko.wire.transfer import Download, Transfer
 
 # Small enough that a block of all open updates stays in the processor's cache.
 _BLOCK_BYTES = 4 * 2**20
+# Over a network, few long reads side by side matter more than the cache.
+_REMOTE_BLOCK_BYTES = 32 * 2**20
 _OPEN_UPDATES = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
@@ -51,11 +53,14 @@ class Updates:
         """Those of `parts` whose header is right, and their data."""
         with ExitStack() as stack:
             remote = any(not part.url.startswith("file:") for part in parts)
-            run = stack.enter_context(ThreadPoolExecutor(16)).map if remote else map
+            run: Callable[..., Iterator[Any]] = stack.enter_context(ThreadPoolExecutor(16)).map if remote else map
             opened = list(zip(parts, run(lambda part: self._open(part, stack), parts), strict=True))
             good = [(part, stream) for part, stream in opened if stream]
             with np.errstate(all="ignore"):
-                yield [part for part, _ in good], self._blocks([stream for _, stream in good])
+                yield (
+                    [part for part, _ in good],
+                    self._blocks([stream for _, stream in good], run, _REMOTE_BLOCK_BYTES if remote else _BLOCK_BYTES),
+                )
 
     def groups(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
         """`reading`, a few updates at a time."""
@@ -105,16 +110,15 @@ class Updates:
         if [slot for slot in slots if slot.size] != [slot for slot in self._sent if slot.size]:
             raise BadTensorsError("its tensors are not in the model's order")
 
-    def _blocks(self, opened: list[_Opened]) -> Iterator[Block]:
+    def _blocks(self, opened: list[_Opened], run: Callable[..., Iterator[Any]], block_bytes: int) -> Iterator[Block]:
         if not opened:
             return
-        buffer = np.empty((len(opened), max(64, _BLOCK_BYTES // len(opened) // 64 * 64)), np.uint8)
+        buffer = np.empty((len(opened), max(64, block_bytes // len(opened) // 64 * 64)), np.uint8)
         for slot, sent in zip(self.slots, self._sent, strict=True):
             typed = buffer.view(STORAGE[sent.dtype])
             for start in range(0, slot.size, typed.shape[1]):
                 rows = typed[:, : slot.size - start]
-                for update, row in zip(opened, rows, strict=True):
-                    fill(update.stream, row)
+                list(run(fill, [update.stream for update in opened], rows))
                 if slot.dtype in FLOATS:
                     rows = widen(rows, sent.dtype)
                 if slot.name in opened[0].scales:
