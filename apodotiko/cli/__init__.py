@@ -40,7 +40,9 @@ def _options(
 
 def main() -> None:
     """Exits with 2 for wrong input, 1 for any other failure, and 130 after Ctrl-C."""
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    # A shell's background job ignores Ctrl-C. There, SIGTERM must keep its default, or nothing would stop it.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names outlast a terminal that lacks them.
     try:

@@ -10,7 +10,7 @@ from apodotiko.driver.formats import read_checkpoint
 from apodotiko.store.folder import FolderStore
 from tests.support.processes import BIN, ROOT
 
-ROUNDS = 2
+ROUNDS = 30
 
 
 def measure(folder, data_dir):

@@ -34,9 +34,15 @@ def rounds_in(out):
 
 
 @contextmanager
-def running(file, out):
+def running(file, out, on_interrupt=signal.SIG_DFL):
     command = [BIN / "apodotiko", "run", file, "--out", out, "--workers", "1"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0) as process:
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, on_interrupt),
+    ) as process:
         try:
             yield process
         finally:
@@ -89,6 +95,13 @@ def test_ctrl_c_and_kill_leave_no_process_and_the_same_command_resumes(tmp_path)
     slow["spec"]["stop"] = {"maxRounds": rounds_in(out) + 2}
     assert train("run", tmp_path, slow)["rounds"] == slow["spec"]["stop"]["maxRounds"]
     assert_promise_kept(FolderStore(out / "store"))
+
+
+def test_a_background_job_that_ignores_ctrl_c_can_be_terminated(tmp_path):
+    with running(saved(tmp_path, training(stop={"maxRounds": 100_000})), tmp_path / "out", signal.SIG_IGN) as process:
+        assert process.stderr.readline().startswith("training t")
+        process.terminate()
+        assert process.wait(60) == -signal.SIGTERM
 
 
 def test_bad_clients_are_named_and_the_rest_go_on(tmp_path):
