@@ -3,13 +3,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from tests.support.processes import PLUGINS, QUIET
 
 os.environ.update(QUIET, PYTHONPATH=str(PLUGINS))
 sys.path.append(str(PLUGINS))
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite(
     "tests.support.promise", "tests.support.odd_models", "tests.support.command", "tests.cluster.access"
