@@ -49,9 +49,9 @@ class ClientFunction:
         request: Request = call.request
         cold, self._cold = self._cold, False
         try:
-            hardware.prepare_thread()
             self._require_noise(request)
-            reply = Actions(self._session(request), call, Transfer(request.links.ca, self._pooled)).perform()
+            with hardware.prepared_thread():
+                reply = Actions(self._session(request), call, Transfer(request.links.ca, self._pooled)).perform()
         except BaseException as error:  # A task may even call sys.exit.
             if not isinstance(error, ApodotikoError):
                 _log.exception("the task raised")

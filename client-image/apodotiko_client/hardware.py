@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -24,7 +26,12 @@ def thread_count(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
     return max(1, math.floor(min(cores)))
 
 
-def prepare_thread() -> None:
+@contextmanager
+def prepared_thread() -> Iterator[None]:
     """Both settings are per thread. Adam's moments decay into denormals, which are many times slower."""
     torch.set_num_threads(thread_count())
     torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)

@@ -1,6 +1,7 @@
 """Local training, through the client function and real files."""
 
 import copy
+import sys
 
 import pytest
 import torch
@@ -70,6 +71,11 @@ def test_scaffold_corrects_the_drift_and_updates_its_variate_by_the_second_optio
     new_control = 2 - 3 + (1 - 1.75) / (2 * 0.5)
     assert update == {"weight": 1.75, CONTROL: new_control - 2}
     assert load_file(tmp_path / "new")[CONTROL].item() == new_control
+
+
+def test_a_fit_leaves_its_callers_arithmetic_as_it_was(tmp_path):
+    fit(tmp_path, {"weight": 1})
+    assert sys.float_info.min / 2 > 0
 
 
 def test_a_warm_function_keeps_its_data(tmp_path):
