@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import json
+import pickle
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
@@ -12,6 +13,7 @@ from apodotiko.report.run import load_run
 from apodotiko.resources.loader import load_plan
 from apodotiko.simulator.profile import load_profile
 from apodotiko.simulator.simulation import simulate
+from benchmarks.kernels import FAST_TASKS
 
 HERE = Path(__file__).parent
 SEEDS = (1, 2, 3)
@@ -44,9 +46,9 @@ class Bench:
         spec = plan.training.spec
         out = self.runs / plan.training.metadata.name / f"{label}-{spec.seed}"
         profile = load_profile(profile) if isinstance(profile, str) else profile
-        asyncio.run(
-            simulate(plan, RunOptions(out, self.data_dir, say=lambda line: print(out, line, flush=True)), profile)
-        )
+        task = pickle.dumps(FAST_TASKS[spec.task.name](spec.task.config)) if spec.task.name in FAST_TASKS else None
+        options = RunOptions(out, self.data_dir, say=lambda line: print(out, line, flush=True), pickled_task=task)
+        asyncio.run(simulate(plan, options, profile))
         return load_run(out)
 
     def find(self, workload, label, seed):

@@ -33,7 +33,8 @@ async def simulate(plan: Plan, options: RunOptions, profile: Profile) -> dict[st
         world, progress = _world(workspace, plan, profile), Progress(workspace.journal, options)
         if not workspace.is_done:
             workspace.withdraw_published_model()
-            async with worker_pool(options, options.workers or cores()) as pool:
+            # A spare worker keeps the cores busy while another waits for the disk or for its next request.
+            async with worker_pool(options, options.workers or cores() + 1) as pool:
                 await _Simulation(workspace, world, pool, progress).run(plan)
         return workspace.write_results()
 
