@@ -1,14 +1,51 @@
 """`adaptive` on the workloads, and on fleets and data that it was not tuned on. It resumes where it was stopped."""
 
+from unittest.mock import patch
+
+from apodotiko.engine.state import Work
 from apodotiko.resources.loader import Plan, load_plan
 from apodotiko.simulator.profile import load_profile
+from apodotiko.strategies import adaptive
+from benchmarks.fairness import worst_tenth
 from benchmarks.paper import SMALL, strategy
-from benchmarks.results import HERE, SEEDS, Bench, arguments
+from benchmarks.results import HERE, SEEDS, run_parts
+
+# Each takes one idea out: where, and what to put in its place.
+ABLATIONS = {
+    "sized work": (adaptive.Adaptive, {"work": lambda *_: Work()}),
+    "early folds": (adaptive.Adaptive, {"closes": lambda *_: False}),
+    "gradual joining": (adaptive, {"NEWCOMER_SHARE": 1}),
+    "fewer turns for late hardware": (adaptive, {"LATE_TURNS": 1}),
+    "momentum": (adaptive, {"STEP": adaptive.STEP.model_copy(update={"momentum": 0.0})}),
+    "orthogonal changes": (adaptive, {"STEP": adaptive.STEP.model_copy(update={"name": "momentum"})}),
+    "a growing rate": (adaptive, {"GROWTH": 0}),
+    "falling back": (adaptive, {"FALL_BACK": 1}),
+}
 
 
 def headline(bench, workload):
     for seed in SEEDS[:1] if workload == "mnist" else SEEDS:
         bench.row(workload, "adaptive", seed, **strategy("adaptive"))
+
+
+def ablations(bench, workload):
+    for idea, (owner, changes) in ABLATIONS.items():
+        with patch.multiple(owner, **changes):
+            bench.row(workload, f"without {idea}", baseline="adaptive", **strategy("adaptive"))
+
+
+def fairness(bench, workload):
+    """Apodotiko gets what `adaptive` spent to reach the target."""
+    for seed in SEEDS:
+        if not bench.find("fairness", workload, seed):
+            plan = bench.plan(workload)
+            budget = bench.row(workload, "adaptive", seed, **strategy("adaptive"))["cost_usd"]
+            stop = plan.training.spec.stop.manifest() | {"maxCostUsd": budget}
+            row = {"label": workload, "seed": seed, "cost_usd": budget}
+            for name in ("adaptive", "apodotiko"):
+                run = bench.simulate(plan.changed(seed=seed, stop=stop, **strategy(name)), f"fair-{name}", "paper")
+                row[name] = worst_tenth(run, bench.data_dir)
+            bench.append("fairness", row)
 
 
 def stress(bench, workload):
@@ -30,12 +67,9 @@ def stress(bench, workload):
                 bench.keep(workload, label, bench.simulate(plan, label, profile), 0.95)
 
 
+PARTS = {"headline": headline, "ablations": ablations, "fairness": fairness, "stress": stress}
+EVERYTHING = [f"{part}:{name}" for part in ("headline", "fairness") for name in SMALL]
+EVERYTHING += ["stress:digits", "ablations:plays", "ablations:writers", "headline:mnist"]
+
 if __name__ == "__main__":
-    parser = arguments(__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["stress:digits", *(f"headline:{name}" for name in (*SMALL, "mnist"))]
-    )
-    options = parser.parse_args()
-    for item in options.parts:
-        part, _, workload = item.partition(":")
-        {"headline": headline, "stress": stress}[part](Bench(options.data_dir, options.runs, options.results), workload)
+    run_parts(__doc__, PARTS, EVERYTHING)

@@ -3,7 +3,7 @@
 import math
 from statistics import median
 
-from benchmarks.results import SEEDS, Bench, arguments
+from benchmarks.results import SEEDS, run_parts
 
 PROXIMAL_MUS = (0.001, 0.01, 0.1)
 FEDBUFF_RATES = (0.3, 1.0, 3.0)
@@ -70,9 +70,4 @@ EVERYTHING = [f"{part}:{name}" for part in ("headline", "baselines") for name in
 EVERYTHING += ["ablations:plays", "headline:mnist"]
 
 if __name__ == "__main__":
-    parser = arguments(__doc__)
-    parser.add_argument("parts", nargs="*", default=EVERYTHING, help="PART:WORKLOAD, such as rule:shards")
-    options = parser.parse_args()
-    for item in options.parts:
-        part, _, workload = item.partition(":")
-        PARTS[part](Bench(options.data_dir, options.runs, options.results), workload)
+    run_parts(__doc__, PARTS, EVERYTHING)

@@ -20,12 +20,16 @@ SEEDS = (1, 2, 3)
 CURVE_POINTS = 60
 
 
-def arguments(description):
+def run_parts(description, parts, everything):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data-dir", type=Path, required=True)
     parser.add_argument("--runs", type=Path, default=Path("runs/benchmarks"), help="where runs are kept, to resume")
     parser.add_argument("--results", type=Path, default=HERE / "results", help="rows found here are not run again")
-    return parser
+    parser.add_argument("parts", nargs="*", default=everything, help=f"PART:WORKLOAD; the parts are {', '.join(parts)}")
+    options = parser.parse_args()
+    for item in options.parts:
+        part, _, workload = item.partition(":")
+        parts[part](Bench(options.data_dir, options.runs, options.results), workload)
 
 
 def read_rows(results, workload):
@@ -63,8 +67,11 @@ class Bench:
         row |= {name: round(it, 4) if isinstance(it, float) else it for name, it in asdict(measures).items()}
         row["ended"] = "TargetReached" if measures.reached else state.reason
         row["curve"] = [[round(it.seconds), round(it.cost_usd, 3), round(it.metrics["accuracy"], 4)] for it in thinned]
+        return self.append(workload, row)
+
+    def append(self, name, row):
         self.results.mkdir(parents=True, exist_ok=True)
-        with (self.results / f"{workload}.jsonl").open("a") as file:
+        with (self.results / f"{name}.jsonl").open("a") as file:
             file.write(json.dumps(row, separators=(",", ":")) + "\n")
         return row
 

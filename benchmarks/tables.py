@@ -3,13 +3,14 @@
 import json
 import math
 import re
-from statistics import median
+from statistics import geometric_mean, mean, median
 
 from apodotiko.report import charts
 from benchmarks.results import HERE, SEEDS, read_rows
 
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
-WORKLOADS = ("shards", "writers", "plays", "speech", "mnist")
+SMALL = ("shards", "writers", "plays", "speech")
+WORKLOADS = (*SMALL, "mnist")
 STRATEGIES = ("fedavg", "fedprox", "fedlesscan", "scaffold", "fedbuff", "apodotiko", "adaptive")
 ABLATIONS = {
     "apodotiko": "As the paper: ratio 0.3, 100 a round, by score",
@@ -73,7 +74,13 @@ def ratios():
     def ratio(workload, first, second, field):
         pair = [rows_of(workload, name) for name in (first, second)]
         values = [middle(rows, field) for rows in pair] if all(pair) else None
-        return "not run" if not values else "not reached" if math.inf in values else f"{values[0] / values[1]:.2f}"
+        return "not run" if not values else "not reached" if math.inf in values else values[0] / values[1]
+
+    def line(*what):
+        *small, mnist = (ratio(workload, *what) for workload in WORKLOADS)
+        gap = next((it for it in small if isinstance(it, str)), None)
+        cells = (*small, gap or mean(small), gap or geometric_mean(small), mnist)
+        return [it if isinstance(it, str) else f"{it:.2f}" for it in cells]
 
     lines = {
         "FedAvg's time over Apodotiko's": ("fedavg", "apodotiko", "seconds"),
@@ -83,10 +90,8 @@ def ratios():
         "adaptive's time over FedAvg's": ("adaptive", "fedavg", "seconds"),
         "adaptive's cost over FedAvg's": ("adaptive", "fedavg", "cost_usd"),
     }
-    return table(
-        ["", *WORKLOADS],
-        [[name, *(ratio(it, *what) + unfinished(it, *what[:2]) for it in WORKLOADS)] for name, what in lines.items()],
-    )
+    header = ["", *SMALL, "Mean", "Geometric mean", "mnist"]
+    return table(header, [[name, *line(*what)] for name, what in lines.items()])
 
 
 def single_runs(workload, titles):
@@ -96,6 +101,23 @@ def single_runs(workload, titles):
         for label, title in titles.items()
     ]
     return table(["Seed 1", "Minutes (USD)", "Cold-start ratio, bias"], lines)
+
+
+def ideas():
+    workloads = ("plays", "writers")
+    found = {it: {row["label"]: [row] for row in read_rows(RESULTS, it) if row["seed"] == 1} for it in workloads}
+    labels = dict.fromkeys(label for it in found.values() for label in it if label.startswith("without"))
+    lines = [[label, *(minutes_and_cost(it.get(label)) for it in found.values())] for label in ("adaptive", *labels)]
+    return table(["Seed 1", *workloads], lines)
+
+
+def fairness():
+    def cell(workload, field):
+        values = [row[field] for row in read_rows(RESULTS, "fairness") if row["label"] == workload]
+        return f"{median(values):.3f}" if values else "not run"
+
+    fields = {"USD": "cost_usd", "adaptive": "adaptive", "apodotiko": "apodotiko"}
+    return table(["", *SMALL], [[title, *(cell(it, field) for it in SMALL)] for title, field in fields.items()])
 
 
 def wall_clock(*parts):
@@ -116,6 +138,8 @@ def tables():
         "ratios": ratios(),
         "cold": by_workload(cold_and_bias),
         "ablations": single_runs("plays", ABLATIONS | {label: label.replace("-", " at ") for label in tried}),
+        "ideas": ideas(),
+        "fairness": fairness(),
         "stress": single_runs("digits", {row["label"]: row["label"] for row in read_rows(RESULTS, "digits")}),
         "overhead": wall_clock("fold", "rounds", "simulator", "laptop"),
         "accuracy": wall_clock("accuracy"),
@@ -129,7 +153,7 @@ def filled(text):
 
 
 def plot(axes):
-    colours = dict(zip(("fedavg", "apodotiko"), charts.COLOURS, strict=False))
+    colours = dict(zip(("fedavg", "apodotiko", "adaptive"), charts.COLOURS, strict=False))
     for name, colour in colours.items():
         for row in rows_of("plays", name):
             axes.plot([it[0] / 60 for it in row["curve"]], [it[2] for it in row["curve"]], color=colour, linewidth=1.2)

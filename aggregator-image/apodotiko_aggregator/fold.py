@@ -14,10 +14,8 @@ from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot
 from apodotiko.wire.transfer import Download, Transfer
 from apodotiko_aggregator.guards import guarded_mean
 from apodotiko_aggregator.mean import Tensors, add_bases, weighted_mean
-from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement
+from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement, stretch
 from apodotiko_aggregator.updates import Updates
-
-_STRETCH = 2**16
 
 
 def run_fold(plan: FoldPlan, files: bool = False) -> FoldOutcome:
@@ -60,19 +58,25 @@ class _Writer:
         self._has_changes = plan.encoding != "weights" and not plan.base_urls
         self._is_plain = not self._has_changes and not self._moment_count and plan.scale * plan.step.learning_rate == 1
         has_controls = any(slot.name.startswith(CONTROL_PREFIX) for slot in model.slots)
-        self._old_model = _past_header(transfer, plan.model_url, stack) if has_controls or not self._is_plain else None
-        self._old_moments = _past_header(transfer, plan.moments_url, stack) if plan.moments_url else None
+        self._old_model = _opened(transfer, plan.model_url, stack)[0] if has_controls or not self._is_plain else None
+        self._old_moments = None
+        if plan.moments_url:
+            stream, moments = _opened(transfer, plan.moments_url, stack)
+            # A strategy may have changed its kind of step, and moments of another kind mean nothing to this one.
+            if all(slot.shape[-1] == self._moment_count for slot in moments.slots):
+                self._old_moments = stream
         self._new_moments = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
     def write_model(self, file: IO[bytes]) -> None:
         file.write(self._model.encode())
         for slot in self._model.slots:
-            means = self._means.pop(slot.name)
-            for start in range(0, slot.size, _STRETCH):
-                mean = means[start : start + _STRETCH]
+            means, (length, width) = self._means.pop(slot.name), stretch(self._plan.step, slot.shape)
+            for start in range(0, slot.size, length):
+                mean = means[start : start + length]
                 old = _read(self._old_model, slot.dtype, mean.shape) if self._old_model else mean
                 with np.errstate(all="ignore"):
-                    file.write(_stored(self._new_values(slot, old, mean), slot) if slot.dtype in FLOATS else mean.data)
+                    is_float = slot.dtype in FLOATS
+                    file.write(_stored(self._new_values(slot, old, mean, width), slot) if is_float else mean.data)
 
     def write_moments(self, file: IO[bytes]) -> None:
         parameters = (slot for slot in self._model.slots if slot.name in self._parameters)
@@ -81,7 +85,7 @@ class _Writer:
         self._new_moments.seek(0)
         shutil.copyfileobj(self._new_moments, file)
 
-    def _new_values(self, slot: Slot, old: NDArray[Any], mean: NDArray[Any]) -> NDArray[Any]:
+    def _new_values(self, slot: Slot, old: NDArray[Any], mean: NDArray[Any], width: int) -> NDArray[Any]:
         plan = self._plan
         if slot.name.startswith(CONTROL_PREFIX):
             return np.asarray(old + mean * min(1.0, self._accepted / plan.fleet_size))
@@ -92,16 +96,16 @@ class _Writer:
             moments = _read(self._old_moments, kept.dtype, (len(mean), self._moment_count))
         else:
             moments = first_moments(plan.step, len(mean))
-        new: NDArray[Any] = old + movement(plan.step, plan.scale * (mean if self._has_changes else mean - old), moments)
+        change = plan.scale * (mean if self._has_changes else mean - old)
+        new: NDArray[Any] = old + movement(plan.step, change, moments, width)
         if self._moment_count:
             self._new_moments.write(_stored(moments, kept))
         return new
 
 
-def _past_header(transfer: Transfer, url: str, stack: ExitStack) -> Download:
+def _opened(transfer: Transfer, url: str, stack: ExitStack) -> tuple[Download, Header]:
     stream = stack.enter_context(closing(transfer.open(url)))
-    read_header(stream, stream.size)
-    return stream
+    return stream, read_header(stream, stream.size)
 
 
 def _read(stream: Download, dtype: str, shape: tuple[int, ...]) -> NDArray[np.float64]:

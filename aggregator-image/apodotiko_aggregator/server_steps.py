@@ -1,4 +1,6 @@
-"""How the mean change moves the model: FedAvgM (Hsu et al., 2019) and FedOpt (Reddi et al., 2021)."""
+"""How the mean change moves the model: FedAvgM (Hsu et al.), FedOpt (Reddi et al.) and Muon (Jordan et al.)."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,7 +8,19 @@ from numpy.typing import NDArray
 from apodotiko.wire.plan import Step
 
 Values = NDArray[np.float64]
-MOMENT_COUNTS = {"average": 0, "momentum": 1, "adam": 2, "yogi": 2, "adagrad": 2}
+MOMENT_COUNTS = {"average": 0, "momentum": 1, "adam": 2, "yogi": 2, "adagrad": 2, "orthogonal": 1}
+_STRETCH = 2**16
+_ORTHOGONAL_ROWS, _ORTHOGONAL_VALUES = 128, 2**21
+# Directions weaker than this, as a share of the mean square, are mostly noise and are not raised in full.
+_DAMPING = 1e-3
+
+
+def stretch(step: Step, shape: tuple[int, ...]) -> tuple[int, int]:
+    """How many values of a tensor to move at once, and how many of them make a row."""
+    width = math.prod(shape[1:])
+    if step.name != "orthogonal" or width < 2:
+        return _STRETCH, 1
+    return width * max(1, min(_ORTHOGONAL_ROWS, _ORTHOGONAL_VALUES // width)), width
 
 
 def first_moments(step: Step, size: int) -> Values:
@@ -15,14 +29,16 @@ def first_moments(step: Step, size: int) -> Values:
     return moments
 
 
-def movement(step: Step, change: Values, moments: Values) -> Values:
+def movement(step: Step, change: Values, moments: Values, width: int) -> Values:
     """What to add to the parameters. Updates `moments`, one column each, in place."""
     if step.name == "average":
         return step.learning_rate * change
     first = moments[:, 0]
-    if step.name == "momentum":
+    if step.name in ("momentum", "orthogonal"):
         first[:] = step.momentum * first + change
-        return step.learning_rate * first
+        if step.name == "momentum":
+            return step.learning_rate * first
+        return step.learning_rate * _evened((change + step.momentum * first).reshape(-1, width)).ravel()
     second, square = moments[:, 1], change**2
     first[:] = step.momentum * first + (1 - step.momentum) * change
     if step.name == "adagrad":
@@ -33,3 +49,16 @@ def movement(step: Step, change: Values, moments: Values) -> Values:
         second[:] = step.beta2 * second + (1 - step.beta2) * square
     result: Values = step.learning_rate * first / (np.sqrt(np.maximum(second, 0)) + step.epsilon)
     return result
+
+
+def _evened(matrix: Values) -> Values:
+    """The same singular vectors and the same norm, with singular values that are nearly equal."""
+    largest = np.abs(matrix).max()
+    if min(matrix.shape) < 2 or not 0 < largest < math.inf:
+        return matrix
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    wide = (matrix.T if is_tall else matrix) / largest
+    squares, vectors = np.linalg.eigh(wide @ wide.T)
+    even: Values = (vectors / np.sqrt(np.maximum(squares, 0) + _DAMPING * squares.mean())) @ vectors.T @ wide
+    even *= largest * np.linalg.norm(wide) / np.linalg.norm(even)
+    return even.T if is_tall else even

@@ -113,7 +113,7 @@ def _guard(spec: TrainingSpec) -> Guard | None:
 
 
 def _with_defaults(step: ServerStep) -> Step:
-    learning_rate = step.learning_rate or (1.0 if step.name in ("average", "momentum") else 0.01)
+    learning_rate = step.learning_rate or (1.0 if step.name in ("average", "momentum", "orthogonal") else 0.01)
     momentum = (0.0 if step.name == "adagrad" else 0.9) if step.momentum is None else step.momentum
     return Step(step.name, learning_rate, momentum, step.beta2, step.epsilon)
 

@@ -5,7 +5,7 @@ import random
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from apodotiko.engine.state import ClientState, Invocation, State, Update, Work
+from apodotiko.engine.state import ClientState, Evaluated, Invocation, State, Update, Work
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
 
@@ -25,6 +25,7 @@ class Round:
         self.clients: Mapping[str, ClientState] = state.clients
         self.running: Collection[Invocation] = state.fits.values()
         self.updates: Sequence[Update] = state.updates
+        self.latest: Evaluated | None = state.latest
         self.notes: dict[str, Any] = state.notes
 
     def random(self) -> random.Random:

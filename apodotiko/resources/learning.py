@@ -27,10 +27,10 @@ class StrategySpec(Schema):
 
 
 class ServerStep(Schema):
-    name: Literal["average", "momentum", "adam", "yogi", "adagrad"] = "average"
+    name: Literal["average", "momentum", "adam", "yogi", "adagrad", "orthogonal"] = "average"
     """The server's optimiser. It moves trainable parameters only; buffers are averaged."""
     learning_rate: float | None = Field(None, gt=0, le=1000)
-    """Default: 1 for average and momentum, 0.01 for the others."""
+    """Default: 1 for average, momentum and orthogonal, 0.01 for the others."""
     momentum: float | None = Field(None, ge=0, lt=1)
     """Decay of the first moment. Default: 0.9, and 0 for adagrad."""
     beta2: float = Field(0.99, ge=0, lt=1)

@@ -1,91 +1,80 @@
-"""Our own strategy: short rounds of work that is sized to each client's speed, folded by an adaptive step."""
+"""Our own strategy: short rounds of work sized to each client, and a server step that grows while the loss falls."""
 
 import math
-from collections import defaultdict
-from statistics import median
 
 from apodotiko.engine.state import ClientState, Invocation, Update, Work
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.resources.learning import ServerStep
+from apodotiko.strategies.pacing import Pace, transfer_seconds
 
-# A fit may take this many times what a round costs besides: the fold and the transfers.
-WORK_TO_OVERHEAD = 2.0
-FOLD_AT_SHARE = 0.8
-SERVER_STEP = ServerStep(name="yogi", learningRate=0.01, momentum=0.5)
-PROBE_BATCHES = 8
+# A fit may take this share of what a round costs besides: the fold and the transfers.
+WORK_TO_OVERHEAD = 0.5
+PROBE_BATCHES = 2
+FOLD_AT_SHARE = 0.75
+NEWCOMER_SHARE = 0.15
+LATE_TURNS = 0.4
 SIT_OUT_ROUNDS = 2
 
-
-def fixed_seconds(clients: list[ClientState]) -> float:
-    """What a fit on this hardware takes whatever its size: the line through the smallest and the largest fits."""
-    fits = sorted((fit for client in clients for fit in client.fits), key=lambda fit: fit.trained_samples)
-    ends = fits[: len(fits) // 3 + 1], fits[-(len(fits) // 3 + 1) :]
-    small, large = (median(fit.trained_samples for fit in end) for end in ends)
-    short, long = (median(fit.duration_seconds for fit in end) for end in ends)
-    if large < 2 * small:
-        return 0.0
-    return min(short, max(0.0, short - small * (long - short) / (large - small)))
+STEP = ServerStep(name="orthogonal", momentum=0.75)
+GROWTH, GROWTH_HALVES_AT_ROUND, FALL_BACK = 0.5, 10, 0.7
+LEAST_RATE, MOST_RATE = 0.5, 30.0
 
 
 class Adaptive(Strategy):
     sends_deltas = True
 
     def select(self, round: Round, available: list[ClientState]) -> list[ClientState]:
-        """Clients take turns. One that gets more done in a round has up to eight times as many."""
-        self._measure(round)
-        shuffled = round.sample(available, len(available))
-        typical = median([client.fits[0].trained_samples for client in available if client.fits] or [1])
-
-        def turn(client: ClientState) -> float:
-            output = client.fits[0].trained_samples / typical if client.fits else 1.0
-            return client.invocations / min(4.0, max(0.5, output))
-
-        chosen = sorted(shuffled, key=turn)[: round.size]
-        round.notes["invoked"] = len(chosen)
+        """Clients take turns. New ones join a few at a time, so that no round waits for their cold starts."""
+        fold_seconds = round.now - round.notes.get("closedAt", round.now)
+        overhead = fold_seconds + min(transfer_seconds(round.clients.values()), fold_seconds)
+        pace = Pace(round.clients.values(), WORK_TO_OVERHEAD * overhead)
+        queue = round.sample(available, len(available))
+        queue.sort(key=lambda client: client.invocations / (LATE_TURNS if pace.is_late(client) else 1))
+        new, known = [it for it in queue if not it.invocations], [it for it in queue if it.invocations]
+        places = max(math.ceil(NEWCOMER_SHARE * round.size), round.size - len(known))
+        chosen = (new[:places] + known)[: round.size]
+        prompt = [client for client in chosen if client.invocations and not pace.is_late(client)]
+        round.notes["awaited"] = [client.name for client in (prompt if 2 * len(prompt) >= len(chosen) else chosen)]
+        round.notes["samples"] = {client.name: pace.samples(client) for client in chosen}
         return chosen
 
     def work(self, round: Round, client: ClientState) -> Work:
-        batch, fixed = round.spec.local_training.batch_size, round.notes["fixed"].get(client.member.hardware, 0.0)
-        if not client.fits:
-            return Work(round.notes["typical"].get(client.member.hardware, PROBE_BATCHES * batch))
-        return Work(batch * max(1, math.ceil(_affordable(client, fixed, round.notes["budget"]) / batch)))
+        batch, samples = round.spec.local_training.batch_size, round.notes["samples"].pop(client.name)
+        return Work(batch * (max(1, int(samples / batch + 0.5)) if samples else PROBE_BATCHES))
 
     def closes(self, round: Round) -> bool:
-        fresh = sum(update.round == round.number for update in round.updates)
-        return fresh >= FOLD_AT_SHARE * int(round.notes["invoked"])
+        awaited = set(round.notes.get("awaited", ()))
+        arrived = sum(it.round == round.number and it.client in awaited for it in round.updates)
+        running = sum(it.client in awaited for it in round.running)
+        return arrived >= FOLD_AT_SHARE * (arrived + running)
 
     def weight(self, round: Round, update: Update) -> float:
-        return update.trained_samples / (1 + round.number - update.round)
+        """Not by samples: a client that trained more has already made a larger change."""
+        return 1 / (1 + round.number - update.round)
+
+    def scale(self, round: Round) -> float:
+        round.notes["closedAt"] = round.now  # Here, since `server_step` is not asked if the training has its own.
+        return 1.0
 
     def server_step(self, round: Round) -> ServerStep:
-        round.notes["closedAt"] = round.now
-        return SERVER_STEP
+        # An evaluation is not noised, so under privacy it must not steer the model.
+        if round.latest and round.latest.model.round != round.notes.get("judged") and not round.spec.privacy:
+            round.notes["judged"] = round.latest.model.round
+            _follow(round, round.latest.metrics.get("loss"))
+        return STEP.model_copy(update={"learning_rate": round.notes.get("rate", 1.0)})
 
     def failed(self, round: Round, client: ClientState, invocation: Invocation) -> None:
         client.sits_out_through_round = round.number + SIT_OUT_ROUNDS
 
-    def _measure(self, round: Round) -> None:
-        notes, by_hardware = round.notes, defaultdict(list)
-        for client in round.clients.values():
-            if client.fits:
-                by_hardware[client.member.hardware].append(client)
-        waits = [
-            min(f.elapsed_seconds - f.duration_seconds for f in it.fits)
-            for group in by_hardware.values()
-            for it in group
-        ]
-        fold_seconds = round.now - notes.get("closedAt", round.now)
-        notes["budget"] = WORK_TO_OVERHEAD * (fold_seconds + min(max(0.0, median(waits or [0.0])), fold_seconds))
-        notes["fixed"] = {hardware: fixed_seconds(group) for hardware, group in by_hardware.items()}
-        notes["typical"] = {
-            hardware: math.ceil(
-                median(_affordable(client, notes["fixed"][hardware], notes["budget"]) for client in group)
-            )
-            for hardware, group in by_hardware.items()
-        }
 
-
-def _affordable(client: ClientState, fixed: float, budget: float) -> float:
-    """Samples in `budget` seconds. Where the fixed part takes most of that, less work would save little."""
-    seconds = sum(max(fit.duration_seconds - fixed, 0.1 * fit.duration_seconds) for fit in client.fits)
-    return max(1.0, max(budget - fixed, 0.5 * fixed) * sum(fit.trained_samples for fit in client.fits) / seconds)
+def _follow(round: Round, loss: float | None) -> None:
+    """The rate grows at each lowest loss, ever more gently, and falls back at each rise."""
+    notes, rate = round.notes, round.notes.get("rate", 1.0)
+    if "loss" in notes:
+        if loss is None or loss > notes["loss"]:  # A loss that is not finite is not reported.
+            rate *= FALL_BACK
+        elif loss < notes["lowestLoss"]:
+            rate *= 1 + GROWTH / (1 + notes["judged"] / GROWTH_HALVES_AT_ROUND)
+    notes["rate"] = min(MOST_RATE, max(LEAST_RATE, rate))
+    if loss is not None:
+        notes["loss"], notes["lowestLoss"] = loss, min(loss, notes.get("lowestLoss", loss))

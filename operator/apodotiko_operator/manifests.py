@@ -134,7 +134,7 @@ def _pod(workload: Workload, settings: Settings, secret_variables: dict[str, str
     template, given = workload.template, workload.template.manifest()
     own = {"APODOTIKO_CPU": f"{quantity(template.resources.cpu):g}"}
     if workload.command != CLIENT_COMMAND:
-        own["OPENBLAS_NUM_THREADS"] = "1"  # The fold uses no BLAS, and starting its threads delays every Job.
+        own["OPENBLAS_NUM_THREADS"] = "1"  # The fold hardly uses BLAS, and starting its threads delays every Job.
     elif settings.log_format == "json":
         own["APODOTIKO_JSON_LOGS"] = "true"
     env = [{"name": name, "value": value} for name, value in own.items() if all(it.name != name for it in template.env)]

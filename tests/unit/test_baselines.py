@@ -5,10 +5,8 @@ import pytest
 from sklearn.cluster import DBSCAN
 from sklearn.metrics import calinski_harabasz_score
 
-from apodotiko.engine.events import Answered
 from apodotiko.engine.state import Fit
 from apodotiko.engine.strategy import Round
-from apodotiko.strategies.adaptive import fixed_seconds
 from apodotiko.strategies.clustering import calinski_harabasz, dbscan
 from apodotiko.strategies.fedlesscan import FedLesScan, features
 from tests.support.scenario import Scenario
@@ -109,23 +107,3 @@ def test_clustering_agrees_with_scikit_learn(radius):
 
 def test_a_third_party_adds_a_strategy_through_an_entry_point():
     assert Scenario(strategy={"name": "first-two", "config": {"places": 3}}).training == ["a", "b", "c"]
-
-
-def test_adaptive_probes_then_sizes_each_fit_to_twice_the_measured_overhead():
-    run = Scenario("abcde", strategy={"name": "adaptive"})
-    assert run.fit_of("a").work.max_samples == 80
-    for client, seconds in zip("abcd", (1, 2, 4, 8), strict=True):
-        assert run.state.fold is None
-        run.step(Answered(run.fit_of(client).id, 1000, 80, seconds), at=seconds + 1)
-    run.fold(at=12)
-    # A fold of 3 seconds and a transfer of 1 give each fit 8 seconds.
-    assert [run.fit_of(client).work.max_samples for client in "abcd"] == [640, 320, 160, 80]
-    for client, trained in zip("eabcd", (80, 160, 80, 40, 80), strict=True):
-        run.step(Answered(run.fit_of(client).id, 1000, trained, 1))
-    assert run.fold() == pytest.approx({"e": 0.1, "a": 0.4, "b": 0.2, "c": 0.1, "d": 0.2})
-
-
-def test_adaptive_finds_the_fixed_part_of_a_fit():
-    (client,) = Scenario("a").state.clients.values()
-    client.fits = [Fit(7 + samples / 100, samples, 0) for samples in (100, 200, 400, 800)]
-    assert fixed_seconds([client]) == pytest.approx(7)

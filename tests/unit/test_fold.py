@@ -118,6 +118,40 @@ def test_server_steps_follow_their_equations_and_leave_buffers_averaged(tmp_path
         assert (result["w"].item(), result["variance"].item()) == pytest.approx((weight, 0.5))
 
 
+def test_the_orthogonal_step_looks_ahead_and_evens_a_matrix_but_not_a_vector(tmp_path):
+    folding, step = Folding(tmp_path, {"w": np.zeros((2, 2)), "b": [0, 0]}), Step("orthogonal", 2, 0.5)
+    change = {"w": np.array([[0, 7.0], [1, 0]]), "b": [7, 1]}
+    # The momentum is 1, then 1.5 times the change; looking ahead gives 1.5, then 1.75. 7² + 1² = 5² + 5².
+    for moved in (2 * 1.5, 2 * (1.5 + 1.75)):
+        result = folding.fold([change], encoding="deltas", step=step)
+        assert result["w"].numpy() == pytest.approx(moved * np.array([[0, 5], [5, 0]]), rel=0.01)
+        assert result["b"].tolist() == pytest.approx([7 * moved, moved])
+
+
+@pytest.mark.parametrize("shape", [(65, 8), (10, 4, 3, 3), (257, 600), (1, 9), (9, 1), (3, 0), ()])
+def test_the_orthogonal_step_agrees_with_an_svd_of_each_block_of_rows(tmp_path, shape):
+    change, folding = np.random.default_rng(1).normal(size=shape), Folding(tmp_path, {"w": np.zeros(shape)})
+    result = folding.fold([{"w": change}], encoding="deltas", step=Step("orthogonal"))["w"].numpy()
+    assert result.shape == shape
+    for start in range(0, len(np.atleast_1d(change)) if change.size else 0, 128):
+        block, moved = (np.atleast_1d(it)[start : start + 128] for it in (change, result))
+        left, values, right = np.linalg.svd(block.reshape(len(block), -1), full_matrices=False)
+        assert moved.ravel() == pytest.approx((left @ right).ravel() * np.sqrt(np.mean(values**2)), abs=0.01)
+
+
+def test_the_orthogonal_step_leaves_a_matrix_that_did_not_change(tmp_path):
+    folding = Folding(tmp_path, {"w": np.eye(2)})
+    assert folding.fold([{"w": np.eye(2)}], step=Step("orthogonal"))["w"].tolist() == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(("before", "after", "moved"), [("yogi", "orthogonal", 1.5), ("momentum", "adam", 0.25)])
+def test_moments_of_another_kind_of_step_start_afresh(tmp_path, before, after, moved):
+    folding = Folding(tmp_path, {"w": [0, 0]})
+    start = folding.fold([{"w": [5, 9]}], encoding="deltas", step=Step(before, 1, 0.5))["w"]
+    end = folding.fold([{"w": [1, 1]}], encoding="deltas", step=Step(after, 1, 0.5, 0.5, 1))["w"]
+    assert (end - start).tolist() == pytest.approx([moved, moved])
+
+
 def test_scaffolds_server_variate_moves_by_the_share_of_the_fleet_that_answered(tmp_path):
     control = CONTROL_PREFIX + "w"
     updates = [{"w": [0], control: [2]}, {"w": [4], control: [6]}]

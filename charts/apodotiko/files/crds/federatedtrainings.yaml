@@ -470,12 +470,13 @@ spec:
                     - adam
                     - yogi
                     - adagrad
+                    - orthogonal
                     type: string
                   learningRate:
                     exclusiveMinimum: true
                     maximum: 1000
                     type: number
-                    description: 'Default: 1 for average and momentum, 0.01 for the others.'
+                    description: 'Default: 1 for average, momentum and orthogonal, 0.01 for the others.'
                     minimum: 0
                   momentum:
                     exclusiveMaximum: true

@@ -1,0 +1,115 @@
+import pytest
+
+from apodotiko.engine.events import Answered
+from apodotiko.engine.state import Fit
+from apodotiko.resources.fleet import Member
+from apodotiko.strategies.pacing import Pace, fixed_seconds
+from tests.support.scenario import Scenario
+
+
+def adaptive(clients="abcd", **spec):
+    return Scenario(clients, strategy={"name": "adaptive"}, **spec)
+
+
+def answer_probes(run, seconds_by_client):
+    for client, seconds in seconds_by_client.items():
+        assert run.state.fold is None
+        run.step(Answered(run.fit_of(client).id, 1000, 20, seconds), at=seconds + 1)
+
+
+@pytest.mark.parametrize("spec", [{}, {"serverStep": {"name": "average"}}])
+def test_it_probes_then_sizes_each_fit_to_half_the_measured_overhead(spec):
+    run = adaptive(**spec)
+    assert run.fit_of("a").work.max_samples == 20
+    answer_probes(run, {"a": 0.25, "b": 0.5, "c": 1})
+    run.fold(at=5)
+    # A fold of 3 seconds and a transfer of 1 give each fit 2 seconds.
+    assert [run.fit_of(client).work.max_samples for client in "abc"] == [160, 80, 40]
+
+
+def test_no_fit_is_more_than_four_times_the_typical_one():
+    run = adaptive()
+    answer_probes(run, {"a": 0.001, "b": 1, "c": 1})
+    run.fold(at=5)
+    assert [run.fit_of(client).work.max_samples for client in "abc"] == [160, 40, 40]
+
+
+def test_a_late_update_counts_for_less_and_is_not_waited_for():
+    run = adaptive()
+    run.play_round()
+    run.answer("da", samples=7)
+    run.answer("b")
+    assert run.state.fold is None
+    run.answer("c")
+    assert run.fold() == pytest.approx({"d": 1 / 7, "a": 2 / 7, "b": 2 / 7, "c": 2 / 7})
+
+
+def test_a_round_does_not_wait_for_the_share_that_has_failed():
+    run = adaptive("abcdefgh")
+    for client in "abcd":
+        run.refuse(client)
+    run.answer("ef")
+    assert run.state.fold is None
+    run.answer("g")
+    assert run.state.fold.still_training == 1
+
+
+def test_new_clients_join_a_few_at_a_time_and_everyone_gets_equal_turns():
+    run = adaptive([f"c{number}" for number in range(40)], clientsPerRound=20)
+
+    def play():
+        run.answer(run.training)
+        run.fold()
+        return [client.invocations for client in run.state.clients.values()]
+
+    assert [play().count(0) for _ in range(3)] == [17, 14, 11]
+    turns = [play() for _ in range(20)][-1]
+    assert max(turns) - min(turns) <= 1
+
+
+def measured(name, hardware, fixed):
+    (client,) = Scenario([name]).state.clients.values()
+    client.member = Member(name, hardware)
+    client.fits = [Fit(fixed + samples / 100, samples, 0) for samples in (100, 200, 400, 800)]
+    return client
+
+
+def test_it_finds_the_fixed_part_of_a_fit():
+    assert fixed_seconds([measured("a", "gpu", 7)]) == pytest.approx(7)
+
+
+def test_hardware_with_a_long_fixed_part_is_late_unless_most_of_the_fleet_has_it():
+    cpus, gpus = ([measured(f"{kind}{n}", kind, fixed) for n in range(2)] for kind, fixed in (("cpu", 0), ("gpu", 7)))
+    few, most = Pace([*cpus, gpus[0]], 2), Pace([cpus[0], *gpus], 2)
+    assert (few.is_late(cpus[0]), few.is_late(gpus[0]), most.is_late(gpus[0])) == (False, True, False)
+    assert (few.samples(cpus[0]), few.samples(gpus[1]), most.samples(cpus[0])) == pytest.approx((200, 350, 700))
+
+
+def rates_after(run, losses):
+    for loss in losses:
+        run.play_round(accuracy=0.5, **({} if loss is None else {"loss": loss}))
+        run.answer(run.training)
+        yield run.state.fold.server_step.learning_rate
+
+
+def test_the_rate_grows_at_each_lowest_loss_and_falls_back_at_each_rise():
+    grown = 1 + 0.5 / 1.2
+    expected = [1, grown, 0.7 * grown, 0.7 * grown, 0.49 * grown, 0.5]
+    assert list(rates_after(adaptive(), [2, 1, 3, 2, None, 9])) == pytest.approx(expected)
+
+
+def test_the_rate_has_a_most():
+    assert list(rates_after(adaptive(), range(50, 0, -1)))[-1] == 30
+
+
+def test_an_evaluation_does_not_steer_a_private_training():
+    run = adaptive(privacy={"clipNorm": 1, "noiseMultiplier": 1})
+    assert list(rates_after(run, [3, 2, 1])) == [1, 1, 1]
+
+
+def test_it_resumes_from_the_notes_of_format_1():
+    run = adaptive()
+    run.state.notes.clear()
+    run.state.notes.update(invoked=4, budget=8.0, fixed={}, typical={}, closedAt=0.0)
+    run.play_round()
+    assert (run.state.rounds, run.training) == (1, list("abcd"))
