@@ -23,6 +23,10 @@ ALIGNED float early[BATCH][12][12 * 32], early_gradient[12][12 * 32];
 ALIGNED float late[BATCH][FEATURES], late_gradient[BATCH][FEATURES];
 ALIGNED float hidden[BATCH][HIDDEN], hidden_gradient[BATCH][HIDDEN];
 ALIGNED int early_corner[BATCH][12][12 * 32], late_corner[BATCH][FEATURES];
+// A client with two classes is soon sure of most samples. Below this chance of error, a hundredth of Adam's epsilon,
+// a sample sends no gradient back.
+static const float SURE = 1e-10;
+static int is_unsure[BATCH];
 
 static inline Floats pool_and_relu(const Floats window[4], Ints *corner) {
     Floats best = {0};
@@ -116,7 +120,7 @@ static float output_layer_and_back(const Tensors *weights, Tensors *gradient, co
     memset(gradient->output_bias, 0, sizeof(float[CLASSES]));
     memset(hidden_gradient, 0, sizeof hidden_gradient);
     FOR(n, count) {
-        float scores[CLASSES], largest = -INFINITY, sum = 0;
+        float scores[CLASSES], largest = -INFINITY, sum = 0, wrong = 0;
         FOR(k, CLASSES) {
             scores[k] = weights->output_bias[k];
             FOR(unit, HIDDEN) scores[k] += hidden[n][unit] * weights->output[k][unit];
@@ -124,7 +128,9 @@ static float output_layer_and_back(const Tensors *weights, Tensors *gradient, co
         }
         FOR(k, CLASSES) sum += expf(scores[k] - largest);
         loss += (logf(sum) - (scores[labels[n]] - largest)) / count;
-        FOR(k, CLASSES) {
+        FOR(k, CLASSES) if (k != labels[n]) wrong += expf(scores[k] - largest) / sum;
+        is_unsure[n] = wrong > SURE;
+        FOR(k, is_unsure[n] ? CLASSES : 0) {
             float slope = (expf(scores[k] - largest) / sum - (k == labels[n])) / count;
             gradient->output_bias[k] += slope;
             FOR(unit, HIDDEN) gradient->output[k][unit] += slope * hidden[n][unit];
@@ -139,7 +145,7 @@ static void hidden_layer_back(const Tensors *weights, Tensors *gradient, int cou
     memset(late_gradient, 0, sizeof late_gradient);
     FOR(unit, HIDDEN) {
         int found = 0;
-        FOR(n, count) active[unit][found] = n, found += hidden[n][unit] > 0;
+        FOR(n, count) active[unit][found] = n, found += is_unsure[n] & (hidden[n][unit] > 0);
         gradient->hidden_bias[unit] = 0, counts[unit] = found;
         FOR(i, found) gradient->hidden_bias[unit] += hidden_gradient[active[unit][i]][unit];
     }
@@ -206,7 +212,7 @@ float loss_and_gradient(const Tensors *weights, Tensors *gradient, Image *images
     memset(gradient->first_bias, 0, sizeof(float[32]));
     memset(gradient->second, 0, sizeof(float[64][5][5 * 32]));
     memset(gradient->second_bias, 0, sizeof(float[64]));
-    FOR(n, count) {
+    FOR(n, count) if (is_unsure[n]) {
         second_convolution_back(weights, gradient, n);
         first_convolution_back(gradient, images[n], n);
     }
