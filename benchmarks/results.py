@@ -13,7 +13,7 @@ from apodotiko.report.run import load_run
 from apodotiko.resources.loader import load_plan
 from apodotiko.simulator.profile import load_profile
 from apodotiko.simulator.simulation import simulate
-from benchmarks.kernels import FAST_TASKS
+from benchmarks.kernels import fast_task
 
 HERE = Path(__file__).parent
 SEEDS = (1, 2, 3)
@@ -50,7 +50,7 @@ class Bench:
         spec = plan.training.spec
         out = self.runs / plan.training.metadata.name / f"{label}-{spec.seed}"
         profile = load_profile(profile) if isinstance(profile, str) else profile
-        task = pickle.dumps(FAST_TASKS[spec.task.name](spec.task.config)) if spec.task.name in FAST_TASKS else None
+        task = pickle.dumps(fast) if (fast := fast_task(spec)) else None
         options = RunOptions(out, self.data_dir, say=lambda line: print(out, line, flush=True), pickled_task=task)
         asyncio.run(simulate(plan, options, profile))
         return load_run(out)
