@@ -36,6 +36,11 @@ INLINE void activate(Shape s, const Floats window[4], int y, int x, int channel,
     }
 }
 
+INLINE int is_blank(const float *pixels, int count) {
+    static const float nothing[8];
+    return !memcmp(pixels, nothing, count * sizeof(float));
+}
+
 INLINE void convolve(Shape s, const float *turned, const float *bias, const float *in, float *out, int *places) {
     int windows = (s.side - s.kernel + 1) / 2, run = s.kernel * s.inputs;
     for (int channel = 0; channel < s.outputs; channel += 2 * LANES) FOR(y, windows) FOR(x, windows) {
@@ -43,7 +48,8 @@ INLINE void convolve(Shape s, const float *turned, const float *bias, const floa
         EACH(v, 2) EACH(c, 4) sums[v][c] = AT(bias + channel)[v];
         _Pragma("GCC unroll 1") FOR(dy, s.kernel) {
             const float *row = in + ((2 * y + dy) * s.side + 2 * x) * s.inputs;
-            _Pragma("GCC unroll 1") FOR(i, run) EACH(c, 4) EACH(v, 2) {
+            if (s.inputs == 1 && is_blank(row, s.kernel + 1) && is_blank(row + s.side, s.kernel + 1)) continue;
+            _Pragma("GCC unroll 5") FOR(i, run) EACH(c, 4) EACH(v, 2) {
                 float value = row[(c / 2 * s.side + c % 2) * s.inputs + i];
                 sums[v][c] += value * AT(turned + (dy * run + i) * s.outputs + channel)[v];
             }
@@ -74,16 +80,19 @@ INLINE void convolve_back(Shape s, const float *weights, Layer gradient, const f
             EACH(dy, s.kernel) EACH(dx, s.kernel) sum[dy * s.kernel + dx] += rows[dy][dx];
             continue;
         }
-        FOR(dy, s.kernel) for (int start = 0; start < s.kernel * s.inputs; start += 32) {
+        // Rows of 3 x 32, 5 x 32 and 3 x 64 taps all split into a few runs that fit in the registers.
+        const int vectors = (s.kernel == 5 ? 80 : 96) / LANES;
+        FOR(dy, s.kernel) for (int start = 0; start < s.kernel * s.inputs; start += vectors * LANES) {
             int tap = dy * s.kernel * s.inputs + start, shift = dy * s.side * s.inputs + start;
-            Floats sums[32 / LANES], taps[32 / LANES];
-            EACH(v, 32 / LANES) sums[v] = AT(sum + tap)[v], taps[v] = AT(weights + channel * taps_of(s) + tap)[v];
+            Floats held[12];
+            EACH(v, 12) if (v < vectors) held[v] = AT(sum + tap)[v];
+            FOR(i, found) EACH(v, 12) if (v < vectors) held[v] += slopes[i] * AT(in + shift + starts[i])[v];
+            EACH(v, 12) if (v < vectors) AT(sum + tap)[v] = held[v];
+            EACH(v, 12) if (v < vectors) held[v] = AT(weights + channel * taps_of(s) + tap)[v];
             FOR(i, found) {
                 float slope = slopes[i], *back = in_slopes + shift + starts[i];
-                const float *values = in + shift + starts[i];
-                EACH(v, 32 / LANES) sums[v] += slope * AT(values)[v], AT(back)[v] += slope * taps[v];
+                EACH(v, 12) if (v < vectors) AT(back)[v] += slope * held[v];
             }
-            EACH(v, 32 / LANES) AT(sum + tap)[v] = sums[v];
         }
     }
 }

@@ -71,7 +71,7 @@ static void second_convolution(Layer layer) {
             transform_taps(down, row_taps, taps[0]);
             for (int t = 0; t < 4 * BATCH; t += 5) for (int channel = 0; channel < 64; channel += 2 * LANES) {
                 Floats block[5][2] = {0};
-                FOR(i, 32) EACH(k, 5) EACH(v, 2) block[k][v] += tiles[down][t + k][i] * AT(taps[i] + channel)[v];
+                _Pragma("GCC unroll 2") FOR(i, 32) EACH(k, 5) EACH(v, 2) block[k][v] += tiles[down][t + k][i] * AT(taps[i] + channel)[v];
                 EACH(k, 5) EACH(v, 2) AT(products[t + k][down] + channel)[v] = block[k][v];
             }
         }
