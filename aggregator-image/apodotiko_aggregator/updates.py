@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from apodotiko.wire.transfer import Download, Transfer
 # Small enough that a block of all open updates stays in the processor's cache.
 _BLOCK_BYTES = 4 * 2**20
 # Over a network, few long reads side by side matter more than the cache.
-_REMOTE_BLOCK_BYTES = 32 * 2**20
+_REMOTE_BLOCK_BYTES = 16 * 2**20
 _OPEN_UPDATES = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
@@ -57,10 +58,7 @@ class Updates:
             opened = list(zip(parts, run(lambda part: self._open(part, stack), parts), strict=True))
             good = [(part, stream) for part, stream in opened if stream]
             with np.errstate(all="ignore"):
-                yield (
-                    [part for part, _ in good],
-                    self._blocks([stream for _, stream in good], run, _REMOTE_BLOCK_BYTES if remote else _BLOCK_BYTES),
-                )
+                yield [part for part, _ in good], self._blocks([stream for _, stream in good], run, remote)
 
     def groups(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
         """`reading`, a few updates at a time."""
@@ -110,17 +108,26 @@ class Updates:
         if [slot for slot in slots if slot.size] != [slot for slot in self._sent if slot.size]:
             raise BadTensorsError("its tensors are not in the model's order")
 
-    def _blocks(self, opened: list[_Opened], run: Callable[..., Iterator[Any]], block_bytes: int) -> Iterator[Block]:
+    def _blocks(self, opened: list[_Opened], run: Callable[..., Iterator[Any]], remote: bool) -> Iterator[Block]:
+        """From a store, the next block arrives while this one is used. `map` reads a file only when it is asked."""
         if not opened:
             return
-        buffer = np.empty((len(opened), max(64, block_bytes // len(opened) // 64 * 64)), np.uint8)
+        streams, stretches = [update.stream for update in opened], list(self._stretches(len(opened), remote))
+        reads = (run(fill, streams, block.rows) for block, _ in stretches)
+        reading = next(reads, iter(()))
+        for block, dtype in stretches:
+            list(reading)
+            reading = next(reads, reading)
+            rows = widen(block.rows, dtype) if block.slot.dtype in FLOATS else block.rows
+            if block.slot.name in opened[0].scales:
+                rows *= np.array([[update.scales[block.slot.name]] for update in opened], np.float32)
+            yield Block(block.slot, block.span, rows)
+
+    def _stretches(self, count: int, remote: bool) -> Iterator[tuple[Block, str]]:
+        """Blocks yet to be filled, and the type in which each travels."""
+        width = max(64, (_REMOTE_BLOCK_BYTES if remote else _BLOCK_BYTES) // count // 64 * 64)
+        buffers = cycle(np.empty((2 if remote else 1, count, width), np.uint8))
         for slot, sent in zip(self.slots, self._sent, strict=True):
-            typed = buffer.view(STORAGE[sent.dtype])
-            for start in range(0, slot.size, typed.shape[1]):
-                rows = typed[:, : slot.size - start]
-                list(run(fill, [update.stream for update in opened], rows))
-                if slot.dtype in FLOATS:
-                    rows = widen(rows, sent.dtype)
-                if slot.name in opened[0].scales:
-                    rows *= np.array([[update.scales[slot.name]] for update in opened], np.float32)
-                yield Block(slot, slice(start, start + rows.shape[1]), rows)
+            for start in range(0, slot.size, width // np.dtype(STORAGE[sent.dtype]).itemsize):
+                rows = next(buffers).view(STORAGE[sent.dtype])[:, : slot.size - start]
+                yield Block(slot, slice(start, start + rows.shape[1]), rows), sent.dtype

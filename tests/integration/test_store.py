@@ -6,11 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
 import pytest
+import torch
+from safetensors.torch import load
 
 from apodotiko.errors import ConflictError, InputError, MissingObjectError, StoreError
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.s3 import S3Access, S3Store
+from apodotiko.wire.plan import FoldPlan, Part
 from apodotiko.wire.transfer import Transfer
+from apodotiko_aggregator.fold import run_fold
+from apodotiko_client.weights import header_of, writer
 from tests.support.servers import StoreGate, forward, http_server
 
 
@@ -120,3 +125,17 @@ def test_transfers_follow_no_redirect_read_no_file_and_take_no_more_than_the_lim
             pass
     with pytest.raises(InputError, match="'file' is not allowed"):
         Transfer().read(tmp_path.as_uri(), 100)
+
+
+def test_a_fold_from_s3_reads_ahead_without_mixing_blocks(s3_store, monkeypatch):
+    monkeypatch.setattr("apodotiko_aggregator.updates._REMOTE_BLOCK_BYTES", 1024)
+    torch.manual_seed(0)
+    store, updates = s3_store(), [{"a": torch.randn(5000), "b": torch.randn(3, 7)} for _ in range(4)]
+    updates[3]["a"][4000] = torch.nan
+    for number, update in enumerate(updates):
+        Transfer().create(lambda key=str(number): store.create_url(key), writer(header_of(update), update))
+    parts = [Part(number, store.read_url(str(number)), 1) for number in range(4)]
+    outcome = run_fold(FoldPlan(parts, store.read_url("0"), store.create_url("model"), store.create_url("outcome")))
+    assert outcome.rejected == {3: "a holds NaN or infinity"}
+    mean = {name: sum(update[name] for update in updates[:3]) / 3 for name in "ab"}
+    torch.testing.assert_close(load(store.read("model")[0]), mean)
