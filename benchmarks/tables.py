@@ -46,8 +46,8 @@ def minutes_and_cost(rows):
         return "not run"
     if middle(rows, "seconds") == math.inf:
         return f"not reached ({max(row['best'] for row in rows):.3f})"
-    times = sorted(f"{row['seconds'] / 60:09.1f}" if row["reached"] else "never" for row in rows)
-    spread = f" [{times[0].lstrip('0')} to {times[-1].lstrip('0')}]" if len(rows) > 1 else ""
+    times = [middle([row], "seconds") / 60 for row in rows]
+    spread = f" [{min(times):.1f} to {max(times):.1f}]".replace("inf", "never") if len(rows) > 1 else ""
     return f"{middle(rows, 'seconds') / 60:.1f}{spread} (${middle(rows, 'cost_usd'):.2f})"
 
 

@@ -1,4 +1,4 @@
-"""The workloads' tasks with their gradients from C, since autograd takes three to ten times as long on these batches.
+"""The workloads' tasks with their gradients from C, since autograd takes up to five times as long on these batches.
 
 The models, the data, the trainer and the evaluation stay the product's, as do the optimisers but for `FastCnn`'s.
 """
