@@ -38,14 +38,12 @@ def fairness(bench, workload):
     """Apodotiko gets what `adaptive` spent to reach the target."""
     for seed in SEEDS:
         if not bench.find("fairness", workload, seed):
-            plan = bench.plan(workload)
-            budget = bench.row(workload, "adaptive", seed, **strategy("adaptive"))["cost_usd"]
+            plan, ours = bench.plan(workload), bench.run(workload, "adaptive", seed, **strategy("adaptive"))
+            budget = round(ours.measures().cost_usd, 4)
             stop = plan.training.spec.stop.manifest() | {"maxCostUsd": budget}
-            row = {"label": workload, "seed": seed, "cost_usd": budget}
-            for name in ("adaptive", "apodotiko"):
-                run = bench.simulate(plan.changed(seed=seed, stop=stop, **strategy(name)), f"fair-{name}", "paper")
-                row[name] = worst_tenth(run, bench.data_dir)
-            bench.append("fairness", row)
+            theirs = bench.simulate(plan.changed(seed=seed, stop=stop, **strategy("apodotiko")), "same-cost", "paper")
+            scores = {"adaptive": worst_tenth(ours, bench.data_dir), "apodotiko": worst_tenth(theirs, bench.data_dir)}
+            bench.append("fairness", {"label": workload, "seed": seed, "cost_usd": budget} | scores)
 
 
 def stress(bench, workload):

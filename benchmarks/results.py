@@ -75,15 +75,18 @@ class Bench:
             file.write(json.dumps(row, separators=(",", ":")) + "\n")
         return row
 
-    def row(self, workload, label, seed=1, profile="paper", baseline="fedavg", **fields):
+    def run(self, workload, label, seed=1, profile="paper", baseline="fedavg", **fields):
         """Past three times the baseline's time, or fifteen times its cost, a run has not reached the target."""
-        if row := self.find(workload, label, seed):
-            return row
         plan = self.plan(workload)
         stop = plan.training.spec.stop.manifest()
         if label != baseline:
             reference = [row for row in read_rows(self.results, workload) if row["label"] == baseline]
             stop["maxSeconds"] = 3 * median(row["seconds"] for row in reference)
             stop["maxCostUsd"] = 15 * median(row["cost_usd"] for row in reference)
-        run = self.simulate(plan.changed(seed=seed, stop=stop, **fields), label, profile)
-        return self.keep(workload, label, run, stop["targetAccuracy"])
+        return self.simulate(plan.changed(seed=seed, stop=stop, **fields), label, profile)
+
+    def row(self, workload, label, seed=1, **settings):
+        if row := self.find(workload, label, seed):
+            return row
+        run = self.run(workload, label, seed, **settings)
+        return self.keep(workload, label, run, run.checkpoint.state.spec.stop.target_accuracy)

@@ -6,7 +6,7 @@ import re
 from statistics import geometric_mean, mean, median
 
 from apodotiko.report import charts
-from benchmarks.results import HERE, SEEDS, read_rows
+from benchmarks.results import HERE, read_rows
 
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
 SMALL = ("shards", "writers", "plays", "speech")
@@ -56,18 +56,8 @@ def cold_and_bias(rows):
     return "{:.2f}, {:g}".format(*figures) if rows else "not run"
 
 
-def unfinished(workload, *strategies):
-    """Says so where a median is over fewer seeds than the method asks for."""
-    counts = [len(rows_of(workload, name)) for name in strategies if name in ("fedavg", "apodotiko", "adaptive")]
-    is_short = counts and workload != "mnist" and 0 < min(counts) < len(SEEDS)
-    return f", {min(counts)} of {len(SEEDS)} seeds" if is_short else ""
-
-
 def by_workload(cell):
-    return table(
-        ["", *WORKLOADS],
-        [[name, *(cell(rows_of(it, name)) + unfinished(it, name) for it in WORKLOADS)] for name in STRATEGIES],
-    )
+    return table(["", *WORKLOADS], [[name, *(cell(rows_of(it, name)) for it in WORKLOADS)] for name in STRATEGIES])
 
 
 def ratios():
