@@ -1,10 +1,10 @@
 """Opens updates as streams, and refuses those that do not match the model."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, repeat
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from apodotiko.wire.transfer import Download, Transfer
 # Small enough that a block of all open updates stays in the processor's cache.
 _BLOCK_BYTES = 4 * 2**20
 # Over a network, few long reads side by side matter more than the cache.
-_REMOTE_BLOCK_BYTES = 16 * 2**20
+_REMOTE_BLOCK_BYTES = 32 * 2**20
+_REMOTE_READERS = 16
 _OPEN_UPDATES = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
@@ -54,11 +55,12 @@ class Updates:
         """Those of `parts` whose header is right, and their data."""
         with ExitStack() as stack:
             remote = any(not part.url.startswith("file:") for part in parts)
-            run: Callable[..., Iterator[Any]] = stack.enter_context(ThreadPoolExecutor(16)).map if remote else map
-            opened = list(zip(parts, run(lambda part: self._open(part, stack), parts), strict=True))
+            readers = ThreadPoolExecutor(_REMOTE_READERS if remote else 1)
+            stack.callback(readers.shutdown, cancel_futures=True)
+            opened = list(zip(parts, readers.map(lambda part: self._open(part, stack), parts), strict=True))
             good = [(part, stream) for part, stream in opened if stream]
             with np.errstate(all="ignore"):
-                yield [part for part, _ in good], self._blocks([stream for _, stream in good], run, remote)
+                yield [part for part, _ in good], self._blocks([stream for _, stream in good], readers, remote)
 
     def groups(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
         """`reading`, a few updates at a time."""
@@ -108,12 +110,19 @@ class Updates:
         if [slot for slot in slots if slot.size] != [slot for slot in self._sent if slot.size]:
             raise BadTensorsError("its tensors are not in the model's order")
 
-    def _blocks(self, opened: list[_Opened], run: Callable[..., Iterator[Any]], remote: bool) -> Iterator[Block]:
-        """From a store, the next block arrives while this one is used. `map` reads a file only when it is asked."""
+    def _blocks(self, opened: list[_Opened], readers: Executor, remote: bool) -> Iterator[Block]:
+        """The next block is read while this one is used."""
         if not opened:
             return
         streams, stretches = [update.stream for update in opened], list(self._stretches(len(opened), remote))
-        reads = (run(fill, streams, block.rows) for block, _ in stretches)
+        # Handing work to a thread takes longer than a short read from a file, so files go in one lot.
+        lots = [[row] for row in range(len(opened))] if remote else [list(range(len(opened)))]
+
+        def read(lot: list[int], rows: NDArray[Any]) -> None:
+            for row in lot:
+                fill(streams[row], rows[row])
+
+        reads = (readers.map(read, lots, repeat(block.rows)) for block, _ in stretches)
         reading = next(reads, iter(()))
         for block, dtype in stretches:
             list(reading)
@@ -126,8 +135,10 @@ class Updates:
     def _stretches(self, count: int, remote: bool) -> Iterator[tuple[Block, str]]:
         """Blocks yet to be filled, and the type in which each travels."""
         width = max(64, (_REMOTE_BLOCK_BYTES if remote else _BLOCK_BYTES) // count // 64 * 64)
-        buffers = cycle(np.empty((2 if remote else 1, count, width), np.uint8))
+        buffers = cycle(np.empty((2, count, width), np.uint8))
         for slot, sent in zip(self.slots, self._sent, strict=True):
-            for start in range(0, slot.size, width // np.dtype(STORAGE[sent.dtype]).itemsize):
-                rows = next(buffers).view(STORAGE[sent.dtype])[:, : slot.size - start]
+            # Narrow types are widened to float32, and that copy must fit the same budget.
+            length = width // max(4, np.dtype(STORAGE[sent.dtype]).itemsize)
+            for start in range(0, slot.size, length):
+                rows = next(buffers).view(STORAGE[sent.dtype])[:, : min(length, slot.size - start)]
                 yield Block(slot, slice(start, start + rows.shape[1]), rows), sent.dtype

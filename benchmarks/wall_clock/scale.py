@@ -19,6 +19,7 @@ from benchmarks.wall_clock.rounds import on_the_test_cluster
 from tests.cluster.access import SYSTEM, pid_of
 from tests.cluster.rig.control_plane import HOME
 from tests.support.instant_client import instant_function
+from tests.support.processes import until
 from tests.support.resources import INSTANT, flclient, training
 
 TRAININGS, ROUNDS, TOKEN = 10, 10, secrets.token_hex(16)
@@ -44,7 +45,7 @@ def measure(folder, data_dir):
     (platform, space), authority, figures = on_the_test_cluster(), trustme.CA(), {}
     serve(port := platform.allowed_ports[0], authority.issue_cert("127.0.0.1"))
     space.secret("site", {"token": TOKEN, "ca.crt": authority.cert_pem.bytes().decode()})
-    operator = psutil.Process(pid_of(platform.leader()))
+    operator = psutil.Process(pid_of(until(platform.leader, "a leader")))
     spec = {"clientSelector": {}, "clientsPerRound": 10, "strategy": {"name": "fedavg"}, "stop": {"maxRounds": ROUNDS}}
     spec |= {"aggregator": {"mode": "function"}, "evaluation": {"template": INSTANT}}
     for before, size in ((0, 200), (200, 2000)):
