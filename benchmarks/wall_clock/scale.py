@@ -64,6 +64,7 @@ def measure(folder, data_dir):
     for place, (what, most) in enumerate((("Seconds", 10), ("MiB", 10), ("API writes a round", 1.1))):
         small, large = figures[200][place], figures[2000][place]
         yield f"{what}, 2,000 clients over 200", large / small, most, f"{large:.3g} against {small:.3g}"
+    time.sleep(70)  # A minute after its end, each training's Services are swept once more.
     writes = operator_writes(space)
     time.sleep(65)
     yield "Writes for an idle fleet in a minute", operator_writes(space) - writes, 0, "besides the Lease"
