@@ -59,7 +59,8 @@ def measure(folder, data_dir):
         with (folder / str(number)).open("wb") as file:
             writer(header_of(tensors), tensors)(file)
         records.append(RecordDict({"arrays": ArrayRecord(tensors), "metrics": MetricRecord({"n": 100 + number})}))
-    ratio, detail = paired(lambda: fold(files), lambda: aggregate_arrayrecords(records, "n"))
+    os.sync()  # Or the fold's own fsync would wait for these 750 MiB.
+    ratio, detail = paired(lambda: fold(files), lambda: aggregate_arrayrecords(records, "n"), 31)
     yield "Fold from files, over Flower's from memory", ratio, 0.6, detail
 
     name, model_mib = "7.weight", (folder / "0").stat().st_size / 2**20
