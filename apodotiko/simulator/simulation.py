@@ -33,8 +33,7 @@ async def simulate(plan: Plan, options: RunOptions, profile: Profile) -> dict[st
         world, progress = _world(workspace, plan, profile), Progress(workspace.journal, options)
         if not workspace.is_done:
             workspace.withdraw_published_model()
-            # A spare worker keeps the cores busy while another waits for the disk or for its next request.
-            async with worker_pool(options, options.workers or cores() + 1) as pool:
+            async with worker_pool(options, options.workers or cores()) as pool:
                 await _Simulation(workspace, world, pool, progress).run(plan)
         return workspace.write_results()
 

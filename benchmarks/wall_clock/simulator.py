@@ -41,7 +41,11 @@ def bare(data_dir):
 
 
 def measure(folder, data_dir):
-    seconds, plain = ours(folder, data_dir), bare(data_dir)
-    yield "Simulator, over a bare loop", seconds / plain, 1.15, f"{seconds:.1f} s against {plain:.1f} s"
-    flower = isolated("benchmarks.wall_clock.flower_simulation", folder, data_dir)
-    yield "Simulator, over Flower's simulation", seconds / flower, 0.5, f"{seconds:.1f} s against {flower:.1f} s"
+    peer = "benchmarks.wall_clock.flower_simulation"
+    turns = [
+        (ours(folder / str(turn), data_dir), bare(data_dir), isolated(peer, folder, data_dir)) for turn in range(3)
+    ]
+    seconds, plain, flower = np.array(turns).T
+    for what, theirs, most in (("a bare loop", plain, 1.15), ("Flower's simulation", flower, 0.5)):
+        detail = f"{np.median(seconds):.1f} s against {np.median(theirs):.1f} s"
+        yield f"Simulator, over {what}", float(np.median(seconds / theirs)), most, detail
