@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from apodotiko.errors import ApodotikoError, describe
 from apodotiko.wire.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
 from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, fill, narrow, read_header, widen
 from apodotiko.wire.transfer import Download, Transfer
-from apodotiko_aggregator.guards import guarded_mean
-from apodotiko_aggregator.mean import Tensors, add_bases, weighted_mean
+from apodotiko_aggregator.guards import guarded
+from apodotiko_aggregator.mean import weighted_mean, with_bases
 from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement, stretch
+from apodotiko_aggregator.stretches import Means, SpoiledError
 from apodotiko_aggregator.updates import Updates
 
 
@@ -32,26 +33,37 @@ def run_fold(plan: FoldPlan, files: bool = False) -> FoldOutcome:
 def fold(plan: FoldPlan, transfer: Transfer) -> FoldOutcome:
     with closing(transfer.open(plan.model_url)) as stream:
         model = read_header(stream, stream.size)
-    updates = Updates(transfer, model, plan.encoding)
-    means = guarded_mean(updates, plan.parts, plan.guard) if plan.guard else weighted_mean(updates, plan.parts)
-    if means is not None:
-        if plan.base_urls:
-            add_bases(means, Updates(transfer, model, "weights"), plan.base_urls, updates.accepted(plan.parts))
-        with ExitStack() as stack:
-            writer = _Writer(plan, model, means, len(updates.accepted(plan.parts)), transfer, stack)
-            created = transfer.create(lambda: plan.model_out_url, writer.write_model)
-            if created and (url := plan.moments_out_url):
-                created = transfer.create(lambda: url, writer.write_moments)
-        if not created:
-            raise ApodotikoError("an earlier try at this fold left its output behind")
-    return FoldOutcome(updates.rejected)
+    is_remote = not plan.model_url.startswith("file:")
+    updates = Updates(transfer, model, plan.encoding, is_remote)
+    combine = guarded(updates, plan.parts, plan.guard) if plan.guard else weighted_mean
+    while parts := updates.accepted(plan.parts):
+        with suppress(SpoiledError), ExitStack() as stack:
+            means = Means(combine(updates, parts, stack), updates, parts)
+            if plan.base_urls:
+                models = Updates(transfer, model, "weights", is_remote)
+                means = Means(with_bases(means, models, plan.base_urls, parts, stack), updates, parts)
+            _store(plan, _Writer(plan, model, means, len(parts), transfer, stack), transfer)
+            break
+    return FoldOutcome(dict(sorted(updates.rejected.items())))
+
+
+def _store(plan: FoldPlan, writer: "_Writer", transfer: Transfer) -> None:
+    created = transfer.create(lambda: plan.model_out_url, writer.write_model)
+    if created and (url := plan.moments_out_url):
+        created = transfer.create(lambda: url, writer.write_moments)
+    if not created:
+        raise ApodotikoError("an earlier try at this fold left its output behind")
+
+
+class _OverflowError(ApodotikoError):
+    """A new value does not fit its type."""
 
 
 class _Writer:
-    """Streams the old model and moments in, and the new ones out."""
+    """Streams the means, the old model and its moments in, and the new ones out."""
 
     def __init__(
-        self, plan: FoldPlan, model: Header, means: Tensors, accepted: int, transfer: Transfer, stack: ExitStack
+        self, plan: FoldPlan, model: Header, means: Means, accepted: int, transfer: Transfer, stack: ExitStack
     ) -> None:
         self._plan, self._model, self._means, self._accepted = plan, model, means, accepted
         self._parameters, self._moment_count = parameter_names(model), MOMENT_COUNTS[plan.step.name]
@@ -69,14 +81,13 @@ class _Writer:
 
     def write_model(self, file: IO[bytes]) -> None:
         file.write(self._model.encode())
-        for slot in self._model.slots:
-            means, (length, width) = self._means.pop(slot.name), stretch(self._plan.step, slot.shape)
-            for start in range(0, slot.size, length):
-                mean = means[start : start + length]
-                old = _read(self._old_model, slot.dtype, mean.shape) if self._old_model else mean
-                with np.errstate(all="ignore"):
-                    is_float = slot.dtype in FLOATS
-                    file.write(_stored(self._new_values(slot, old, mean, width), slot) if is_float else mean.data)
+        try:
+            for slot in self._model.slots:
+                self._write_tensor(file, slot)
+        except _OverflowError:
+            self._means.confirm()  # The update that is too large here may hold NaN further on, and is then left out.
+            raise
+        self._means.confirm()
 
     def write_moments(self, file: IO[bytes]) -> None:
         parameters = (slot for slot in self._model.slots if slot.name in self._parameters)
@@ -84,6 +95,15 @@ class _Writer:
         file.write(Header(slots, {}).encode())
         self._new_moments.seek(0)
         shutil.copyfileobj(self._new_moments, file)
+
+    def _write_tensor(self, file: IO[bytes], slot: Slot) -> None:
+        length, width = stretch(self._plan.step, slot.shape)
+        for start in range(0, slot.size, length):
+            mean = self._means.take(min(length, slot.size - start))
+            old = _read(self._old_model, slot.dtype, mean.shape) if self._old_model else mean
+            with np.errstate(all="ignore"):
+                is_float = slot.dtype in FLOATS
+                file.write(_stored(self._new_values(slot, old, mean, width), slot) if is_float else mean.data)
 
     def _new_values(self, slot: Slot, old: NDArray[Any], mean: NDArray[Any], width: int) -> NDArray[Any]:
         plan = self._plan
@@ -96,7 +116,7 @@ class _Writer:
             moments = _read(self._old_moments, kept.dtype, (len(mean), self._moment_count))
         else:
             moments = first_moments(plan.step, len(mean))
-        change = plan.scale * (mean if self._has_changes else mean - old)
+        change = plan.scale * (mean.astype(np.float64) if self._has_changes else mean - old)
         new: NDArray[Any] = old + movement(plan.step, change, moments, width)
         if self._moment_count:
             self._new_moments.write(_stored(moments, kept))
@@ -116,5 +136,5 @@ def _read(stream: Download, dtype: str, shape: tuple[int, ...]) -> NDArray[np.fl
 def _stored(values: NDArray[Any], slot: Slot) -> memoryview:
     stored = narrow(values, slot.dtype)
     if not np.isfinite(widen(stored, slot.dtype)).all():
-        raise ApodotikoError(f"{slot.name} would overflow {slot.dtype}; lower the learning rates")
+        raise _OverflowError(f"{slot.name} would overflow {slot.dtype}; lower the learning rates")
     return stored.data

@@ -3,42 +3,47 @@
 import math
 import resource
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
 from statistics import median
 
 import numpy as np
 
 from apodotiko.wire.plan import Guard, Part
 from apodotiko.wire.tensors import FLOATS
-from apodotiko_aggregator.mean import Tensors, copy_heaviest, weighted_mean, without_rejected, zeros
-from apodotiko_aggregator.updates import Updates
+from apodotiko_aggregator.mean import waves, weighted_mean
+from apodotiko_aggregator.stretches import Stretches
+from apodotiko_aggregator.updates import Opened, Updates
 
-_NOISE_STRETCH = 2**16
 
-
-def guarded_mean(updates: Updates, parts: list[Part], guard: Guard) -> Tensors | None:
+def guarded(updates: Updates, parts: list[Part], guard: Guard) -> Callable[[Updates, list[Part], ExitStack], Stretches]:
+    """What stands in for `weighted_mean`. For clipping, this reads all updates once."""
     if guard.method != "clip":
-        return without_rejected(updates, parts, lambda kept: _middle(updates, kept, guard))
-    norms = _norms(updates, parts)
-    if not norms:
-        return None
+        return partial(_middle, guard)
+    return partial(_clipped, guard, _norms(updates, parts))
+
+
+def _clipped(guard: Guard, norms: dict[int, float], updates: Updates, parts: list[Part], stack: ExitStack) -> Stretches:
     bound = guard.clip_norm or median(norms.values())
-    means = weighted_mean(updates, parts, {id: bound / norm for id, norm in norms.items() if norm > bound})
-    if means and guard.noise_multiplier:
-        _add_noise(means, updates.parameters, guard.noise_multiplier * bound * _largest_share(updates.accepted(parts)))
-    return means
+    means = weighted_mean(updates, parts, stack, {id: bound / norm for id, norm in norms.items() if norm > bound})
+    if not guard.noise_multiplier:
+        return means
+    return _noised(means, updates.parameters, guard.noise_multiplier * bound * _largest_share(parts))
 
 
 def _norms(updates: Updates, parts: list[Part]) -> dict[int, float]:
     norms: dict[int, float] = {}
-    for group, blocks in updates.groups(parts):
-        squares = np.zeros(len(group))
-        for block in blocks:
-            if block.slot.name in updates.parameters:
-                squares += np.einsum("ij,ij->i", block.rows, block.rows, dtype=np.float64)
-                if not np.isfinite(squares).all():
-                    updates.reject_not_finite(group, block)
-        norms |= {part.id: math.sqrt(square) for part, square in zip(group, squares, strict=True)}
+    for wave in waves(parts):
+        with ExitStack() as stack, np.errstate(all="ignore"):
+            opened = updates.open(wave, stack)
+            squares = np.zeros(len(opened))
+            for block in updates.blocks(opened):
+                if block.slot.name in updates.parameters:
+                    squares += np.einsum("ij,ij->i", block.rows, block.rows, dtype=np.float64)
+                    if not np.isfinite(squares).all():
+                        updates.reject_not_finite(opened, block)
+        norms |= {it.part.id: math.sqrt(square) for it, square in zip(opened, squares, strict=True)}
     return {id: norm for id, norm in norms.items() if id not in updates.rejected}
 
 
@@ -50,28 +55,30 @@ def _largest_share(parts: list[Part]) -> float:
     return max(shares.values()) / math.fsum(shares.values())
 
 
-def _add_noise(means: Tensors, names: set[str], deviation: float) -> None:
+def _noised(means: Stretches, names: set[str], deviation: float) -> Stretches:
     random = np.random.default_rng()  # From the system's entropy. Whoever knew a seed could subtract the noise.
-    for name in names:
-        for start in range(0, len(means[name]), _NOISE_STRETCH):
-            stretch = means[name][start : start + _NOISE_STRETCH]
-            stretch += random.normal(0, deviation, len(stretch))
+    for slot, values in means:
+        yield slot, values + random.normal(0, deviation, len(values)) if slot.name in names else values
 
 
-def _middle(updates: Updates, parts: list[Part], guard: Guard) -> Tensors:
-    """All updates are open at once, and the more there are, the shorter the stretch that is read of each."""
+def _middle(guard: Guard, updates: Updates, parts: list[Part], stack: ExitStack) -> Stretches:
+    """All updates are open at once."""
     with suppress(ValueError, OSError):
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, len(parts) + 256), hard))
     most = (len(parts) - 1) // 2
     cut = most if guard.method == "median" else min(most, math.ceil(round(guard.trim_fraction * len(parts), 9)))
-    result, heaviest = zeros(updates), max(parts, key=lambda part: part.weight)
-    with updates.reading(parts) as (group, blocks):
-        for block in blocks if len(group) == len(parts) else ():
-            if block.slot.dtype in FLOATS:
-                updates.reject_not_finite(group, block)
-                kept = np.sort(block.rows, axis=0)[cut : len(parts) - cut]
-                result[block.slot.name][block.span] = kept.mean(axis=0, dtype=np.float64)
-            else:
-                copy_heaviest(result, block, group, heaviest)
-    return result
+    opened = updates.open(parts, stack)
+    return _trimmed(updates, opened if len(opened) == len(parts) else [], cut)
+
+
+def _trimmed(updates: Updates, opened: list[Opened], cut: int) -> Stretches:
+    weights = [update.part.weight for update in opened]
+    for block in updates.blocks(opened):
+        if block.slot.dtype in FLOATS:
+            updates.reject_not_finite(opened, block)
+            with np.errstate(all="ignore"):
+                middle = np.sort(block.rows, axis=0)[cut : len(opened) - cut].mean(axis=0, dtype=np.float64)
+            yield block.slot, middle
+        else:
+            yield block.slot, block.rows[np.argmax(weights)].copy()

@@ -1,7 +1,9 @@
 """The weighted mean of the updates, in memory that does not grow with their number."""
 
 import math
+from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -9,67 +11,80 @@ from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError
 from apodotiko.wire.plan import Part
-from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE
-from apodotiko_aggregator.updates import Block, Updates
+from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, Slot
+from apodotiko_aggregator.stretches import Means, Stretches, ahead
+from apodotiko_aggregator.updates import Opened, Updates
 
-Tensors = dict[str, NDArray[Any]]
-"""Flat. Floats are float64; integers and booleans come whole from the heaviest update."""
-
-
-def without_rejected(updates: Updates, parts: list[Part], combine: Callable[[list[Part]], Tensors]) -> Tensors | None:
-    """A pass that meets a bad update finds all the others too, and is thrown away. None if all are rejected."""
-    while parts := updates.accepted(parts):
-        rejected_before = len(updates.rejected)
-        result = combine(parts)
-        if len(updates.rejected) == rejected_before:
-            return result
-        del result
-    return None
+# A wave of updates is open at once, and a thread sums each lane of it. Neither size follows the machine's cores,
+# since the order of a sum decides its last bit.
+_WAVE, _LANE = 32, 16
+_Share = Callable[[Slot, Part], float]
 
 
-def weighted_mean(updates: Updates, parts: list[Part], shrink: dict[int, float] | None = None) -> Tensors | None:
-    """`shrink` has a factor for the parameters of each update."""
-    return without_rejected(updates, parts, lambda kept: _sum(updates, kept, shrink or {}))
+def waves(parts: list[Part]) -> list[list[Part]]:
+    return [parts[start : start + _WAVE] for start in range(0, len(parts), _WAVE)]
 
 
-def add_bases(changes: Tensors, models: Updates, urls: list[str], parts: list[Part]) -> None:
+def weighted_mean(
+    updates: Updates, parts: list[Part], stack: ExitStack, shrink: dict[int, float] | None = None
+) -> Stretches:
+    """`shrink` has a factor for the parameters of each update. Only the last wave is still unread on return."""
+    total, heaviest = math.fsum(it.weight for it in parts), max(parts, key=lambda it: it.weight)
+
+    def share(slot: Slot, part: Part) -> float:
+        if slot.dtype not in FLOATS:
+            return part is heaviest
+        if slot.name in updates.parameters and shrink:
+            return part.weight / total * shrink.get(part.id, 1.0)
+        return 1 / len(parts) if slot.name.startswith(CONTROL_PREFIX) else part.weight / total
+
+    *earlier, last = waves(parts)
+    sums: list[tuple[Slot, NDArray[Any]]] = []
+    for wave in earlier:
+        with ExitStack() as wave_stack:
+            stretches = _added([iter(sums)] * bool(sums) + _lanes(updates, wave, share, wave_stack))
+            if sums:
+                deque(stretches, maxlen=0)
+            else:
+                sums = [(slot, it.astype(np.float64) if slot.dtype in FLOATS else it) for slot, it in stretches]
+    return _added([iter(sums)] * bool(sums) + _lanes(updates, last, share, stack))
+
+
+def with_bases(changes: Means, models: Updates, urls: list[str], parts: list[Part], stack: ExitStack) -> Stretches:
     """Turns the mean change of each parameter into the mean of the models that the clients ended with."""
     total = math.fsum(part.weight for part in parts)
-    bases = [Part(n, url, math.fsum(it.weight for it in parts if it.base == n) / total) for n, url in enumerate(urls)]
-    for group, blocks in models.groups(bases):
-        for block in blocks:
-            if block.slot.name in models.parameters:
-                changes[block.slot.name][block.span] += np.einsum("i,ij->j", [it.weight for it in group], block.rows)
+    weights = [math.fsum(it.weight for it in parts if it.base == number) / total for number in range(len(urls))]
+    bases = models.open([Part(number, url, weights[number]) for number, url in enumerate(urls)], stack)
     if models.rejected:
         raise ApodotikoError(
             f"a model that clients started from cannot be read: {next(iter(models.rejected.values()))}"
         )
+    for block in models.blocks(bases):
+        change, is_parameter = changes.take(block.rows.shape[1]), block.slot.name in models.parameters
+        yield block.slot, change + np.einsum("i,ij->j", weights, block.rows) if is_parameter else change
+    changes.confirm()
 
 
-def zeros(updates: Updates) -> Tensors:
-    return {s.name: np.zeros(s.size, np.float64 if s.dtype in FLOATS else STORAGE[s.dtype]) for s in updates.slots}
+def _lanes(updates: Updates, wave: list[Part], share: _Share, stack: ExitStack) -> list[Stretches]:
+    opened = updates.open(wave, stack)
+    return [ahead(_sum(updates, opened[at : at + _LANE], share), stack) for at in range(0, len(opened), _LANE)]
 
 
-def copy_heaviest(result: Tensors, block: Block, group: list[Part], heaviest: Part) -> None:
-    if heaviest in group:
-        result[block.slot.name][block.span] = block.rows[group.index(heaviest)]
+def _sum(updates: Updates, lane: list[Opened], share: _Share) -> Stretches:
+    for block in updates.blocks(lane):
+        shares = np.array([share(block.slot, update.part) for update in lane], block.rows.dtype)
+        # einsum and not BLAS, whose result can depend on the number of threads.
+        partial = np.einsum("i,ij->j", shares, block.rows)
+        # A sum is finite only if all its terms are, so a clean fold pays almost nothing for this check.
+        if not np.isfinite(partial).all():
+            updates.reject_not_finite(lane, block)
+        yield block.slot, partial
 
 
-def _sum(updates: Updates, parts: list[Part], shrink: dict[int, float]) -> Tensors:
-    sums, total, heaviest = zeros(updates), math.fsum(it.weight for it in parts), max(parts, key=lambda it: it.weight)
-    for group, blocks in updates.groups(parts):
-        weights, even = np.array([part.weight / total for part in group]), np.full(len(group), 1 / len(parts))
-        shrunk = weights * [shrink.get(part.id, 1.0) for part in group]
-        for block in blocks:
-            name = block.slot.name
-            if block.slot.dtype not in FLOATS:
-                copy_heaviest(sums, block, group, heaviest)
-                continue
-            shares = shrunk if name in updates.parameters else even if name.startswith(CONTROL_PREFIX) else weights
-            # einsum and not BLAS, whose result can depend on the number of threads.
-            partial = np.einsum("i,ij->j", shares.astype(block.rows.dtype), block.rows)
-            # A sum is finite only if all its terms are, so a clean fold pays almost nothing for this check.
-            if not np.isfinite(partial).all():
-                updates.reject_not_finite(group, block)
-            sums[name][block.span] += partial
-    return sums
+def _added(streams: list[Stretches]) -> Stretches:
+    """Adds the other streams to the first, in place."""
+    for (slot, total), *others in zip(*streams, strict=True):
+        with np.errstate(all="ignore"):
+            for _, values in others:
+                np.add(total, values, out=total)
+        yield slot, total

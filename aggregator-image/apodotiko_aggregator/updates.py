@@ -1,10 +1,9 @@
 """Opens updates as streams, and refuses those that do not match the model."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import cycle, repeat
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,10 @@ from apodotiko.wire.plan import SCALE_PREFIX, Encoding, Part, parameter_names, u
 from apodotiko.wire.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, fill, read_header, widen
 from apodotiko.wire.transfer import Download, Transfer
 
-# Small enough that a block of all open updates stays in the processor's cache.
-_BLOCK_BYTES = 4 * 2**20
-# Over a network, few long reads side by side matter more than the cache.
-_REMOTE_BLOCK_BYTES = 32 * 2**20
-_REMOTE_READERS = 16
-_OPEN_UPDATES = 32
+# Short enough to stay in the processor's cache. Each turn from one download to the next costs more than that saves.
+_STRETCH, _REMOTE_STRETCH = 2**16, 2**17
+_BLOCK_VALUES = 2**22
+_OPENERS = 16
 _NOT_FINITE = "{} holds NaN or infinity"
 
 
@@ -30,56 +27,61 @@ class Block:
 
     slot: Slot
     """As the model has it."""
-    span: slice
     rows: NDArray[Any]
-    """float32 or float64 for a tensor of floats, however it travelled."""
+    """float32 or float64 for a tensor of floats, however it travelled. The next block overwrites it."""
 
 
 @dataclass(frozen=True)
-class _Opened:
+class Opened:
+    part: Part
     stream: Download
     scales: dict[str, float]
 
 
 class Updates:
-    def __init__(self, transfer: Transfer, model: Header, encoding: Encoding) -> None:
+    def __init__(self, transfer: Transfer, model: Header, encoding: Encoding, is_remote: bool) -> None:
         self._transfer, self._sent = transfer, update_slots(model, encoding)
+        self._openers, self._stretch = (_OPENERS, _REMOTE_STRETCH) if is_remote else (1, _STRETCH)
         self.slots, self.parameters = model.slots, parameter_names(model)
         self.rejected: dict[int, str] = {}
 
     def accepted(self, parts: Sequence[Part]) -> list[Part]:
         return [part for part in parts if part.id not in self.rejected]
 
-    @contextmanager
-    def reading(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
-        """Those of `parts` whose header is right, and their data."""
-        with ExitStack() as stack:
-            remote = any(not part.url.startswith("file:") for part in parts)
-            readers = ThreadPoolExecutor(_REMOTE_READERS if remote else 1)
-            stack.callback(readers.shutdown, cancel_futures=True)
-            opened = list(zip(parts, readers.map(lambda part: self._open(part, stack), parts), strict=True))
-            good = [(part, stream) for part, stream in opened if stream]
-            with np.errstate(all="ignore"):
-                yield [part for part, _ in good], self._blocks([stream for _, stream in good], readers, remote)
+    def open(self, parts: Sequence[Part], stack: ExitStack) -> list[Opened]:
+        """Those of `parts` whose header is right."""
+        with ThreadPoolExecutor(self._openers) as openers:
+            return [it for it in openers.map(lambda part: self._open(part, stack), parts) if it]
 
-    def groups(self, parts: Sequence[Part]) -> Iterator[tuple[list[Part], Iterator[Block]]]:
-        """`reading`, a few updates at a time."""
-        for start in range(0, len(parts), _OPEN_UPDATES):
-            with self.reading(parts[start : start + _OPEN_UPDATES]) as group:
-                yield group
+    def blocks(self, opened: list[Opened]) -> Iterator[Block]:
+        """The more updates are open, the shorter the stretch that is read of each."""
+        if not opened:
+            return
+        length = max(16, min(self._stretch, _BLOCK_VALUES // len(opened)))
+        for slot, sent in zip(self.slots, self._sent, strict=True):
+            buffer = np.empty((len(opened), min(length, slot.size)), STORAGE[sent.dtype])
+            for start in range(0, slot.size, length):
+                rows = buffer[:, : slot.size - start]
+                for update, row in zip(opened, rows, strict=True):
+                    fill(update.stream, row)
+                rows = widen(rows, sent.dtype) if slot.dtype in FLOATS else rows
+                if slot.name in opened[0].scales:
+                    with np.errstate(all="ignore"):
+                        rows *= np.array([[update.scales[slot.name]] for update in opened], np.float32)
+                yield Block(slot, rows)
 
-    def reject_not_finite(self, parts: list[Part], block: Block) -> None:
-        for part, finite in zip(parts, np.isfinite(block.rows).all(axis=1), strict=True):
+    def reject_not_finite(self, opened: list[Opened], block: Block) -> None:
+        for update, finite in zip(opened, np.isfinite(block.rows).all(axis=1), strict=True):
             if not finite:
-                self.rejected.setdefault(part.id, _NOT_FINITE.format(block.slot.name))
+                self.rejected.setdefault(update.part.id, _NOT_FINITE.format(block.slot.name))
 
-    def _open(self, part: Part, stack: ExitStack) -> _Opened | None:
+    def _open(self, part: Part, stack: ExitStack) -> Opened | None:
         try:
             stream = self._transfer.open(part.url)
             stack.callback(stream.close)
             header = read_header(stream, stream.size)
             self._check(header.slots)
-            return _Opened(stream, self._scales(header))
+            return Opened(part, stream, self._scales(header))
         except MissingObjectError:
             self.rejected[part.id] = "it is not in the store"
         except InputError as error:
@@ -109,36 +111,3 @@ class Updates:
             raise BadTensorsError(f"it has the unknown tensor {next(iter(found))[:100]}")
         if [slot for slot in slots if slot.size] != [slot for slot in self._sent if slot.size]:
             raise BadTensorsError("its tensors are not in the model's order")
-
-    def _blocks(self, opened: list[_Opened], readers: Executor, remote: bool) -> Iterator[Block]:
-        """The next block is read while this one is used."""
-        if not opened:
-            return
-        streams, stretches = [update.stream for update in opened], list(self._stretches(len(opened), remote))
-        # Handing work to a thread takes longer than a short read from a file, so files go in one lot.
-        lots = [[row] for row in range(len(opened))] if remote else [list(range(len(opened)))]
-
-        def read(lot: list[int], rows: NDArray[Any]) -> None:
-            for row in lot:
-                fill(streams[row], rows[row])
-
-        reads = (readers.map(read, lots, repeat(block.rows)) for block, _ in stretches)
-        reading = next(reads, iter(()))
-        for block, dtype in stretches:
-            list(reading)
-            reading = next(reads, reading)
-            rows = widen(block.rows, dtype) if block.slot.dtype in FLOATS else block.rows
-            if block.slot.name in opened[0].scales:
-                rows *= np.array([[update.scales[block.slot.name]] for update in opened], np.float32)
-            yield Block(block.slot, block.span, rows)
-
-    def _stretches(self, count: int, remote: bool) -> Iterator[tuple[Block, str]]:
-        """Blocks yet to be filled, and the type in which each travels."""
-        width = max(64, (_REMOTE_BLOCK_BYTES if remote else _BLOCK_BYTES) // count // 64 * 64)
-        buffers = cycle(np.empty((2, count, width), np.uint8))
-        for slot, sent in zip(self.slots, self._sent, strict=True):
-            # Narrow types are widened to float32, and that copy must fit the same budget.
-            length = width // max(4, np.dtype(STORAGE[sent.dtype]).itemsize)
-            for start in range(0, slot.size, length):
-                rows = next(buffers).view(STORAGE[sent.dtype])[:, : min(length, slot.size - start)]
-                yield Block(slot, slice(start, start + rows.shape[1]), rows), sent.dtype

@@ -128,7 +128,7 @@ def test_transfers_follow_no_redirect_read_no_file_and_take_no_more_than_the_lim
 
 
 def test_a_fold_from_s3_reads_ahead_without_mixing_blocks(s3_store, monkeypatch):
-    monkeypatch.setattr("apodotiko_aggregator.updates._REMOTE_BLOCK_BYTES", 1024)
+    monkeypatch.setattr("apodotiko_aggregator.updates._REMOTE_STRETCH", 64)
     torch.manual_seed(0)
     store, updates = s3_store(), [{"a": torch.randn(5000), "b": torch.randn(3, 7)} for _ in range(4)]
     updates[3]["a"][4000] = torch.nan

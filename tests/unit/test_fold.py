@@ -91,6 +91,27 @@ def test_a_bad_update_is_rejected_and_nothing_of_it_reaches_the_result(tmp_path,
     assert folding.fold([bad]) is None
 
 
+@pytest.mark.parametrize("bad", [[0], [17], [31, 32], [69], list(range(32)), list(range(32, 64)), list(range(64, 70))])
+@pytest.mark.parametrize("is_absent", [False, True])
+def test_bad_updates_are_left_out_wherever_they_stand_among_many(tmp_path, bad, is_absent):
+    updates = [{"a": np.full(70_000, float(n)), "count": torch.tensor(n), "z": [n]} for n in range(70)]
+    folding, weights = Folding(tmp_path, updates[0]), [1 + n * 37 % 70 for n in range(70)]
+    for number in bad:
+        updates[number] = tmp_path / "absent" if is_absent else updates[number] | {"z": [np.nan]}
+    result, good = folding.fold(updates, weights), [n for n in range(70) if n not in bad]
+    mean = np.average(good, weights=[weights[n] for n in good])
+    assert list(folding.outcome.rejected) == bad
+    assert [result["a"].min().item(), result["a"].max().item(), result["z"].item()] == pytest.approx([mean] * 3)
+    assert result["count"].item() == max(good, key=weights.__getitem__)
+
+
+def test_an_update_with_nan_at_its_end_cannot_stop_the_fold_by_overflowing_at_its_start(tmp_path):
+    folding = Folding(tmp_path, {"a": np.full(2**20, 3e38), "z": [0]})
+    updates = [{"a": np.full(2**20, 3e38), "z": [np.nan]}, {"a": np.zeros(2**20), "z": [1]}]
+    assert folding.fold(updates, encoding="deltas")["z"].item() == 1
+    assert folding.outcome.rejected == {0: "z holds NaN or infinity"}
+
+
 def test_a_model_that_would_overflow_is_never_written(tmp_path):
     folding = Folding(tmp_path, {"w": torch.tensor([60_000], dtype=torch.float16)})
     assert folding.fold([{"w": [60_000]}], encoding="deltas") is None

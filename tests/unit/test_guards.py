@@ -94,3 +94,11 @@ def test_changes_rebuild_the_mean_of_whole_models_even_from_an_older_round(tmp_p
     urls = [folding.model.as_uri(), folding.save({"w": bases[1]}).as_uri()]
     result = folding.fold([folding.save(*it) for it in sent], [3, 1], encoding=encoding, base_urls=urls, bases=[0, 1])
     assert (result["w"] - torch.tensor([0.75, 0.25]) @ (bases + changes)).abs().max() <= error
+
+
+def test_a_change_with_nan_in_its_buffers_is_left_out_with_the_model_that_it_started_from(tmp_path):
+    folding = Folding(tmp_path, {"w": [1], "variance": [1]}, '["variance"]')
+    urls = [folding.model.as_uri(), folding.save({"w": [100], "variance": [1]}).as_uri()]
+    updates = [{"w": [2], "variance": [5]}, {"w": [2], "variance": [np.nan]}]
+    result = folding.fold(updates, encoding="deltas", base_urls=urls, bases=[0, 1])
+    assert (result["w"].item(), result["variance"].item(), list(folding.outcome.rejected)) == (3, 5, [1])
