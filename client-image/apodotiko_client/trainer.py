@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from apodotiko.errors import ApodotikoError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Task
 from apodotiko_client.batches import batches
+from apodotiko_client.dense_stack import DenseStack, is_dense_stack
 from apodotiko_client.optimizers import stepper
 from apodotiko_client.weights import Tensors, wide
 
@@ -49,6 +50,7 @@ class Trainer:
         self._stepped = parameters | {name: wide(tensor) for name, tensor in self._halves.items()}
         self._device = next(iter(parameters.values())).device
         self._descend = stepper(list(self._stepped.values()), local)
+        self._stack = DenseStack(model) if is_dense_stack(task, model) else None
 
     def train(
         self, dataset: Any, seed: int, planned: int, corrections: Corrections, cancelled: threading.Event
@@ -61,14 +63,7 @@ class Trainer:
         for batch, size in self._batches(dataset, seed, planned):
             if cancelled.is_set():
                 raise CancelledError("cancelled")
-            for tensor in self._parameters.values():
-                tensor.grad = None
-            if size == 1:
-                with _running_statistics(self._model):
-                    loss = self._task.train_step(self._model, batch)
-            else:
-                loss = self._task.train_step(self._model, batch)
-            loss.backward()  # type: ignore[no-untyped-call]
+            loss = self._backpropagate(batch, size)
             self._step(corrections, gradient_sums)
             loss_sum.add_(loss.detach().reshape(()), alpha=size)
             samples, steps = samples + size, steps + 1
@@ -81,6 +76,16 @@ class Trainer:
         for epoch in range(math.ceil(samples / len(dataset))):
             order = torch.randperm(len(dataset), generator=generator)[: samples - epoch * len(dataset)]
             yield from batches(dataset, order, self._local.batch_size, self._device)
+
+    def _backpropagate(self, batch: Any, size: int) -> torch.Tensor:
+        for tensor in self._parameters.values():
+            tensor.grad = None
+        if self._stack and self._stack.takes(batch):
+            return self._stack.backpropagate(*batch)
+        with _running_statistics(self._model) if size == 1 else nullcontext():
+            loss = self._task.train_step(self._model, batch)
+        loss.backward()  # type: ignore[no-untyped-call]
+        return loss
 
     def _step(self, corrections: Corrections, gradient_sums: Tensors) -> None:
         for name, half in self._halves.items():
