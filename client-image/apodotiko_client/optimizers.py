@@ -4,6 +4,7 @@ The classes cost a quarter of a small model's step, and seconds of a cold start 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,25 +50,22 @@ def _adam(tensors: list[Tensor], local: LocalTraining) -> Callable[[list[int], l
     first, second = ([torch.zeros_like(tensor) for tensor in tensors] for _ in range(2))
     # The fused kernel walks memory in order, which is right only if a tensor and its gradient are laid out alike.
     fused = all(it.is_contiguous() or it.is_contiguous(memory_format=torch.channels_last) for it in tensors)
-    steps = [torch.zeros((), device=tensor.device if fused else "cpu") for tensor in tensors]
+    counts = torch.zeros(len(tensors), dtype=torch.float32, device=tensors[0].device if fused else "cpu")
+    steps, decoupled = list(counts.unbind()), local.optimizer == "adamw"
+    settings: dict[str, Any] = {"lr": local.learning_rate, "weight_decay": local.weight_decay, "eps": 1e-8}
+    settings |= {"beta1": 0.9, "beta2": 0.999, "amsgrad": False, "maximize": False}
+    # `adam` sorts its tensors and counts their steps one by one, which takes nearly as long as a small model's kernel.
+    is_direct = fused and all(it.is_cpu and it.dtype == torch.float32 for it in tensors)
+    kernel, one = torch._fused_adamw_ if decoupled else torch._fused_adam_, torch.ones_like(counts)
 
     def step(live: list[int], gradients: list[Tensor]) -> None:
-        adam(
-            [tensors[index] for index in live],
-            gradients,
-            [first[index] for index in live],
-            [second[index] for index in live],
-            [],
-            [steps[index] for index in live],
-            fused=fused,
-            decoupled_weight_decay=local.optimizer == "adamw",
-            amsgrad=False,
-            beta1=0.9,
-            beta2=0.999,
-            lr=local.learning_rate,
-            weight_decay=local.weight_decay,
-            eps=1e-8,
-            maximize=False,
-        )
+        if is_direct and len(live) == len(tensors):
+            counts.add_(one)
+            kernel(tensors, gradients, first, second, [], steps, **settings)
+        else:
+            values, firsts, seconds, taken = ([it[index] for index in live] for it in (tensors, first, second, steps))
+            adam(
+                values, gradients, firsts, seconds, [], taken, fused=fused, decoupled_weight_decay=decoupled, **settings
+            )
 
     return step

@@ -65,7 +65,7 @@ class Trainer:
                 raise CancelledError("cancelled")
             loss = self._backpropagate(batch, size)
             self._step(corrections, gradient_sums)
-            loss_sum.add_(loss.detach().reshape(()), alpha=size)
+            loss_sum.add_(loss, alpha=size)
             samples, steps = samples + size, steps + 1
         loss_mean = loss_sum.item() / samples  # Waits for a GPU, so it comes before the clock is read.
         means = {name: total / steps for name, total in gradient_sums.items()}
@@ -85,7 +85,7 @@ class Trainer:
         with _running_statistics(self._model) if size == 1 else nullcontext():
             loss = self._task.train_step(self._model, batch)
         loss.backward()  # type: ignore[no-untyped-call]
-        return loss
+        return loss.detach().reshape(())
 
     def _step(self, corrections: Corrections, gradient_sums: Tensors) -> None:
         for name, half in self._halves.items():

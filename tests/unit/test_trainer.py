@@ -106,9 +106,11 @@ def test_the_optimisers_are_torchs(options, theirs, layout):
         theirs(reference.parameters()).step,
     )
     for model, step in zip((ours, reference), steps, strict=True):
-        for _ in range(5):
+        for number in range(5):
             model.zero_grad()
             model(images).square().mean().backward()
+            if number == 2:
+                model.bias.grad = None  # From here on, the two tensors have taken different numbers of steps.
             step()
     torch.testing.assert_close(ours.state_dict(), reference.state_dict())
 
