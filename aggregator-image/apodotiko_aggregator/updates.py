@@ -1,5 +1,6 @@
 """Opens updates as streams, and refuses those that do not match the model."""
 
+import mmap
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import InputError, MissingObjectError
-from apodotiko.wire.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots
+from apodotiko.wire.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots, wide_type
 from apodotiko.wire.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, fill, read_header, widen
 from apodotiko.wire.transfer import Download, Transfer
 
-# Short enough to stay in the processor's cache. Each turn from one download to the next costs more than that saves.
-_STRETCH, _REMOTE_STRETCH = 2**16, 2**17
+# From files, a stretch fits the processor's cache. Turning from one download to the next costs more than that saves.
+_STRETCH, _REMOTE_STRETCH = 2**16, 2**18
+# At least a full lane of the longest stretch, so that lanes of any width keep in step.
 _BLOCK_VALUES = 2**22
 _OPENERS = 16
 _NOT_FINITE = "{} holds NaN or infinity"
@@ -58,13 +60,18 @@ class Updates:
         if not opened:
             return
         length = max(16, min(self._stretch, _BLOCK_VALUES // len(opened)))
+        # Not from malloc, which would keep a freed buffer for every thread that ever had one.
+        memory = mmap.mmap(-1, 8 * len(opened) * length, access=mmap.ACCESS_COPY)
         for slot, sent in zip(self.slots, self._sent, strict=True):
-            buffer = np.empty((len(opened), min(length, slot.size)), STORAGE[sent.dtype])
+            kind = wide_type(sent.dtype) if slot.dtype in FLOATS else sent.dtype
             for start in range(0, slot.size, length):
-                rows = buffer[:, : slot.size - start]
+                rows = np.ndarray((len(opened), min(length, slot.size - start)), STORAGE[kind], memory)
                 for update, row in zip(opened, rows, strict=True):
-                    fill(update.stream, row)
-                rows = widen(rows, sent.dtype) if slot.dtype in FLOATS else rows
+                    if kind == sent.dtype:
+                        fill(update.stream, row)
+                    else:
+                        fill(update.stream, stored := np.empty(len(row), STORAGE[sent.dtype]))
+                        row[:] = widen(stored, sent.dtype)
                 if slot.name in opened[0].scales:
                     with np.errstate(all="ignore"):
                         rows *= np.array([[update.scales[slot.name]] for update in opened], np.float32)

@@ -74,24 +74,35 @@ def measure(folder, data_dir):
         "on standard normal weights",
     )
 
-    for count in (30, 300):
-        plan = json.dumps(plan_for(files, count).to_json())
-        peak = subprocess.run([sys.executable, "-c", PEAK], input=plan, capture_output=True, text=True, check=True)
-        yield (
-            f"Peak MiB, {count} updates",
-            float(peak.stdout),
-            round(4 * model_mib + 100),
-            f"the model is {model_mib:.0f} MiB",
-        )
+    def peaks(store, source):
+        for count in (30, 300):
+            plan = json.dumps(plan_for(store, count).to_json())
+            peak = subprocess.run([sys.executable, "-c", PEAK], input=plan, capture_output=True, text=True, check=True)
+            most, detail = round(4 * model_mib + 100), f"the model is {model_mib:.0f} MiB"
+            yield f"Peak MiB, {count} updates from {source}", float(peak.stdout), most, detail
 
+    yield from peaks(files, "files")
     with s3_server(folder / "s3") as endpoint, ThreadPoolExecutor(8) as threads:
         s3 = S3Store(f"s3://{BUCKET}", S3Access(endpoint, None, "us-east-1", ACCESS_KEY, SECRET_KEY))
         for number in range(UPDATES):
             s3.write(str(number), files.read(str(number))[0])
-        ratio, detail = paired(
-            lambda: fold(s3), lambda: list(threads.map(download, [it.url for it in plan_for(s3).parts]))
-        )
-        yield "Fold from S3, over only downloading", ratio, 1.3, detail
+        os.sync()
+        model = files.read("0")[0]
+
+        def downloads():
+            list(threads.map(download, [it.url for it in plan_for(s3).parts]))
+
+        def transfers():
+            downloads()
+            Transfer().create(lambda url=plan_for(s3).model_out_url: url, lambda file: file.write(model))
+
+        for what, ours, most in (
+            ("Fold from S3, over only downloading", lambda: fold(s3), 1.3),
+            ("Downloading, then uploading one model, over only downloading", transfers, None),
+        ):
+            ratio, detail = paired(ours, downloads, 21)
+            yield what, ratio, most, detail
+        yield from peaks(s3, "S3")
 
     def python(*arguments):
         return lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=False)
