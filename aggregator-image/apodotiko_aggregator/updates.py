@@ -1,6 +1,5 @@
 """Opens updates as streams, and refuses those that do not match the model."""
 
-import mmap
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -60,8 +59,8 @@ class Updates:
         if not opened:
             return
         length = max(16, min(self._stretch, _BLOCK_VALUES // len(opened)))
-        # Not from malloc, which would keep a freed buffer for every thread that ever had one.
-        memory = mmap.mmap(-1, 8 * len(opened) * length, access=mmap.ACCESS_COPY)
+        # Only the used part is ever resident. Under 32 MiB, malloc would keep a freed buffer for each thread.
+        memory = np.empty(max(_BLOCK_VALUES, len(opened) * length), np.float64)
         for slot, sent in zip(self.slots, self._sent, strict=True):
             kind = wide_type(sent.dtype) if slot.dtype in FLOATS else sent.dtype
             for start in range(0, slot.size, length):

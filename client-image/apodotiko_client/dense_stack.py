@@ -76,8 +76,9 @@ class DenseStack:
 
 
 def _after_flattening(model: nn.Sequential) -> list[Any]:
-    first, *others = list(model) or [None]
-    return others if type(first) is nn.Flatten and (first.start_dim, first.end_dim) == (1, -1) else list(model)
+    first = next(iter(model), None)
+    flattens = type(first) is nn.Flatten and (first.start_dim, first.end_dim) == (1, -1)
+    return list(model)[flattens:]
 
 
 def _is_plain_parameter(tensor: Any) -> bool:
