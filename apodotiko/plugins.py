@@ -9,20 +9,18 @@ from apodotiko.errors import InputError, suggestion
 
 
 @cache
-def _load(group: str, kind: str, name: str) -> Any:
+def _load(group: str, kind: str, name: str, field: str) -> Any:
     installed = entry_points(group=group)
     if name not in installed.names:
-        raise InputError(
-            f"spec.{kind}.name: no {kind} named {name!r} is installed; {suggestion(name, installed.names)}"
-        )
+        raise InputError(f"{field}: no {kind} named {name!r} is installed; {suggestion(name, installed.names)}")
     try:
         return installed[name].load()
     except ImportError as error:
-        raise InputError(f"spec.{kind}.name: the {kind} {name!r} cannot be loaded: {install_hint(error)}") from error
+        raise InputError(f"{field}: the {kind} {name!r} cannot be loaded: {install_hint(error)}") from error
 
 
 def task_class(name: str) -> Any:
-    return _load("apodotiko.tasks", "task", name)
+    return _load("apodotiko.tasks", "task", name, "spec.task.name")
 
 
 def new_task(name: str, config: dict[str, Any]) -> Any:
@@ -32,8 +30,8 @@ def new_task(name: str, config: dict[str, Any]) -> Any:
     return kind(config)
 
 
-def strategy_class(name: str) -> Any:
-    return _load("apodotiko.strategies", "strategy", name)
+def strategy_class(name: str, field: str = "spec.strategy.name") -> Any:
+    return _load("apodotiko.strategies", "strategy", name, field)
 
 
 def require_task(name: str) -> None:

@@ -47,10 +47,13 @@ def simulate(
 ) -> None:
     """Train for real, on a virtual clock."""
     from apodotiko.local.options import RunOptions, data_folder
+    from apodotiko.plugins import strategy_class
     from apodotiko.resources.loader import load_plan
     from apodotiko.simulator.profile import load_profile
     from apodotiko.simulator.simulation import simulate
 
+    if strategy:
+        strategy_class(strategy, "--strategy")
     plan = load_plan(file).varied(strategy, seed)
     options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard)
     show_summary(resumable(simulate(plan, options, load_profile(profile))), out, output)

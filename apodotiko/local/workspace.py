@@ -105,6 +105,12 @@ class Workspace:
         """A failed run is tried again, and a finished one goes on if its stop conditions have changed."""
         return self.journal.state.phase == "Succeeded" and self.journal.state.spec.stop == self._spec.stop
 
+    @property
+    def unused_changes(self) -> list[str]:
+        """The fields that were edited after the run was done, and so have no part in its results."""
+        edited = self._changed_fields(self.journal.state) if self.is_done else []
+        return [f"spec.{name}" for name in edited if name != "mlflow"]
+
     def first_event(self, members: list[Member]) -> Configured | Reopened:
         if self.journal.state.phase == "Running":
             return Configured(self._spec, members)
@@ -148,10 +154,13 @@ class Workspace:
     def _refuse_changes(self, state: State) -> None:
         if state.model is None and state.spec.strategy.name == self._spec.strategy.name:
             return  # Nothing is trained yet, so a mended file may take over.
-        before, now = state.spec.manifest(), self._spec.manifest()
-        for name in TrainingSpec.immutable:
-            if before.get(name) != now.get(name):
+        for name in self._changed_fields(state):
+            if name in TrainingSpec.immutable:
                 raise self._different(f"spec.{name} has changed")
+
+    def _changed_fields(self, state: State) -> list[str]:
+        before, now = state.spec.manifest(), self._spec.manifest()
+        return [name for name in before | now if before.get(name) != now.get(name)]
 
     def _different(self, difference: str) -> InputError:
         return InputError(f"--out: {self.folder} holds a different training: {difference}; choose another folder")
