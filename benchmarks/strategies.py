@@ -12,7 +12,7 @@ from apodotiko.local.options import RunOptions
 from apodotiko.resources.loader import Plan, load_plan
 from apodotiko.simulator.comparing import Compared, compare, compare_tuned
 from apodotiko.simulator.profile import load_profile
-from apodotiko.simulator.tuning import OURS, RIVALS, with_settings
+from apodotiko.simulator.tuning import ORTHOGONAL, OURS, RIVALS, with_settings
 from benchmarks.fairness import worst_tenth
 from benchmarks.results import HERE, RESULTS, SMALL
 
@@ -69,6 +69,14 @@ def ours(bench):
     return {"rows": rows(compared), "worst_tenth": dict(zip((OURS, rival), tenths, strict=True))}
 
 
+def ablation(bench):
+    """FedBuff with two of `adaptive`'s ideas at once, which tuning never combines: the step, and short fits."""
+    by_time = bench.needs("time")
+    borrowed = {"serverStep": ORTHOGONAL, "localTraining.epochs": 1, "stop": by_time["stop"]}
+    plan = with_settings(bench.plan, "fedbuff", by_time["settings"]["fedbuff"] | borrowed)
+    return {"rows": rows(bench.plain("ablation", plan, ["fedbuff"]))}
+
+
 def paper(bench):
     """At the paper's settings, on one seed. A run has three times FedAvg's time, and fifteen times its cost."""
     fedavg = bench.plain("paper", bench.plan, ["fedavg"], 1).runs
@@ -104,11 +112,15 @@ PARTS = {
     "time": lambda bench: rivals(bench.tuned("time")),
     "cost": lambda bench: rivals(bench.tuned("cost")),
     "ours": ours,
+    "ablation": ablation,
     "paper": paper,
     "safety": safety,
 }
-EVERYTHING = ["safety:digits", *(f"{part}:{name}" for name in SMALL for part in ("time", "cost", "ours", "paper"))]
-EVERYTHING += ["paper:mnist"]
+EVERYTHING = [
+    "safety:digits",
+    *(f"{part}:{name}" for name in SMALL for part in PARTS if part != "safety"),
+    "paper:mnist",
+]
 
 
 def main():

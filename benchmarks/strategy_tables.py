@@ -32,6 +32,16 @@ def ratio(parts, goal, workload):
     return value, f"{value:.2f}{', **missed**' * (value > MOST_OF_EACH)} ({rival})"
 
 
+def ablation(parts, goal):
+    """Ours over FedBuff with two of its ideas. The aims are not about this rival."""
+    field, values = GOALS[goal][0], {}
+    for name in parts["ablation"].keys() & parts["ours"].keys():
+        ours, theirs = parts["ours"][name]["rows"][OURS][field], parts["ablation"][name]["rows"]["fedbuff"][field]
+        values[name] = ours and theirs and ours / theirs
+    cells = [f"{values[it]:.2f}" if values.get(it) else "not reached" if it in values else "not run" for it in SMALL]
+    return [goal.capitalize(), *cells, f"{geometric_mean(values.values()):.2f}" if all(map(values.get, SMALL)) else "-"]
+
+
 def headline(parts, goal):
     values, cells = zip(*(ratio(parts, goal, name) for name in SMALL), strict=True)
     mean = geometric_mean(values) if all(values) else None
@@ -74,7 +84,7 @@ def both(row):
 
 
 def section(path, table):
-    parts = {name: {} for name in (*GOALS, "ours", "paper", "safety")}
+    parts = {name: {} for name in (*GOALS, "ours", "ablation", "paper", "safety")}
     for item, result in (json.loads(path.read_text()) if path.exists() else {}).items():
         part, _, workload = item.partition(":")
         parts[part][workload] = result
@@ -82,6 +92,8 @@ def section(path, table):
     if parts["ours"]:
         lines = [headline(parts, goal) for goal in GOALS]
         made["`adaptive`, untuned, over the best tuned rival"] = ["", *SMALL, "Geometric mean"], lines
+        lines = [ablation(parts, goal) for goal in GOALS]
+        made["`adaptive` over FedBuff with the `orthogonal` step and one epoch"] = ["", *SMALL, "Geometric mean"], lines
         for goal, title in (("time", "Minutes"), ("cost", "USD")):
             lines = by_strategy(beside_ours(parts, goal), lambda row, goal=goal: cell(row, goal))
             made[f"{title} to the target, with rivals tuned for {goal}: the median [and range]"] = lines

@@ -41,7 +41,8 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     several = len({run.checkpoint.name for run in runs}) > 1
     mixed = len({run.is_simulated for run in runs}) > 1
     specs = [run.checkpoint.state.spec for run in runs]
-    without_step = {spec.strategy.name for spec in specs if not spec.server_step}
+    if without_step := {spec.strategy.name for spec in specs if not spec.server_step}:
+        without_step.add("apodotiko")  # With a step it is a rival of its own in `compare --tune`.
 
     def label(run: Run) -> str:
         spec = run.checkpoint.state.spec

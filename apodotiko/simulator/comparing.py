@@ -18,6 +18,7 @@ from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.local.options import RunOptions
 from apodotiko.local.workers import WorkerPool, cores, worker_pool
 from apodotiko.local.workspace import IDENTITY, SUMMARY, store_in
+from apodotiko.plugins import strategy_class
 from apodotiko.report.comparison import Row, compare_runs
 from apodotiko.report.run import Run, load_run
 from apodotiko.resources.loader import Plan
@@ -60,11 +61,13 @@ class Compared:
         return ours / (self._spent(rows[rival]) or 1) if ours and rival else None
 
     def sentences(self) -> list[str]:
-        lines = [f"{name}, tuned for {self.goal}: {tuning.described(it)}" for name, it in self.settings.items()]
+        # The trials of a rival that is behind were all cut short, so its choice says little.
+        chosen = {name: it for name, it in self.settings.items() if name not in self.behind}
+        lines = [f"{name}, tuned for {self.goal}: {tuning.described(it)}" for name, it in chosen.items()]
         if self.behind:
             lines.append(
-                f"Not run further, since they needed over {MOST_TO_LEADER}x the leader's {self.goal} on the tuning "
-                f"seed: {', '.join(self.behind)}"
+                f"Not run further, since they passed {MOST_TO_LEADER}x the leader's {self.goal}, or learned at less "
+                f"than half its pace, on the tuning seed: {', '.join(self.behind)}"
             )
         if ratio := self.ratio():
             lines.append(f"{OURS}, untuned, has {ratio:.2f}x the {self.goal} of the best rival, {self.best_rival()}")
@@ -78,6 +81,7 @@ async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOpti
     """Each strategy with the file's settings."""
     if tuning.WITH_STEP in names:
         raise InputError(f"--strategies: {tuning.WITH_STEP} needs --tune")
+    _require_installed(names)
     variants = {name: [plan.varied(name, seed) for seed in range(1, seeds + 1)] for name in names}
     async with _simulations(plan, options, profile) as simulations:
         runs: dict[str, list[Run]] = {name: [] for name in names}
@@ -127,9 +131,19 @@ def _check(plan: Plan, names: Sequence[str], seeds: int, profile: Profile, goal:
         raise InputError(f"--seeds: must be below {TUNING_SEED}, which is the seed that --tune uses")
     if goal == "cost" and not any(it.usd_per_second or it.usd_per_invocation for it in profile.classes):
         raise InputError("--profile: has no prices, so nothing can be tuned for cost")
+    _require_installed([name for name in names if name != tuning.WITH_STEP])
     for name in names:  # A wrong one is refused now, and not hours later.
+        tuning.with_settings(plan, name, {})
         for settings in (*tuning.local_rates(plan), *tuning.main_settings(name, plan, 1)):
-            tuning.with_settings(plan, name, settings)
+            try:
+                tuning.with_settings(plan, name, settings)
+            except InputError as error:
+                raise InputError(f"--tune: would try {name} with {tuning.described(settings)}, but {error}") from None
+
+
+def _require_installed(names: Sequence[str]) -> None:
+    for name in names:
+        strategy_class(name, "--strategies")
 
 
 async def _fedavg(simulations: "_Simulations", plan: Plan, seed: int) -> Run:

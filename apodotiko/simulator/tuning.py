@@ -1,4 +1,4 @@
-"""What `compare --tune` tries for each rival: three local rates, then three values of its own main setting."""
+"""What `compare --tune` tries for each rival: three local rates, then a few values of its own main setting."""
 
 from typing import Any
 
@@ -10,8 +10,10 @@ Settings = dict[str, Any]
 OURS = "adaptive"
 """It claims to need no tuning, and gets none."""
 WITH_STEP = "apodotiko+step"
-RIVALS = (WITH_STEP, "fadas", "fedbuff", "fedcompass", "apodotiko", "fedlesscan", "scaffold", "fedprox", "fedavg")
+RIVALS = (WITH_STEP, "fedbuff", "fadas", "fedcompass", "apodotiko", "fedlesscan", "scaffold", "fedprox", "fedavg")
 """The likely winners come first, so that the others' trials can stop early."""
+ORTHOGONAL = {"name": "orthogonal", "learningRate": 1, "momentum": 0.75}
+"""Adaptive's own step builds on it, so the rivals may have it too."""
 _SMALL_FLEET = 20
 
 
@@ -27,18 +29,17 @@ def main_settings(name: str, plan: Plan, round_seconds: float) -> list[Settings]
     steps, rate, mu = options.max_local_steps, options.global_rate, options.proximal_mu
     ratios = (1, 0.6, 0.3) if len(plan.clients) < _SMALL_FLEET else (0.3, 0.15, 0.6)
     timeouts = (max(1, round(round_seconds * share)) for share in (0.5, 0.25, 1))
-    momentum = {"name": "momentum", "learningRate": 1, "momentum": 0.75}
+    momentum = ORTHOGONAL | {"name": "momentum"}
     grids = {
         "fedavg": _each("localTraining.epochs", epochs, round(epochs / 3) or 2, 3 * epochs),
         "fedprox": _each("strategy.proximalMu", mu, mu / 10, mu * 10),
         "scaffold": _each("serverStep", *({"learningRate": it} for it in (1, 0.5, 2))),
         "fedlesscan": _each("strategy.roundTimeoutSeconds", *timeouts),
-        "fedbuff": _each("serverStep", {"learningRate": 1}, {"learningRate": 3}, momentum),
+        "fedbuff": _each("serverStep", {"learningRate": 1}, {"learningRate": 3}, momentum, ORTHOGONAL),
         "fedcompass": _each("strategy.maxLocalSteps", steps, max(1, steps // 3), 3 * steps),
         "fadas": _each("strategy.globalRate", rate, float(f"{rate / 3:.3g}"), float(f"{rate * 3:.3g}")),
         "apodotiko": _each("concurrencyRatio", *ratios),
-        # The second is Muon's, on which adaptive's own step builds.
-        WITH_STEP: _each("serverStep", momentum, momentum | {"name": "orthogonal"}, {"name": "adam"}),
+        WITH_STEP: _each("serverStep", momentum, ORTHOGONAL, {"name": "adam"}),
     }
     return grids.get(name, [{}])
 

@@ -3,17 +3,20 @@
 import asyncio
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from apodotiko.errors import InputError
 from apodotiko.local.options import RunOptions
+from apodotiko.report.comparison import grouped
 from apodotiko.report.run import load_run, load_runs
 from apodotiko.resources.loader import load_plan
 from apodotiko.simulator import comparing, tuning
 from apodotiko.simulator.comparing import compare_tuned
 from apodotiko.simulator.profile import load_profile
 from apodotiko.simulator.simulation import simulate
+from apodotiko.strategies import adaptive
 from benchmarks import strategies, strategy_tables, tables
 from tests.support.command import saved
 from tests.support.resources import PRIVACY, training
@@ -82,7 +85,8 @@ def test_of_many_rivals_only_those_near_the_leader_are_run_on_the_other_seeds(tm
     monkeypatch.setattr(comparing, "_FEW_RIVALS", 1)
     result = tuned(tmp_path, ("fedavg", "fadas"), strategy={"globalRate": 1e-6})
     assert (list(result.runs), result.behind, result.best_rival()) == (["fedavg"], ["fadas"], "fedavg")
-    assert result.sentences()[-1].endswith("on the tuning seed: fadas")
+    chosen, dropped = result.sentences()
+    assert chosen.startswith("fedavg, tuned for time") and dropped.endswith("on the tuning seed: fadas")
     trials = load_runs([tmp_path / "out" / "tuning"])
     allowed = 1.25 * min(it.measures().seconds for it in trials if it.measures().reached)
     slow = [[point.seconds for point in it.curve()] for it in trials if spec_of(it).strategy.name == "fadas"]
@@ -99,20 +103,53 @@ def test_a_simulation_that_paused_goes_on_as_if_it_had_not(tmp_path):
     assert load_run(parts.out).curve() == load_run(whole.out).curve()
 
 
+def test_a_finished_run_says_so_when_it_is_not_of_the_edited_file(tmp_path):
+    def warnings(**spec):
+        lines = []
+        options = RunOptions(tmp_path / "out", tmp_path, 1, lines.append)
+        asyncio.run(comparing.compare(plan_in(tmp_path, **spec), ["fedavg"], 1, options, load_profile("paper")))
+        return [line for line in lines if line.startswith("warning")]
+
+    faster = LOCAL | {"learningRate": 0.01}
+    assert warnings(stop={"maxRounds": 1}) == warnings(stop={"maxRounds": 1}) == []
+    (warning,) = warnings(stop={"maxRounds": 1}, localTraining=faster)
+    assert "fedavg-1 holds a finished run with another spec.localTraining, and these are its results" in warning
+    assert warnings(stop={"maxRounds": 2}, localTraining=faster) == []
+
+
+def test_the_table_names_the_rival_with_a_step_as_the_sentences_do(tmp_path):
+    options, plan = RunOptions(tmp_path, tmp_path, 1, lambda line: None), plan_in(tmp_path, stop={"maxRounds": 1})
+    for name, settings in ((tuning.WITH_STEP, {"serverStep": tuning.ORTHOGONAL}), ("fedavg", {})):
+        variant = tuning.with_settings(plan, name, settings)
+        asyncio.run(simulate(variant, replace(options, out=tmp_path / "runs" / name), load_profile("paper")))
+    assert set(grouped(load_runs([tmp_path / "runs"]))) == {tuning.WITH_STEP, "fedavg"}
+
+
 def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compared, tmp_path):
     rivals = strategies.rivals(compared[1])
     ours = {"rows": {"adaptive": rivals["rows"].pop("adaptive")}}
-    (tmp_path / "results.json").write_text(json.dumps({"time:plays": rivals, "ours:plays": ours}))
+    slower = ours["rows"]["adaptive"] | {"seconds": 4 * ours["rows"]["adaptive"]["seconds"]}
+    results = {"time:plays": rivals, "ours:plays": ours, "ablation:plays": {"rows": {"fedbuff": slower}}}
+    (tmp_path / "results.json").write_text(json.dumps(results))
     text = strategy_tables.section(tmp_path / "results.json", tables.table)
     ratio = f"{compared[1].ratio():.2f}" + ", **missed**" * (compared[1].ratio() > 1)
     assert f"| Time | not run | not run | {ratio} (fadas) | not run | - |" in text
+    assert "| Time | not run | not run | 0.25 | not run | - |" in text
 
 
 @pytest.mark.parametrize("name", tuning.RIVALS)
-def test_every_rival_has_three_different_main_settings(tmp_path, name):
+def test_every_rival_has_several_different_main_settings(tmp_path, name):
     plan = plan_in(tmp_path)
     variants = [tuning.with_settings(plan, name, it) for it in tuning.main_settings(name, plan, 60)]
-    assert len({it.training.spec.model_dump_json() for it in variants}) == 3
+    assert len({it.training.spec.model_dump_json() for it in variants}) == (4 if name == "fedbuff" else 3)
+
+
+@pytest.mark.parametrize("name", ["fedbuff", tuning.WITH_STEP])
+def test_a_rival_that_averages_changes_and_one_that_averages_models_may_have_the_step_of_ours(tmp_path, name):
+    plan = plan_in(tmp_path)
+    variants = [tuning.with_settings(plan, name, it) for it in tuning.main_settings(name, plan, 60)]
+    steps = [it.training.spec.server_step for it in variants]
+    assert (adaptive.STEP.name, adaptive.STEP.momentum) in [(it.name, it.momentum) for it in steps]
 
 
 @pytest.mark.parametrize(
@@ -121,7 +158,8 @@ def test_every_rival_has_three_different_main_settings(tmp_path, name):
         ({"stop": {"maxRounds": 3}}, "spec.stop: --tune needs a target"),
         ({"serverStep": {"name": "yogi"}}, "spec.serverStep: would replace"),
         ({"seeds": 100}, "--seeds: must be below 100"),
-        ({"names": ["fedavg", "fedcompas"]}, "no strategy named 'fedcompas'"),
+        ({"names": ["fedavg", "fedcompas"]}, "--strategies: no strategy named 'fedcompas'"),
+        ({"localTraining": LOCAL | {"learningRate": 500}}, "--tune: would try fadas with .*1500.0, but spec.local"),
         ({"names": ["fedavg", "scaffold"], "privacy": PRIVACY}, "takes no privacy"),
     ],
 )
