@@ -21,15 +21,27 @@ def cell(row, goal):
     return text
 
 
+def best_rival(parts, goal, workload):
+    """What it needed, its name and what it was tuned for. One seed tunes, so the other goal's tuning may find it."""
+    found = [
+        (row[GOALS[goal][0]], name, tuned_for)
+        for tuned_for in GOALS
+        for name, row in parts[tuned_for].get(workload, {"rows": {}})["rows"].items()
+        if row[GOALS[goal][0]]
+    ]
+    return min(found, key=lambda it: (it[0], it[2] != goal), default=None)
+
+
 def ratio(parts, goal, workload):
     """Ours over the best rival, and the words for it."""
     if workload not in parts[goal] or workload not in parts["ours"]:
         return None, "not run"
-    field, rival = GOALS[goal][0], parts[goal][workload]["rival"]
-    if not rival or not (ours := parts["ours"][workload]["rows"][OURS][field]):
+    best = best_rival(parts, goal, workload)
+    if not best or not (ours := parts["ours"][workload]["rows"][OURS][GOALS[goal][0]]):
         return None, "not reached"
-    value = ours / parts[goal][workload]["rows"][rival][field]
-    return value, f"{value:.2f}{', **missed**' * (value > MOST_OF_EACH)} ({rival})"
+    theirs, rival, tuned_for = best
+    value, other = ours / theirs, f", tuned for {tuned_for}" * (tuned_for != goal)
+    return value, f"{value:.2f}{', **missed**' * (value > MOST_OF_EACH)} ({rival}{other})"
 
 
 def ablation(parts, goal):

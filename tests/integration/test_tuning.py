@@ -137,6 +137,14 @@ def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compa
     assert "| Time | not run | not run | 0.25 | not run | - |" in text
 
 
+def test_the_headline_takes_a_cheaper_rival_that_was_tuned_for_time():
+    def part(name, usd):
+        return {"writers": {"rows": {name: {"cost_usd": usd}}}}
+
+    parts = {"time": part("fedbuff", 2), "cost": part("scaffold", 4), "ours": part("adaptive", 1)}
+    assert strategy_tables.ratio(parts, "cost", "writers") == (0.5, "0.50 (fedbuff, tuned for time)")
+
+
 @pytest.mark.parametrize("name", tuning.RIVALS)
 def test_every_rival_has_several_different_main_settings(tmp_path, name):
     plan = plan_in(tmp_path)
