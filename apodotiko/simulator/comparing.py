@@ -103,7 +103,9 @@ async def compare_tuned(
         rivals, best = [name for name in names if name != OURS], dict[str, Trial]()
         for name in rivals:
             best[name] = await _tune(simulations, plan, name, _bar(goal, best, len(rivals)), fedavg)
-        behind = [name for name in rivals if best[name].spent > _bar(goal, best, len(rivals)).most]
+        # One seed is noisy, so a rival that reached the target stays in, even if a later one was far better.
+        has_leader = _bar(goal, best, len(rivals)).leader is not None
+        behind = [name for name in rivals if has_leader and best[name].spent == math.inf]
         compared = Compared({}, goal, {name: trial.settings for name, trial in best.items()}, behind)
         for name in (name for name in names if name not in behind):
             tuned = tuning.with_settings(plan, name, compared.settings.get(name, {}))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import shutil
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from apodotiko.resources.loader import load_plan
 from apodotiko.simulator import comparing, tuning
 from apodotiko.simulator.comparing import compare_tuned
 from apodotiko.simulator.profile import load_profile
+from apodotiko.simulator.racing import Trial
 from apodotiko.simulator.simulation import simulate
 from apodotiko.strategies import adaptive
 from benchmarks import strategies, strategy_tables, tables
@@ -91,6 +93,16 @@ def test_of_many_rivals_only_those_near_the_leader_are_run_on_the_other_seeds(tm
     allowed = 1.25 * min(it.measures().seconds for it in trials if it.measures().reached)
     slow = [[point.seconds for point in it.curve()] for it in trials if spec_of(it).strategy.name == "fadas"]
     assert len(slow) == 5 and all(seconds[-2] <= allowed for seconds in slow)
+
+
+def test_a_rival_that_reached_the_target_stays_in_when_a_later_one_is_far_better(tmp_path, monkeypatch):
+    async def tune(simulations, plan, name, bar, fedavg):
+        return Trial({"fedavg": 100, "fedprox": 10, "fadas": math.inf}[name], 0, {})
+
+    monkeypatch.setattr(comparing, "_FEW_RIVALS", 1)
+    monkeypatch.setattr(comparing, "_tune", tune)
+    result = tuned(tmp_path, ("fedavg", "fedprox", "fadas"))
+    assert (list(result.runs), result.behind) == (["fedavg", "fedprox"], ["fadas"])
 
 
 def test_a_simulation_that_paused_goes_on_as_if_it_had_not(tmp_path):
