@@ -14,7 +14,7 @@ from apodotiko.simulator.comparing import Compared, compare, compare_tuned
 from apodotiko.simulator.profile import load_profile
 from apodotiko.simulator.tuning import ORTHOGONAL, OURS, RIVALS, with_settings
 from benchmarks.fairness import worst_tenth
-from benchmarks.results import HERE, RESULTS, SMALL
+from benchmarks.results import HERE, RESULTS, SMALL, best_rival
 
 PAPERS = ("fedprox", "fedlesscan", "scaffold", "apodotiko")
 
@@ -53,16 +53,15 @@ def limits(compared):
 
 def rivals(compared):
     """Kept apart from `ours`, so that a change to `adaptive` does not cost hours of tuning."""
-    chosen = {"settings": compared.settings, "behind": compared.behind, "rival": compared.best_rival()}
-    return chosen | {"rows": rows(compared), "stop": limits(compared)}
+    return {"settings": compared.settings, "behind": compared.behind, "rows": rows(compared), "stop": limits(compared)}
 
 
 def ours(bench):
     """Also its worst tenth of clients, and that of the cheapest rival if it may spend only as much."""
     by_cost = bench.needs("cost")
     compared = bench.plain("ours", bench.plan.changed(stop=by_cost["stop"]), [OURS])
-    rival, runs = by_cost["rival"] or "fedavg", compared.runs[OURS]
-    plan = with_settings(bench.plan, rival, by_cost["settings"][rival])
+    (rival, tuned_for), runs = best_rival(bench.earlier, "cost") or ("fedavg", "cost"), compared.runs[OURS]
+    plan = with_settings(bench.plan, rival, bench.earlier[tuned_for]["settings"][rival])
     plan = plan.changed(stop=by_cost["stop"] | {"maxCostUsd": median(run.measures().cost_usd for run in runs)})
     (theirs,) = bench.plain("same-cost", plan, [plan.training.spec.strategy.name]).runs.values()
     tenths = [median(worst_tenth(run, bench.options.data_dir) for run in it) for it in (runs, theirs)]

@@ -104,16 +104,16 @@ def compare(
         compared = resumable(comparing.compare_tuned(plan, names, seeds, options, hardware, tune.value))
     else:
         compared = resumable(comparing.compare(plan, names, seeds, options, hardware))
-    runs = [run for group in compared.runs.values() for run in group]
     tuned: dict[str, Any] = {
         "goal": tune,
         "settings": compared.settings,
         "bestRival": compared.best_rival(),
         "ratio": compared.ratio(),
+        "behind": compared.behind,
     }
-    tuned["behind"] = compared.behind
-    _write_report(runs, options.out / "report.html", output, compared.sentences(), {"tuning": tuned} if tune else {})
-    if any(run.checkpoint.state.phase == "Failed" for run in runs):
+    more = {"tuning": tuned} if tune else {}
+    _write_report(compared.runs, options.out / "report.html", output, compared.sentences(), more)
+    if any(run.checkpoint.state.phase == "Failed" for group in compared.runs.values() for run in group):
         raise typer.Exit(1)
 
 
@@ -124,9 +124,10 @@ def report(
     output: Output = Format.text,
 ) -> None:
     """Write one self-contained HTML page about real or simulated runs."""
+    from apodotiko.report.comparison import grouped
     from apodotiko.report.run import load_runs
 
-    _write_report(load_runs(folders), out, output, [], {})
+    _write_report(grouped(load_runs(folders)), out, output, [], {})
 
 
 @commands.command(epilog=examples("profile runs/first --out fleet.yaml"))
@@ -150,16 +151,18 @@ def profile(
     show(output, fitted, f"profile: {out}" if out else text.rstrip())
 
 
-def _write_report(runs: list["Run"], page: Path, output: Format, notes: list[str], more: dict[str, Any]) -> None:
+def _write_report(
+    groups: dict[str, list["Run"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
+) -> None:
     from apodotiko.report.comparison import as_text, compare_runs
     from apodotiko.report.page import render_page
     from apodotiko.report.worth import published_metrics, worth_of
 
-    rows = compare_runs(runs)
+    rows, runs = compare_runs(groups), [run for group in groups.values() for run in group]
     if len(runs) == 1 and (published := published_metrics(runs[0])):
         notes = [published, *notes]
     page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(render_page(runs, notes), "utf-8")
+    page.write_text(render_page(groups, notes), "utf-8")
     worths = {str(run.folder): worth for run in runs if (worth := worth_of(run))}
     value = {"report": str(page), "rows": [asdict(row) for row in rows]} | more
     sites = [f"\n{worth.as_text()}\n" for worth in worths.values() if len(runs) == 1]

@@ -18,8 +18,9 @@ from apodotiko.driver.summary import summary_of
 from apodotiko.engine.events import Configured, Reopened
 from apodotiko.engine.state import State
 from apodotiko.errors import InputError, StoreError
+from apodotiko.local.options import Say
 from apodotiko.local.own_helper import OwnHelper
-from apodotiko.resources.fleet import Member
+from apodotiko.resources.fleet import Member, members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import StoreSpec, TrainingSpec
 from apodotiko.store import layout
@@ -105,11 +106,14 @@ class Workspace:
         """A failed run is tried again, and a finished one goes on if its stop conditions have changed."""
         return self.journal.state.phase == "Succeeded" and self.journal.state.spec.stop == self._spec.stop
 
-    @property
-    def unused_changes(self) -> list[str]:
-        """The fields that were edited after the run was done, and so have no part in its results."""
-        edited = self._changed_fields(self.journal.state) if self.is_done else []
-        return [f"spec.{name}" for name in edited if name != "mlflow"]
+    def unused_changes(self, plan: Plan) -> list[str]:
+        """What was edited after the run was done, and so has no part in its results."""
+        if not self.is_done:
+            return []
+        state = self.journal.state
+        edited = [f"spec.{name}" for name in self._changed_fields(state) if name != "mlflow"]
+        before = {client.name: client.member.partition for client in state.clients.values()}
+        return edited + ["set of clients"] * (before != {it.name: it.partition for it in members(plan.clients)})
 
     def first_event(self, members: list[Member]) -> Configured | Reopened:
         if self.journal.state.phase == "Running":
@@ -167,7 +171,7 @@ class Workspace:
 
 
 @contextmanager
-def open_workspace(folder: Path, plan: Plan, mode: Mode) -> Iterator[Workspace]:
+def open_workspace(folder: Path, plan: Plan, mode: Mode, say: Say) -> Iterator[Workspace]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / ".lock").open("a")
@@ -179,4 +183,10 @@ def open_workspace(folder: Path, plan: Plan, mode: Mode) -> Iterator[Workspace]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"--out: another run is using {folder}; wait for it, or choose another folder") from None
-        yield Workspace(folder, plan, mode)
+        workspace = Workspace(folder, plan, mode)
+        if unused := workspace.unused_changes(plan):
+            say(
+                f"warning: {folder} holds a finished run with another {', '.join(unused)}, and these are its "
+                "results; choose another --out, or extend spec.stop to go on from it"
+            )
+        yield workspace

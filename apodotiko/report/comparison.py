@@ -41,8 +41,7 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     several = len({run.checkpoint.name for run in runs}) > 1
     mixed = len({run.is_simulated for run in runs}) > 1
     specs = [run.checkpoint.state.spec for run in runs]
-    if without_step := {spec.strategy.name for spec in specs if not spec.server_step}:
-        without_step.add("apodotiko")  # With a step it is a rival of its own in `compare --tune`.
+    without_step = {spec.strategy.name for spec in specs if not spec.server_step}
 
     def label(run: Run) -> str:
         spec = run.checkpoint.state.spec
@@ -57,10 +56,10 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     }
 
 
-def compare_runs(runs: list[Run]) -> list[Row]:
+def compare_runs(groups: dict[str, list[Run]]) -> list[Row]:
     """A speed-up is against the first row with the same task, target and kind of clock."""
     rows, baselines = [], dict[str, Row]()
-    for label, group in grouped(runs).items():
+    for label, group in groups.items():
         row, first = _row(label, group), group[0]
         baseline = baselines.setdefault(repr((first.checkpoint.state.spec.task, first.metric, first.is_simulated)), row)
         comparable = row.reached is not None and row.seconds and baseline.seconds

@@ -5,7 +5,7 @@ from functools import partial
 from html import escape
 
 from apodotiko.report import charts
-from apodotiko.report.comparison import HEADINGS, cells, compare_runs, grouped
+from apodotiko.report.comparison import HEADINGS, cells, compare_runs
 from apodotiko.report.markup import HEAD, html_table
 from apodotiko.report.run import Run
 from apodotiko.report.worth import title_of, worth_of
@@ -74,10 +74,11 @@ def _details(label: str, run: Run, is_open: bool) -> str:
     )
 
 
-def render_page(runs: list[Run], notes: Sequence[str] = ()) -> str:
-    groups, metric = grouped(runs), runs[0].metric.name.capitalize()
+def render_page(groups: dict[str, list[Run]], notes: Sequence[str] = ()) -> str:
+    runs = [run for group in groups.values() for run in group]
+    metric = runs[0].metric.name.capitalize()
     title = escape(", ".join(dict.fromkeys(run.checkpoint.name for run in runs)))
-    table = html_table([list(HEADINGS), *map(cells, compare_runs(runs))])
+    table = html_table([list(HEADINGS), *map(cells, compare_runs(groups))])
     table += "".join(f"<p>{escape(note)}.</p>" for note in notes)
     curves = "".join(
         figure(f"{metric} against {axis}", charts.svg(partial(charts.curves, groups=groups, by_cost=axis == "cost")))

@@ -47,7 +47,7 @@ class Compared:
     """The rivals that were too far behind on the tuning seed to be run on the others."""
 
     def rows(self) -> dict[str, Row]:
-        return dict(zip(self.runs, compare_runs([run for runs in self.runs.values() for run in runs]), strict=True))
+        return {row.label: row for row in compare_runs(self.runs)}
 
     def best_rival(self) -> str | None:
         """By the median of the seeds. None if no rival's median run reached the target."""
@@ -135,7 +135,7 @@ def _check(plan: Plan, names: Sequence[str], seeds: int, profile: Profile, goal:
         raise InputError("--profile: has no prices, so nothing can be tuned for cost")
     _require_installed([name for name in names if name != tuning.WITH_STEP])
     for name in names:  # A wrong one is refused now, and not hours later.
-        tuning.with_settings(plan, name, {})
+        tuning.with_settings(plan, name, {})  # So that the file's own faults are not blamed on --tune.
         for settings in (*tuning.local_rates(plan), *tuning.main_settings(name, plan, 1)):
             try:
                 tuning.with_settings(plan, name, settings)

@@ -4,13 +4,11 @@ import asyncio
 import json
 import math
 import shutil
-from dataclasses import replace
 
 import pytest
 
 from apodotiko.errors import InputError
 from apodotiko.local.options import RunOptions
-from apodotiko.report.comparison import grouped
 from apodotiko.report.run import load_run, load_runs
 from apodotiko.resources.loader import load_plan
 from apodotiko.simulator import comparing, tuning
@@ -21,7 +19,7 @@ from apodotiko.simulator.simulation import simulate
 from apodotiko.strategies import adaptive
 from benchmarks import strategies, strategy_tables, tables
 from tests.support.command import saved
-from tests.support.resources import PRIVACY, training
+from tests.support.resources import PRIVACY, flclient, training
 
 LOCAL = {"epochs": 1, "batchSize": 64, "learningRate": 0.006}
 
@@ -129,12 +127,19 @@ def test_a_finished_run_says_so_when_it_is_not_of_the_edited_file(tmp_path):
     assert warnings(stop={"maxRounds": 2}, localTraining=faster) == []
 
 
-def test_the_table_names_the_rival_with_a_step_as_the_sentences_do(tmp_path):
-    options, plan = RunOptions(tmp_path, tmp_path, 1, lambda line: None), plan_in(tmp_path, stop={"maxRounds": 1})
-    for name, settings in ((tuning.WITH_STEP, {"serverStep": tuning.ORTHOGONAL}), ("fedavg", {})):
-        variant = tuning.with_settings(plan, name, settings)
-        asyncio.run(simulate(variant, replace(options, out=tmp_path / "runs" / name), load_profile("paper")))
-    assert set(grouped(load_runs([tmp_path / "runs"]))) == {tuning.WITH_STEP, "fedavg"}
+def test_a_finished_run_says_so_when_an_flclient_has_other_data_since(tmp_path):
+    def warnings(index):
+        lines, selecting = [], training(clients=1, clientSelector={"matchLabels": {"a": "b"}}, stop={"maxRounds": 1})
+        plan = load_plan(saved(tmp_path, selecting, flclient("c", {"a": "b"}, partition={"index": index, "count": 9})))
+        asyncio.run(simulate(plan, RunOptions(tmp_path / "out", tmp_path, 1, lines.append), load_profile("paper")))
+        return [line for line in lines if "holds a finished run with another set of clients" in line]
+
+    assert [len(warnings(index)) for index in (1, 1, 2)] == [0, 0, 1]
+
+
+def test_the_table_names_the_rivals_as_the_sentences_do(compared):
+    runs = {tuning.WITH_STEP: compared[1].runs["fadas"], "fedbuff": compared[1].runs["adaptive"]}
+    assert [row.label for row in comparing.Compared(runs).rows().values()] == [tuning.WITH_STEP, "fedbuff"]
 
 
 def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compared, tmp_path):
@@ -151,10 +156,10 @@ def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compa
 
 def test_the_headline_takes_a_cheaper_rival_that_was_tuned_for_time():
     def part(name, usd):
-        return {"writers": {"rows": {name: {"cost_usd": usd}}}}
+        return {"rows": {name: {"cost_usd": usd}}}
 
     parts = {"time": part("fedbuff", 2), "cost": part("scaffold", 4), "ours": part("adaptive", 1)}
-    assert strategy_tables.ratio(parts, "cost", "writers") == (0.5, "0.50 (fedbuff, tuned for time)")
+    assert strategy_tables.over_best_rival(parts, "cost") == (0.5, "0.50 (fedbuff, tuned for time)")
 
 
 @pytest.mark.parametrize("name", tuning.RIVALS)
