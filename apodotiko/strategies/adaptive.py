@@ -92,7 +92,10 @@ class Adaptive(Strategy):
 
     def answered(self, round: Round, client: ClientState, update: Update) -> None:
         """Where clients take turns on a small cluster, or are not kept warm, a cold start is part of every round."""
-        if client.fits[1:] and update.round == round.number:
+        # A client's first start is paid only once. But one that comes after another's answer has waited for its room.
+        first_answer_at = round.notes.setdefault("firstAnswerAt", round.now)
+        took_its_turn = round.number == 1 and (update.invocation.began_at or 0) > first_answer_at
+        if (client.fits[1:] or took_its_turn) and update.round == round.number:
             wait = round.now - round.opened_at - client.fits[0].duration_seconds if update.invocation.cold else 0.0
             round.notes["restarts"] = [max(0.0, wait), *round.notes.get("restarts", ())][:REMEMBERED_RESTARTS]
 
@@ -110,7 +113,7 @@ class Adaptive(Strategy):
 
 
 def _restart_seconds(round: Round) -> float:
-    """What the usual client that has trained before waits for a new start. 0 if it is still warm."""
+    """What the usual client waits for a new start in each round. 0 if it is still warm."""
     return float(median(round.notes.get("restarts", [0.0])))
 
 

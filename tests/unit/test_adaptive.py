@@ -202,6 +202,20 @@ def test_cold_starts_count_as_overhead_only_while_they_recur(colds, samples):
     assert work_after(colds) == samples
 
 
+@pytest.mark.parametrize(("second_begins_at", "cold", "samples"), [(0, True, 20), (13, True, 140), (13, False, 20)])
+def test_a_queue_for_the_cluster_counts_as_overhead_from_the_first_round(second_begins_at, cold, samples, monkeypatch):
+    monkeypatch.setattr(Scenario, "begins_at_once", lambda self, invocation: invocation.action != "fit")
+    run = adaptive("ab")
+    first, second = (run.fit_of(client).id for client in "ab")
+    events = [(0, Began(first, True)), (second_begins_at, Began(second, cold))]
+    events += [(12, Answered(first, 1000, 20, 2)), (26, Answered(second, 1000, 20, 2))]
+    for at, event in sorted(events, key=lambda it: it[0]):
+        run.step(event, at=at)
+    run.fold(at=28)
+    # The fold and the transfers take 2 seconds each, and the turn 24. A client trains 10 samples a second.
+    assert run.fit_of("a").work.max_samples == samples
+
+
 def test_from_scratch_a_share_of_an_epoch_does_not_limit_fits_that_start_cold():
     # Round 4 has 0.8 of an overhead of 14 seconds, which is more than 0.6 epochs.
     assert work_after([True] * 3, layers=2) == 110
