@@ -94,19 +94,28 @@ def both(row):
     return cell(row, "time") + (f", ${cell(row, 'cost')}" if row["cost_usd"] is not None else "")
 
 
-def section(path, table):
+def parts_by_workload(path):
     measured = defaultdict(dict, {name: {} for name in SMALL})
     for item, result in (json.loads(path.read_text()) if path.exists() else {}).items():
         part, _, workload = item.partition(":")
         measured[workload][part] = result
+    return measured
+
+
+def headline(path, table):
+    measured = parts_by_workload(path)
+    return table(*ratios({name: measured[name] for name in SMALL}, over_best_rival, MOST_OF_MEAN))
+
+
+def section(path, table):
+    measured = parts_by_workload(path)
     small, made = {name: measured[name] for name in SMALL}, {}
     if any("ours" in parts for parts in small.values()):
-        made["`adaptive`, untuned, over the best tuned rival"] = ratios(small, over_best_rival, MOST_OF_MEAN)
-        made["`adaptive` over FedBuff with the `orthogonal` step and one epoch"] = ratios(small, over_ablation)
         for goal, title in (("time", "Minutes"), ("cost", "USD")):
             lines = by_strategy(beside_ours(small, goal), partial(cell, goal=goal), "behind")
             made[f"{title} to the target, with rivals tuned for {goal}: the median [and range]"] = lines
         made["What tuning chose for the best rivals"] = chosen(small)
+        made["`adaptive` over FedBuff with the `orthogonal` step and one epoch"] = ratios(small, over_ablation)
         made["How evenly clients are used and served"] = spread(small)
     for workload, parts in measured.items():
         if cases := parts.get("safety"):

@@ -26,6 +26,7 @@ def wall_clock(*parts):
 
 def tables():
     return {
+        "headline": strategy_tables.headline(RESULTS / "strategies.json", table),
         "strategies": strategy_tables.section(RESULTS / "strategies.json", table),
         "overhead": wall_clock("fold", "laptop"),
         "endToEnd": wall_clock("node", "simulator"),

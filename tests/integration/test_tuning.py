@@ -148,9 +148,10 @@ def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compa
     slower = ours["rows"]["adaptive"] | {"seconds": 4 * ours["rows"]["adaptive"]["seconds"]}
     results = {"time:plays": rivals, "ours:plays": ours, "ablation:plays": {"rows": {"fedbuff": slower}}}
     (tmp_path / "results.json").write_text(json.dumps(results))
+    headline = strategy_tables.headline(tmp_path / "results.json", tables.table)
     text = strategy_tables.section(tmp_path / "results.json", tables.table)
     ratio = f"{compared[1].ratio():.2f}" + ", **missed**" * (compared[1].ratio() > 1)
-    assert f"| Time | not run | not run | {ratio} (fadas) | not run | - |" in text
+    assert f"| Time | not run | not run | {ratio} (fadas) | not run | - |" in headline
     assert "| Time | not run | not run | 0.25 | not run | - |" in text
 
 
