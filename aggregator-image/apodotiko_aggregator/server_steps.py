@@ -1,9 +1,11 @@
 """How the mean change moves the model: FedAvgM (Hsu et al.), FedOpt (Reddi et al.) and Muon (Jordan et al.).
 
-`relative` sizes Muon's step by each layer's weights, as LARS (You et al.) does.
+`relative` is for a model that starts from scratch. It sizes its step by each layer's weights, as LARS (You et al.)
+does, and shapes it so that it can be as large as they are.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +19,11 @@ MOMENT_COUNTS |= dict.fromkeys(("momentum", *_EVENING), 1)
 _STRETCH = 2**16
 _ORTHOGONAL_ROWS, _ORTHOGONAL_VALUES = 128, 2**21
 # Directions weaker than this, as a share of the mean square, are mostly noise and are not raised in full.
-_DAMPING = 1e-3
+_DAMPING, _RELATIVE_DAMPING = 1e-3, 1e-2
+# Directions stronger than this are those of the steepest curvature, along which a large step overshoots.
+_STEEP = 2.0
+# A row that hardly moves, as a share of the mean row, is not raised in full either.
+_ROW_DAMPING = 0.1
 # Biases and gains often start all alike. They move as if they had the spread that many models give their weights.
 _LEAST_SPREAD = 0.02
 
@@ -47,8 +53,10 @@ def movement(step: Step, old: Values, change: Values, moments: Values, width: in
         if step.name == "momentum":
             return step.learning_rate * first
         ahead = change + step.momentum * first
-        even = _evened(ahead.reshape(-1, width)).ravel()
-        return step.learning_rate * (even if step.name == "orthogonal" else _as_large_as(old, even, ahead != 0))
+        if step.name == "orthogonal":
+            return step.learning_rate * _reweighted(ahead.reshape(-1, width), _evening).ravel()
+        direction = _with_even_rows(_reweighted(ahead.reshape(-1, width), _sparing_the_steepest))
+        return step.learning_rate * _as_large_as(old, direction.ravel(), ahead != 0)
     second, square = moments[:, 1], change**2
     first[:] = step.momentum * first + (1 - step.momentum) * change
     if step.name == "adagrad":
@@ -73,14 +81,33 @@ def _as_large_as(old: Values, direction: Values, moves: NDArray[np.bool_]) -> Va
     return unit
 
 
-def _evened(matrix: Values) -> Values:
-    """The same singular vectors and the same norm, with singular values that are nearly equal."""
+def _evening(squares: Values) -> Values:
+    return 1 / np.sqrt(squares + _DAMPING)
+
+
+def _sparing_the_steepest(squares: Values) -> Values:
+    return 1 / np.sqrt((squares + _RELATIVE_DAMPING) * (squares + _STEEP))
+
+
+def _reweighted(matrix: Values, factors: Callable[[Values], Values]) -> Values:
+    """The same singular vectors and the same norm. `factors` gets the squared singular values over their mean."""
     largest = np.abs(matrix).max()
     if min(matrix.shape) < 2 or not 0 < largest < math.inf:
         return matrix
     is_tall = matrix.shape[0] > matrix.shape[1]
     wide = (matrix.T if is_tall else matrix) / largest
     squares, vectors = np.linalg.eigh(wide @ wide.T)
-    even: Values = (vectors / np.sqrt(np.maximum(squares, 0) + _DAMPING * squares.mean())) @ vectors.T @ wide
-    even *= largest * np.linalg.norm(wide) / np.linalg.norm(even)
-    return even.T if is_tall else even
+    result: Values = (vectors * factors(np.maximum(squares, 0) / squares.mean())) @ vectors.T @ wide
+    result *= largest * np.linalg.norm(wide) / np.linalg.norm(result)
+    return result.T if is_tall else result
+
+
+def _with_even_rows(matrix: Values) -> Values:
+    """So that a rare class or token learns about as fast as a common one."""
+    largest = np.abs(matrix).max()
+    if min(matrix.shape) < 2 or not 0 < largest < math.inf:
+        return matrix
+    unit: Values = matrix / largest
+    lengths = np.linalg.norm(unit, axis=1, keepdims=True)
+    unit /= lengths + _ROW_DAMPING * lengths.mean()
+    return unit

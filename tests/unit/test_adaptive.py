@@ -149,7 +149,9 @@ def steps_of(run, rounds):
         run.fold()
 
 
-@pytest.mark.parametrize(("layers", "rates"), [(2, [1.25, 1.25 / 2, 1.25 / 3]), (10, [0.25, 1.25 / 6, 1.25 / 7])])
+@pytest.mark.parametrize(
+    ("layers", "rates"), [(2, [1.25 / 0.8, 1.25 / 1.8, 1.25 / 2.8]), (10, [1.25 / 4, 1.25 / 5, 1.25 / 6])]
+)
 def test_from_scratch_its_step_is_a_share_of_the_weights_that_falls_with_rounds_and_depth(layers, rates):
     steps = list(steps_of(adaptive(layers=layers), 130))
     assert {it.name for it in steps} == {"relative"}

@@ -175,12 +175,35 @@ def test_the_orthogonal_step_leaves_a_matrix_that_did_not_change(tmp_path):
 @pytest.mark.parametrize("size", [1e-30, 1, 1e30])
 def test_the_relative_step_is_a_share_of_each_tensors_spread_whatever_the_changes_size(tmp_path, size):
     start = {"w": np.array([[4.0, -4], [-4, 4]]), "gain": [1, 1], "rare": [3, -3, 3, -3], "still": [5, 7]}
-    change = {"w": np.array([[0, 7.0], [1, 0]]), "gain": [2, -2], "rare": [0, 0, 0, 9], "still": [0, 0]}
+    change = {"w": np.array([[0, 7.0], [7, 0]]), "gain": [2, -2], "rare": [0, 0, 0, 9], "still": [0, 0]}
     scaled = {name: size * np.array(it) for name, it in change.items()}
     result = Folding(tmp_path, start).fold([scaled], encoding="deltas", step=Step("relative", 0.5))
     assert result["w"].numpy() == pytest.approx(np.array([[4, -2], [-2, 4]]), rel=0.01)
     assert result["gain"].tolist() == pytest.approx([1.01, 0.99])
     assert (result["rare"].tolist(), result["still"].tolist()) == ([3, -3, 3, -1.5], [5, 7])
+
+
+def relative_move(folder, change):
+    return (
+        Folding(folder, {"w": np.zeros(change.shape)})
+        .fold([{"w": change}], encoding="deltas", step=Step("relative"))["w"]
+        .numpy()
+    )
+
+
+def test_the_relative_step_moves_least_along_the_steepest_and_the_faintest_directions(tmp_path):
+    # Every row has an equal part in each of these directions, so evening the rows changes nothing.
+    directions = np.kron(*[np.array([[1, 1], [1, -1]])] * 2) / 2
+    strengths = np.sqrt([3.49, 0.4, 0.11, 1e-4])
+    steepest, *middle, faintest = np.diag(directions @ relative_move(tmp_path, directions * strengths))
+    # s / sqrt((s² + 0.01) (s² + 2)), since the mean square is 1.
+    assert np.array([steepest, *middle, faintest]) / steepest == pytest.approx([1, 1.496, 1.547, 0.165], rel=0.01)
+
+
+def test_the_relative_step_moves_a_rare_row_nearly_as_far_as_a_common_one_and_an_unused_row_not_at_all(tmp_path):
+    moved = relative_move(tmp_path, np.array([[10.0, 0], [0, 10], [2, 0], [0, 0]]))
+    common, _, rare, unused = np.linalg.norm(moved, axis=1)
+    assert (rare / common, unused) == pytest.approx((0.83, 0), abs=0.01)
 
 
 @pytest.mark.parametrize(("before", "after", "moved"), [("yogi", "orthogonal", 1.5), ("momentum", "adam", 0.25)])
