@@ -52,11 +52,10 @@ def movement(step: Step, old: Values, change: Values, moments: Values, width: in
         first[:] = step.momentum * first + change
         if step.name == "momentum":
             return step.learning_rate * first
-        ahead = change + step.momentum * first
+        ahead = (change + step.momentum * first).reshape(-1, width)
         if step.name == "orthogonal":
-            return step.learning_rate * _reweighted(ahead.reshape(-1, width), _evening).ravel()
-        direction = _with_even_rows(_reweighted(ahead.reshape(-1, width), _sparing_the_steepest))
-        return step.learning_rate * _as_large_as(old, direction.ravel(), ahead != 0)
+            return step.learning_rate * _reweighted(ahead, _evening).ravel()
+        return _relative(ahead, step.learning_rate * max(_LEAST_SPREAD, old.std())).ravel()
     second, square = moments[:, 1], change**2
     first[:] = step.momentum * first + (1 - step.momentum) * change
     if step.name == "adagrad":
@@ -71,14 +70,20 @@ def movement(step: Step, old: Values, change: Values, moments: Values, width: in
     return result
 
 
-def _as_large_as(old: Values, direction: Values, moves: NDArray[np.bool_]) -> Values:
-    """Only the values that move are counted, or a few used rows of an embedding would take the step of all."""
-    largest = np.abs(direction).max()
+def _relative(ahead: Values, stride: float) -> Values:
+    """The values move by `stride`, but no less than the clients ask: a bias may have no spread, and far to go."""
+    largest = np.abs(ahead).max()
     if not 0 < largest < math.inf:
-        return direction
-    unit: Values = direction / largest
-    unit *= max(_LEAST_SPREAD, old.std()) * math.sqrt(moves.sum()) / np.linalg.norm(unit)
-    return unit
+        return ahead
+    unit = ahead / largest
+    direction = _reweighted(unit, _sparing_the_steepest)
+    if direction.shape[1] > 1:  # So that a rare class or token learns about as fast as a common one.
+        lengths = np.linalg.norm(direction, axis=1, keepdims=True)
+        direction = direction / (lengths + _ROW_DAMPING * lengths.mean())
+    # Only the values that move are counted, or a few used rows of an embedding would take the step of all.
+    length = max(stride * math.sqrt(np.count_nonzero(ahead)), largest * np.linalg.norm(unit))
+    result: Values = direction * (length / np.linalg.norm(direction))
+    return result
 
 
 def _evening(squares: Values) -> Values:
@@ -100,14 +105,3 @@ def _reweighted(matrix: Values, factors: Callable[[Values], Values]) -> Values:
     result: Values = (vectors * factors(np.maximum(squares, 0) / squares.mean())) @ vectors.T @ wide
     result *= largest * np.linalg.norm(wide) / np.linalg.norm(result)
     return result.T if is_tall else result
-
-
-def _with_even_rows(matrix: Values) -> Values:
-    """So that a rare class or token learns about as fast as a common one."""
-    largest = np.abs(matrix).max()
-    if min(matrix.shape) < 2 or not 0 < largest < math.inf:
-        return matrix
-    unit: Values = matrix / largest
-    lengths = np.linalg.norm(unit, axis=1, keepdims=True)
-    unit /= lengths + _ROW_DAMPING * lengths.mean()
-    return unit

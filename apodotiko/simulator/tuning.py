@@ -13,7 +13,7 @@ WITH_STEP = "apodotiko+step"
 RIVALS = (WITH_STEP, "fedbuff", "fadas", "fedcompass", "apodotiko", "fedlesscan", "scaffold", "fedprox", "fedavg")
 """The likely winners come first, so that the others' trials can stop early."""
 ORTHOGONAL = {"name": "orthogonal", "learningRate": 1, "momentum": 0.75}
-"""Adaptive's own step builds on it, so the rivals may have it too."""
+"""Adaptive's step for a given model, and the base of its step from scratch. The rivals may have it too."""
 _SMALL_FLEET = 20
 
 

@@ -172,8 +172,8 @@ def test_the_orthogonal_step_leaves_a_matrix_that_did_not_change(tmp_path):
     assert folding.fold([{"w": np.eye(2)}], step=Step("orthogonal"))["w"].tolist() == [[1, 0], [0, 1]]
 
 
-@pytest.mark.parametrize("size", [1e-30, 1, 1e30])
-def test_the_relative_step_is_a_share_of_each_tensors_spread_whatever_the_changes_size(tmp_path, size):
+@pytest.mark.parametrize("size", [1e-30, 1e-3])
+def test_the_relative_step_is_a_share_of_each_tensors_spread_however_small_the_change(tmp_path, size):
     start = {"w": np.array([[4.0, -4], [-4, 4]]), "gain": [1, 1], "rare": [3, -3, 3, -3], "still": [5, 7]}
     change = {"w": np.array([[0, 7.0], [7, 0]]), "gain": [2, -2], "rare": [0, 0, 0, 9], "still": [0, 0]}
     scaled = {name: size * np.array(it) for name, it in change.items()}
@@ -181,6 +181,15 @@ def test_the_relative_step_is_a_share_of_each_tensors_spread_whatever_the_change
     assert result["w"].numpy() == pytest.approx(np.array([[4, -2], [-2, 4]]), rel=0.01)
     assert result["gain"].tolist() == pytest.approx([1.01, 0.99])
     assert (result["rare"].tolist(), result["still"].tolist()) == ([3, -3, 3, -1.5], [5, 7])
+
+
+@pytest.mark.parametrize("size", [1, 1e30])
+def test_the_relative_step_is_never_smaller_than_the_clients_own(tmp_path, size):
+    change = {"w": size * np.array([[0, 7.0], [7, 0]]), "bias": [size * 50]}
+    folding = Folding(tmp_path, {"w": np.eye(2), "bias": [0]})
+    result = folding.fold([change], encoding="deltas", step=Step("relative", 0.5))
+    assert result["w"].numpy() == pytest.approx(np.eye(2) + change["w"], abs=1e-6 * size)
+    assert result["bias"].tolist() == pytest.approx(change["bias"])
 
 
 def relative_move(folder, change):
