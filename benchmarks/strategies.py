@@ -17,6 +17,8 @@ from benchmarks.fairness import worst_tenth
 from benchmarks.results import HERE, RESULTS, SMALL, best_rival
 
 PAPERS = ("fedprox", "fedlesscan", "scaffold", "apodotiko")
+FOR_UNEVEN_CLIENTS = ("fedcompass", "fadas")
+RATE = "localTraining.learningRate"
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,18 @@ def ablation(bench):
     return {"rows": rows(bench.plain("ablation", plan, ["fedbuff"]))}
 
 
+def behind(bench):
+    """The published rivals for uneven clients, to the end on one seed, although they fell behind in tuning.
+
+    They keep their default main setting: of trials that were cut short, the fastest to start may be one that diverges.
+    """
+    by_time, results = bench.needs("time"), {}
+    for name in (name for name in FOR_UNEVEN_CLIENTS if name in by_time["behind"]):
+        plan = with_settings(bench.plan, name, {RATE: by_time["settings"][name][RATE], "stop": by_time["stop"]})
+        results |= rows(bench.plain("behind", plan, [name], 1))
+    return {"rows": results}
+
+
 def paper(bench):
     """At the paper's settings, on one seed. A run has three times FedAvg's time, and fifteen times its cost."""
     fedavg = bench.plain("paper", bench.plan, ["fedavg"], 1).runs
@@ -102,7 +116,7 @@ def safety(bench):
     results = {}
     for number, (case, (variant, factor)) in enumerate(cases.items()):
         fedavg = bench.tuned("time", variant, ["fedavg"])
-        untuned = with_settings(variant, OURS, {"localTraining.learningRate": rate * factor, "stop": limits(fedavg)})
+        untuned = with_settings(variant, OURS, {RATE: rate * factor, "stop": limits(fedavg)})
         results[case] = rows(fedavg) | rows(bench.plain(f"safety-{number}", untuned, [OURS]))
     return results
 
@@ -112,6 +126,7 @@ PARTS = {
     "cost": lambda bench: rivals(bench.tuned("cost")),
     "ours": ours,
     "ablation": ablation,
+    "behind": behind,
     "paper": paper,
     "safety": safety,
 }

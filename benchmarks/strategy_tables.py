@@ -114,6 +114,8 @@ def section(path, table):
         for goal, title in (("time", "Minutes"), ("cost", "USD")):
             lines = by_strategy(beside_ours(small, goal), partial(cell, goal=goal), "behind")
             made[f"{title} to the target, with rivals tuned for {goal}: the median [and range]"] = lines
+        if late := {name: parts["behind"]["rows"] for name, parts in small.items() if "behind" in parts}:
+            made["Minutes and USD of two rivals that were behind, on seed 1"] = by_strategy(late, both, "see above")
         made["What tuning chose for the best rivals"] = chosen(small)
         made["`adaptive` over FedBuff with the `orthogonal` step and one epoch"] = ratios(small, over_ablation)
         made["How evenly clients are used and served"] = spread(small)

@@ -9,6 +9,7 @@ import math
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from statistics import median
 
 from apodotiko.driver.formats import read_checkpoint
@@ -201,6 +202,8 @@ class _Simulations:
     options: RunOptions
     profile: Profile
     pool: WorkerPool
+    told: set[Path] = field(default_factory=set)
+    """The runs that the output has named. Tuning comes back to them many times."""
 
     async def run(
         self, plan: Plan, options: RunOptions, bar: Bar | None = None, earlier: Sequence[EvaluationRecord] = ()
@@ -223,11 +226,16 @@ class _Simulations:
         """
         identity = json.dumps([plan.training.spec.manifest(), list(plan.clients), self.profile.manifest()])
         folder = self.options.out / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
-        self.options.say(f"simulating into {folder}" + f" ({what})" * bool(what))
         run = load_run(folder) if (folder / IDENTITY).exists() and read_checkpoint(store_in(folder)) else None
         # A failure, as from a rate that is too high, is a result. Going on from it would change what was chosen.
         is_over = run and (folder / SUMMARY).exists() and not (tries_again and run.checkpoint.state.phase == "Failed")
-        if run is None or not (is_over or (bar and bar.stops(run.curve(), run.metric))):
+        stands = is_over or (run and bar and bar.stops(run.curve(), run.metric))
+        if run and stands and folder in self.told:
+            return run
+        doing = "going on with" if folder in self.told else "simulating into"
+        self.options.say(f"{doing} {folder}" + f" ({what})" * bool(what))
+        self.told.add(folder)
+        if run is None or not stands:
             run = await self.run(
                 plan, replace(self.options, out=folder, say=lambda line: None), bar, run.curve() if run else ()
             )

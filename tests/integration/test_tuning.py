@@ -29,8 +29,8 @@ def plan_in(folder, **spec):
     return load_plan(saved(folder, training(clients=2, **usual | spec)))
 
 
-def tuned(folder, names=("fadas", "adaptive"), seeds=1, **spec):
-    options = RunOptions(folder / "out", folder, 1, lambda line: None)
+def tuned(folder, names=("fadas", "adaptive"), seeds=1, say=lambda line: None, **spec):
+    options = RunOptions(folder / "out", folder, 1, say)
     return asyncio.run(compare_tuned(plan_in(folder, **spec), names, seeds, options, load_profile("paper"), "time"))
 
 
@@ -75,7 +75,10 @@ def test_it_resumes_and_runs_nothing_twice(compared):
     summaries = sorted((folder / "again").glob("**/summary.json"))
     summaries[0].unlink()  # As if it had been stopped just before that run's end.
     written = [it.stat().st_mtime_ns for it in summaries[1:]]
-    after = tuned(folder / "again")
+    said = []
+    after = tuned(folder / "again", say=said.append)
+    named = [line.split()[2] for line in said if line.startswith("simulating into")]
+    assert len(named) == len(set(named)) == 8, "FedAvg, five trials and the two strategies are each named once"
     assert (after.settings, after.rows()) == (before.settings, before.rows())
     assert sorted((folder / "again").glob("**/summary.json")) == summaries
     assert [it.stat().st_mtime_ns for it in summaries[1:]] == written
@@ -147,12 +150,14 @@ def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compa
     ours = {"rows": {"adaptive": rivals["rows"].pop("adaptive")}}
     slower = ours["rows"]["adaptive"] | {"seconds": 4 * ours["rows"]["adaptive"]["seconds"]}
     results = {"time:plays": rivals, "ours:plays": ours, "ablation:plays": {"rows": {"fedbuff": slower}}}
+    results["behind:plays"] = {"rows": {"fedcompass": slower | {"seconds": 90, "cost_usd": 2}}}
     (tmp_path / "results.json").write_text(json.dumps(results))
     headline = strategy_tables.headline(tmp_path / "results.json", tables.table)
     text = strategy_tables.section(tmp_path / "results.json", tables.table)
     ratio = f"{compared[1].ratio():.2f}" + ", **missed**" * (compared[1].ratio() > 1)
     assert f"| Time | not run | not run | {ratio} (fadas) | not run | - |" in headline
     assert "| Time | not run | not run | 0.25 | not run | - |" in text
+    assert "| fedcompass | 1.5, $2.000 |" in text
 
 
 def test_the_headline_takes_a_cheaper_rival_that_was_tuned_for_time():
