@@ -7,8 +7,12 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import median
 
+import torch
+from safetensors.torch import save_file
+
 from apodotiko.cli.options import write_whole
 from apodotiko.local.options import RunOptions
+from apodotiko.plugins import new_task
 from apodotiko.resources.loader import Plan, load_plan
 from apodotiko.simulator.comparing import Compared, compare, compare_tuned
 from apodotiko.simulator.profile import load_profile
@@ -98,6 +102,15 @@ def paper(bench):
     return {"rows": rows(Compared(fedavg | bench.plain("paper", bench.plan.changed(stop=stop), PAPERS, 1).runs))}
 
 
+def untrained_model(bench):
+    """As an `initialModel`, it makes `adaptive` follow its rules for a given model, with no head start."""
+    task, path = bench.plan.training.spec.task, bench.options.out / "untrained.safetensors"
+    torch.manual_seed(0)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_file(new_task(task.name, task.config).model().state_dict(), path)
+    return str(path)
+
+
 def safety(bench):
     """`adaptive` where it is set up badly, against a FedAvg that is tuned around the right rate."""
     plan, rate = bench.plan, bench.plan.training.spec.local_training.learning_rate
@@ -113,11 +126,12 @@ def safety(bench):
         "3 sites": (Plan(plan.training, dict(list(plan.clients.items())[:3])), 1),
         "Federated evaluation": (plan.changed(evaluation={"mode": "federated"}), 1),
     }
-    results = {}
+    results, start = {}, untrained_model(bench)
     for number, (case, (variant, factor)) in enumerate(cases.items()):
         fedavg = bench.tuned("time", variant, ["fedavg"])
         untuned = with_settings(variant, OURS, {RATE: rate * factor, "stop": limits(fedavg)})
         results[case] = rows(fedavg) | rows(bench.plain(f"safety-{number}", untuned, [OURS]))
+        results[case]["given"] = rows(bench.plain(f"given-{number}", untuned.changed(initialModel=start), [OURS]))[OURS]
     return results
 
 

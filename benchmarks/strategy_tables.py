@@ -1,6 +1,7 @@
 """The tables for what benchmarks.strategies has measured so far."""
 
 import json
+import math
 from collections import defaultdict
 from functools import partial
 from statistics import geometric_mean
@@ -63,8 +64,17 @@ def by_strategy(by_workload, show, missing):
     return ["", *by_workload], lines
 
 
+def of_either_tuning(parts, goal):
+    """Each rival's better row, the best rival first."""
+    found, rows = [row for tuned_for in SPENT if tuned_for in parts for row in parts[tuned_for]["rows"].items()], {}
+    for name, row in sorted(found, key=lambda it: it[1][SPENT[goal]] or math.inf):
+        rows.setdefault(name, row)
+    return rows
+
+
 def beside_ours(small, goal):
-    return {name: it["ours"]["rows"] | it[goal]["rows"] for name, it in small.items() if it.keys() >= {"ours", goal}}
+    measured = {name: parts for name, parts in small.items() if parts.keys() >= {"ours", goal}}
+    return {name: parts["ours"]["rows"] | of_either_tuning(parts, goal) for name, parts in measured.items()}
 
 
 def chosen(small):
@@ -113,7 +123,7 @@ def section(path, table):
     if any("ours" in parts for parts in small.values()):
         for goal, title in (("time", "Minutes"), ("cost", "USD")):
             lines = by_strategy(beside_ours(small, goal), partial(cell, goal=goal), "behind")
-            made[f"{title} to the target, with rivals tuned for {goal}: the median [and range]"] = lines
+            made[f"{title} to the target, with the better of each rival's two tunings: the median [and range]"] = lines
         if late := {name: parts["behind"]["rows"] for name, parts in small.items() if "behind" in parts}:
             made["Minutes and USD of two rivals that were behind, on seed 1"] = by_strategy(late, both, "see above")
         made["What tuning chose for the best rivals"] = chosen(small)
@@ -121,8 +131,9 @@ def section(path, table):
         made["How evenly clients are used and served"] = spread(small)
     for workload, parts in measured.items():
         if cases := parts.get("safety"):
-            lines = [[case, cell(rows[OURS], "time"), cell(rows["fedavg"], "time")] for case, rows in cases.items()]
-            made[f"Minutes to the target on `{workload}`"] = ["", OURS, "Tuned FedAvg"], lines
+            columns = {OURS: f"{OURS}, from scratch", "given": f"{OURS}, from a given model", "fedavg": "Tuned FedAvg"}
+            lines = [[case, *(cell(rows[name], "time") for name in columns)] for case, rows in cases.items()]
+            made[f"Minutes to the target on `{workload}`"] = ["", *columns.values()], lines
     if papers := {name: parts["paper"]["rows"] for name, parts in measured.items() if "paper" in parts}:
         made["Minutes and USD at the paper's settings, with no tuning, on seed 1"] = by_strategy(
             papers, both, "not run"
