@@ -1,13 +1,12 @@
 """The tables for what benchmarks.strategies has measured so far."""
 
 import json
-import math
 from collections import defaultdict
 from functools import partial
 from statistics import geometric_mean
 
 from apodotiko.simulator.tuning import OURS, described
-from benchmarks.results import SMALL, SPENT, best_rival
+from benchmarks.results import SMALL, SPENT, best_rival, ranked_rivals
 
 MOST_OF_EACH, MOST_OF_MEAN = 1, 0.5
 SHOWN = {"time": ("seconds_range", 60, "{:.1f}"), "cost": ("cost_range", 1, "{:.3f}")}
@@ -65,11 +64,7 @@ def by_strategy(by_workload, show, missing):
 
 
 def of_either_tuning(parts, goal):
-    """Each rival's better row, the best rival first."""
-    found, rows = [row for tuned_for in SPENT if tuned_for in parts for row in parts[tuned_for]["rows"].items()], {}
-    for name, row in sorted(found, key=lambda it: it[1][SPENT[goal]] or math.inf):
-        rows.setdefault(name, row)
-    return rows
+    return {name: parts[tuned_for]["rows"][name] for name, tuned_for in ranked_rivals(parts, goal).items()}
 
 
 def beside_ours(small, goal):
