@@ -20,6 +20,10 @@ allowedHosts: []
 allowedVolumeTypes: []
 # -- How many clients of one namespace may start a new pod or Knative Service at once.
 maxStartingClients: 10
+# -- How many clients one namespace's active trainings may have together. A training past that is refused until there is room.
+maxClientsPerNamespace: 10000
+# -- How many trainings of one namespace may be active at once. Suspended and ended ones do not count.
+maxTrainingsPerNamespace: 50
 # -- text or json, for the operator and the clients.
 logFormat: text
 

@@ -29,6 +29,9 @@ class Fleet:
         selected = selected_clients(training, standing)
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 
+    def is_pooled(self, name: str) -> bool:
+        return name in self._pooled
+
     def resource(self, name: str) -> FLClient | None:
         seen = self._seen.get(name)
         owner = self.training.metadata.uid if name in self._pooled else None

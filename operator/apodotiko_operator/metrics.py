@@ -42,6 +42,8 @@ class Metrics(Collector):
         self._round = histogram("round_duration_seconds", "From a round's selection to its new model.", _SECONDS)
         self._fold = histogram("fold_duration_seconds", "From a round's close to its new model.", _SECONDS)
         self._fit = histogram("fit_duration_seconds", "Training time that clients report.", _SECONDS, "hardware")
+        self._queued = histogram("fit_queued_seconds", "A fit's wait for a pod or for room.", _SECONDS, "hardware")
+        self._starting = histogram("pod_starting_seconds", "From a pod's node to its readiness.", _SECONDS, "hardware")
         self._staleness = histogram("update_staleness", "Age of folded updates, in rounds.", (0, 1, 2, 3, 4, 5, 10))
         self.leader = Gauge("apodotiko_operator_leader", "1 on the replica that leads.", registry=registry)
         self.errors = Counter(
@@ -56,7 +58,8 @@ class Metrics(Collector):
         """Series start at zero, since `rate` cannot see a first increment."""
         for hardware in hardware_classes:
             self._cold.labels(*key, hardware)
-            self._fit.labels(*key, hardware)
+            for by_hardware in (self._fit, self._queued, self._starting):
+                by_hardware.labels(*key, hardware)
             for outcome in (outcome for group in get_args(Outcome) for outcome in get_args(group)):
                 self._fits.labels(*key, hardware, outcome)
         for reason in get_args(DropReason):
@@ -80,8 +83,15 @@ class Metrics(Collector):
                     for update in record.updates:
                         self._staleness.labels(*key).observe(update.staleness)
 
+    def observe_wait(self, key: Key, hardware: str, queued_seconds: float, starting_seconds: float) -> None:
+        """Of one fit. A warm pod has no start to count."""
+        self._queued.labels(*key, hardware).observe(queued_seconds)
+        if starting_seconds:
+            self._starting.labels(*key, hardware).observe(starting_seconds)
+
     def forget(self, key: Key) -> None:
-        for metric in (self._fits, self._cold, self._dropped, self._round, self._fold, self._fit, self._staleness):
+        histograms = self._round, self._fold, self._fit, self._queued, self._starting, self._staleness
+        for metric in (self._fits, self._cold, self._dropped, *histograms):
             metric.remove_by_labels(dict(zip(_TRAINING, key, strict=True)))
 
     def collect(self) -> Iterator[GaugeMetricFamily]:

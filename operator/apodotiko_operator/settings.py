@@ -57,6 +57,8 @@ class Settings(Schema):
     allowed_hosts: list[str] = []
     allowed_volume_types: list[str] = []
     max_starting_clients: int = Field(10, ge=1)
+    max_clients_per_namespace: int = Field(10_000, ge=1)
+    max_trainings_per_namespace: int = Field(50, ge=1)
     per_client_metrics: bool = False
     log_format: Literal["text", "json"] = "text"
     lease: str = "apodotiko"

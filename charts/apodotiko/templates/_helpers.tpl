@@ -50,6 +50,8 @@ app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
   "allowedVolumeTypes" (.Values.allowedVolumeTypes | default list)
   "allowedHosts" .Values.allowedHosts
   "maxStartingClients" .Values.maxStartingClients
+  "maxClientsPerNamespace" (.Values.maxClientsPerNamespace | default 10000)
+  "maxTrainingsPerNamespace" (.Values.maxTrainingsPerNamespace | default 50)
   "perClientMetrics" .Values.metrics.perClient
   "logFormat" .Values.logFormat
   "lease" (include "apodotiko.name" .)

@@ -20,7 +20,7 @@ metadata:
   {{- end }}
   labels: {{- $labels | nindent 4 }}
 rules:
-  - {apiGroups: [apodotiko.dev], resources: [federatedtrainings], verbs: [list, watch]}
+  - {apiGroups: [apodotiko.dev], resources: [federatedtrainings], verbs: [get, list, watch, patch, delete]}
   - {apiGroups: [apodotiko.dev], resources: [flclients], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [apodotiko.dev], resources: [federatedtrainings/status, flclients/status], verbs: [patch]}
   # Some clusters ask for this before they accept an owner reference that blocks deletion.
@@ -28,7 +28,7 @@ rules:
   - {apiGroups: [serving.knative.dev], resources: [services], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
-  - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, delete, deletecollection]}
+  - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, patch, delete, deletecollection]}
   - {apiGroups: [""], resources: [events], verbs: [list, create]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
