@@ -138,7 +138,7 @@ def _of_the_sizes(plan: Plan, run: Run) -> Iterator[Finding]:
     # A plain fold only streams up to 32 updates, and late ones can double a round's. Other folds keep sums.
     is_streamed = min(spec.clients_per_round, len(plan.clients)) <= 16 and not spec.secure_aggregation
     needed = (min(4 * travelling, 400 * _MIB) if is_streamed else 4 * travelling) + 100 * _MIB
-    if needed > quantity(spec.aggregator.memory):
+    if spec.aggregator.memory and needed > quantity(spec.aggregator.memory):
         yield Finding("Aggregator", "failed", f"spec.aggregator.memory: a fold needs up to {needed // _MIB}Mi")
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     name, least = min(

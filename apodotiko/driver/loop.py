@@ -9,12 +9,13 @@ import logging
 import math
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Protocol
 
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.messages import Messages, fold_event, reply_event
 from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, StartFold
-from apodotiko.engine.events import Began, Configured, Event, Reopened, Resumed, TimerFired, Waiting
+from apodotiko.engine.events import Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
 from apodotiko.engine.records import Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
 from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, describe
@@ -26,15 +27,37 @@ _log = logging.getLogger(__name__)
 _HEARTBEAT_SECONDS = 5
 
 
+class Queue:
+    """The fits that wait for a pod. Each takes the newest model, which is settled at the moment when it leaves."""
+
+    def __init__(self) -> None:
+        self.ids: set[int] = set()
+        self.is_committed = asyncio.Event()
+        """Clear from when they move on to a new model until the store knows of that."""
+        self.is_committed.set()
+
+
 class Activity:
     """A backend says through this whether an invocation or a fold runs. It may repeat itself."""
 
-    def __init__(self, id: int, post: Callable[[Event], None]) -> None:
-        self._id, self._post = id, post
+    def __init__(self, id: int, post: Callable[[Event], None], queue: Queue | None = None) -> None:
+        self._id, self._post, self._queue = id, post, queue
         self._last: Began | Waiting | None = None
 
-    def began(self) -> None:
-        self._say(Began(self._id))
+    def queues(self) -> None:
+        """Its request is not sent before `takes_turn`, so until then it can move on to newer models."""
+        if self._queue:
+            self._queue.ids.add(self._id)
+
+    async def takes_turn(self) -> None:
+        """From here on its model stays, even if the work has to start again."""
+        queue, self._queue = self._queue, None
+        if queue and self._id in queue.ids:
+            queue.ids.remove(self._id)
+            await queue.is_committed.wait()
+
+    def began(self, place: int | None = None) -> None:
+        self._say(Began(self._id, place=place))
 
     def waits(self, obstacle: Obstacle | None = None) -> None:
         """Without an obstacle, it only waits for its turn."""
@@ -80,6 +103,7 @@ class Driver:
         self._cleanups: set[asyncio.Task[None]] = set()
         self._open_fold: int | None = None
         self._has_uncommitted = False
+        self._queue = Queue()
         self._time = asyncio.get_running_loop().time
         # The training's clock stands still while no driver runs and while the store is away.
         self._epoch = self._time() - self._state.now
@@ -123,12 +147,13 @@ class Driver:
         """All events that are waiting share one checkpoint."""
         events, self._events = self._events, []
         now = self._time() - self._epoch
-        commands = [command for event in events for command in self._journal.step(now, event)]
+        commands = [command for event in events for command in self._journal.step(now, self._with_queue(event))]
         # A start or a wait does not hold up the round with a write. It goes with the next one, or the next heartbeat.
         quiet = all(isinstance(it, Began | Waiting) for it in events) and self._state.phase == "Running"
         quiet = self._has_uncommitted = quiet and not commands
         if not quiet:
             await self._outlast_outage(self._journal.commit)
+            self._queue.is_committed.set()
         for command in commands:
             self._carry_out(command)
         if self._open_fold and not (self._state.fold and self._state.fold.id == self._open_fold):
@@ -138,6 +163,13 @@ class Driver:
         if not quiet:
             with suppress(StoreError):  # The next batch tries again.
                 await asyncio.to_thread(self._journal.tidy)
+
+    def _with_queue(self, event: Event) -> Event:
+        """Read as the engine gets the event, and not when it was posted, since a fit can leave in between."""
+        if not isinstance(event, Folded) or not self._queue.ids:
+            return event
+        self._queue.is_committed.clear()
+        return replace(event, queued=sorted(self._queue.ids))
 
     async def _outlast_outage(self, write: Callable[[], None]) -> None:
         """Calls `write` until the store takes it. The training's clock stands still meanwhile."""
@@ -189,13 +221,17 @@ class Driver:
         await self._backend.cancel(invocation, self._messages.name(invocation.id))
 
     async def _invoke(self, invocation: Invocation) -> None:
-        name, activity = self._messages.name(invocation.id), Activity(invocation.id, self.post)
+        # An earlier driver may have sent an adopted fit, with the model that it has now.
+        queue = self._queue if invocation.action == "fit" and not invocation.is_adopted else None
+        name, activity = self._messages.name(invocation.id), Activity(invocation.id, self.post, queue)
         try:
             if self._messages.may_block:
                 await asyncio.to_thread(lambda: self._messages.request(invocation))
             reply = await self._backend.invoke(invocation, name, lambda: self._messages.request(invocation), activity)
         except Exception as error:
             reply = Reply(refusal="store" if isinstance(error, StoreError) else "error", message=_explained(error))
+        finally:
+            self._queue.ids.discard(invocation.id)
         self.post(reply_event(invocation.id, reply))
 
     async def _fold(self, fold: Fold) -> None:

@@ -72,6 +72,7 @@ class Bookkeeper:
             invocation.began_at = state.now
             state.totals.cost_usd += invocation.member.usd_per_invocation if invocation.member else 0.0
             self._count(invocation, 1)
+        invocation.place = event.place
         self._note_cold(invocation, event.cold)
 
     def wait(self, invocation: Invocation, obstacle: Obstacle | None) -> None:
@@ -108,7 +109,7 @@ class Bookkeeper:
         if outcome in outage.REASONS:
             outage.note(state, invocation.obstacle or Obstacle(outage.REASONS[outcome], message), invocation.client)
         if outcome != "cancelled" and not never_ran:
-            self.begin(invocation, Began(invocation.id, bool(answer and answer.cold)))
+            self.begin(invocation, Began(invocation.id, bool(answer and answer.cold), invocation.place))
         self._stop_waiting(invocation)
         self.requeue(invocation)
         del (state.fits if invocation.action == "fit" else state.other_invocations)[invocation.id]

@@ -47,6 +47,8 @@ class Began:
 
     id: int
     cold: bool = False
+    place: int | None = None
+    """Which of its pool's pods has it."""
     type: Literal["began"] = "began"
 
 
@@ -124,6 +126,8 @@ class Folded:
     """Masked updates whose group became too small. Their seeds are unspent, so they go back in line."""
     cut: list[int] = field(default_factory=list)
     """Masked updates whose clients had to bound a value."""
+    queued: list[int] = field(default_factory=list)
+    """The fits that no pod has been given yet. They move on to the new model."""
     type: Literal["folded"] = "folded"
 
 

@@ -135,6 +135,8 @@ class Rounds:
         state.model, state.round_opened_at = Model(fold.id, fold.round), None
         state.moments = None if fold.server_step.name == "average" else fold.id
         state.updates = [update for update in state.updates if self._is_fresh(update)]
+        for fit in filter(None, map(state.fits.get, outcome.queued)):
+            fit.model, fit.round = state.model, fold.round + 1
         oldest = fold.round + 1 - self._strategy.max_staleness(Round(state))
         # On a laptop most fits wait for a worker. One that is too stale before it begins is not worth beginning.
         for fit in [fit for fit in state.fits.values() if fit.began_at is None and fit.round < oldest]:

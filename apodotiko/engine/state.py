@@ -137,7 +137,7 @@ class Invocation:
     """From `State.take_id`. It also names the objects that this invocation writes."""
     action: Action
     round: int
-    """The round that was open when it was opened. Its staleness counts from here."""
+    """The round that was open when it got its model. Its staleness counts from here."""
     model: Model | None
     """What it trains, evaluates or publishes. None before there is a first model."""
     member: Member | None = None
@@ -166,6 +166,8 @@ class Invocation:
     """An earlier driver opened it, and may have sent it without a record of that."""
     tallies: dict[str, int] = field(default_factory=dict)
     """For the evaluator: the tallies that it is to merge."""
+    place: int | None = None
+    """Which of its pool's pods had it last, so that the next driver can re-attach."""
 
     @property
     def client(self) -> str | None:

@@ -24,15 +24,20 @@ RESERVED_VARIABLES = ["PORT", "K_SERVICE", "K_CONFIGURATION", "K_REVISION", "APO
 HttpsUrl = Annotated[
     str, *text(r"https://[-A-Za-z0-9.:\[\]]+(/[-A-Za-z0-9._~/]*)?", 512, "an https URL without a user or a query")
 ]
+MigProfile = Annotated[str, *text(r"([1-7]c\.)?[1-7]g\.[0-9]+gb([-.][a-z]+)*", 32, "a MIG profile, such as 1g.10gb")]
 
 
 class Gpu(Schema):
-    """A share of one card, through HAMi, or whole cards, through NVIDIA's device plugin."""
+    """A share of one card through HAMi, whole cards or a MIG slice through NVIDIA's device plugin, or a DRA claim."""
 
     fraction: float | None = Field(None, ge=0.01, le=1)
     """Share of one card's cores and memory. Needs HAMi."""
     count: int | None = Field(None, ge=1, le=16)
     """Whole cards. Works without HAMi."""
+    mig_profile: MigProfile | None = None
+    """One MIG slice, such as 1g.10gb. Needs the device plugin's strategy mixed; under single, write count: 1."""
+    claim_template_name: Name | None = None
+    """A ResourceClaimTemplate in this namespace, from which each pod claims its GPU. Needs DRA, and plain Pods."""
     memory: Memory | None = None
     """Card memory for a fraction. Default: the same fraction of the card's memory."""
     type: Annotated[str, Field(min_length=1, max_length=128)] | None = None
@@ -41,9 +46,10 @@ class Gpu(Schema):
     rules = (
         Rule(
             "fraction",
-            "set exactly one of fraction and count",
-            "has(self.fraction) != has(self.count)",
-            lambda gpu: (gpu.fraction is None) != (gpu.count is None),
+            "set exactly one of fraction and count, or else migProfile or claimTemplateName",
+            "[has(self.fraction), has(self.count), has(self.migProfile), has(self.claimTemplateName)]"
+            ".exists_one(it, it)",
+            lambda gpu: sum(map(bool, (gpu.fraction, gpu.count, gpu.mig_profile, gpu.claim_template_name))) == 1,
         ),
         Rule(
             "memory",
@@ -55,7 +61,10 @@ class Gpu(Schema):
 
     @property
     def cards(self) -> float:
-        return self.fraction or self.count or 0
+        """For the price. A card has seven MIG slices, and a claim is taken to be for one card."""
+        if self.mig_profile:
+            return round(int(self.mig_profile.partition("g.")[0][-1]) / 7, 2)
+        return self.fraction or self.count or 1
 
 
 class Resources(Schema):

@@ -91,7 +91,7 @@ class SecurityContext(Schema):
     fs_group: Id | None = None
     """The group that owns the volumes."""
     fs_group_change_policy: Literal["Always", "OnRootMismatch"] | None = None
-    """OnRootMismatch spares a large volume a walk over all its files at every start."""
+    """OnRootMismatch spares a large volume a walk over all its files at every start. Knative always walks."""
     supplemental_groups: list[Id] | None = Field(None, max_length=32)
     """More groups, such as the one that may read the data."""
 
@@ -111,6 +111,8 @@ class PodOptions(Schema):
     """The pod's PriorityClass, but not one of the system's."""
     runtime_class_name: Name | None = None
     """The pod's RuntimeClass, such as nvidia."""
+    scheduler_name: Name | None = None
+    """The scheduler that places the pod. Leave it out for gpu.fraction, since HAMi sets its own."""
     security_context: SecurityContext | None = None
     """The pod's users and groups. All else stays as the restricted Pod Security Standard has it."""
 

@@ -152,10 +152,10 @@ class StoreSpec(Schema):
 class Aggregator(PodOptions):
     mode: Literal["job", "function"] = "job"
     """A Job for each fold, or one function that stays warm between folds."""
-    cpu: Cpu = "1"
-    """Cores, as both request and limit."""
-    memory: Memory = "2Gi"
-    """Four times the model's size plus 100Mi is always enough. A plain fold of up to 32 updates needs under 1Gi."""
+    cpu: Cpu | None = None
+    """Cores, as both request and limit. Default: a limit of 1, of which a small fold requests a tenth."""
+    memory: Memory | None = None
+    """Memory, as both request and limit. Default: what the fold needs, by the size of the model."""
 
 
 class Simulation(Schema):

@@ -3,11 +3,11 @@
 from apodotiko.driver.calls import Caller
 from apodotiko.store.s3 import S3Store
 from apodotiko_operator.access import OpenStore
-from apodotiko_operator.capacity import Capacity
 from apodotiko_operator.gateway import ClusterGateway
 from apodotiko_operator.kube import Kube
 from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.runtimes.choice import Runtimes
+from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View
 
@@ -18,7 +18,7 @@ class Context:
     ) -> None:
         self.settings, self.kube, self.metrics, self.open_store = settings, kube, metrics, open_store
         self.view = View()
-        self.capacity = Capacity(self.view, settings.max_starting_clients)
+        self.capacity = Capacity(self.view, kube, settings.max_starting_clients)
         gateway = settings.gateway
         self.gateway = ClusterGateway(gateway, settings.poll_seconds, kube, self.view) if gateway else None
         self.runtimes = Runtimes(kube, self.view, self.capacity, caller, settings, self.gateway)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 from apodotiko.json_type import Json
 from apodotiko.resources.client import ClientSpec, ClientTemplate, FLClient, Resources
 from apodotiko.resources.names import derived_name, label_value
-from apodotiko.resources.pods import PodOptions
+from apodotiko.resources.pods import PodOptions, Toleration
 from apodotiko.resources.schema import API_VERSION, GROUP, quantity
-from apodotiko.resources.training import FederatedTraining
+from apodotiko.resources.training import ClientPool, FederatedTraining, TrainingSpec
 from apodotiko_operator.kube import Key
 from apodotiko_operator.settings import Settings
 
@@ -22,8 +23,11 @@ TRAINING_LABEL = f"{GROUP}/training"
 TRAINING_UID_LABEL = f"{GROUP}/training-uid"
 UPLOAD_LABEL = f"{GROUP}/upload"
 WORKLOAD_LABEL = f"{GROUP}/workload"
+POOL_LABEL = f"{GROUP}/pool"
+PLACE_LABEL = f"{GROUP}/place"
 FOLD_LABEL = f"{GROUP}/fold"
 DIGEST_ANNOTATION = f"{GROUP}/digest"
+PEERS_ANNOTATION = f"{GROUP}/peers"
 KEEP_WARM_ANNOTATION = f"{GROUP}/keep-warm-seconds"
 RETRY_ANNOTATION = f"{GROUP}/retry"
 CONTAINER = "main"
@@ -38,8 +42,15 @@ _PASSED_ON = (
     "affinity",
     "priorityClassName",
     "runtimeClassName",
+    "schedulerName",
     "securityContext",
 )
+# Work starts over in a new pod, so an autoscaler must not pack pods onto fewer nodes. An idle pod ends by itself.
+_NOT_TO_BE_MOVED = {"karpenter.sh/do-not-disrupt": "true", "cluster-autoscaler.kubernetes.io/safe-to-evict": "false"}
+_GPU_CLAIM = "gpu"
+_MIB = 2**20
+_SMALL_FOLD_BYTES = 256 * _MIB
+_STREAMED_UPDATES = 32
 _RESTRICTED = {
     "runAsNonRoot": True,
     "readOnlyRootFilesystem": True,
@@ -59,6 +70,28 @@ class Workload:
     template: ClientTemplate
     image: str
     command: tuple[str, ...]
+    pool: str | None = None
+    """For a place of a pool: what the pool's Secret is called."""
+    cpu_request: str | None = None
+    """If it is below the limit."""
+
+    @property
+    def secret_name(self) -> str:
+        return self.pool or self.name
+
+    @property
+    def training_uid(self) -> str | None:
+        """None for a standing client."""
+        return self.labels.get(TRAINING_UID_LABEL)
+
+    @property
+    def cores(self) -> float:
+        return quantity(self.cpu_request or self.template.resources.cpu)
+
+    @cached_property
+    def peers(self) -> Key:
+        """Equal for workloads whose pods can do each other's work."""
+        return self.namespace, f"{self.pool}/{self.kind[1][:16]}" if self.pool else self.name
 
     @property
     def namespace(self) -> str:
@@ -95,11 +128,39 @@ def client_workload(client: FLClient, settings: Settings) -> Workload:
     )
 
 
+def place_workload(training: FederatedTraining, pool: ClientPool, number: int, settings: Settings) -> Workload:
+    """One of the pods that serve a pool's clients."""
+    labels = training_labels(training) | {POOL_LABEL: pool.name, PLACE_LABEL: str(number)}
+    name, image = _name(training, pool.name, str(number)), pool.template.image or settings.client_image
+    return Workload(name, training, labels, pool.template, image, CLIENT_COMMAND, _name(training, pool.name, "pool"))
+
+
+def evaluators_pool(training: FederatedTraining) -> ClientPool | None:
+    """The pool whose pods also do the evaluator's work, since its own would be just like them."""
+    pools = training.spec.client_pools
+    return pools[0] if pools and not pools[0].template.resources.gpu and not training.spec.evaluation.template else None
+
+
+def _without_gpu(template: ClientTemplate) -> ClientTemplate:
+    """What still ties it to certain nodes may tie it to those with GPUs, whose taint only GPU pods get past unasked."""
+    selector = {label: it for label, it in template.node_selector.items() if not re.search("gpu|accelerator", label)}
+    is_tied = selector or (template.affinity and template.affinity.node_affinity)
+    toleration = Toleration(key="nvidia.com/gpu", operator="Exists", effect="NoSchedule")
+    return template.model_copy(
+        update={
+            "resources": template.resources.model_copy(update={"gpu": None}),
+            "node_selector": selector,
+            "tolerations": template.tolerations + [toleration] * bool(is_tied),
+            "runtime_class_name": None if template.runtime_class_name == "nvidia" else template.runtime_class_name,
+        }
+    )
+
+
 def evaluator_workload(training: FederatedTraining, clients: dict[str, ClientSpec], settings: Settings) -> Workload:
+    """For an evaluator that has no pool."""
     template = training.spec.evaluation.template
     if template is None and training.spec.client_pools:
-        first = training.spec.client_pools[0].template
-        template = first.model_copy(update={"resources": first.resources.model_copy(update={"gpu": None})})
+        template = _without_gpu(training.spec.client_pools[0].template)
     elif template is None:
         # A standing client's image has the task; its volumes and Secrets are its own.
         model = next((spec for spec in clients.values() if spec.image), ClientSpec())
@@ -110,15 +171,33 @@ def evaluator_workload(training: FederatedTraining, clients: dict[str, ClientSpe
     return Workload(_name(training, "evaluator"), training, training_labels(training), template, image, CLIENT_COMMAND)
 
 
-def aggregator_workload(training: FederatedTraining, settings: Settings, fold: int | None = None) -> Workload:
-    """The Job of one fold, or without one, the warm function."""
+def _fold_memory(spec: TrainingSpec, model_bytes: int, updates: int) -> str:
+    """A plain fold of few updates only streams. Others keep sums, of up to four times the model's size."""
+    if not model_bytes:
+        return "2Gi"
+    is_streamed = updates <= _STREAMED_UPDATES and not spec.secure_aggregation
+    sums = min(4 * model_bytes, 760 * _MIB) if is_streamed else 4 * model_bytes
+    return f"{256 + math.ceil(sums / _MIB + updates / 4)}Mi"
+
+
+def aggregator_workload(
+    training: FederatedTraining, settings: Settings, fold: int | None = None, model_bytes: int = 0, updates: int = 0
+) -> Workload:
+    """The Job of one fold, or without one, the warm function. `model_bytes` is 0 if it is not known."""
     spec = training.spec.aggregator
     options = {name: getattr(spec, name) for name in PodOptions.model_fields}
-    template = ClientTemplate(resources=Resources(cpu=spec.cpu, memory=spec.memory)).model_copy(update=options)
-    name = _name(training, "aggregator" if fold is None else f"fold-{fold}")
+    resources = Resources(cpu=spec.cpu or "1", memory=spec.memory or _fold_memory(training.spec, model_bytes, updates))
+    template = ClientTemplate(resources=resources).model_copy(update=options)
+    name = fold_name(training, fold) if fold is not None else _name(training, "aggregator")
     labels = training_labels(training) | ({} if fold is None else {FOLD_LABEL: str(fold)})
     command = (*AGGREGATOR_COMMAND, "serve") if fold is None else AGGREGATOR_COMMAND
-    return Workload(name, training, labels, template, settings.aggregator_image, command)
+    # A small fold is over in a moment. With a whole core, it would displace a warm client.
+    request = "100m" if not spec.cpu and model_bytes * updates <= _SMALL_FOLD_BYTES else None
+    return Workload(name, training, labels, template, settings.aggregator_image, command, cpu_request=request)
+
+
+def fold_name(training: FederatedTraining, fold: int) -> str:
+    return _name(training, f"fold-{fold}")
 
 
 def upload_workload(training: FederatedTraining, settings: Settings, number: int) -> Workload:
@@ -148,7 +227,9 @@ def pooled_client(training: FederatedTraining, name: str, spec: ClientSpec) -> J
 
 
 def secret(workload: Workload, values: dict[str, str]) -> Json:
-    return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata_of(workload), "stringData": values}
+    labels = {key: it for key, it in workload.labels.items() if key != PLACE_LABEL}
+    metadata = _metadata(workload.secret_name, workload.owner, labels)
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": values}
 
 
 def job_secret(job: Json, workload: Workload, values: dict[str, str]) -> Json:
@@ -158,10 +239,14 @@ def job_secret(job: Json, workload: Workload, values: dict[str, str]) -> Json:
     return body
 
 
-def container_resources(resources: Resources) -> Json:
+def container_resources(resources: Resources, cpu_request: str | None = None) -> Json:
     equal = {"cpu": resources.cpu, "memory": resources.memory}
     cards: dict[str, str] = {}
-    if gpu := resources.gpu:
+    if (gpu := resources.gpu) and gpu.claim_template_name:
+        return {"requests": equal, "limits": equal, "claims": [{"name": _GPU_CLAIM}]}
+    if gpu and gpu.mig_profile:
+        cards[f"nvidia.com/mig-{gpu.mig_profile}"] = "1"
+    elif gpu:
         cards["nvidia.com/gpu"] = str(gpu.count or 1)
         if gpu.fraction:
             cards["nvidia.com/gpucores"] = percent = str(round(100 * gpu.fraction))
@@ -170,15 +255,17 @@ def container_resources(resources: Resources) -> Json:
                 cards["nvidia.com/gpumem"] = str(math.ceil(quantity(gpu.memory) / 2**20))
             else:
                 cards["nvidia.com/gpumem-percentage"] = percent
-    return {"requests": equal, "limits": equal | cards}
+    return {"requests": equal | {"cpu": cpu_request or resources.cpu}, "limits": equal | cards}
 
 
 def pod_template(workload: Workload, settings: Settings, secret_variables: dict[str, str]) -> Json:
     """What a Pod, a Knative Service and a Job share. `secret_variables` come from the workload's own Secret."""
     template, gpu = workload.template, workload.template.resources.gpu
+    own = {"nvidia.com/use-gputype": gpu.type} if gpu and gpu.type else {}
+    own |= {PEERS_ANNOTATION: workload.peers[1]} if workload.pool else {}
     metadata = {
         "labels": template.labels | MANAGED | workload.labels | {WORKLOAD_LABEL: workload.name},
-        "annotations": template.annotations | ({"nvidia.com/use-gputype": gpu.type} if gpu and gpu.type else {}),
+        "annotations": _NOT_TO_BE_MOVED | template.annotations | own,
     }
     return {"metadata": metadata, "spec": _pod_spec(workload, settings, secret_variables)}
 
@@ -193,7 +280,7 @@ def _pod_spec(workload: Workload, settings: Settings, secret_variables: dict[str
         own |= {"APODOTIKO_JSON_LOGS": "true"} if settings.log_format == "json" else {}
     env = [{"name": name, "value": value} for name, value in own.items() if all(it.name != name for it in template.env)]
     secrets = [
-        {"name": name, "valueFrom": {"secretKeyRef": {"name": workload.name, "key": key}}}
+        {"name": name, "valueFrom": {"secretKeyRef": {"name": workload.secret_name, "key": key}}}
         for name, key in secret_variables.items()
     ]
     scratch: dict[str, tuple[str, Json]] = {"/tmp": ("apodotiko-tmp", {})}
@@ -207,17 +294,19 @@ def _pod_spec(workload: Workload, settings: Settings, secret_variables: dict[str
         "command": list(workload.command),
         "env": env + secrets + given["env"],
         "envFrom": given["envFrom"],
-        "resources": container_resources(template.resources),
+        "resources": container_resources(template.resources, workload.cpu_request),
         "volumeMounts": [{"name": name, "mountPath": path} for path, (name, _) in scratch.items()]
         + given["volumeMounts"],
         "securityContext": _RESTRICTED | _own_group(template),
         "terminationMessagePolicy": "FallbackToLogsOnError",
     }
     pull_secrets = template.image_pull_secrets or settings.image_pull_secrets
+    claim = template.resources.gpu and template.resources.gpu.claim_template_name
     pod = {
         "containers": [{key: value for key, value in container.items() if value}],
         "volumes": [{"name": name, "emptyDir": source} for name, source in scratch.values()] + _volumes(template),
         "imagePullSecrets": [reference.manifest() for reference in pull_secrets],
+        "resourceClaims": claim and [{"name": _GPU_CLAIM, "resourceClaimTemplateName": claim}],
         **{key: given.get(key) for key in _PASSED_ON},
     }
     # Knative refuses even an empty field whose feature flag is off.

@@ -83,9 +83,10 @@ class Metrics(Collector):
                     for update in record.updates:
                         self._staleness.labels(*key).observe(update.staleness)
 
-    def observe_wait(self, key: Key, hardware: str, queued_seconds: float, starting_seconds: float) -> None:
-        """Of one fit. A warm pod has no start to count."""
-        self._queued.labels(*key, hardware).observe(queued_seconds)
+    def observe_wait(self, key: Key, hardware: str, queued_seconds: float | None, starting_seconds: float) -> None:
+        """Only a fit's wait is counted, and a pod's start only with its first work."""
+        if queued_seconds is not None:
+            self._queued.labels(*key, hardware).observe(queued_seconds)
         if starting_seconds:
             self._starting.labels(*key, hardware).observe(starting_seconds)
 

@@ -1,16 +1,19 @@
 """Why something does not get on, in words that say what to do."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import quantity
 from apodotiko_operator.kube import KubeError
 
-# By what the API server's admission plugins say.
+Amounts = dict[str, float]
+"""By resource: requests under their own name, limits under `limits.NAME`, and 1 under `pods`."""
+# By what the API server's admission plugins, and HAMi's webhook, say.
 _REFUSALS = {
     "(exceeded|failed) quota": ("QuotaExceeded", "raise the ResourceQuota, or ask for less"),
+    "exceeding resource quota": ("QuotaExceeded", "raise the ResourceQuota's limits for HAMi, or ask for less"),
     "usage per (Container|Pod)|limit to request ratio": ("LimitRangeViolated", "fit resources to the LimitRange"),
     "violates PodSecurity": ("PodSecurityViolated", "change the template, or the namespace's Pod Security level"),
     'serviceaccount "[^"]*" not found': ("ServiceAccountMissing", "create the service account"),
@@ -26,6 +29,8 @@ class Shortage:
     is_of_gpus: bool = False
     is_queue: bool = False
     """Something else, such as Kueue, decides whose turn it is."""
+    amounts: Amounts = field(default_factory=dict, compare=False)
+    """What the pod asks of a node, or by how much it exceeds a quota. Empty if that is not known."""
 
 
 @dataclass(frozen=True)
@@ -66,14 +71,21 @@ def problem_of_error(namespace: str, error: BlockedError | KubeError) -> Problem
 
 
 def _quota_shortage(namespace: str, refusal: str) -> Shortage | None:
+    if "exceeding resource quota" in refusal:
+        return Shortage(namespace, is_of_gpus=True)
     found = re.search(
-        r'pods "[^"]*" is forbidden: exceeded quota: .*requested: (\S+), used: \S+, limited: (\S+)', refusal
+        r'pods "[^"]*" is forbidden: exceeded quota: .*requested: (\S+), used: (\S+), limited: ([^\s]+?)\.?(?:\s|$)',
+        refusal,
     )
     if not found:
         return None
-    requested, limited = (
-        dict(re.findall(r"([^,=]+)=(\d+(?:\.\d+)?(?:[KMGT]i|[mkMGT])?)", it)) for it in found.groups()
-    )
-    if any(quantity(amount) > quantity(limited.get(name, amount)) for name, amount in requested.items()):
+    requested, used, limited = map(_quota_amounts, found.groups())
+    if any(amount > limited.get(name, amount) for name, amount in requested.items()):
         return None  # It would not fit into an empty namespace.
-    return Shortage(namespace, is_of_gpus=all("nvidia.com/" in name for name in requested))
+    excess = {name: requested.get(name, 0) + used.get(name, 0) - most for name, most in limited.items()}
+    return Shortage(namespace, all("nvidia.com/" in name for name in requested), amounts=excess)
+
+
+def _quota_amounts(said: str) -> Amounts:
+    pairs = re.findall(r"([^,=]+)=(\d+(?:\.\d+)?(?:[KMGT]i|[mkMGT])?)", said)
+    return {name.removeprefix("requests.").removeprefix("count/"): quantity(amount) for name, amount in pairs}

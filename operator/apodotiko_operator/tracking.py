@@ -19,12 +19,12 @@ from apodotiko.tracking.server import PASSWORD, TOKEN, USERNAME, Server, Tracker
 from apodotiko.tracking.tracker import Tracker
 from apodotiko_operator import manifests, status
 from apodotiko_operator.access import open_storage, require_allowed, required_secret
-from apodotiko_operator.capacity import Urgency
 from apodotiko_operator.context import Context
 from apodotiko_operator.fold_jobs import FoldJob
 from apodotiko_operator.kube import JOBS, KubeError
 from apodotiko_operator.reporter import Reporter
 from apodotiko_operator.runtimes.interface import Call
+from apodotiko_operator.scheduling.demand import Urgency
 
 _PAUSE_SECONDS = 5
 _LONGEST_PAUSE_SECONDS = 60

@@ -6,7 +6,7 @@ A model here is the list of the updates that went into it, so a lost or doubled 
 import asyncio
 import itertools
 import json
-from collections import Counter
+from collections import Counter, deque
 
 from apodotiko.errors import ConflictError, MissingObjectError
 from apodotiko.wire.invocation import Reply
@@ -59,6 +59,10 @@ class MemoryStore:
         return self
 
 
+class _Result(asyncio.Future):
+    is_fit = False
+
+
 class ModelCluster:
     store_is_away = False
 
@@ -66,25 +70,32 @@ class ModelCluster:
         """`trouble` is how often a client or a Job fails."""
         self.objects, self.resources, self.watchers, self.writes = {}, {}, [], Counter()
         self._chance, self._trouble, self._has_knative, self._fit_seconds = chance, trouble, has_knative, fit_seconds
-        self._versions, self._calls = itertools.count(1), {}
+        self._versions, self._calls, self.events = itertools.count(1), {}, deque(maxlen=100)
         self.node = ModelNode(self, chance, self._pod_is_ready, **node)
 
     def request(self, method, path, body, query):
         if path == "/apis/serving.knative.dev/v1":
             return {"resources": [{"name": "services"}] * self._has_knative}
-        _, _, rest = path.partition("/namespaces/ns/")
+        if path.startswith("/api/v1/nodes/"):
+            return self.node.described()
+        namespace, _, rest = path.partition("/namespaces/")[2].partition("/")
         plural, name, *_ = [*(rest or path.rpartition("/")[2]).split("/"), ""]
         wanted = dict([query["labelSelector"].split("=")]) if "labelSelector" in query else {}
         found = [
             it
             for key, it in self.resources.items()
             if key[0] == plural and name in ("", key[1]) and wanted.items() <= it["metadata"].get("labels", {}).items()
+            if namespace in ("", it["metadata"]["namespace"])
         ]
+        if "spec.nodeName" in query.get("fieldSelector", ""):
+            found = [it for it in found if "nodeName" in it["spec"] and is_live(it)]
+        elif plural == "events" and method == "GET":
+            found = [it for it in self.events if it["involvedObject"]["uid"] == query["fieldSelector"].split("=")[1]]
         self.writes[plural] += method != "GET"
         if "dryRun" in query:
             return self.node.admit(body)
         if method == "POST":
-            return {} if plural == "events" else self.create(plural, body)
+            return self.events.append(body) or {} if plural == "events" else self.create(plural, body)
         if name and not found:
             raise KubeError(404, "not found")
         if method == "DELETE":
@@ -101,7 +112,7 @@ class ModelCluster:
         if (plural, name) in self.resources:
             raise KubeError(409, "exists")
         uid = f"u{next(self._versions)}"
-        body = body | {"metadata": body["metadata"] | {"namespace": "ns", "uid": uid, "generation": 1}}
+        body = body | {"metadata": {"namespace": "ns"} | body["metadata"] | {"uid": uid, "generation": 1}}
         owners = {it["uid"] for it in body["metadata"].get("ownerReferences", [])}
         if plural == "pods":
             self.node.admit(body)
@@ -118,12 +129,17 @@ class ModelCluster:
         pod = pod or next((it for it in self.node.pods() if it["metadata"].get("service") == host), None)
         if pod is None or not is_live(pod):
             return 503, b""
+        if method == "GET":
+            return 405, b""
         calls = self._calls.setdefault(host := pod["metadata"]["name"], {})
         if method == "DELETE":
             calls.pop(name, None)
             return 204, b""
         if name not in calls:
-            calls[name] = asyncio.get_running_loop().create_future()
+            if request["action"] == "fit" and any(not it.done() and it.is_fit for it in calls.values()):
+                return 409, b""
+            calls[name] = _Result()
+            calls[name].is_fit = request["action"] == "fit"
             seconds = self._fit_seconds * (request["action"] == "fit")
             self.later(self._perform, host, name, request, calls[name], after=seconds)
         if not waits and not calls[name].done():
@@ -158,6 +174,7 @@ class ModelCluster:
         if owner and owner["metadata"]["uid"] == uid:
             template = owner["spec"]["template"]
             metadata = {"name": f"{name}-{uid}", "ownerReferences": [{"uid": uid}], plural[:-1]: name}
+            metadata["namespace"] = owner["metadata"]["namespace"]
             try:
                 self.create("pods", template | {"metadata": template["metadata"] | metadata})
             except KubeError:

@@ -4,8 +4,8 @@ from apodotiko.resources.schema import quantity
 from apodotiko_operator.kube import KubeError
 
 
-def cores(pod):
-    return quantity(pod["spec"]["containers"][0]["resources"]["requests"]["cpu"])
+def cores(pod, bound="requests"):
+    return quantity(pod["spec"]["containers"][0]["resources"][bound]["cpu"])
 
 
 def is_live(pod):
@@ -17,15 +17,21 @@ class ModelNode:
         """Without `says_never`, the scheduler does not tell a pod that is too large from one that must wait."""
         self._cluster, self._chance, self._on_ready = cluster, chance, on_ready
         self.cores, self.quota, self._says_never = cores, quota, says_never
-        self.most_pods = 0
+        self.most_pods, self.is_readable = 0, True
+
+    def described(self):
+        if not self.is_readable:
+            raise KubeError(403, "nodes is forbidden")
+        allocatable = {"cpu": str(self.cores), "memory": "1000Ti", "pods": "10000"}
+        return {"metadata": {"name": "n"}, "status": {"allocatable": allocatable}}
 
     def pods(self):
         return [body for (plural, _), body in self._cluster.resources.items() if plural == "pods" and is_live(body)]
 
     def admit(self, pod):
-        used = sum(map(cores, self.pods()))
-        if self.quota is not None and used + cores(pod) > self.quota:
-            amounts = (f"limits.cpu={round(1000 * it)}m" for it in (cores(pod), used, self.quota))
+        used = sum(cores(it, "limits") for it in self.pods())
+        if self.quota is not None and used + cores(pod, "limits") > self.quota:
+            amounts = (f"limits.cpu={round(1000 * it)}m" for it in (cores(pod, "limits"), used, self.quota))
             said = "exceeded quota: q, requested: {}, used: {}, limited: {}".format(*amounts)
             raise KubeError(403, f'pods "{pod["metadata"]["name"]}" is forbidden: {said}')
 

@@ -3,8 +3,8 @@
 import asyncio
 import json
 import random
-import re
 from unittest import mock
+from urllib.parse import urlsplit
 
 from apodotiko.driver import fleet_log
 from apodotiko.driver.calls import Caller
@@ -92,9 +92,8 @@ class Operator(Kube, Caller):
     async def _send(self, method, endpoint, name, body, wait_seconds):
         if not self.alive:
             raise asyncio.CancelledError
-        return await self._cluster.call(
-            method, re.split("[.:]", endpoint.url.removeprefix("http://"))[0], name, body, wait_seconds
-        )
+        host = urlsplit(endpoint.url).hostname.partition(".")[0]
+        return await self._cluster.call(method, host, name, body, wait_seconds)
 
 
 class Schedule:

@@ -28,8 +28,12 @@ rules:
   - {apiGroups: [serving.knative.dev], resources: [services], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
-  - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, patch, delete, deletecollection]}
+  - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [""], resources: [events], verbs: [list, create]}
+  {{- if not $namespace }}
+  # To tell whether stopping a pod would make room for another.
+  - {apiGroups: [""], resources: [nodes], verbs: [get]}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding

@@ -5,17 +5,18 @@ import math
 from contextlib import suppress
 
 from apodotiko.driver.calls import Caller
-from apodotiko.resources.client import ClientSpec
-from apodotiko_operator.capacity import Capacity
+from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko_operator.gateway import ClusterGateway
 from apodotiko_operator.kube import SERVICES, Kube, KubeError
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_status import SeenPod
+from apodotiko_operator.runtimes.hosted import HostedRuntime
 from apodotiko_operator.runtimes.interface import Runtime
 from apodotiko_operator.runtimes.knative import KnativeRuntime
 from apodotiko_operator.runtimes.pods import PodsRuntime
 from apodotiko_operator.runtimes.site import SiteRuntime
 from apodotiko_operator.runtimes.url import UrlRuntime
+from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View
 
@@ -49,8 +50,13 @@ class Runtimes:
     async def of(self, workload: Workload) -> Runtime:
         if isinstance(workload.template, ClientSpec) and workload.template.runs_elsewhere:
             return self._url if workload.template.url else self._site
-        wanted = self._settings.runtime
-        return self.knative if wanted == "knative" or (wanted == "auto" and await self._discover()) else self._pods
+        return await self.hosting(workload.template)
+
+    async def hosting(self, template: ClientTemplate) -> HostedRuntime:
+        wanted, gpu = self._settings.runtime, template.resources.gpu
+        if wanted == "auto" and not (gpu and gpu.claim_template_name):  # Knative takes no DRA claim.
+            return self.knative if await self._discover() else self._pods
+        return self.knative if wanted == "knative" else self._pods
 
     async def release(self, namespace: str, training_uid: str) -> None:
         """In all of them, since the choice may have changed under the training."""

@@ -1,70 +1,118 @@
 """What the runtimes share that run a function in a pod of this cluster.
 
-A call follows its pod all the time, not only until it is ready. That is how it knows whether the client works or waits,
-and why a pod that has vanished with its node is noticed long before the connection to it is.
+A call has two parts. `open` lasts until a pod answers, and `ask` until that pod has done the work or is lost. Both
+follow the pod all the time, so one that has vanished with its node is noticed long before the connection to it is.
 """
 
 import asyncio
-import secrets
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 from apodotiko.driver.calls import Caller, CallError, Endpoint, UnreachableError, pause_seconds
-from apodotiko_operator import manifests
-from apodotiko_operator.capacity import Capacity, Demand
-from apodotiko_operator.kube import SECRETS, Key, Kube, KubeError
+from apodotiko_operator.kube import Key, Kube, KubeError
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_events import PodProblems
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
+from apodotiko_operator.runtimes.credentials import Credentials, Keys
 from apodotiko_operator.runtimes.interface import Call
+from apodotiko_operator.scheduling.capacity import Capacity
+from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View, await_news
 
+T = TypeVar("T")
 _RECHECK_SECONDS = 2
+_STARTING_PAUSE_SECONDS = 0.1
 _REFUSED_PAUSE_SECONDS, _REFUSED_PAUSE_WITH_ROOM_SECONDS = 5, 0.5
 # A pod that dies cuts the connection some seconds before the kubelet says so.
 _QUIET_LOSSES = 6
+_QUIET_EVICTIONS = 2
+
+
+class _Line(Generic[T]):
+    """One request to a function at a time, with a pause after each that is lost."""
+
+    def __init__(self, news: asyncio.Event) -> None:
+        self._news, self._time = news, asyncio.get_running_loop().time
+        self._asking: asyncio.Task[T] | None = None
+        self.not_before = 0.0
+        self.losses, self._loss = 0, ""
+
+    @property
+    def is_due(self) -> bool:
+        return self._asking is None and self._time() >= self.not_before
+
+    def send(self, request: Coroutine[Any, Any, T]) -> None:
+        self._asking = asyncio.create_task(request)
+        self._asking.add_done_callback(lambda _: self._news.set())
+
+    def answer(self) -> T | None:
+        if self._asking is None or not self._asking.done():
+            return None
+        asked, self._asking = self._asking, None
+        try:
+            result, self.losses = asked.result(), 0
+        except UnreachableError as error:
+            self.lose(str(error))
+            return None
+        return result
+
+    def lose(self, why: str) -> None:
+        self.losses, self._loss = self.losses + 1, why
+        self.not_before = self._time() + pause_seconds(self.losses)
+
+    def problem(self, workload: Workload) -> Problem | None:
+        message = f"{workload.name}: {self._loss}; a NetworkPolicy may keep the operator out"
+        return Problem("ClientUnreachable", message, self.losses < _QUIET_LOSSES) if self.losses else None
+
+    async def pause(self) -> None:
+        seconds = self.not_before - self._time()
+        await await_news(self._news, min(seconds, _RECHECK_SECONDS) if seconds > 0 else _RECHECK_SECONDS)
+        self._news.clear()
+
+    def hang_up(self) -> None:
+        if self._asking and not self._asking.cancel() and not self._asking.cancelled():
+            self._asking.exception()  # Seen, so that asyncio does not log it.
+        self._asking = None
 
 
 @dataclass
 class Attempt:
-    """One call's way to its answer."""
+    """One way to a pod that answers."""
 
     workload: Workload
     demand: Demand
     digest: str
-    asking: asyncio.Task[bytes | None] | None = None
-    not_before: float = 0.0
-    """When to ask the API server or the function again, after it has failed."""
+    line: _Line[bool]
     problem: Problem | None = None
     """Why there is no endpoint. It stays while the next try is under way."""
-    losses: int = 0
-    """Connections lost in a row."""
-    loss: str = ""
-    served_by: SeenPod | None = None
-    """The pod that has the work."""
-    crashes: int = 0
     unproven: str | None = None
-    """The uid of the pod that it made, until that has been ready."""
+    """The uid of the pod that it made."""
     checked_at: float = 0.0
 
     def must_replace(self, digest: str | None, pod: SeenPod | None) -> bool:
         """An outdated pod that may be at work is left to finish, so that an upgrade loses no fit."""
-        may_be_at_work = self.served_by is not None or self.demand.is_adopted or self.demand.calls > 1
-        return digest != self.digest and not (may_be_at_work and pod and pod.stage == Stage.READY)
-
-    def hang_up(self) -> None:
-        if self.asking and not self.asking.cancel():
-            self.asking.exception()  # Seen, so that asyncio does not log it.
-        self.asking = None
+        may_be_at_work = self.demand.is_adopted or self.demand.calls > 1
+        return digest != self.digest and not (may_be_at_work and pod and pod.stage >= Stage.STARTING)
 
 
 class HostedRuntime(ABC):
     def __init__(self, kube: Kube, view: View, capacity: Capacity, caller: Caller, settings: Settings) -> None:
         self._kube, self._view, self._capacity, self._caller, self._settings = kube, view, capacity, caller, settings
         self._time = asyncio.get_running_loop().time
-        self._tokens: dict[Key, str] = {}
+        self._credentials = Credentials(kube)
+        self._digests: dict[Key, tuple[Workload, str]] = {}
+        self._answered: dict[str, int] = {}
+        """The pods that have answered, by uid, with their restarts until then."""
+        self._start_seconds: dict[str, float] = {}
+        """By uid, until the pod's first work."""
+
+    @abstractmethod
+    async def release(self, namespace: str, training_uid: str) -> None: ...
 
     @abstractmethod
     async def stop(self, pod: SeenPod) -> None:
@@ -75,9 +123,6 @@ class HostedRuntime(ABC):
         """One step towards a function that can be called. No request, if there is one already."""
 
     @abstractmethod
-    async def _remove(self, key: Key) -> None: ...
-
-    @abstractmethod
     async def _refresh(self, key: Key) -> None:
         """Asks the API server, since a watch can miss news."""
 
@@ -85,121 +130,198 @@ class HostedRuntime(ABC):
     def _own_pods(self, key: Key) -> list[SeenPod]: ...
 
     @abstractmethod
-    def _endpoint(self, key: Key, token: str) -> Endpoint | None: ...
+    def _url(self, key: Key) -> str | None: ...
 
     @abstractmethod
-    def _digest(self, workload: Workload) -> str: ...
+    def _endpoint(self, url: str, keys: Keys) -> Endpoint: ...
 
-    def _is_paced(self, key: Key) -> bool:
+    @abstractmethod
+    def _wanted_digest(self, workload: Workload) -> str: ...
+
+    @abstractmethod
+    def _found_digest(self, pod: SeenPod) -> str | None: ...
+
+    def is_paced(self, key: Key) -> bool:
         return True
+
+    async def call(self, workload: Workload, call: Call) -> bytes:
+        with self._capacity.use(workload, call.urgency, self.is_paced(workload.key)) as demand:
+            while True:
+                await self.open(demand, call.waits)
+                if (answer := await self.ask(demand, call)) is not None:
+                    return answer
+
+    def is_open(self, workload: Workload) -> bool:
+        """Whether it has a pod that is up to date and can be given work at once."""
+        pod = self._answering(workload.key)
+        return pod is not None and self._found_digest(pod) == self._digest(workload)
+
+    async def open(
+        self, demand: Demand, waits: Callable[[Problem | None], None], is_wanted: Callable[[], bool] = lambda: True
+    ) -> bool:
+        """True once its pod answers, and False once that is no longer wanted."""
+        workload, key, problems = demand.workload, demand.workload.key, PodProblems(self._kube)
+        with self._view.follow(key) as news:
+            attempt = Attempt(workload, demand, self._digest(workload), _Line(news))
+            try:
+                while is_wanted():
+                    self._note_answer(attempt)
+                    pod = self._answering(key) if demand.is_admitted else None
+                    demand.has_answered = bool(pod and not attempt.must_replace(self._found_digest(pod), pod))
+                    if demand.has_answered:
+                        self._capacity.judge(demand, None)
+                        return True
+                    if demand.is_admitted:
+                        await self._reach(attempt)
+                    problem = await problems.of(self._pod(key)) or attempt.problem or attempt.line.problem(workload)
+                    waits(self._capacity.judge(demand, self._without_log(key, problem)))
+                    await attempt.line.pause()
+                return False
+            finally:
+                attempt.line.hang_up()
+
+    async def ask(self, demand: Demand, call: Call) -> bytes | None:
+        """The answer of the pod that `open` found. None if that pod is lost, and the work has to start again."""
+        workload, key = demand.workload, demand.workload.key
+        if (first := self._answering(key)) is None:
+            return None
+        call.pod, call.start_seconds = first.name, self._start_seconds.pop(first.uid, call.start_seconds)
+        with self._view.follow(key) as news:
+            line = _Line[bytes | None](news)
+            try:
+                while (result := line.answer()) is None:
+                    pod = self._view.pods.get(key, {}).get(first.uid)
+                    if not pod or pod.is_leaving or pod.stage < Stage.STARTING or pod.restarts != first.restarts:
+                        self._note_loss(call, pod)
+                        return None
+                    if line.losses >= _QUIET_LOSSES and self._url(key) is None:
+                        return None
+                    if line.is_due:
+                        await self._send(workload, call, line)
+                    if problem := self._without_log(key, pod.problem) or line.problem(workload):
+                        call.waits(problem)
+                    else:
+                        call.runs()
+                    await line.pause()
+                return result
+            finally:
+                line.hang_up()
+
+    async def cancel(self, workload: Workload, name: str) -> None:
+        """A pool's pod whose work does not stop is of no use to its other clients, and is replaced."""
+        url, keys, pod = self._url(workload.key), self._credentials.known(workload), self._pod(workload.key)
+        if not (url and keys and pod and pod.uid in self._answered):
+            return
+        if not await self._caller.cancel(self._endpoint(url, keys), name) and workload.pool:
+            await self.discard(workload.key)
+
+    async def discard(self, key: Key) -> None:
+        for pod in self._own_pods(key):
+            with suppress(KubeError):  # Then it is found busy, and discarded again.
+                await self.stop(pod)
+
+    def forget_unused(self) -> None:
+        pods = [pod for pods in self._view.pods.values() for pod in pods.values()]
+        self._credentials.keep_only({pod.secret for pod in pods})
+        self._digests = {key: it for key, it in self._digests.items() if key in self._view.pods}
+        self._answered = {pod.uid: self._answered[pod.uid] for pod in pods if pod.uid in self._answered}
+        self._start_seconds = {uid: it for uid, it in self._start_seconds.items() if uid in self._answered}
 
     def _pod(self, key: Key) -> SeenPod | None:
         return max(self._own_pods(key), key=lambda pod: pod.stage, default=None)
 
-    async def call(self, workload: Workload, call: Call) -> bytes:
-        key, problems = workload.key, PodProblems(self._kube)
-        with self._capacity.use(workload, call.urgency, self._is_paced(key)) as demand, self._view.follow(key) as news:
-            attempt = Attempt(workload, demand, self._digest(workload))
-            try:
-                while True:
-                    news.clear()
-                    if (result := self._answer(attempt)) is not None:
-                        return result
-                    self._notice_death(attempt, call)
-                    if demand.is_admitted and attempt.asking is None:
-                        await self._reach(attempt, call, news)
-                    self._report(attempt, call, await problems.of(self._pod(key)))
-                    pause = attempt.not_before - self._time()
-                    await await_news(news, min(pause, _RECHECK_SECONDS) if pause > 0 else _RECHECK_SECONDS)
-            finally:
-                attempt.hang_up()
+    def _answering(self, key: Key) -> SeenPod | None:
+        pod = self._pod(key)
+        is_well = pod and not pod.problem and self._answered.get(pod.uid) == pod.restarts and self._url(key)
+        return pod if is_well and pod and pod.stage >= Stage.STARTING else None
 
-    async def cancel(self, workload: Workload, name: str) -> None:
-        pod, endpoint = self._pod(workload.key), self._endpoint(workload.key, self._tokens.get(workload.key, ""))
-        if endpoint and pod and pod.stage == Stage.READY:
-            await self._caller.cancel(endpoint, name)
+    def _digest(self, workload: Workload) -> str:
+        if self._digests.get(workload.key, (None,))[0] is not workload:
+            self._digests[workload.key] = workload, self._wanted_digest(workload)
+        return self._digests[workload.key][1]
 
-    def forget_unused(self) -> None:
-        self._tokens = {key: token for key, token in self._tokens.items() if key in self._view.pods}
+    async def _keys(self, workload: Workload, fresh: bool = False) -> Keys:
+        async def remove_pods() -> None:
+            for pod in earlier:
+                await self.stop(pod)
 
-    def _answer(self, attempt: Attempt) -> bytes | None:
-        if attempt.asking is None or not attempt.asking.done():
-            return None
-        asked, attempt.asking = attempt.asking, None
-        try:
-            result, attempt.losses = asked.result(), 0
-        except UnreachableError as error:
-            result, attempt.losses, attempt.loss = None, attempt.losses + 1, str(error)
-            attempt.not_before = self._time() + pause_seconds(attempt.losses)
-        return result
+        if not fresh and (known := self._credentials.known(workload)):
+            return known
+        secret = workload.namespace, workload.secret_name
+        earlier = [pod for key in self._view.pods for pod in self._own_pods(key) if pod.secret == secret]
+        return await self._credentials.read(workload, remove_pods)
 
-    def _notice_death(self, attempt: Attempt, call: Call) -> None:
-        """Work starts again on a new pod. If it kills that one too, it has failed."""
-        if (old := attempt.served_by) is None:
-            return
-        pod = self._view.pods.get(old.key, {}).get(old.uid)
-        if pod and not pod.is_leaving and pod.stage >= Stage.STARTING and pod.restarts == old.restarts:
-            return
-        attempt.hang_up()
-        attempt.served_by, attempt.losses, attempt.not_before = None, 0, 0.0
-        if pod and pod.ending is not None and not pod.is_leaving and not pod.is_disrupted:
-            attempt.crashes += 1
-            cause = pod.ending or "its process ended"
-            if attempt.crashes > 1:
-                raise CallError(f"its pod died twice: {cause}")
-            call.warn(Problem("PodDied", f"the pod {pod.name} died, and its work starts again: {cause}"))
+    def _note_answer(self, attempt: Attempt) -> None:
+        line, pod = attempt.line, self._pod(attempt.workload.key)
+        if line.answer():
+            line.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
+            if pod and pod.stage >= Stage.STARTING:
+                if pod.uid not in self._answered and not attempt.demand.is_adopted:
+                    self._start_seconds[pod.uid] = self._capacity.held_seconds(pod)
+                self._answered[pod.uid] = pod.restarts
+        elif line.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
+            line.losses = 0
+            line.not_before = self._time() + max(_STARTING_PAUSE_SECONDS, min(2, self._capacity.held_seconds(pod) / 50))
 
-    async def _reach(self, attempt: Attempt, call: Call, news: asyncio.Event) -> None:
-        workload, key, is_refused = attempt.workload, attempt.workload.key, bool(attempt.problem)
-        if is_refused and self._capacity.is_room_fresh(attempt.demand):
-            attempt.not_before = min(attempt.not_before, self._time() + _REFUSED_PAUSE_WITH_ROOM_SECONDS)
-        if self._time() < attempt.not_before:
+    async def _reach(self, attempt: Attempt) -> None:
+        workload, key, line = attempt.workload, attempt.workload.key, attempt.line
+        if attempt.problem and self._capacity.is_room_fresh(attempt.demand):
+            line.not_before = min(line.not_before, self._time() + _REFUSED_PAUSE_WITH_ROOM_SECONDS)
+        if not line.is_due:
             return
         try:
-            if attempt.losses:
+            if line.losses:
                 await self._refresh(key)
             pod = self._pod(key)
-            if attempt.losses or (pod and pod.problem and pod.problem.reason == "SecretMissing"):
-                await self._token(workload, fresh=True)
+            if line.losses or (pod and pod.problem and pod.problem.reason == "SecretMissing"):
+                await self._keys(workload, fresh=True)
             await self._prepare(attempt)
-            endpoint = self._endpoint(key, await self._token(workload)) if self._endpoint(key, "") else None
+            keys = await self._keys(workload) if self._pod(key) or self._url(key) else None
         except (BlockedError, KubeError) as error:
             attempt.problem = problem_of_error(workload.namespace, error)
-            attempt.not_before = self._time() + (1 if attempt.problem.is_passing else _REFUSED_PAUSE_SECONDS)
+            line.not_before = self._time() + (1 if attempt.problem.is_passing else _REFUSED_PAUSE_SECONDS)
             return
-        if endpoint:
-            attempt.problem = None
-            attempt.asking = asyncio.create_task(
-                self._caller.ask(endpoint, call.name, call.body(), at_once=attempt.losses > 0)
-            )
-            attempt.asking.add_done_callback(lambda _: news.set())
-        elif attempt.served_by is None:
-            attempt.losses = 0  # They were of a function that is no more.
-
-    def _report(self, attempt: Attempt, call: Call, pod_problem: Problem | None) -> None:
-        pod = self._pod(attempt.workload.key)
-        stage = pod.stage if pod else Stage.ENDED
-        if stage == Stage.READY and attempt.asking and attempt.served_by is None:
-            attempt.served_by, attempt.unproven = pod, None
-        problem = pod_problem or attempt.problem
-        if attempt.losses and not problem and (stage == Stage.READY or attempt.served_by or pod is None):
-            message = f"{attempt.workload.name}: {attempt.loss}; a NetworkPolicy may keep the operator out"
-            problem = Problem("ClientUnreachable", message, is_passing=attempt.losses < _QUIET_LOSSES)
-        if (problem := self._capacity.judge(attempt.demand, problem)) or stage < Stage.STARTING:
-            call.waits(problem)
+        if keys and (url := self._url(key)):
+            line.send(self._probe(self._endpoint(url, keys)))
+            if attempt.problem and attempt.problem.reason != "ContainerFailing":
+                attempt.problem = None
         else:
-            call.runs()
+            line.losses = 0  # They were of a function that is no more.
 
-    async def _token(self, workload: Workload, fresh: bool = False) -> str:
-        key = workload.key
-        if fresh or key not in self._tokens:
-            values = await self._kube.secret(*key)
-            if values is None:
-                # A running pod knows the token of the Secret that is gone.
-                values = {"token": self._tokens.get(key) or secrets.token_urlsafe(32)}
-                if key not in self._tokens and self._pod(key):
-                    await self._remove(key)
-                if await self._kube.create(SECRETS, manifests.secret(workload, values)) is None:
-                    values = await self._kube.secret(*key) or values
-            self._tokens[key] = values.get("token", "")
-        return self._tokens[key]
+    async def _probe(self, endpoint: Endpoint) -> bool:
+        await self._caller.probe(endpoint, "probe")
+        return True
+
+    async def _send(self, workload: Workload, call: Call, line: _Line[bytes | None]) -> None:
+        with suppress(KubeError):  # Work goes on while the API server is away.
+            if line.losses:
+                await self._refresh(workload.key)
+            await self._keys(workload, fresh=line.losses > 0)
+        url, keys = self._url(workload.key), self._credentials.known(workload)
+        if url and keys:
+            line.send(self._caller.ask(self._endpoint(url, keys), call.name, call.body(), at_once=line.losses > 0))
+        else:
+            line.lose("its address or its token is not known")
+
+    def _without_log(self, key: Key, problem: Problem | None) -> Problem | None:
+        """The last words of a process that has had work may quote data."""
+        pod = self._pod(key)
+        if problem and problem.reason == "ContainerFailing" and pod and pod.uid in self._answered:
+            return replace(problem, message=f"the pod {pod.name} keeps ending: {pod.plain_ending}; read its log")
+        return problem
+
+    def _note_loss(self, call: Call, pod: SeenPod | None) -> None:
+        """Work starts again on a new pod. If it kills that one too, it has failed."""
+        if pod and pod.ending is not None and not pod.is_leaving and not pod.is_disrupted:
+            call.crashes += 1
+            cause = pod.plain_ending or "its process ended"
+            if call.crashes > 1:
+                raise CallError(f"its pod died twice: {cause}")
+            call.warn(Problem("PodDied", f"the pod {pod.name} died, and its work starts again: {cause}"))
+            return
+        call.evictions += 1
+        if call.evictions > _QUIET_EVICTIONS:
+            what = f"{call.evictions} pods in a row were evicted, preempted or deleted before their work was done"
+            cure = "give them a higher priorityClassName or nodes that last, or make the fits shorter"
+            call.setback = Problem("RepeatedlyEvicted", f"{what}, the last being {call.pod}; {cure}")
+            call.warn(call.setback)

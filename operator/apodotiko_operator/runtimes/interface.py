@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 from apodotiko.driver.loop import Activity
 from apodotiko.engine.state import Obstacle
-from apodotiko_operator.capacity import Urgency
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem
+from apodotiko_operator.scheduling.demand import Urgency
 
 
 @dataclass
@@ -26,11 +26,22 @@ class Call:
     is_running: bool = False
     waiting_since: float | None = None
     problem: Problem | None = None
+    place: int | None = None
+    """In its pool."""
+    pod: str | None = None
+    start_seconds: float = 0.0
+    """How long its pod took to start, if this is that pod's first work."""
+    began_at: float | None = None
+    crashes: int = 0
+    evictions: int = 0
+    setback: Problem | None = None
+    """Why it may never end, although it runs."""
 
     def runs(self) -> None:
-        """The function is starting or at work, so the bill and the timeout run."""
+        """The function is at work, so the bill and the timeout run."""
         self.is_running, self.waiting_since, self.problem = True, None, None
-        self.activity.began()
+        self.began_at = asyncio.get_running_loop().time() if self.began_at is None else self.began_at
+        self.activity.began(self.place)
 
     def waits(self, problem: Problem | None = None, patience_seconds: float | None = None) -> None:
         """The engine decides how long to wait for a problem that does not pass by itself, unless told here."""

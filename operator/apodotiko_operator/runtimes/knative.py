@@ -5,17 +5,21 @@ retry a revision that has failed.
 """
 
 from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
 
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.json_type import Json
 from apodotiko.wire.proxies import proxy_for
 from apodotiko_operator import manifests
-from apodotiko_operator.capacity import Capacity
-from apodotiko_operator.kube import SERVICES, Key, Kube, KubeError, key_of, version_of
+from apodotiko_operator.kube import PODS, SERVICES, Key, Kube, KubeError, key_of, version_of
 from apodotiko_operator.manifests import DIGEST_ANNOTATION, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.pod_status import SeenPod, Stage
+from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.runtimes.credentials import TOKEN_KEY, Keys
 from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
 from apodotiko_operator.runtimes.knative_status import NO_NETWORKING, SeenService, seen_service, service_refusal
+from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View
 
@@ -23,6 +27,8 @@ _RECHECK_SECONDS = 5
 _REMAKE_SECONDS, _REMAKE_WITH_ROOM_SECONDS = 30, 2
 # Every new Service says IngressNotConfigured until the networking layer has seen it.
 _USUAL_NETWORKING_SECONDS = 10
+# The queue-proxy would hold the pod's CPU and GPU for 30 seconds more, for requests that nobody sends.
+_WITHOUT_DRAINING = {"gracePeriodSeconds": "1"}
 _ANNOTATIONS = {
     "autoscaling.knative.dev/min-scale": "0",
     # A second pod would answer a re-attach by starting the fit again.
@@ -39,7 +45,10 @@ _ANNOTATIONS = {
 
 def service_manifest(workload: Workload, settings: Settings) -> Json:
     """Nothing here varies by round, since any change means a new pod."""
-    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": "token"})
+    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": TOKEN_KEY})
+    # No flag lets this through. Without it, a volume gets the same owner, only more slowly.
+    if template["spec"].get("securityContext", {}).pop("fsGroupChangePolicy", None):
+        template["spec"] = {key: it for key, it in template["spec"].items() if it != {}}
     delay = {"autoscaling.knative.dev/scale-down-delay": f"{workload.template.keep_warm_seconds}s"}
     template["metadata"]["annotations"] |= _ANNOTATIONS | delay
     health = {"httpGet": {"path": "/healthz"}}
@@ -56,6 +65,8 @@ class KnativeRuntime(HostedRuntime):
     def __init__(self, kube: Kube, view: View, capacity: Capacity, caller: Caller, settings: Settings) -> None:
         super().__init__(kube, view, capacity, caller, settings)
         self._services: dict[Key, SeenService] = {}
+        self._pod_seen_at: dict[Key, float] = {}
+        """When a Service's pod was last seen to be on its way."""
         self._deleted_uids: deque[str] = deque(maxlen=1000)
 
     def see_service(self, body: Json, deleted: bool = False) -> None:
@@ -66,12 +77,16 @@ class KnativeRuntime(HostedRuntime):
         if deleted:
             self._deleted_uids.append(uid)
             self._services.pop(key, None)
+            self._pod_seen_at.pop(key, None)
         else:
             self._services[key] = seen_service(body, before, self._time())
         self._view.wake(key)
 
     async def release(self, namespace: str, training_uid: str) -> None:
-        await self._kube.delete(SERVICES, namespace, labels=f"{TRAINING_UID_LABEL}={training_uid}")
+        labels = f"{TRAINING_UID_LABEL}={training_uid}"
+        await self._kube.delete(SERVICES, namespace, labels=labels)
+        if any(it.maker == "knative" and it.training_uid == training_uid for it in self._all_pods()):
+            await self._kube.unless(404, "DELETE", PODS.path(namespace), labelSelector=labels, **_WITHOUT_DRAINING)
 
     async def stop(self, pod: SeenPod) -> None:
         await self._remove(pod.key)
@@ -79,6 +94,8 @@ class KnativeRuntime(HostedRuntime):
     async def _prepare(self, attempt: Attempt) -> None:
         key = attempt.workload.key
         async with attempt.demand.lock:
+            if (pod := self._pod(key)) and pod.stage < Stage.READY:
+                self._pod_seen_at[key] = self._time()
             seen = self._services.get(key)
             if seen and not seen.is_ready and self._time() > attempt.checked_at + _RECHECK_SECONDS:
                 attempt.checked_at = self._time()
@@ -89,22 +106,32 @@ class KnativeRuntime(HostedRuntime):
                 await self._create(attempt)
         seen, pod = self._services.get(key), self._pod(key)
         if seen and seen.problem and (pod is None or pod.stage == Stage.READY):  # Else the pod knows better.
-            is_usual = seen.problem == NO_NETWORKING and self._time() < seen.problem_since + _USUAL_NETWORKING_SECONDS
-            attempt.problem = None if is_usual else seen.problem
+            usual = _USUAL_NETWORKING_SECONDS if pod or seen.problem == NO_NETWORKING else 0
+            attempt.problem = None if self._failed_seconds(key, seen) < usual else seen.problem
         elif pod:
             attempt.problem = None
 
+    def _failed_seconds(self, key: Key, seen: SeenService) -> float:
+        """A revision whose pod had to wait stays marked as failed until a moment after that pod is ready."""
+        if (pod := self._pod(key)) is None:
+            return self._time() - seen.problem_since
+        placed_at = self._time() - self._capacity.held_seconds(pod)
+        return self._time() - max(seen.problem_since, placed_at, self._pod_seen_at.get(key, 0))
+
     def _needs_remaking(self, seen: SeenService, attempt: Attempt) -> bool:
-        pod = self._pod(attempt.workload.key)
-        if attempt.must_replace(seen.digest, pod):
+        key = attempt.workload.key
+        if attempt.must_replace(seen.digest, pod := self._pod(key)):
             return True
         if seen.problem in (None, NO_NETWORKING) or (pod and pod.stage < Stage.READY):
             return False
-        pause = _REMAKE_WITH_ROOM_SECONDS if self._capacity.is_room_fresh(attempt.demand) else _REMAKE_SECONDS
-        return self._time() > seen.problem_since + pause
+        has_room = pod is None and self._capacity.is_room_fresh(attempt.demand)
+        return self._failed_seconds(key, seen) > (_REMAKE_WITH_ROOM_SECONDS if has_room else _REMAKE_SECONDS)
 
     async def _create(self, attempt: Attempt) -> None:
-        await self._token(attempt.workload, fresh=True)
+        if (gpu := attempt.workload.template.resources.gpu) and gpu.claim_template_name:
+            cure = "set runtime to auto or pods in the chart"
+            raise BlockedError("ServiceRefused", f"gpu.claimTemplateName: Knative takes no DRA claim; {cure}")
+        await self._keys(attempt.workload, fresh=True)
         try:
             made = await self._kube.create(SERVICES, service_manifest(attempt.workload, self._settings))
         except KubeError as error:
@@ -117,12 +144,15 @@ class KnativeRuntime(HostedRuntime):
 
     async def _remove(self, key: Key) -> None:
         seen = self._services.pop(key, None)
-        with self._view.stopping(self._own_pods(key)):
+        with self._view.stopping(pods := self._own_pods(key)):
             await self._kube.delete(SERVICES, *key)
         if seen:
             self._deleted_uids.append(seen.uid)
             if self._services.get(key, seen).uid == seen.uid:
                 self._services.pop(key, None)
+        for pod in pods:
+            with suppress(KubeError):  # Then it drains.
+                await self._kube.request("DELETE", PODS.path(key[0], pod.name), **_WITHOUT_DRAINING)
 
     async def _refresh(self, key: Key) -> None:
         if found := await self._kube.get(SERVICES, *key):
@@ -133,14 +163,21 @@ class KnativeRuntime(HostedRuntime):
     def _own_pods(self, key: Key) -> list[SeenPod]:
         return [pod for pod in self._view.pods_of(key) if pod.maker == "knative" and pod.stage != Stage.ENDED]
 
-    def _endpoint(self, key: Key, token: str) -> Endpoint | None:
-        if key not in self._services or not self._services[key].is_ready:
-            return None
-        url = f"http://{key[1]}.{key[0]}.svc"  # Not read from a status, which others may be able to write.
-        return Endpoint(url, token, proxy=proxy_for(url))
+    def _all_pods(self) -> Iterator[SeenPod]:
+        return (pod for pods in self._view.pods.values() for pod in pods.values())
 
-    def _digest(self, workload: Workload) -> str:
+    def _url(self, key: Key) -> str | None:
+        # Not read from a status, which others may be able to write.
+        return f"http://{key[1]}.{key[0]}.svc" if key in self._services and self._services[key].is_ready else None
+
+    def _endpoint(self, url: str, keys: Keys) -> Endpoint:
+        return Endpoint(url, keys.token, proxy=proxy_for(url))
+
+    def _wanted_digest(self, workload: Workload) -> str:
         return str(service_manifest(workload, self._settings)["metadata"]["annotations"][DIGEST_ANNOTATION])
 
-    def _is_paced(self, key: Key) -> bool:
+    def _found_digest(self, pod: SeenPod) -> str | None:
+        return self._services[pod.key].digest if pod.key in self._services else None
+
+    def is_paced(self, key: Key) -> bool:
         return key not in self._services

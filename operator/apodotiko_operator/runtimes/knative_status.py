@@ -17,6 +17,7 @@ FEATURE_FLAGS = {
     "affinity": "kubernetes.podspec-affinity",
     "priorityClassName": "kubernetes.podspec-priorityclassname",
     "runtimeClassName": "kubernetes.podspec-runtimeclassname",
+    "schedulerName": "kubernetes.podspec-schedulername",
     "spec.securityContext": "kubernetes.podspec-securitycontext",
     "fieldRef|resourceFieldRef": "kubernetes.podspec-fieldref",
     "persistentVolumeClaim|Persistent volume claim support": "kubernetes.podspec-persistent-volume-claim",

@@ -12,10 +12,12 @@ from apodotiko_operator.kube import PODS, Key, KubeError
 from apodotiko_operator.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem
+from apodotiko_operator.runtimes.credentials import PEM_KEY, TOKEN_KEY, Keys
 from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
 from apodotiko_operator.settings import Settings
 
 PORT = 8080
+_TLS_VOLUME, _TLS_FOLDER = "apodotiko-tls", "/var/run/secrets/apodotiko.dev"
 _FAILED_START_PAUSE_SECONDS = 10
 # Those of the restricted Pod Security Standard. Knative refuses the others by itself; here nothing else would.
 _SAFE_VOLUME_TYPES = frozenset(
@@ -34,13 +36,18 @@ _SAFE_VOLUME_TYPES = frozenset(
 
 
 def pod_manifest(workload: Workload, settings: Settings) -> Json:
-    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": "token"})
+    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": TOKEN_KEY})
     spec = template["spec"] | {"restartPolicy": "Never", "terminationGracePeriodSeconds": 5}
-    health = {"httpGet": {"path": "/healthz", "port": PORT}}
-    spec["containers"][0] |= {
-        "ports": [{"name": "http", "containerPort": PORT}],
-        # Not a readiness probe, which a fit that takes all its CPU could fail.
-        "startupProbe": health | {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 600},
+    health, container = {"httpGet": {"path": "/healthz", "port": PORT, "scheme": "HTTPS"}}, spec["containers"][0]
+    certificate = {"secretName": workload.secret_name, "items": [{"key": PEM_KEY, "path": PEM_KEY}]}
+    spec["volumes"] = [*spec.get("volumes", []), {"name": _TLS_VOLUME, "secret": certificate}]
+    container |= {
+        "args": ["--tls-cert", f"{_TLS_FOLDER}/{PEM_KEY}"],
+        "volumeMounts": [*container["volumeMounts"], {"name": _TLS_VOLUME, "mountPath": _TLS_FOLDER, "readOnly": True}],
+        "ports": [{"name": "https", "containerPort": PORT}],
+        # Not a readiness probe, which a fit that takes all its CPU could fail. It begins late, since each failure is a
+        # Warning Event, and the operator finds out by itself when the pod listens.
+        "startupProbe": health | {"initialDelaySeconds": 30, "timeoutSeconds": 10, "failureThreshold": 60},
         "livenessProbe": health | {"timeoutSeconds": 10, "failureThreshold": 6},
     }
     metadata = manifests.metadata_of(workload) | template["metadata"]
@@ -80,17 +87,17 @@ class PodsRuntime(HostedRuntime):
 
     def _has_just_failed_to_start(self, attempt: Attempt, pod: SeenPod) -> bool:
         """It then stays for a moment, so that its log can be read."""
-        if attempt.unproven != pod.uid or pod.is_disrupted:
+        if attempt.unproven != pod.uid or pod.is_disrupted or pod.uid in self._answered:
             return False
         message = f"the pod of {pod.key[1]} does not start: {pod.ending or 'its process ended'}"
         attempt.unproven, attempt.problem = None, Problem("ContainerFailing", message)
-        attempt.not_before = self._time() + _FAILED_START_PAUSE_SECONDS
+        attempt.line.not_before = self._time() + _FAILED_START_PAUSE_SECONDS
         return True
 
     async def _create(self, attempt: Attempt) -> None:
         workload = attempt.workload
         require_allowed_volumes(workload, self._settings)
-        await self._token(workload, fresh=True)
+        await self._keys(workload, fresh=True)
         manifest = pod_manifest(workload, self._settings)
         name = manifest["metadata"]["name"] = f"{workload.name}-{secrets.token_hex(3)}"
         try:
@@ -100,13 +107,9 @@ class PodsRuntime(HostedRuntime):
         if made:
             self._view.see_pod(made)
             attempt.unproven = made["metadata"]["uid"]
-            attempt.not_before = self._time() + 0.5  # A node that turns pods away must not be flooded.
+            attempt.line.not_before = self._time() + 0.5  # A node that turns pods away must not be flooded.
             if attempt.problem and attempt.problem.reason != "ContainerFailing":
                 attempt.problem = None
-
-    async def _remove(self, key: Key) -> None:
-        for pod in self._own_pods(key):
-            await self.stop(pod)
 
     async def _refresh(self, key: Key) -> None:
         for pod in self._own_pods(key):
@@ -118,13 +121,17 @@ class PodsRuntime(HostedRuntime):
     def _own_pods(self, key: Key) -> list[SeenPod]:
         return [pod for pod in self._view.pods_of(key) if pod.maker == "operator"]
 
-    def _endpoint(self, key: Key, token: str) -> Endpoint | None:
+    def _url(self, key: Key) -> str | None:
         pod = self._pod(key)
-        if pod is None or pod.stage != Stage.READY or not pod.address:
+        if pod is None or pod.stage < Stage.STARTING or not pod.address:
             return None
-        return Endpoint(
-            f"http://[{pod.address}]:{PORT}" if ":" in pod.address else f"http://{pod.address}:{PORT}", token
-        )
+        return f"https://[{pod.address}]:{PORT}" if ":" in pod.address else f"https://{pod.address}:{PORT}"
 
-    def _digest(self, workload: Workload) -> str:
+    def _endpoint(self, url: str, keys: Keys) -> Endpoint:
+        return Endpoint(url, keys.token, keys.tls)
+
+    def _wanted_digest(self, workload: Workload) -> str:
         return str(pod_manifest(workload, self._settings)["metadata"]["annotations"][DIGEST_ANNOTATION])
+
+    def _found_digest(self, pod: SeenPod) -> str | None:
+        return pod.digest

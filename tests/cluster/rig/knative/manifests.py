@@ -7,6 +7,7 @@ from tests.cluster.rig.places import NODE_HOST, PAUSE_IMAGE
 
 PORT = 8080
 _SIDECAR = "queue.sidecar.serving.knative.dev"
+_DRAINING = {"lifecycle": {"preStop": {"sleep": {"seconds": 30}}}}
 
 
 def revision_name(service):
@@ -24,17 +25,18 @@ def pod(service, timeout_seconds):
     spec["containers"].append(_queue_proxy(template["metadata"].get("annotations", {})))
     metadata = template["metadata"] | _owned_by(service) | {"generateName": f"{revision_name(service)[:57]}-"}
     metadata["labels"]["serving.knative.dev/service"] = service["metadata"]["name"]
-    return {"metadata": metadata, "spec": spec | {"terminationGracePeriodSeconds": timeout_seconds}}
+    return {"metadata": metadata, "spec": spec | {"terminationGracePeriodSeconds": max(30, timeout_seconds)}}
 
 
 def _queue_proxy(annotations):
-    """It passes nothing on here, but quotas and the scheduler count it as they do the real one."""
+    """It passes nothing on here, but quotas and the scheduler count it, and it drains as long as the real one."""
     resources = {"requests": {"cpu": "25m"}, "limits": {}}
     for resource in ("cpu", "memory", "ephemeral-storage"):
         for bound in ("request", "limit"):
             if amount := annotations.get(f"{_SIDECAR}/{resource}-resource-{bound}"):
                 resources[f"{bound}s"][resource] = amount
-    return {"name": "queue-proxy", "image": PAUSE_IMAGE, "resources": resources, "securityContext": RESTRICTED}
+    proxy = {"name": "queue-proxy", "image": PAUSE_IMAGE, "resources": resources, "securityContext": RESTRICTED}
+    return proxy | _DRAINING
 
 
 def dns_name(service):

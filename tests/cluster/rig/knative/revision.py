@@ -13,6 +13,7 @@ from tests.cluster.rig.knative.mirror import patiently
 
 SERVICES, CORE_SERVICES = Kind("serving.knative.dev/v1", "services"), Kind("v1", "services")
 INSTALLED_INGRESS = "kourier.ingress.networking.knative.dev"
+_STALE_SECONDS = 2
 
 
 def seconds(duration):
@@ -36,10 +37,14 @@ class Revision:
     async def _run(self):
         default = self._serving.setting("config-deployment", "progress-deadline", "600s")
         deadline = time.monotonic() + seconds(self._annotations.get("serving.knative.dev/progress-deadline", default))
+        mark = None  # A revision stays marked as failed until after its pod is ready.
         try:
             while self._was_ready or time.monotonic() < deadline:
                 failure = await self._scale()
-                await self._report(None if self._was_ready else failure)
+                if mark and self._was_ready:
+                    await asyncio.sleep(_STALE_SECONDS)
+                mark = None if self._was_ready else failure or mark
+                await self._report(mark)
                 await asyncio.sleep(1 if failure else 0.1)
             await self._report("Initial scale was never achieved")  # For good: only a new revision tries again.
         finally:

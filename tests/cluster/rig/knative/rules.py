@@ -28,6 +28,10 @@ def refusals(service, features):
         yield "not a DNS 1035 label: metadata.name"
     if fields := [f"{SPEC}.{field}" for field, flag in GATED_POD_FIELDS.items() if field in pod and off(flag)]:
         yield f"must not set the field(s): {', '.join(fields)}"
+    if "fsGroupChangePolicy" in pod.get("securityContext", {}):
+        yield f"must not set the field(s): {SPEC}.securityContext.fsGroupChangePolicy"
+    if "resourceClaims" in pod:
+        yield f"must not set the field(s): {SPEC}.resourceClaims"
     if pod.get("automountServiceAccountToken") or "nodeName" in pod:
         yield f"must not set the field(s): {SPEC}.automountServiceAccountToken, {SPEC}.nodeName"
     if not 0 <= pod.get("timeoutSeconds", 300) <= 600:

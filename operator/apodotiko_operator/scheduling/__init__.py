@@ -1,0 +1,1 @@
+"""Which pods exist, and whose work each of them gets."""

@@ -1,0 +1,74 @@
+"""The need for one pod."""
+
+import asyncio
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from apodotiko_operator.manifests import Workload
+from apodotiko_operator.problems import Problem, Shortage
+
+_MOST_OVERTAKEN = 3
+
+
+class Urgency(IntEnum):
+    TRAINING = 0
+    """The evaluator and the aggregator, without which no round ends."""
+    QUERY = 1
+    """A client's survey or evaluation."""
+    FIT = 2
+
+
+@dataclass(eq=False)
+class Demand:
+    """The need for one workload's pod, shared by all calls to it."""
+
+    workload: Workload
+    urgency: Urgency
+    since: float
+    calls: int = 0
+    is_paced: bool = True
+    is_adopted: bool = False
+    """Its pod is from before this operator, and may be at work already."""
+    is_extra: bool = False
+    """Its pool has another pod, so the work gets done without this one."""
+    admitted_at: float | None = None
+    """Set while it may have a pod. It stays set for as long as that pod has a node."""
+    is_served: bool = False
+    has_answered: bool = False
+    problem: Problem | None = None
+    overtaken: int = 0
+    """How often a later demand for the same room was served before it."""
+    clearing_since: float | None = None
+    """Since when other pods have been stopping for it."""
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    """Held by the call that makes its pod."""
+
+    @property
+    def is_admitted(self) -> bool:
+        return self.admitted_at is not None
+
+    @property
+    def order(self) -> tuple[bool, int, float]:
+        return self.is_extra, self.urgency, self.since
+
+    @property
+    def shortage(self) -> Shortage | None:
+        return self.problem.shortage if self.problem else None
+
+    def outranks(self, other: "Demand") -> bool:
+        """Whether `other` must keep out of the room that is made for this one."""
+        if other.workload.peers == self.workload.peers:
+            return False
+        if other.is_extra:
+            return other.clearing_since is None or self.order < other.order
+        return self.order < other.order and (self.urgency < Urgency.FIT or self.overtaken >= _MOST_OVERTAKEN)
+
+    def lacks_what(self, namespace: str, node_selector: dict[str, str], has_gpu: bool) -> bool:
+        """Whether such a pod draws on what this one lacks: the same quota, or nodes that may be the same."""
+        shortage = self.shortage
+        if shortage is None or (shortage.is_of_gpus and not has_gpu):
+            return False
+        if shortage.namespace:
+            return namespace == shortage.namespace
+        wanted = self.workload.template.node_selector
+        return all(wanted.get(label, value) == value for label, value in node_selector.items())
