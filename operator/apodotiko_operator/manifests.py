@@ -85,6 +85,10 @@ class Workload:
         return self.labels.get(TRAINING_UID_LABEL)
 
     @property
+    def is_job(self) -> bool:
+        return FOLD_LABEL in self.labels or UPLOAD_LABEL in self.labels
+
+    @property
     def cores(self) -> float:
         return quantity(self.cpu_request or self.template.resources.cpu)
 

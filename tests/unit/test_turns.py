@@ -139,7 +139,7 @@ def test_work_that_runs_out_of_memory_gets_one_more_pod(deaths, failures):
 
     def each_second():
         for pod in schedule.cluster.node.pods():
-            is_client = "apodotiko.dev/client" in pod["metadata"]["labels"] and "podIP" in pod.get("status", {})
+            is_client = "apodotiko.dev/pool" in pod["metadata"]["labels"] and "podIP" in pod.get("status", {})
             if is_client and len(killed) < deaths and now() % 10 == 0:
                 schedule.cluster.node.end(pod["metadata"]["name"], 137, "OOMKilled")
                 killed.append(pod)
@@ -197,7 +197,7 @@ def test_the_wait_for_a_lost_nodes_pod_to_be_evicted_is_named_and_not_counted():
 
     def each_second():
         if now() == 15:
-            (pod,) = (it for it in cluster.node.pods() if "apodotiko.dev/client" in it["metadata"]["labels"])
+            (pod,) = (it for it in cluster.node.pods() if "apodotiko.dev/pool" in it["metadata"]["labels"])
             conditions = [{"type": "Ready", "status": "False"}, {"type": "ContainersReady", "status": "True"}]
             lost.append(cluster.put("pods", pod | {"status": pod["status"] | {"conditions": conditions}}))
         elif 70 <= now() < 315:

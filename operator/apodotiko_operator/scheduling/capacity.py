@@ -177,11 +177,9 @@ class Capacity:
     def _is_served(self, demand: Demand) -> bool:
         was_served, demand.is_served = demand.is_served, demand.is_admitted and self.has_node(demand.workload.key)
         if demand.is_served and not was_served:
-            demand.overtaken, demand.clearing_since = 0, None
+            demand.clearing_since = None
             if not demand.has_answered and demand.workload.kind in self._disregarded:
                 self._disregarded.clear()  # The cluster has more room than it had.
-            for other in self._demands.values():
-                other.overtaken += not other.is_extra and other.since < demand.since and _competes(demand, other)
         return demand.is_served
 
     def _is_short(self, demand: Demand, now: float) -> bool:
@@ -261,9 +259,15 @@ class Capacity:
         return any(it.maker == "job" and it.stage >= Stage.STARTING for it in self._view.pods_of(demand.workload.key))
 
     def _must_hold_back(self, demand: Demand) -> bool:
-        if self.has_node(demand.workload.key):
-            return demand.workload.key in self._yielding
-        return any(it.outranks(demand) and _competes(demand, it) for it in self._holding(demand.workload.namespace))
+        workload, template = demand.workload, demand.workload.template
+        if self.has_node(workload.key):
+            return workload.key in self._yielding
+        is_pending = bool(self._view.pods_of(workload.key))
+        return any(
+            it.outranks(demand, is_pending)
+            and it.lacks_what(workload.namespace, template.node_selector, bool(template.resources.gpu))
+            for it in self._holding(workload.namespace)
+        )
 
     def _holding(self, namespace: str) -> Iterator[Demand]:
         """The demands for which this namespace's pods hold back."""
@@ -369,8 +373,3 @@ class Capacity:
 
     def _pods(self) -> Iterator[SeenPod]:
         return (pod for pods in self._view.pods.values() for pod in pods.values())
-
-
-def _competes(demand: Demand, short: Demand) -> bool:
-    workload = demand.workload
-    return short.lacks_what(workload.namespace, workload.template.node_selector, bool(workload.template.resources.gpu))

@@ -7,8 +7,6 @@ from enum import IntEnum
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem, Shortage
 
-_MOST_OVERTAKEN = 3
-
 
 class Urgency(IntEnum):
     TRAINING = 0
@@ -36,8 +34,6 @@ class Demand:
     is_served: bool = False
     has_answered: bool = False
     problem: Problem | None = None
-    overtaken: int = 0
-    """How often a later demand for the same room was served before it."""
     clearing_since: float | None = None
     """Since when other pods have been stopping for it."""
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -55,13 +51,15 @@ class Demand:
     def shortage(self) -> Shortage | None:
         return self.problem.shortage if self.problem else None
 
-    def outranks(self, other: "Demand") -> bool:
+    def outranks(self, other: "Demand", is_pending: bool) -> bool:
         """Whether `other` must keep out of the room that is made for this one."""
         if other.workload.peers == self.workload.peers:
             return False
-        if other.is_extra:
-            return other.clearing_since is None or self.order < other.order
-        return self.order < other.order and (self.urgency < Urgency.FIT or self.overtaken >= _MOST_OVERTAKEN)
+        if other.clearing_since is not None or other.workload.is_job:  # A Job gives the room back in a moment.
+            return self.order < other.order
+        # Among equals, it does not matter enough who is first to delete a pod for it.
+        is_equal = (self.urgency, self.workload.template.resources) == (other.urgency, other.workload.template.resources)
+        return other.is_extra or not (self.is_extra or (is_pending and is_equal))
 
     def lacks_what(self, namespace: str, node_selector: dict[str, str], has_gpu: bool) -> bool:
         """Whether such a pod draws on what this one lacks: the same quota, or nodes that may be the same."""
