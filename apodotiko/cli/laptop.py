@@ -140,13 +140,18 @@ def serve(
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
     """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
+    from apodotiko.wire.stopping import exit_at_once_on_sigterm
+
+    is_unguarded = own_data and not (folder or require_noise)  # A guard that was asked for always holds.
+    if is_unguarded:
+        exit_at_once_on_sigterm()
     from apodotiko.logs import configure_logs
     from apodotiko_client.process import complete_account
     from apodotiko_client.serve import serve, site_function
 
     configure_logs(json_logs)
     complete_account()
-    if own_data and not (folder or require_noise):  # A guard that was asked for always holds.
+    if is_unguarded:
         from apodotiko_client.function import ClientFunction
 
         serve(ClientFunction(data_dir).function(), host, port, tls_cert, tls_key)

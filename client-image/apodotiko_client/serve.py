@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from aiohttp import web
-
 from apodotiko.errors import InputError
 from apodotiko.wire.invocations import Function
-from apodotiko.wire.server import FunctionServer
+from apodotiko.wire.listening import listen
 from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.policy import implied_policy, load_policy
@@ -39,17 +37,14 @@ def site_function(folder: Path | None, data_dir: Path, least_noise: float, port:
 
 
 def serve(function: Function, host: str, port: int, certificate: Path | None, key: Path | None) -> None:
-    app, tls = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application(), None
+    tls = None
     try:
         if certificate:
             tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
             tls.load_cert_chain(certificate, key)
     except OSError as error:
         raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
-    try:
-        web.run_app(app, host=host, port=port, ssl_context=tls, access_log=None, print=None, shutdown_timeout=1)
-    except OSError as error:
-        raise InputError(f"--host, --port: cannot listen on {host}:{port}: {error.strerror}") from None
+    listen(function, host, port, tls)
 
 
 def _default_folder(port: int, must_last: bool) -> Path:

@@ -10,12 +10,11 @@ import time
 from contextlib import closing
 
 import numpy as np
-from aiohttp import web
 
 from apodotiko import limits
 from apodotiko.errors import StoreError
 from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.server import Function, FunctionServer
+from apodotiko.wire.server import Function
 from apodotiko.wire.tensors import Header, Slot, fill, read_header
 from apodotiko.wire.transfer import Transfer
 
@@ -56,5 +55,8 @@ def instant_function(files=False, lane=lambda request: request.action):
 
 
 if __name__ == "__main__":
-    app = FunctionServer(instant_function(), os.environ["APODOTIKO_TOKEN"]).application()
-    web.run_app(app, host="0.0.0.0", port=int(os.environ.get("PORT", 8080)), print=None, shutdown_timeout=0.1)
+    from apodotiko.wire.listening import listen
+    from apodotiko.wire.stopping import exit_at_once_on_sigterm
+
+    exit_at_once_on_sigterm()
+    listen(instant_function(), os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", 8080)))
