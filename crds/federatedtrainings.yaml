@@ -298,6 +298,12 @@ spec:
                           pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
                           type: string
                           description: The pod's RuntimeClass, such as nvidia.
+                        schedulerName:
+                          maxLength: 253
+                          pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                          type: string
+                          description: The scheduler that places the pod. Leave it out for gpu.fraction, since HAMi sets its
+                            own.
                         securityContext:
                           properties:
                             runAsUser:
@@ -321,6 +327,7 @@ spec:
                               - OnRootMismatch
                               type: string
                               description: OnRootMismatch spares a large volume a walk over all its files at every start.
+                                Knative always walks.
                             supplementalGroups:
                               items:
                                 maximum: 2147483647
@@ -367,6 +374,18 @@ spec:
                                   minimum: 1
                                   type: integer
                                   description: Whole cards. Works without HAMi.
+                                migProfile:
+                                  maxLength: 32
+                                  pattern: ^(([1-7]c\.)?[1-7]g\.[0-9]+gb([-.][a-z]+)*)$
+                                  type: string
+                                  description: 'One MIG slice, such as 1g.10gb. Needs the device plugin''s strategy mixed;
+                                    under single, write count: 1.'
+                                claimTemplateName:
+                                  maxLength: 253
+                                  pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                                  type: string
+                                  description: A ResourceClaimTemplate in this namespace, from which each pod claims its GPU.
+                                    Needs DRA, and plain Pods.
                                 memory:
                                   maxLength: 32
                                   minimum: 1
@@ -381,8 +400,9 @@ spec:
                               type: object
                               x-kubernetes-validations:
                               - fieldPath: .fraction
-                                message: set exactly one of fraction and count
-                                rule: has(self.fraction) != has(self.count)
+                                message: set exactly one of fraction and count, or else migProfile or claimTemplateName
+                                rule: '[has(self.fraction), has(self.count), has(self.migProfile), has(self.claimTemplateName)].exists_one(it,
+                                  it)'
                               - fieldPath: .memory
                                 message: memory goes with fraction; a whole card has all its memory
                                 rule: '!has(self.memory) || has(self.fraction)'
@@ -1158,6 +1178,12 @@ spec:
                         pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
                         type: string
                         description: The pod's RuntimeClass, such as nvidia.
+                      schedulerName:
+                        maxLength: 253
+                        pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                        type: string
+                        description: The scheduler that places the pod. Leave it out for gpu.fraction, since HAMi sets its
+                          own.
                       securityContext:
                         properties:
                           runAsUser:
@@ -1180,7 +1206,8 @@ spec:
                             - Always
                             - OnRootMismatch
                             type: string
-                            description: OnRootMismatch spares a large volume a walk over all its files at every start.
+                            description: OnRootMismatch spares a large volume a walk over all its files at every start. Knative
+                              always walks.
                           supplementalGroups:
                             items:
                               maximum: 2147483647
@@ -1227,6 +1254,18 @@ spec:
                                 minimum: 1
                                 type: integer
                                 description: Whole cards. Works without HAMi.
+                              migProfile:
+                                maxLength: 32
+                                pattern: ^(([1-7]c\.)?[1-7]g\.[0-9]+gb([-.][a-z]+)*)$
+                                type: string
+                                description: 'One MIG slice, such as 1g.10gb. Needs the device plugin''s strategy mixed; under
+                                  single, write count: 1.'
+                              claimTemplateName:
+                                maxLength: 253
+                                pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                                type: string
+                                description: A ResourceClaimTemplate in this namespace, from which each pod claims its GPU.
+                                  Needs DRA, and plain Pods.
                               memory:
                                 maxLength: 32
                                 minimum: 1
@@ -1241,8 +1280,9 @@ spec:
                             type: object
                             x-kubernetes-validations:
                             - fieldPath: .fraction
-                              message: set exactly one of fraction and count
-                              rule: has(self.fraction) != has(self.count)
+                              message: set exactly one of fraction and count, or else migProfile or claimTemplateName
+                              rule: '[has(self.fraction), has(self.count), has(self.migProfile), has(self.claimTemplateName)].exists_one(it,
+                                it)'
                             - fieldPath: .memory
                               message: memory goes with fraction; a whole card has all its memory
                               rule: '!has(self.memory) || has(self.fraction)'
@@ -1577,6 +1617,11 @@ spec:
                     pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
                     type: string
                     description: The pod's RuntimeClass, such as nvidia.
+                  schedulerName:
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                    type: string
+                    description: The scheduler that places the pod. Leave it out for gpu.fraction, since HAMi sets its own.
                   securityContext:
                     properties:
                       runAsUser:
@@ -1599,7 +1644,8 @@ spec:
                         - Always
                         - OnRootMismatch
                         type: string
-                        description: OnRootMismatch spares a large volume a walk over all its files at every start.
+                        description: OnRootMismatch spares a large volume a walk over all its files at every start. Knative
+                          always walks.
                       supplementalGroups:
                         items:
                           maximum: 2147483647
@@ -1618,20 +1664,18 @@ spec:
                     - function
                     type: string
                   cpu:
-                    default: '1'
-                    description: Cores, as both request and limit.
                     maxLength: 32
                     minimum: 1
                     pattern: ^([0-9]*[1-9][0-9]*(\.[0-9]+)?|[0-9]*\.[0-9]*[1-9][0-9]*)(m)?$
                     x-kubernetes-int-or-string: true
+                    description: 'Cores, as both request and limit. Default: a limit of 1, of which a small fold requests
+                      a tenth.'
                   memory:
-                    default: 2Gi
-                    description: Four times the model's size plus 100Mi is always enough. A plain fold of up to 32 updates
-                      needs under 1Gi.
                     maxLength: 32
                     minimum: 1
                     pattern: ^([0-9]*[1-9][0-9]*(\.[0-9]+)?|[0-9]*\.[0-9]*[1-9][0-9]*)([KMGT]i|[kMGT])?$
                     x-kubernetes-int-or-string: true
+                    description: 'Memory, as both request and limit. Default: what the fold needs, by the size of the model.'
                 type: object
                 x-kubernetes-validations:
                 - fieldPath: .labels

@@ -264,6 +264,11 @@ spec:
                 pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
                 type: string
                 description: The pod's RuntimeClass, such as nvidia.
+              schedulerName:
+                maxLength: 253
+                pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                type: string
+                description: The scheduler that places the pod. Leave it out for gpu.fraction, since HAMi sets its own.
               securityContext:
                 properties:
                   runAsUser:
@@ -286,7 +291,8 @@ spec:
                     - Always
                     - OnRootMismatch
                     type: string
-                    description: OnRootMismatch spares a large volume a walk over all its files at every start.
+                    description: OnRootMismatch spares a large volume a walk over all its files at every start. Knative always
+                      walks.
                   supplementalGroups:
                     items:
                       maximum: 2147483647
@@ -331,6 +337,18 @@ spec:
                         minimum: 1
                         type: integer
                         description: Whole cards. Works without HAMi.
+                      migProfile:
+                        maxLength: 32
+                        pattern: ^(([1-7]c\.)?[1-7]g\.[0-9]+gb([-.][a-z]+)*)$
+                        type: string
+                        description: 'One MIG slice, such as 1g.10gb. Needs the device plugin''s strategy mixed; under single,
+                          write count: 1.'
+                      claimTemplateName:
+                        maxLength: 253
+                        pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$
+                        type: string
+                        description: A ResourceClaimTemplate in this namespace, from which each pod claims its GPU. Needs
+                          DRA, and plain Pods.
                       memory:
                         maxLength: 32
                         minimum: 1
@@ -345,8 +363,9 @@ spec:
                     type: object
                     x-kubernetes-validations:
                     - fieldPath: .fraction
-                      message: set exactly one of fraction and count
-                      rule: has(self.fraction) != has(self.count)
+                      message: set exactly one of fraction and count, or else migProfile or claimTemplateName
+                      rule: '[has(self.fraction), has(self.count), has(self.migProfile), has(self.claimTemplateName)].exists_one(it,
+                        it)'
                     - fieldPath: .memory
                       message: memory goes with fraction; a whole card has all its memory
                       rule: '!has(self.memory) || has(self.fraction)'

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from pathlib import Path
 
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError, describe
@@ -19,7 +20,7 @@ def _fold_once() -> str | None:
     return run_fold(FoldPlan.from_json(json.loads(content))).error
 
 
-def _serve() -> None:
+def _serve(certificate: Path | None) -> None:
     from apodotiko.wire.invocations import Function
     from apodotiko.wire.listening import listen
 
@@ -29,15 +30,18 @@ def _serve() -> None:
         lambda call: run_fold(call.request).encode(),
         limits.PLAN_BYTES,
     )
-    listen(function, os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080")))
+    listen(function, os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080")), certificate)
 
 
 if __name__ == "__main__":
     exit_at_once_on_sigterm()
     try:
-        if sys.argv[1:] == ["serve"]:
-            _serve()
-        elif message := _fold_once():
-            sys.exit(message)
+        match sys.argv[1:]:
+            case ["serve"]:
+                _serve(None)
+            case ["serve", "--tls-cert", certificate]:
+                _serve(Path(certificate))
+            case _:
+                sys.exit(_fold_once())
     except ApodotikoError as error:
         sys.exit(describe(error))

@@ -146,15 +146,16 @@ def serve(
     if is_unguarded:
         exit_at_once_on_sigterm()
     from apodotiko.logs import configure_logs
+    from apodotiko.wire.listening import listen
     from apodotiko_client.process import complete_account
-    from apodotiko_client.serve import serve, site_function
+    from apodotiko_client.serve import site_function
 
     configure_logs(json_logs)
     complete_account()
     if is_unguarded:
         from apodotiko_client.function import ClientFunction
 
-        serve(ClientFunction(data_dir).function(), host, port, tls_cert, tls_key)
+        listen(ClientFunction(data_dir).function(), host, port, tls_cert, tls_key)
     else:
         with site_function(folder, data_dir, require_noise, port) as function:
-            serve(function, host, port, tls_cert, tls_key)
+            listen(function, host, port, tls_cert, tls_key)

@@ -2,25 +2,23 @@
 
 import os
 import ssl
-import tempfile
+from pathlib import Path
 
 from aiohttp import web
 
 from apodotiko.errors import InputError
 from apodotiko.wire.server import Function, FunctionServer
 
-TLS_VARIABLE = "APODOTIKO_TLS_PEM"
 
-
-def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
-    """Serves callers that show APODOTIKO_TOKEN: with `tls`, or else with APODOTIKO_TLS_PEM, or else in plain HTTP.
-
-    The signals stay as the caller has set them.
-    """
-    app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
-    pem = os.environ.pop(TLS_VARIABLE, None)  # So that no child process inherits the key.
-    if tls is None and pem is not None:
-        tls = _context_of(pem)
+def listen(function: Function, host: str, port: int, certificate: Path | None = None, key: Path | None = None) -> None:
+    """Serves callers that show APODOTIKO_TOKEN, over TLS if there is a certificate. The signals stay as they are."""
+    app, tls = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application(), None
+    try:
+        if certificate:
+            tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+            tls.load_cert_chain(certificate, key)
+    except OSError as error:
+        raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
     try:
         web.run_app(
             app,
@@ -34,16 +32,3 @@ def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None 
         )
     except OSError as error:
         raise InputError(f"--host, --port: cannot listen on {host}:{port}: {error.strerror}") from None
-
-
-def _context_of(pem: str) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    # OpenSSL takes a key from Python only as a file. This one is readable by its owner alone.
-    with tempfile.NamedTemporaryFile() as file:
-        file.write(os.fsencode(pem))
-        file.flush()
-        try:
-            context.load_cert_chain(file.name, password="")
-        except ssl.SSLError:
-            raise InputError(f"{TLS_VARIABLE}: is not a certificate and its key in PEM format") from None
-    return context

@@ -20,8 +20,9 @@ from apodotiko_operator.problems import Problem, Shortage, problem_of_error, ref
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.view import await_news
 
+_TICK_SECONDS = 0.5
 _RECHECK_SECONDS = 5
-_USUAL_POD_SECONDS = 1
+_USUAL_POD_SECONDS = 1.5
 
 
 async def delete_jobs(kube: Kube, namespace: str, training_uid: str, but_fold: int | None = None) -> None:
@@ -57,7 +58,7 @@ class FoldJob:
                 while (ending := view.endings[key]) is None:
                     news.clear()
                     if self._refusal and self._capacity.is_room_fresh(demand):
-                        self._check_at = min(self._check_at, time() + _USUAL_POD_SECONDS / 2)
+                        self._check_at = min(self._check_at, time() + _TICK_SECONDS)
                     if demand.is_admitted and time() >= self._check_at:
                         is_new = self._job is None
                         await self._check()
@@ -74,7 +75,7 @@ class FoldJob:
                         call.waits(problem)
                     else:
                         call.runs()
-                    await await_news(news, _USUAL_POD_SECONDS / 2)
+                    await await_news(news, _TICK_SECONDS)
                 return ending
             finally:
                 del view.endings[key]

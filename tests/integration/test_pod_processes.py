@@ -36,17 +36,18 @@ def is_healthy(url, tls=None):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_with_a_certificate_in_its_variable_a_function_speaks_only_tls(name):
+def test_with_a_certificate_a_function_speaks_only_tls(name, tmp_path):
     authority, trusting = trustme.CA(), ssl.create_default_context()
     authority.configure_trust(trusting)
-    pem = authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.bytes().decode()
-    with started(COMMANDS[name], APODOTIKO_TLS_PEM=pem) as (_, port):
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
+    with started([*COMMANDS[name], "--tls-cert", tmp_path / "tls.pem"]) as (_, port):
         until(lambda: is_healthy(f"https://127.0.0.1:{port}", trusting), "an answer over TLS")
         assert not is_healthy(f"http://127.0.0.1:{port}")
 
 
 @pytest.mark.parametrize("pem", ["", "not a certificate"])
-def test_a_bad_certificate_stops_a_function_and_never_means_plain_http(pem):
-    with started(COMMANDS["aggregator"], APODOTIKO_TLS_PEM=pem) as (process, _):
+def test_a_bad_certificate_stops_a_function_and_never_means_plain_http(pem, tmp_path):
+    (tmp_path / "tls.pem").write_text(pem)
+    with started([*COMMANDS["aggregator"], "--tls-cert", tmp_path / "tls.pem"]) as (process, _):
         assert process.wait(60) == 1
-        assert process.stderr.read() == "APODOTIKO_TLS_PEM: is not a certificate and its key in PEM format\n"
+        assert process.stderr.read().startswith("--tls-cert, --tls-key: cannot be loaded")

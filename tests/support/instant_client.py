@@ -6,6 +6,7 @@ message.
 """
 
 import os
+import sys
 import time
 from contextlib import closing
 
@@ -59,4 +60,5 @@ if __name__ == "__main__":
     from apodotiko.wire.stopping import exit_at_once_on_sigterm
 
     exit_at_once_on_sigterm()
-    listen(instant_function(), os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", 8080)))
+    certificate = sys.argv[-1] if "--tls-cert" in sys.argv else None
+    listen(instant_function(), "0.0.0.0", int(os.environ.get("PORT", 8080)), certificate)

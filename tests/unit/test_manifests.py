@@ -46,6 +46,8 @@ def test_a_service_is_private_has_one_pod_and_names_its_card():
         "autoscaling.knative.dev/max-scale": "1",
         "autoscaling.knative.dev/scale-down-delay": "45s",
         "nvidia.com/use-gputype": "P100",
+        "karpenter.sh/do-not-disrupt": "true",
+        "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
     }
     assert not {"schedulerName", "nodeSelector", "tolerations"} & service["spec"]["template"]["spec"].keys()
 

@@ -192,6 +192,7 @@ def test_a_quota_on_flclients_is_a_stall_that_ends_with_it(monkeypatch):
 
 def test_the_wait_for_a_lost_nodes_pod_to_be_evicted_is_named_and_not_counted():
     spec = {"clientPools": [pool("c", 1, "1", usdPerHour=3600)], "invocationTimeoutSeconds": 70}
+    spec["evaluation"] = {"template": {}}
     schedule, seen, lost = Schedule(1, calm=True, cluster={"fit_seconds": 20}, **spec), set(), []
     cluster = schedule.cluster
 

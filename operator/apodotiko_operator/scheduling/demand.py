@@ -58,7 +58,10 @@ class Demand:
         if other.clearing_since is not None or other.workload.is_job:  # A Job gives the room back in a moment.
             return self.order < other.order
         # Among equals, it does not matter enough who is first to delete a pod for it.
-        is_equal = (self.urgency, self.workload.template.resources) == (other.urgency, other.workload.template.resources)
+        is_equal = (self.urgency, self.workload.template.resources) == (
+            other.urgency,
+            other.workload.template.resources,
+        )
         return other.is_extra or not (self.is_extra or (is_pending and is_equal))
 
     def lacks_what(self, namespace: str, node_selector: dict[str, str], has_gpu: bool) -> bool:
