@@ -18,8 +18,7 @@ from apodotiko.wire.plan import FoldOutcome, FoldPlan
 from apodotiko_operator import manifests
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
-from apodotiko_operator.fold_jobs import FoldJob
-from apodotiko_operator.kube import JOBS, KubeError
+from apodotiko_operator.fold_jobs import FoldJob, delete_job
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
@@ -91,8 +90,7 @@ class ClusterBackend:
 
     async def release_fold(self, id: int) -> None:
         self._taken.pop(id, None)
-        with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
-            await self._context.kube.delete(JOBS, self._fleet.namespace, manifests.fold_name(self._fleet.training, id))
+        await delete_job(self._context, (self._fleet.namespace, manifests.fold_name(self._fleet.training, id)))
 
     def _aggregator(self, fold: int | None, updates: int) -> Workload:
         size = self._journal.state.sizes.model

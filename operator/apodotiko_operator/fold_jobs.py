@@ -7,12 +7,13 @@ starts. A restarted operator adopts the Job that it finds, and does not start a 
 import asyncio
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 
 from apodotiko.errors import StoreError, describe, presentable
 from apodotiko.json_type import Json
 from apodotiko_operator import manifests
 from apodotiko_operator.context import Context
-from apodotiko_operator.kube import JOBS, PODS, SECRETS, Kube, KubeError, version_of
+from apodotiko_operator.kube import JOBS, PODS, SECRETS, Key, Kube, KubeError, version_of
 from apodotiko_operator.manifests import DIGEST_ANNOTATION, FOLD_LABEL, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.pod_events import PodProblems, events_of
 from apodotiko_operator.pod_status import SeenPod, Stage
@@ -21,6 +22,7 @@ from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.view import await_news
 
 _TICK_SECONDS = 0.5
+_ENDING_SECONDS = 3
 _RECHECK_SECONDS = 5
 _USUAL_POD_SECONDS = 1.5
 
@@ -30,6 +32,17 @@ async def delete_jobs(kube: Kube, namespace: str, training_uid: str, but_fold: i
     for metadata in [job["metadata"] async for page in pages for job in page["items"]]:
         if but_fold is None or metadata["labels"].get(FOLD_LABEL) != str(but_fold):
             await kube.delete(JOBS, namespace, metadata["name"])
+
+
+async def delete_job(context: Context, key: Key) -> None:
+    """A pod that is about to end gets a moment for that. Killed half way, it would make the kubelet post a Warning."""
+    with suppress(TimeoutError), context.view.follow(key) as news:
+        async with asyncio.timeout(_ENDING_SECONDS):
+            while any(pod.node and pod.ending is None for pod in context.view.pods_of(key)):
+                await news.wait()
+                news.clear()
+    with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
+        await context.kube.delete(JOBS, *key)
 
 
 class FoldJob:

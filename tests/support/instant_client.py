@@ -61,4 +61,6 @@ if __name__ == "__main__":
 
     exit_at_once_on_sigterm()
     certificate = sys.argv[-1] if "--tls-cert" in sys.argv else None
-    listen(instant_function(), "0.0.0.0", int(os.environ.get("PORT", 8080)), certificate)
+    listen(
+        instant_function(), os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", 8080)), certificate
+    )

@@ -58,11 +58,8 @@ class Demand:
         if other.clearing_since is not None or other.workload.is_job:  # A Job gives the room back in a moment.
             return self.order < other.order
         # Among equals, it does not matter enough who is first to delete a pod for it.
-        is_equal = (self.urgency, self.workload.template.resources) == (
-            other.urgency,
-            other.workload.template.resources,
-        )
-        return other.is_extra or not (self.is_extra or (is_pending and is_equal))
+        mine, theirs = ((it.urgency, it.workload.template.resources) for it in (self, other))
+        return other.is_extra or not (self.is_extra or (is_pending and mine == theirs))
 
     def lacks_what(self, namespace: str, node_selector: dict[str, str], has_gpu: bool) -> bool:
         """Whether such a pod draws on what this one lacks: the same quota, or nodes that may be the same."""
