@@ -45,6 +45,14 @@ class Observed:
 Entry = Annotated[Observed | Record, Field(discriminator="type")]
 
 
+@dataclass(frozen=True, slots=True)
+class Holder:
+    """A resource on a cluster that drives a run, or once did."""
+
+    name: str
+    uid: str
+
+
 @dataclass(slots=True)
 class Checkpoint:
     run_id: str
@@ -63,6 +71,19 @@ class Checkpoint:
     """The keys of the fleet's snapshot and of the log's parts, oldest first. Empty for a small fleet."""
     next_fleet_file: int = 0
     """Never falls, so a file with a lower number that `fleet_files` does not name is garbage for good."""
+    commits: int = 0
+    """Rises with every write, so that an older copy can be told from a newer."""
+    successors: list[Holder] = field(default_factory=list)
+    """The resources that have taken the run over from the one that began it, oldest first."""
+    writers: dict[int, str] = field(default_factory=dict)
+    """On a cluster: the drivers that gave out the ids in use, each by its first id."""
+    is_deleted: bool = False
+    """The run's objects are being deleted, so nobody may take it over."""
+
+    @property
+    def holders(self) -> list[Holder]:
+        """Only the last one may drive the run, or delete it."""
+        return [Holder(self.name, self.run_id), *self.successors]
 
 
 @dataclass(slots=True)

@@ -35,6 +35,8 @@ class Journal:
         self._version = stored[1] if stored else None
         self.checkpoint.writer = secrets.token_hex(8)
         self.state = self.checkpoint.state
+        self.commits = self.checkpoint.commits
+        """That of the newest checkpoint that is known to be stored."""
         self._fleet_log = FleetLog(store, self.checkpoint)
         self.engine = Engine(self.state, strategy_class(self.state.spec.strategy.name)())
         self._live = self._live_keys()
@@ -56,6 +58,7 @@ class Journal:
 
     def commit(self) -> None:
         """Raises ConflictError if another driver has taken over. After a StoreError, call it again."""
+        self.checkpoint.commits += 1
         content = CHECKPOINTS.dump_json(self._fleet_log.checkpoint_to_commit())
         try:
             self._version = self.store.replace(layout.CHECKPOINT, content, self._version)
@@ -68,7 +71,7 @@ class Journal:
             if stored is None or stored[0].writer != self.checkpoint.writer:
                 raise
             self._version = self.store.replace(layout.CHECKPOINT, content, stored[1])
-        self._last_write_may_have_landed = False
+        self._last_write_may_have_landed, self.commits = False, self.checkpoint.commits
         live = self._live_keys()
         self._garbage |= self._live - live
         self._live = live
@@ -94,6 +97,12 @@ class Journal:
         """Raises StoreError if the store is away."""
         with suppress(MissingObjectError):
             self.store.read("ping")
+
+    def require_current(self) -> None:
+        """Raises ConflictError if another driver has committed since this one last read or wrote."""
+        with suppress(MissingObjectError):
+            if self.store.read(layout.CHECKPOINT)[1] != self._version:
+                raise ConflictError(f"{self.store.location(layout.CHECKPOINT)} was changed by someone else")
 
     def discard_uncommitted(self) -> None:
         """Deletes what was written after the checkpoint. Only for a driver that has the store to itself."""

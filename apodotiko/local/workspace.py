@@ -78,6 +78,8 @@ class Workspace:
         name = plan.training.metadata.name
         if spec.suspend:
             raise InputError("spec.suspend: is true, so nothing would run; on a laptop, Ctrl-C pauses")
+        if spec.continue_from:
+            raise InputError("spec.continueFrom: names a run on a cluster; remove it, and give --out a run's folder")
         if is_new := not (folder / IDENTITY).exists():
             self._initial_model_urls()
         if is_new and (taken := [it for it in _WRITTEN if (folder / it).exists()]):
@@ -111,7 +113,7 @@ class Workspace:
         if not self.is_done:
             return []
         state = self.journal.state
-        edited = [f"spec.{name}" for name in self._changed_fields(state) if name != "mlflow"]
+        edited = [f"spec.{name}" for name in state.spec.differences(self._spec) if name != "mlflow"]
         before = {client.name: client.member.partition for client in state.clients.values()}
         return edited + ["set of clients"] * (before != {it.name: it.partition for it in members(plan.clients)})
 
@@ -158,13 +160,9 @@ class Workspace:
     def _refuse_changes(self, state: State) -> None:
         if state.model is None and state.spec.strategy.name == self._spec.strategy.name:
             return  # Nothing is trained yet, so a mended file may take over.
-        for name in self._changed_fields(state):
+        for name in state.spec.differences(self._spec):
             if name in TrainingSpec.immutable:
                 raise self._different(f"spec.{name} has changed")
-
-    def _changed_fields(self, state: State) -> list[str]:
-        before, now = state.spec.manifest(), self._spec.manifest()
-        return [name for name in before | now if before.get(name) != now.get(name)]
 
     def _different(self, difference: str) -> InputError:
         return InputError(f"--out: {self.folder} holds a different training: {difference}; choose another folder")

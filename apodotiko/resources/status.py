@@ -31,6 +31,10 @@ class TrainingStatus(Schema):
     """Stalled says why nothing moves; Succeeded and Failed say how the training ended."""
     observed_generation: int | None = None
     """The generation that this status describes."""
+    start_time: str | None = None
+    """When this resource first took up its run."""
+    completion_time: str | None = None
+    """When it succeeded or failed. spec.ttlSecondsAfterFinished counts from here."""
     round: int | None = None
     """Rounds folded so far."""
     metrics: dict[str, float] | None = None
@@ -41,6 +45,8 @@ class TrainingStatus(Schema):
     """The best model so far; at the end, the published one."""
     store_url: str | None = None
     """The folder that holds this training's objects."""
+    commits: int | None = None
+    """How often the checkpoint has been written. One that is older than this stalls the training."""
     clients: int | None = None
     """Size of the fleet."""
     training_clients: int | None = None

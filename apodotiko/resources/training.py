@@ -27,6 +27,7 @@ from apodotiko.resources.schema import (
 from apodotiko.resources.tracking import Mlflow
 
 MetricName = Annotated[str, *text("[A-Za-z][-A-Za-z0-9_./@]*", 63, "a metric's name")]
+RUN_PATTERN = "[a-z0-9][-a-z0-9.]*/[a-z0-9][-a-z0-9]*"
 
 
 class TaskSpec(Schema):
@@ -208,6 +209,9 @@ class TrainingSpec(Schema):
     initial_model: Annotated[str, Field(min_length=1, max_length=1024)] | None = None
     """A safetensors model to start from: an s3:// URL in this training's store, an https:// URL on an allowed
     host, or on a laptop a path."""
+    continue_from: Annotated[str, *text(RUN_PATTERN, 320, "like NAME/UID, the end of a status.storeUrl")] | None = None
+    """On a cluster: a stored run of this namespace to go on with, as NAME/UID, the end of its status.storeUrl. A
+    finished one trains on if stop differs."""
     store: StoreSpec | None = None
     """This training's own S3 store. Default: the platform's, or on a laptop the output folder."""
     mlflow: Mlflow | None = None
@@ -216,6 +220,8 @@ class TrainingSpec(Schema):
     """Cancels running work and starts none until it is false again."""
     deletion_policy: Literal["KeepModel", "DeleteAll"] = "KeepModel"
     """What deleting the training does to its models and records in the store."""
+    ttl_seconds_after_finished: int | None = Field(None, ge=0, le=2**31 - 1)
+    """On a cluster: the training is deleted this long after it has succeeded or failed. Default: never."""
     simulation: Simulation = Simulation()
     """Read by the simulator only."""
 
@@ -225,6 +231,7 @@ class TrainingSpec(Schema):
         "serverStep",
         "seed",
         "initialModel",
+        "continueFrom",
         "store",
         "updateEncoding",
         "robustness",
@@ -268,6 +275,11 @@ class TrainingSpec(Schema):
     def changed(self, **fields: Any) -> "TrainingSpec":
         """A validated copy with some fields, spelt as in YAML, replaced."""
         return TrainingSpec.model_validate(self.manifest() | fields)
+
+    def differences(self, other: "TrainingSpec") -> list[str]:
+        """The fields that differ, spelt as in YAML."""
+        mine, theirs = self.manifest(), other.manifest()
+        return [name for name in mine | theirs if mine.get(name) != theirs.get(name)]
 
 
 class FederatedTraining(Schema):

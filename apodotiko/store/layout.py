@@ -16,6 +16,8 @@ RECORDS = "records/"
 FLEET = "fleet/"
 UPLOADS = "uploads/"
 WORKING_FOLDERS = ("updates/", "models/", "controls/", "states/", "folds/", "surveys/", "tallies/", "probes/")
+MARKERS = ".markers"
+"""Beside the namespaces' folders, at a store's root. No namespace can have this name."""
 
 
 def records(segment: int) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from apodotiko.driver.formats import read_checkpoint
-from apodotiko.resources.training import FederatedTraining
+from apodotiko.resources.training import FederatedTraining, StoreSpec
 from apodotiko.store.initial_model import InitialUrls, initial_at, initial_in
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Access, S3Store, split_url
@@ -59,21 +59,25 @@ class Storage:
     initial_model_urls: Callable[[], InitialUrls]
 
 
+async def store_root(own: StoreSpec | None, namespace: str, settings: Settings, kube: Kube) -> tuple[str, S3Access]:
+    """Of a training's own store, or else of the platform's."""
+    if own:
+        return own.url.rstrip("/"), await _own_access(own, namespace, settings, kube)
+    if settings.store.url:
+        return settings.store.url.rstrip("/"), settings.store.access()
+    raise BlockedError(
+        "NoStore", "the platform has no store; set store.url or store.trial.enabled in the chart, or spec.store"
+    )
+
+
 async def open_storage(
-    training: FederatedTraining, settings: Settings, kube: Kube, open_store: OpenStore = S3Store
+    training: FederatedTraining, run: str, settings: Settings, kube: Kube, open_store: OpenStore = S3Store
 ) -> Storage:
-    metadata = training.metadata
-    if training.spec.store:
-        root, access = training.spec.store.url.rstrip("/"), await _own_access(training, settings, kube)
-        readable = f"s3://{split_url(root)[0]}/"
-    elif settings.store.url:
-        root, access = settings.store.url.rstrip("/"), settings.store.access()
-        readable = f"{root}/{metadata.namespace}/"
-    else:
-        raise BlockedError(
-            "NoStore", "the platform has no store; set store.url or store.trial.enabled in the chart, or spec.store"
-        )
-    store = open_store(f"{root}/{metadata.namespace}/{metadata.name}/{metadata.uid}", access)
+    """`run` is the folder within the namespace's own, as NAME/UID."""
+    namespace = training.metadata.namespace or ""
+    root, access = await store_root(training.spec.store, namespace, settings, kube)
+    readable = f"s3://{split_url(root)[0]}/" if training.spec.store else f"{root}/{namespace}/"
+    store = open_store(f"{root}/{namespace}/{run}", access)
     start = training.spec.initial_model
     if start is None or start.startswith("https://"):
         if start:
@@ -93,9 +97,7 @@ def _has_first_model(store: Store) -> bool:
     return bool(stored and stored[0].state.model)
 
 
-async def _own_access(training: FederatedTraining, settings: Settings, kube: Kube) -> S3Access:
-    spec, namespace = training.spec.store, training.metadata.namespace or ""
-    assert spec
+async def _own_access(spec: StoreSpec, namespace: str, settings: Settings, kube: Kube) -> S3Access:
     endpoint = spec.endpoint or f"https://s3.{spec.region}.amazonaws.com"
     known = settings.allowed_hosts + [
         urlsplit(it).netloc for it in (settings.store.endpoint, settings.store.public_endpoint) if it

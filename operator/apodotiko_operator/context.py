@@ -17,7 +17,7 @@ class Context:
         self, settings: Settings, kube: Kube, caller: Caller, metrics: Metrics, open_store: OpenStore = S3Store
     ) -> None:
         self.settings, self.kube, self.metrics, self.open_store = settings, kube, metrics, open_store
-        self.view = View()
+        self.view = View(settings.max_clients_per_namespace)
         self.capacity = Capacity(self.view, settings.max_starting_clients)
         gateway = settings.gateway
         self.gateway = ClusterGateway(gateway, settings.poll_seconds, kube, self.view) if gateway else None

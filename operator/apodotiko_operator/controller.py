@@ -9,267 +9,351 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from apodotiko.driver.journal import Journal
-from apodotiko.driver.loop import Driver
-from apodotiko.driver.messages import Messages
 from apodotiko.engine.events import Configured
-from apodotiko.engine.records import DropRecord, InvocationRecord, Record, RoundRecord, WarningRecord
-from apodotiko.errors import ConflictError, InputError, StoreError, describe
+from apodotiko.errors import ApodotikoError, ConflictError, InputError
 from apodotiko.json_type import Json
 from apodotiko.plugins import strategy_class
-from apodotiko.resources.fleet import members
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
+from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Store
-from apodotiko_operator import status
+from apodotiko_operator import expiry, runs, status
 from apodotiko_operator.access import Storage, open_storage, require_helper
-from apodotiko_operator.backend import ClusterBackend
+from apodotiko_operator.admission import Admission, place_in, pooled_count
+from apodotiko_operator.adoption import adopt
 from apodotiko_operator.context import Context
+from apodotiko_operator.faults import RETRY_SECONDS, operators_fault, problem_of, run_on_change
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.fold_jobs import delete_jobs
-from apodotiko_operator.kube import KubeError, key_of
+from apodotiko_operator.kube import key_of, version_of
+from apodotiko_operator.markers import Marker, Markers
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.reporter import Reporter
+from apodotiko_operator.session import Session
 from apodotiko_operator.tracking import Tracking
+from apodotiko_operator.view import await_news
 
 _log = logging.getLogger(__name__)
-_RETRY_SECONDS = 5
 _YIELD_SECONDS = 30
-_REPORT_PAUSE_SECONDS = 1
-_STALLED_AFTER_SECONDS = 20
+_PAUSE_SECONDS = 1
 _LAST_SWEEP_SECONDS = 60
-
-
-def problem_of(error: Exception) -> Problem:
-    if isinstance(error, BlockedError):
-        return error.problem
-    if isinstance(error, StoreError):
-        return Problem(error.reason, describe(error))
-    if not isinstance(error, InputError | KubeError):
-        _log.error("unexpected error", exc_info=error)
-        return Problem("InternalError", describe(error))
-    return Problem("InvalidInput" if isinstance(error, InputError) else "ApiRefused", describe(error))
+_RESTING_RETRY_SECONDS = 60
 
 
 class Controller:
-    def __init__(self, body: Json, context: Context) -> None:
-        self.body, self._context = body, context
+    def __init__(self, body: Json, context: Context, admission: Admission, markers: Markers) -> None:
+        self.body, self._context, self._admission, self._markers = body, context, admission, markers
+        self.uid: str = body["metadata"]["uid"]
+        self._namespace = key_of(body)[0]
         self.reporter = Reporter(body, context)
         self.tracking = Tracking(self.training, self.reporter, context)
-        self.storage: Storage | None = None
-        self.journal: Journal | None = None
-        self._fleet: Fleet | None = None
-        self._backend: ClusterBackend | None = None
-        self._driver: Driver | None = None
-        self._configured: Configured | None = None
-        """What the driver was last told, so that an unchanged fleet causes no event."""
+        self.session: Session | None = None
+        self.store: Store | None = None
+        """Set once the training is known to hold its run."""
+        self._run: runs.Run | None = None
+        """What is known of that run since then."""
+        self._noted: tuple[int, str] | None = None
+        """The round and the phase at which the annotations were last written."""
+        self._marked: Marker | None = None
+        self._figures: Json | None = None
+        """The newest, for when there is no session."""
+        self._ending = status.ending_in(self.reporter.written)
         self._blocker: Problem | None = None
         """The error that keeps the driver from starting or committing. The next commit clears it."""
-        self._folded_at: float | None = None
-        self._is_fenced = False
-        self._fleet_changed, self._state_changed = asyncio.Event(), asyncio.Event()
+        self._refusal: Problem | None = None
+        self._has_work_out = place_in(self.reporter.written) is not None
+        self._is_resting = self._is_fenced = False
+        self._changed, self._state_changed, self._marker_changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._spec_changed, self.has_strays = asyncio.Event(), asyncio.Event()
+        if not runs.run_of(body).folder.endswith(f"/{self.uid}"):
+            self.has_strays.set()
+        self._apply(place_in(self.reporter.written))
 
     def see(self, body: Json) -> None:
-        """Takes up a newer spec. A change of status alone is ignored."""
-        if body["metadata"]["generation"] > self.body["metadata"]["generation"]:
-            self.body = body
+        old = self.body
+        if version_of(body) <= version_of(old):
+            return
+        self.body = body
+        if body["metadata"]["generation"] > old["metadata"]["generation"]:
+            self._apply(None)
+            self._wake()
             self.tracking.wake()
-            self._fleet_changed.set()
-
-    def clients_changed(self) -> None:
-        self._fleet_changed.set()
+            self._marker_changed.set()
+            self._spec_changed.set()
+        elif self._run is None and runs.run_of(body).folder != runs.run_of(old).folder:
+            self._wake()
+        noted, was_noted = (it["metadata"]["annotations"].get(runs.RUN_ANNOTATION) for it in (body, old))
+        if self._run and was_noted == self._run.folder != noted:
+            self._noted = None  # `kubectl replace` drops annotations.
+            self._state_changed.set()
 
     def training(self) -> FederatedTraining:
         return validated(FederatedTraining, self.body)
 
+    def known_run(self) -> runs.Run:
+        return self._run or runs.valid_run_of(self.body)
+
+    def marker(self) -> Marker:
+        spec, folder = self.training().spec, self.known_run().folder
+        has_held = self._run is not None or folder.endswith(f"/{self.uid}")
+        return Marker(self._namespace, self.uid, folder, spec.deletion_policy, spec.store, has_held)
+
+    def admitted(self) -> FederatedTraining | None:
+        training = self.training()
+        return None if training.spec.suspend or self._admission.refusal(self._namespace, self.uid) else training
+
+    def show(self, blocker: Exception | None) -> None:
+        self._blocker = self._counted(blocker) if blocker else None
+        self._state_changed.set()
+
+    def warn(self, error: Exception) -> None:
+        self.reporter.warn(self._counted(error))
+
     async def run(self) -> None:
+        await self._admission.is_open.wait()
         async with asyncio.TaskGroup() as beside:
+            beside.create_task(self._live())
             beside.create_task(self.tracking.follow())
-            await self._run()
+            beside.create_task(self._adopt_strays())
+            beside.create_task(run_on_change(self._marker_changed, self._mark, self._log_only, _PAUSE_SECONDS))
+            beside.create_task(
+                run_on_change(self._state_changed, self._report, self.warn, _PAUSE_SECONDS, lambda: bool(self.session))
+            )
 
-    async def _run(self) -> None:
-        if self.reporter.written.get("phase") not in status.ENDED:
-            await self._until_ended()
-            self.tracking.wake()
-            await asyncio.sleep(_LAST_SWEEP_SECONDS)
-        # Since the end, a dying pod may have uploaded, and a rival that was not yet fenced may have started one.
-        await self._retry_until_done(self._release)
+    def _apply(self, place: int | None) -> None:
+        with suppress(InputError):  # `_advance` reports that.
+            if not self._ending and not (spec := self.training().spec).suspend:
+                self._admission.apply(self.body, spec, place, self._wake)
+                return
+        self._admission.withdraw(self._namespace, self.uid)
 
-    async def _until_ended(self) -> None:
-        """The last status is written once the compute is released."""
-        reporting = asyncio.create_task(
-            self._run_on_change(self._state_changed, self._report, _REPORT_PAUSE_SECONDS, repeats=lambda: True)
-        )
-        try:
-            await self._retry_until_done(self._train)
-        finally:
-            reporting.cancel()
-            await asyncio.gather(reporting, return_exceptions=True)
-        await self._retry_until_done(lambda: self._report(ended=True))
+    def _wake(self) -> None:
+        self._changed.set()
+        if self.session:
+            self.session.fleet_changed.set()
 
-    async def cancel_running(self) -> None:
-        """Standing clients outlive the training, and would go on working for it."""
-        if self.journal and self._backend and self.storage:
-            state, name = self.journal.state, Messages(self.journal, self.storage.initial_model_urls).name
-            running = [*state.fits.values(), *state.other_invocations.values()]
-            await asyncio.gather(*(self._backend.cancel(it, name(it.id)) for it in running))
+    def _counted(self, error: Exception) -> Problem:
+        if kind := operators_fault(error, has_own_store=bool(self.body["spec"].get("store"))):
+            self._context.metrics.errors.labels(kind).inc()
+        return problem_of(error)
 
-    def committed(self, records: list[Record]) -> None:
-        assert self.journal
-        reporter = self.reporter
-        for record in records:
-            match record:
-                case InvocationRecord(action="fit", client=str(client)):
-                    reporter.changed_clients.add(client)
-                    if record.outcome in ("error", "fatal", "timeout", "store"):
-                        reporter.event("Warning", "ClientFailed", f"{client}: {record.message}")
-                case DropRecord(reason="rejected"):
-                    reporter.changed_clients.add(record.client)
-                    reporter.event("Warning", "UpdateRejected", f"{record.client}: {record.message}")
-                case WarningRecord():
-                    reporter.event("Warning", record.reason, record.message)
-                case RoundRecord():
-                    self._folded_at = asyncio.get_running_loop().time()
-        self._context.metrics.observe(key_of(self.body), records)
-        self._blocker = None
-        self._state_changed.set()
+    def _log_only(self, error: Exception) -> None:
+        _log.warning("%s/%s: its marker is not stored yet: %s", *key_of(self.body), self._counted(error).message)
 
-    def store_trouble(self, error: StoreError | None, seconds: float) -> None:
-        self._blocker = problem_of(error) if error else None
-        self._state_changed.set()
-        if error:
-            self._context.metrics.errors.labels("store").inc()
-            if error.reason == "StoreDenied" and seconds > _RETRY_SECONDS:
-                raise error  # Starting over reads the Secret again, which may have been rotated.
-
-    def _warn(self, problem: Problem) -> None:
-        self.reporter.event("Warning", problem.reason, problem.message)
+    async def _live(self) -> None:
+        ended_earlier = self._ending is not None
+        while not self._ending:
+            await self._retry_until_done(self._advance)
+        self._apply(None)
+        self.show(None)
+        async with asyncio.TaskGroup() as beside:
+            beside.create_task(self._retry_until_done(self._expire))
+            await asyncio.sleep(0 if ended_earlier else _LAST_SWEEP_SECONDS)
+            await self._retry_until_done(self._sweep)
 
     async def _retry_until_done(self, work: Callable[[], Awaitable[None]]) -> None:
         """Tries again after every error, which status shows meanwhile."""
         while True:
+            self._changed.clear()
             try:
                 return await work()
             except ConflictError:
-                _log.warning("%s/%s: another operator has taken over; standing back", *key_of(self.body))
-                self.journal, self._blocker = None, None
-                self._context.metrics.errors.labels("fenced").inc()
-                self._is_fenced = True
-                await asyncio.sleep(_YIELD_SECONDS)
+                self._is_fenced, self._blocker = True, None
+                if lost := await self._lost_run():
+                    self._is_fenced = False
+                    self.show(lost)
+                else:
+                    _log.warning("%s/%s: another operator has taken over; standing back", *key_of(self.body))
+                    self._context.metrics.errors.labels("fenced").inc()
+                await asyncio.sleep(RETRY_SECONDS if lost else _YIELD_SECONDS)
                 self._is_fenced = False
             except Exception as error:
-                self._blocker = problem_of(error)
-                self._context.metrics.errors.labels("store" if isinstance(error, StoreError) else "other").inc()
-                self._state_changed.set()
-                await asyncio.sleep(_RETRY_SECONDS)
+                self.show(error)
+                is_idle = (self._is_resting and not self._has_work_out) or self._ending
+                await asyncio.sleep(RETRY_SECONDS)
+                await await_news(self._changed, _RESTING_RETRY_SECONDS if is_idle else 0)
 
-    async def _run_on_change(
-        self,
-        changed: asyncio.Event,
-        work: Callable[[], Awaitable[None]],
-        pause_seconds: float,
-        repeats: Callable[[], bool],
-    ) -> None:
-        """Does `work` after every change. Without one, it does so again only after an error, or while it `repeats`."""
-        while True:
-            changed.clear()
-            is_settled = False
-            try:
-                await work()
-                is_settled = not repeats()
-            except Exception as error:
-                self._warn(problem_of(error))
-                self._context.metrics.errors.labels("api").inc()
-            await asyncio.sleep(pause_seconds)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(None if is_settled else _RETRY_SECONDS):
-                    await changed.wait()
-
-    async def _train(self) -> None:
-        context, training = self._context, self.training()
-        strategy_class(training.spec.strategy.name)
-        require_helper(training, context.settings)
-        fleet = self._fleet = Fleet(training, context)
-        storage = self.storage = await open_storage(training, context.settings, context.kube, context.open_store)
-        journal = await asyncio.to_thread(self._open_journal, storage, training)
-        backend = ClusterBackend(context, fleet, journal, self._warn)
-        # A crash can come between the commit of a fold and the deletion of its Job.
-        open_fold = journal.state.fold.id if journal.state.fold else None
-        await delete_jobs(context.kube, fleet.namespace, journal.checkpoint.run_id, but_fold=open_fold)
-        self.journal, self._backend = journal, backend
-        self._driver = Driver(journal, Messages(journal, storage.initial_model_urls), backend, self)
-        self._configured = Configured(training.spec, members(fleet.clients))
-        self.reporter.changed_clients.update(name for name, it in journal.state.clients.items() if it.invocations)
-        context.metrics.begin(key_of(self.body), {member.hardware for member in self._configured.members})
-        following = asyncio.create_task(
-            self._run_on_change(self._fleet_changed, self._follow_fleet, 0.2, repeats=lambda: not fleet.has_its_pools)
-        )
+    async def _lost_run(self) -> BlockedError | None:
+        """A conditional write also fails if the checkpoint is gone, was set back, or has a new holder."""
+        context = self._context
         try:
-            await self._driver.run(self._configured)
+            training, run = self.training(), self.known_run()
+            storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
+            await runs.read_run(context.kube, storage.store, training, run)
+        except ApodotikoError as error:
+            return error if isinstance(error, BlockedError) else None
+        return None
+
+    async def _advance(self) -> None:
+        training = self.training()
+        self._refusal = self._admission.refusal(self._namespace, self.uid)
+        if self.admitted():
+            self._is_resting = False
+            self._state_changed.set()
+            await self._train(training)
+            return
+        await self._rest(training)
+        if not self._ending:
+            await self._changed.wait()
+
+    async def _train(self, training: FederatedTraining) -> None:
+        storage, journal = await self._open(training)
+        fleet, self._has_work_out = Fleet(training, self._context), True
+        try:
+            async with fleet.in_view():
+                self.session = Session(self, self._context, fleet, journal, storage.initial_model_urls)
+                await self.session.run()
+                await self._write_last_of_clients(journal, fleet)
         finally:
-            following.cancel()
-            await asyncio.gather(following, return_exceptions=True)
+            self.session, self._run = None, replace(self.known_run(), commits=journal.commits)
+            self.reporter.forget_clients()
+        await self._take_figures(journal)
+
+    async def _rest(self, training: FederatedTraining) -> None:
+        """Warm pods stay for their time, in case the training goes on soon."""
+        had_work_out, self._is_resting = self._has_work_out, True
+        if had_work_out:
+            await delete_jobs(self._context.kube, self._namespace, self.uid)
+        _require_runnable(training, self._context)
+        self._state_changed.set()
+        has_run = self.known_run().has_begun or training.spec.continue_from
+        if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
+            await self._visit(training)
+        self._has_work_out = False
+        self.show(None)
+
+    async def _sweep(self) -> None:
+        """Since the end, a dying pod may have uploaded, and a rival that was not yet fenced may have started one."""
         await self._release()
+        try:
+            await self._visit(self.training())
+        except (BlockedError, InputError) as error:
+            self.warn(error)  # Its result stands, and nothing is left to stall.
+            await self.reporter.post_events()
+
+    async def _visit(self, training: FederatedTraining) -> None:
+        """Takes up the run of a training that does not run, cancels what is open, tidies, and lets go again."""
+        most = self._context.settings.max_clients_per_namespace
+        if self.reporter.written.get("clients", 0) > most:
+            return
+        async with self._admission.visits[self._namespace]:
+            _, journal = await self._open(training)
+            state = journal.state
+            if state.phase == "Running" and not state.spec.suspend:
+                self.reporter.changed_clients.update(fit.client or "" for fit in state.fits.values())
+                members = [client.member for client in state.clients.values()]
+                journal.step(state.now, Configured(state.spec.changed(suspend=True), members))
+                await asyncio.to_thread(journal.commit)
+            await asyncio.to_thread(journal.tidy)
+            if self.reporter.changed_clients and pooled_count(training.spec) <= most:
+                async with (fleet := Fleet(training, self._context)).in_view():
+                    await self._write_last_of_clients(journal, fleet)
+            self.reporter.forget_clients()
+            if not self._ending:
+                await self._take_figures(journal)
+
+    async def _open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
+        context, run = self._context, self.known_run()
+        _require_runnable(training, context)
+        storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
+        if context.settings.store.create_bucket and not training.spec.store and isinstance(storage.store, S3Store):
+            await asyncio.to_thread(storage.store.create_bucket)
+        try:
+            journal = await runs.open_run(context.kube, storage.store, training, run)
+        except BlockedError:
+            self.tracking.run = None
+            raise
+        self.store, self._run = storage.store, runs.Run(run.folder, True, journal.commits)
+        self.tracking.run = run.folder
+        self.tracking.wake()
+        self._marker_changed.set()
+        # Before any work, so that a checkpoint that is lost from now on is missed.
+        await self._note(status.figures(journal), journal.state.phase)
+        return storage, journal
+
+    async def _note(self, figures: Json, phase: str) -> None:
+        """A restore drops status, so the annotations follow it, once a round."""
+        if self._run and (moment := (figures["round"], phase)) != self._noted:
+            run = runs.Run(self._run.folder, True, max(self._run.commits, figures["commits"]))
+            if runs.run_of(self.body | {"status": {}}) != run:
+                await runs.note_run(self._context.kube, self.body, run.folder, run.commits)
+            self._noted = moment
+
+    async def _write_last_of_clients(self, journal: Journal, fleet: Fleet) -> None:
+        for pause in (0, _PAUSE_SECONDS, RETRY_SECONDS):
+            await asyncio.sleep(pause)
+            await self.reporter.write_clients(journal.state, fleet)
+            if not self.reporter.changed_clients:
+                return
+
+    async def _take_figures(self, journal: Journal) -> None:
+        """The last status is written once the compute is released."""
+        state, self._figures = journal.state, status.figures(journal)
+        if state.phase != "Running":
+            await self._release()
+            self._ending = state.phase, Problem(state.reason, state.message)
 
     async def _release(self) -> None:
-        kube, (namespace, _), uid = self._context.kube, key_of(self.body), self.body["metadata"]["uid"]
-        await delete_jobs(kube, namespace, uid)
-        await self._context.runtimes.release(namespace, uid)
-        if self.journal:
-            await asyncio.to_thread(self.journal.tidy)
+        await delete_jobs(self._context.kube, self._namespace, self.uid)
+        await self._context.runtimes.release(self._namespace, self.uid)
 
-    def _open_journal(self, storage: Storage, training: FederatedTraining) -> Journal:
-        store = storage.store
-        if self._context.settings.store.create_bucket and not training.spec.store and isinstance(store, S3Store):
-            store.create_bucket()
-        journal = Journal(store, training.metadata.uid or "", training.metadata.name, training.spec)
-        if journal.is_new:
-            store.probe()
-        return journal
+    async def _adopt_strays(self) -> None:
+        await self.has_strays.wait()
+        await run_on_change(self.has_strays, lambda: adopt(self._context.kube, self.training()), self.warn, 1)
 
-    async def _follow_fleet(self) -> None:
-        assert self._fleet and self._driver
-        self._fleet.refresh(self.training())
-        configured = Configured(self._fleet.training.spec, members(self._fleet.clients))
-        if configured != self._configured:
-            self._configured = configured
-            self._driver.post(configured)
-        await self._fleet.make_pools()
+    async def _mark(self) -> None:
+        with suppress(InputError):  # `_advance` reports that.
+            if self.known_run().has_begun and (marker := self.marker()) != self._marked:
+                await self._markers.write(marker)
+                self._marked = marker
 
-    async def _report(self, ended: bool = False) -> None:
+    async def _expire(self) -> None:
+        while "completionTime" not in self.reporter.written:
+            await asyncio.sleep(_PAUSE_SECONDS)
+        await expiry.delete_when_due(
+            self._context.kube,
+            lambda: self.body,
+            self.reporter.written["completionTime"],
+            self._spec_changed,
+            is_busy=lambda: self.tracking.has_work_left,
+        )
+
+    async def _report(self) -> None:
         if self._is_fenced:
             return
-        journal, fleet, reporter = self.journal, self._fleet, self.reporter
-        generation = (fleet.training.metadata.generation if fleet else None) or self.body["metadata"]["generation"]
-        if journal is None or fleet is None:
-            phase = reporter.written.get("phase", "Pending")
-            await reporter.write_training(None, phase, None, self._stall(), generation)
-            return
-        state = journal.state
-        await reporter.write_clients(state, fleet)
-        shown = status.figures(state, journal.store.location)
-        if ended:
-            await reporter.write_training(shown, state.phase, Problem(state.reason, state.message), None, generation)
-        else:
-            phase = "Suspended" if state.spec.suspend else "Running" if state.model else "Pending"
-            await reporter.write_training(shown, phase, None, self._stall(), generation)
+        reporter, session, before = self.reporter, self.session, self.reporter.written
+        generation = (session and session.fleet.training.metadata.generation) or self.body["metadata"]["generation"]
+        if session:
+            await reporter.write_clients(session.journal.state, session.fleet)
+            if self.session is not session:
+                self._state_changed.set()
+                return
+            self._figures = status.figures(session.journal)
+        figures, stall = self._figures, None
+        phase, ending = self._ending or (self._phase(), None)
+        if not ending and (stall := self._refusal or self._blocker):
+            reporter.stall_event(stall)
+        elif session:
+            stall = session.stall()
+        if not session and "round" in (shown := figures or before):
+            figures = shown | {"trainingClients": 0} if self._is_resting else shown
+        await reporter.write_training(figures, phase, ending, stall, generation)
+        if phase != before.get("phase") or not session:
+            self.tracking.wake()
+        if figures and "commits" in figures:
+            await self._note(figures, phase if ending else "Running")
 
-    def _stall(self) -> Problem | None:
-        """A problem is always an Event, and a stall only once no round gets past it."""
-        problem, is_certain = self._blocker, True
-        if not problem and self.journal and self._fleet and self._backend and not self.journal.state.spec.suspend:
-            state = self.journal.state
-            if not state.clients:
-                problem = Problem("NoClients", "no FLClient matches spec.clientSelector, and no pool has clients")
-            elif wait := state.fold_waits_for:
-                problem, is_certain = Problem(wait.reason, wait.message), False
-            else:
-                problem, is_certain = self._fleet.problem or self._backend.problem() or status.trouble(state), False
-        if problem is None:
-            return None
-        self.reporter.stall_event(problem)
-        now = asyncio.get_running_loop().time()
-        return (
-            problem if is_certain or self._folded_at is None or now - self._folded_at > _STALLED_AFTER_SECONDS else None
-        )
+    def _phase(self) -> str:
+        if self.session and self.session.journal.state.phase == "Running":
+            return "Running" if self.session.journal.state.model else "Pending"
+        if self._is_resting:
+            return "Pending" if self._refusal else "Suspended"
+        return "Running" if self.reporter.written.get("phase") == "Running" else "Pending"
+
+
+def _require_runnable(training: FederatedTraining, context: Context) -> None:
+    strategy_class(training.spec.strategy.name)
+    require_helper(training, context.settings)

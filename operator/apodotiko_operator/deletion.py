@@ -2,15 +2,15 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
 
-from apodotiko.driver.formats import read_checkpoint
 from apodotiko.errors import ApodotikoError, StoreError, describe
-from apodotiko.store import layout
-from apodotiko.store.interface import Store
-from apodotiko_operator.access import open_storage
+from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller import Controller
-from apodotiko_operator.kube import key_of
+from apodotiko_operator.kube import KubeError, key_of
+from apodotiko_operator.markers import Markers
+from apodotiko_operator.sweeps import is_wanted, sweep
 
 _log = logging.getLogger(__name__)
 # Pods that are still shutting down can upload after a sweep.
@@ -19,34 +19,48 @@ _OUTAGE_PAUSE_SECONDS = 10
 _OUTAGE_TRIES = 360
 
 
-def sweep(store: Store, keep_model: bool) -> None:
-    keys = store.keys()
-    if keep_model:
-        stored = read_checkpoint(store)
-        models = layout.model_keys(stored[0].state) if stored else set()
-        keys = [key for key in keys if key.startswith((*layout.WORKING_FOLDERS, layout.UPLOADS)) and key not in models]
-    store.delete(keys)
+async def tidy_after(controller: Controller, context: Context, markers: Markers) -> None:
+    """What this leaves undone, the sweeper does."""
 
+    async def renew_marker() -> None:
+        """The policy may have changed a moment ago, or while the training could not open its run."""
+        if controller.known_run().has_begun:
+            await _through_outage(lambda: markers.write(controller.marker()))
 
-async def tidy_after(controller: Controller, context: Context) -> None:
-    await controller.cancel_running()
     await controller.tracking.say_deleted()
-    try:
-        training = controller.training()
-        storage = controller.storage or await open_storage(training, context.settings, context.kube, context.open_store)
-        for pause in _SWEEP_PAUSES_SECONDS:
-            await asyncio.sleep(pause)
-            await _through_outage(storage.store, training.spec.deletion_policy == "KeepModel")
-    except ApodotikoError as error:
-        _log.warning("%s/%s: its objects stay in the store: %s", *key_of(controller.body), describe(error))
+    for error in await asyncio.gather(renew_marker(), _sweep_thrice(controller, context), return_exceptions=True):
+        if error:
+            level = logging.WARNING if isinstance(error, ApodotikoError) else logging.ERROR
+            _log.log(level, "%s/%s: its objects are not tidied yet: %s", *key_of(controller.body), describe(error))
 
 
-async def _through_outage(store: Store, keep_model: bool) -> None:
+async def _sweep_thrice(controller: Controller, context: Context) -> None:
+    marker, store = controller.marker(), controller.store  # The store's Secret may be gone by now.
+    if store is None:
+        root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
+        store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
+
+    async def sweep_once() -> None:
+        try:
+            if await is_wanted(context.kube, marker):
+                return
+        except KubeError as error:
+            if error.status != 403:  # The operator's role in a namespace goes with that namespace.
+                raise
+        await sweep(store, marker)
+
+    for pause in _SWEEP_PAUSES_SECONDS:
+        await asyncio.sleep(pause)
+        await _through_outage(sweep_once)
+
+
+async def _through_outage(work: Callable[[], Awaitable[None]]) -> None:
     for tries_left in reversed(range(_OUTAGE_TRIES)):
         try:
-            return await asyncio.to_thread(sweep, store, keep_model)
-        except StoreError as error:
-            if not tries_left or error.reason != "StoreUnavailable":
+            return await work()
+        except (StoreError, KubeError) as error:
+            is_outage = error.reason == "StoreUnavailable" if isinstance(error, StoreError) else error.status != 404
+            if not (tries_left and is_outage):
                 raise
         await asyncio.sleep(_OUTAGE_PAUSE_SECONDS)
     return None

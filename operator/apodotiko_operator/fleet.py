@@ -1,11 +1,15 @@
 """A training's clients on a cluster: the FLClients that its pools make, and those that its selector finds."""
 
 import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.fleet import pooled_clients, selected_clients
+from apodotiko.resources.names import label_value
 from apodotiko.resources.training import FederatedTraining
 from apodotiko_operator import manifests
+from apodotiko_operator.adoption import clients_made_for
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import CLIENTS, KubeError
 from apodotiko_operator.problems import Problem, problem_of_error
@@ -22,20 +26,29 @@ class Fleet:
         """Whether the last `make_pools` found nothing to mend."""
         self.refresh(training)
 
+    @asynccontextmanager
+    async def in_view(self) -> AsyncIterator[None]:
+        """`resource` and `make_pools` know the pools' FLClients only within this."""
+        view, name = self._context.view, self.training.metadata.name
+        with view.holding(self.namespace, label_value(name), self.is_pooled):
+            async for body in clients_made_for(self._context.kube, self.namespace, name):
+                view.see_client(body)
+            yield
+
     def refresh(self, training: FederatedTraining) -> None:
         """Another training's pooled clients are its own, whatever their labels."""
         self.training, self._pooled = training, pooled_clients(training)
-        standing = (seen.resource for seen in self._seen.values() if seen.training_uid is None)
-        selected = selected_clients(training, standing)
+        selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 
     def is_pooled(self, name: str) -> bool:
         return name in self._pooled
 
     def resource(self, name: str) -> FLClient | None:
+        if name not in self._pooled:
+            return self._context.view.standing[self.namespace].get(name)
         seen = self._seen.get(name)
-        owner = self.training.metadata.uid if name in self._pooled else None
-        return seen.resource if seen and seen.training_uid == owner else None
+        return seen.resource if seen and seen.training_uid == self.training.metadata.uid else None
 
     async def make_pools(self) -> None:
         uid, problem = self.training.metadata.uid, None
@@ -63,7 +76,9 @@ class Fleet:
             await kube.delete(CLIENTS, self.namespace, name)
         elif found:
             await kube.replace_part(CLIENTS, self.namespace, name, found.metadata.uid or "", "spec", wanted.manifest())
-        elif name in self._seen:
+        elif seen := self._seen.get(name):
+            if seen.pool == label_value(self.training.metadata.name):
+                return None  # It is about to be adopted, or to go with a deleted namesake of the training.
             return Problem("NameTaken", f"the FLClient {name} belongs to someone else; rename the training or the pool")
         elif made := await kube.create(CLIENTS, manifests.pooled_client(self.training, name, wanted)):
             view.see_client(made)

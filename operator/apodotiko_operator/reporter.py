@@ -30,6 +30,7 @@ class Reporter:
         self._context, (self._namespace, self._name), self._uid = context, key_of(body), body["metadata"]["uid"]
         self.written: Json = body.get("status", {})
         """The status that the API server has, as far as this operator knows."""
+        self._created_at: str | None = body["metadata"].get("creationTimestamp")
         self._writing = asyncio.Lock()
         self._events: dict[str, tuple[str, str]] = {}
         self._posted_at: dict[str, float] = {}
@@ -38,6 +39,9 @@ class Reporter:
         """Those whose status is yet to be written. A failed write puts its client back."""
         self._busy: dict[str, str] = {}
         """The clients that had a fit at the last write, and what each waited for."""
+
+    def forget_clients(self) -> None:
+        self.changed_clients, self._busy = set(), {}
 
     def event(self, type: str, reason: str, message: str) -> None:
         """A reason is posted once in five minutes, so that 200 failing clients do not flood the API server."""
@@ -48,8 +52,14 @@ class Reporter:
             where = {"namespace": self._namespace, "training": self._name, "reason": reason}
             _log.log(level, "%s/%s: %s: %s", self._namespace, self._name, reason, message, extra=where)
 
+    def warn(self, problem: Problem) -> None:
+        if not problem.is_passing:
+            self.event("Warning", problem.reason, problem.message)
+
     def stall_event(self, problem: Problem) -> None:
         """A stall that follows another of the same reason, such as a second missing Secret, is posted soon."""
+        if problem.is_passing:
+            return
         posted_at, said = self._posted_at.get(problem.reason), self._stalls.setdefault(problem.reason, set())
         is_new = problem.message not in said and len(said) < _STALLS_A_REASON
         if is_new and posted_at is not None and asyncio.get_running_loop().time() - posted_at > _NEW_STALL_SECONDS:
@@ -63,7 +73,9 @@ class Reporter:
     ) -> None:
         """Without new figures, those that were written before stay."""
         async with self._writing:
-            new = status.training_status(self.written, shown or self.written, phase, ending, stall, generation, _now())
+            # Figures without a start time say that it began at some time since its creation.
+            before = {"startTime": self._created_at} | self.written if "round" in self.written else self.written
+            new = status.training_status(before, shown or self.written, phase, ending, stall, generation, _now())
             new |= {"mlflow": self.written["mlflow"]} if "mlflow" in self.written else {}
             if new != self.written:
                 await self._context.kube.replace_part(TRAININGS, self._namespace, self._name, self._uid, "status", new)
@@ -71,7 +83,7 @@ class Reporter:
                     message = ending.message if ending else f"the training is {phase.lower()}"
                     self.event("Warning" if phase == "Failed" else "Normal", phase, message)
                 self.written = new
-        await self._post_events()
+        await self.post_events()
 
     async def write_mlflow(self, new: Json | None) -> None:
         """On its own, since the tracker can outlast the training."""
@@ -80,7 +92,7 @@ class Reporter:
                 change = {"mlflow": new and dict.fromkeys(old or ()) | new}
                 await self._context.kube.merge_status(TRAININGS, self._namespace, self._name, self._uid, change)
                 self.written = {name: it for name, it in (self.written | {"mlflow": new}).items() if it is not None}
-        await self._post_events()
+        await self.post_events()
 
     async def write_clients(self, state: State, fleet: Fleet) -> None:
         async def write(name: str) -> None:
@@ -105,7 +117,7 @@ class Reporter:
         finally:
             self.changed_clients.update(names)
 
-    async def _post_events(self) -> None:
+    async def post_events(self) -> None:
         events, self._events = self._events, {}
         subject = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "uid": self._uid}
         for reason, (type, message) in events.items():

@@ -1,13 +1,12 @@
 """Pure projections of the engine's state onto the resources' status."""
 
-from collections.abc import Callable
-
+from apodotiko.driver.journal import Journal
 from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.state import ClientState, State
 from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.strategies.apodotiko import booster, score
-from apodotiko_operator.problems import Problem
+from apodotiko_operator.problems import Problem, condition
 
 ENDED = ("Succeeded", "Failed")
 
@@ -20,7 +19,8 @@ def _present(fields: Json) -> Json:
     return {name: value for name, value in fields.items() if value not in (None, "", {}, [])}
 
 
-def figures(state: State, location: Callable[[str], str]) -> Json:
+def figures(journal: Journal) -> Json:
+    state, location = journal.state, journal.store.location
     shown = state.best if state.phase == "Succeeded" else state.latest
     model = state.best.model if state.best else state.model
     key = layout.published_keys(state)[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
@@ -31,6 +31,7 @@ def figures(state: State, location: Callable[[str], str]) -> Json:
             "modelRound": model.round if model else None,
             "modelUrl": location(key) if key else None,
             "storeUrl": location(""),
+            "commits": journal.commits,
             "clients": len(state.clients),
             "trainingClients": sum(fit.waiting_since is None for fit in state.fits.values()),
             "invocations": state.totals.invocations,
@@ -69,7 +70,19 @@ def training_status(
             {"type": type, "status": status, "reason": why.reason, "message": why.message}
             | {"lastTransitionTime": since, "observedGeneration": generation}
         )
-    return shown | {"phase": phase, "observedGeneration": generation, "conditions": conditions}
+    times = {
+        "startTime": previous.get("startTime", now) if "round" in shown else None,
+        "completionTime": next((it["lastTransitionTime"] for it in conditions if it["type"] == phase in ENDED), None),
+    }
+    return shown | _present(times) | {"phase": phase, "observedGeneration": generation, "conditions": conditions}
+
+
+def ending_in(written: Json) -> tuple[str, Problem] | None:
+    """The phase and its reason, if this status is that of a training that has ended."""
+    if (phase := written.get("phase", "")) not in ENDED:
+        return None
+    found = condition({"status": written}, phase)
+    return phase, Problem(found.get("reason", phase), found.get("message", ""))
 
 
 def client_status(client: ClientState, state: State, training: str) -> Json:

@@ -6,11 +6,23 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from apodotiko.json_type import Json
+from apodotiko.resources.names import label_value
+from apodotiko_operator.admission import Admission
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller import Controller
 from apodotiko_operator.deletion import tidy_after
 from apodotiko_operator.kube import CLIENTS, PODS, TRAININGS, Key, Kind, key_of, version_of
 from apodotiko_operator.manifests import MANAGED_SELECTOR
+from apodotiko_operator.markers import Markers
+from apodotiko_operator.runs import ANNOTATIONS
+from apodotiko_operator.sweeper import Sweeper
+
+
+def _slim(body: Json) -> Json:
+    """Without the copies of the spec that the API server and kubectl keep in the metadata."""
+    metadata = {name: it for name, it in body["metadata"].items() if name != "managedFields"}
+    metadata["annotations"] = {name: it for name, it in metadata.get("annotations", {}).items() if name in ANNOTATIONS}
+    return body | {"metadata": metadata}
 
 
 class Supervisor:
@@ -22,14 +34,19 @@ class Supervisor:
         self._sharing: asyncio.Task[None] | None = None
         self._deleted_uids: deque[str] = deque(maxlen=1000)
         """So that a late event does not bring a deleted training back."""
-        context.view.on_clients_changed = self._clients_changed
+        self._tidying: set[str] = set()
+        """The uids of the deleted trainings whose runs are being tidied."""
+        self._admission, self._markers = Admission(context), Markers(context)
+        self._sweeping: asyncio.Task[None] | None = None
+        context.view.on_clients_changed, context.view.on_stray = self._clients_changed, self._stray_seen
         context.metrics.trainings = lambda: [
-            (key, it.reporter.written, it.journal.state if it.journal else None) for key, it in self.controllers.items()
+            (key, it.reporter.written, it.session.journal.state if it.session else None)
+            for key, it in self.controllers.items()
         ]
 
     def see_training(self, body: Json, deleted: bool = False) -> None:
         key, uid = key_of(body), body["metadata"]["uid"]
-        body = body | {"metadata": {name: it for name, it in body["metadata"].items() if name != "managedFields"}}
+        body = _slim(body)
         current = self.controllers.get(key)
         if uid in self._deleted_uids:
             return
@@ -40,7 +57,7 @@ class Supervisor:
         if key in self.controllers:
             self.controllers[key].see(body)
         else:
-            self.controllers[key] = Controller(body, self._context)
+            self.controllers[key] = Controller(body, self._context, self._admission, self._markers)
             self._runs[key] = self._start(self.controllers[key].run())
         if deleted or body["metadata"].get("deletionTimestamp"):
             self._retire(key)
@@ -60,6 +77,7 @@ class Supervisor:
         if self._sharing is None:
             self._context.capacity.adopt()
             self._sharing = self._start(self._context.capacity.run(self._context.runtimes.stop))
+        view.begin_listing()
         for scope in scopes:
             listed, version = await self._list(CLIENTS, scope, view.see_client)
             for namespace in [scope] if scope else list(view.clients):
@@ -70,7 +88,11 @@ class Supervisor:
             for key, controller in list(self.controllers.items()):
                 if scope in (None, key[0]) and key not in listed and version_of(controller.body) <= version:
                     self._retire(key)
+        view.end_listing()
         self._context.runtimes.forget_unused()
+        if self._sweeping is None:
+            self._admission.is_open.set()
+            self._sweeping = self._start(Sweeper(self._context, self._markers, self._uids_in_hand).run())
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -90,20 +112,40 @@ class Supervisor:
 
     def _retire(self, key: Key) -> None:
         controller, run = self.controllers.pop(key), self._runs.pop(key)
-        self._deleted_uids.append(controller.body["metadata"]["uid"])
+        self._deleted_uids.append(controller.uid)
+        self._tidying.add(controller.uid)
+        self._admission.withdraw(key[0], controller.uid)
+        session = controller.session
         run.cancel()
         self._context.metrics.forget(key)
 
         async def finish() -> None:
-            await asyncio.wait([run])
-            await tidy_after(controller, self._context)
+            nonlocal session
+            try:
+                await asyncio.wait([run])
+                if session:
+                    await session.cancel_running()
+                session = None  # The tidying can take an hour.
+                await tidy_after(controller, self._context, self._markers)
+            finally:
+                self._tidying.discard(controller.uid)
 
         self._start(finish())
 
-    def _clients_changed(self, namespace: str) -> None:
+    def _uids_in_hand(self) -> set[str]:
+        return self._tidying | {it.uid for it in self.controllers.values()}
+
+    def _clients_changed(self, namespace: str, is_standing: bool) -> None:
+        if is_standing:
+            self._admission.standing_changed(namespace)
         for key, controller in self.controllers.items():
-            if key[0] == namespace:
-                controller.clients_changed()
+            if key[0] == namespace and controller.session:
+                controller.session.fleet_changed.set()
+
+    def _stray_seen(self, namespace: str, pool: str) -> None:
+        for key, controller in self.controllers.items():
+            if key[0] == namespace and label_value(key[1]) == pool:
+                controller.has_strays.set()
 
     def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

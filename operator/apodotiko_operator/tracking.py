@@ -19,6 +19,7 @@ from apodotiko.tracking.server import PASSWORD, TOKEN, USERNAME, Server, Tracker
 from apodotiko.tracking.tracker import Tracker
 from apodotiko_operator import manifests, status
 from apodotiko_operator.access import open_storage, require_allowed, required_secret
+from apodotiko_operator.admission import is_refused
 from apodotiko_operator.capacity import Urgency
 from apodotiko_operator.context import Context
 from apodotiko_operator.fold_jobs import FoldJob
@@ -40,12 +41,19 @@ class Tracking:
     def __init__(self, training: Callable[[], FederatedTraining], reporter: Reporter, context: Context) -> None:
         self._training, self._reporter, self._context = training, reporter, context
         self._tracker: Tracker | None = None
+        self.run: str | None = None
+        """Set once the training is known to hold this run. Another's is not its to report."""
         self._upload_numbers = count(1)
         self._changed = asyncio.Event()
 
     def wake(self) -> None:
-        """The spec has changed, or the training has ended."""
+        """The spec, the phase or the run has changed."""
         self._changed.set()
+
+    @property
+    def has_work_left(self) -> bool:
+        training = self._training()
+        return bool(training.spec.mlflow and not self._is_complete(training))
 
     async def follow(self) -> None:
         """Until it is cancelled."""
@@ -66,9 +74,8 @@ class Tracking:
         """One try, so that the run does not look alive for ever."""
         with suppress(ApodotikoError, TimeoutError):
             async with asyncio.timeout(_FAREWELL_SECONDS):
-                training = self._training()
-                if training.spec.mlflow and not self._is_complete(training):
-                    tracker = self._tracker or await self._open(training)
+                if self.run and self.has_work_left:
+                    tracker = self._tracker or await self._open(self._training())
                     await tracker.catch_up(is_stopped=True)
 
     async def _try(self) -> bool:
@@ -77,11 +84,12 @@ class Tracking:
             training = self._training()
         except InputError:
             return True  # The controller reports that.
-        spec, has_ended = training.spec.mlflow, self._reporter.written.get("phase") in status.ENDED
+        spec, phase = training.spec.mlflow, self._reporter.written.get("phase")
+        has_ended = phase in status.ENDED
         if spec is None:
             await self._reporter.write_mlflow(None)
             return True
-        if self._is_complete(training):
+        if not (self.run and self.has_work_left):
             return True
         if self._tracker is None or self._shown.get("observedGeneration") != training.metadata.generation:
             self._tracker = await self._open(training)
@@ -94,7 +102,7 @@ class Tracking:
         shown: Json = {"phase": "Complete" if has_ended else "Following", "runUrl": tracker.run_url}
         shown |= {"message": obstacle, "observedGeneration": training.metadata.generation}
         await self._reporter.write_mlflow({name: value for name, value in shown.items() if value})
-        return has_ended
+        return has_ended or phase == "Suspended" or is_refused(self._reporter.written)
 
     @property
     def _shown(self) -> Json:
@@ -124,7 +132,8 @@ class Tracking:
 
     async def _store(self, training: FederatedTraining) -> Store:
         context = self._context
-        return (await open_storage(training, context.settings, context.kube, context.open_store)).store
+        assert self.run
+        return (await open_storage(training, self.run, context.settings, context.kube, context.open_store)).store
 
     async def _upload(self, training: FederatedTraining, tracker: Tracker, key: str, artifact: str) -> None:
         context, store = self._context, await self._store(training)

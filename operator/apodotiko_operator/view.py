@@ -7,6 +7,7 @@ fleet costs little memory. Watches and lists arrive in any order, so an older re
 import asyncio
 import json
 import logging
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,7 +18,9 @@ from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.problems import validated
+from apodotiko_operator.adoption import is_stray, origin_of
 from apodotiko_operator.kube import Key, key_of, version_of
+from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.pod_status import SeenPod, seen_pod
 from apodotiko_operator.problems import condition
 
@@ -33,8 +36,10 @@ async def await_news(news: asyncio.Event, seconds: float) -> None:
 @dataclass(frozen=True, slots=True)
 class SeenClient:
     resource: FLClient
+    pool: str | None
+    """The name of the training that made it, as a label's value. None for a standing client."""
     training_uid: str | None
-    """Of the training whose pool made it."""
+    """Of its owner. A restored client has none until it is adopted."""
     version: int
 
 
@@ -45,13 +50,19 @@ def _shared_spec(text: str) -> ClientSpec:
 
 
 class View:
-    def __init__(self) -> None:
+    def __init__(self, most_standing: float = math.inf) -> None:
+        """`most_standing` is how many standing clients are kept for a namespace."""
         self.clients: dict[str, dict[str, SeenClient]] = defaultdict(dict)
+        self.standing: dict[str, dict[str, FLClient]] = defaultdict(dict)
+        """Those of `clients` that no training made."""
+        self._most_standing, self._left_out, self._left_out_earlier = most_standing, set[str](), set[str]()
+        self._pools: dict[str, list[tuple[str, Callable[[str], bool]]]] = defaultdict(list)
         self.pods: dict[Key, dict[str, SeenPod]] = {}
         """By workload, then by uid."""
         self.endings: dict[Key, str | None] = {}
         """Of the Jobs that someone waits for: None while one runs, then why it failed, or nothing."""
-        self.on_clients_changed: Callable[[str], None] = lambda namespace: None
+        self.on_clients_changed: Callable[[str, bool], None] = lambda namespace, is_standing: None
+        self.on_stray: Callable[[str, str], None] = lambda namespace, pool: None
         self.on_pod_changed: Callable[[SeenPod | None, SeenPod | None], None] = lambda before, now: None
         self._deleted_pods: deque[str] = deque(maxlen=1000)
         self._waiters: dict[Key, list[asyncio.Event]] = {}
@@ -64,8 +75,16 @@ class View:
         if deleted or metadata.get("deletionTimestamp"):
             self.forget_client(namespace, name)
             return
+        pool, owner = origin_of(body)
+        if is_stray(body):
+            self.on_stray(namespace, pool or "")
+        if not (self._has_room(namespace, name) if pool is None else self._is_wanted(namespace, name, pool)):
+            self.forget_client(namespace, name)
+            return
         try:
             slim = {key: metadata[key] for key in ("name", "namespace", "uid", "labels") if key in metadata}
+            if owner:  # Its pods carry this label, which must be right even before a stray is mended.
+                slim["labels"] = slim.get("labels", {}) | {TRAINING_UID_LABEL: owner}
             spec = _shared_spec(json.dumps(body.get("spec", {}), sort_keys=True))
             resource = validated(
                 FLClient, {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec}
@@ -74,14 +93,53 @@ class View:
             _log.warning("FLClient %s/%s is left out: %s", namespace, name, error)
             self.forget_client(namespace, name)
             return
-        owners = (it["uid"] for it in metadata.get("ownerReferences", []) if it["kind"] == "FederatedTraining")
-        self.clients[namespace][name] = SeenClient(resource, next(owners, None), version_of(body))
-        if old is None or old.resource != resource:
-            self.on_clients_changed(namespace)
+        self.clients[namespace][name] = SeenClient(resource, pool, owner, version_of(body))
+        was_standing = self.standing[namespace].pop(name, None) is not None
+        if pool is None:
+            self.standing[namespace][name] = resource
+        if old is None or (old.resource, old.training_uid) != (resource, owner):
+            self.on_clients_changed(namespace, was_standing or pool is None)
 
     def forget_client(self, namespace: str, name: str) -> None:
         if self.clients[namespace].pop(name, None):
-            self.on_clients_changed(namespace)
+            self.on_clients_changed(namespace, self.standing[namespace].pop(name, None) is not None)
+
+    @contextmanager
+    def holding(self, namespace: str, pool: str, wants: Callable[[str], bool]) -> Iterator[None]:
+        """Pooled clients are kept only while their training runs. `wants` adds namesakes that are in its way."""
+        entry = pool, wants
+        self._pools[namespace].append(entry)
+        try:
+            yield
+        finally:
+            self._pools[namespace].remove(entry)
+            for name, seen in list(self.clients[namespace].items()):
+                if seen.pool is not None and not self._is_wanted(namespace, name, seen.pool):
+                    del self.clients[namespace][name]
+
+    def is_overfull(self, namespace: str) -> bool:
+        """Whether it has more standing clients than are kept."""
+        return namespace in self._left_out or namespace in self._left_out_earlier
+
+    def begin_listing(self) -> None:
+        self._left_out_earlier |= self._left_out
+        self._left_out = set()
+
+    def end_listing(self) -> None:
+        """Every client has been seen again, so a namespace that lost none of them is whole."""
+        earlier, self._left_out_earlier = self._left_out_earlier, set()
+        for namespace in earlier - self._left_out:
+            self.on_clients_changed(namespace, True)
+
+    def _has_room(self, namespace: str, name: str) -> bool:
+        if name in self.standing[namespace] or len(self.standing[namespace]) < self._most_standing:
+            return True
+        self._left_out.add(namespace)
+        self.on_clients_changed(namespace, True)
+        return False
+
+    def _is_wanted(self, namespace: str, name: str, pool: str) -> bool:
+        return any(pool == held or wants(name) for held, wants in self._pools[namespace])
 
     def see_job(self, body: Json, deleted: bool = False) -> None:
         if deleted:

@@ -7,6 +7,8 @@ import pytest
 from safetensors.numpy import load_file
 
 from apodotiko.engine.records import InvocationRecord, RoundRecord
+from apodotiko.store import layout
+from apodotiko.store.s3 import S3Store
 from tests.cluster.access import KEYS
 from tests.cluster.resources import INSTANT, instant, training
 from tests.cluster.rig.knative.installation import knative
@@ -17,6 +19,7 @@ ENDLESS = {"maxRounds": 100_000}
 
 
 def test_suspending_resuming_and_changing_a_running_training(space):
+    began = time.monotonic()
     space.apply(instant(stop=ENDLESS, config={"seconds": [0.2]}))
     space.await_rounds()
 
@@ -38,9 +41,43 @@ def test_suspending_resuming_and_changing_a_running_training(space):
     assert space.await_rounds()["clients"] == 1
 
     state, _ = space.finish(maxRounds=1)
-    assert state.totals.suspended_seconds >= 8
+    assert state.seconds <= time.monotonic() - began - 8
     assert space.status()["observedGeneration"] == space.get("ft", "t")["metadata"]["generation"]
     assert len(space.all("flc")) == 1
+
+
+def exported(body):
+    """As Velero restores it: with no uid, owner or status."""
+    kept = {field: it for field, it in body["metadata"].items() if field in ("name", "labels", "annotations")}
+    return {"apiVersion": body["apiVersion"], "kind": body["kind"], "metadata": kept, "spec": body["spec"]}
+
+
+def test_a_restore_goes_on_a_lost_checkpoint_stalls_and_the_end_expires(platform, space):
+    space.apply(instant(clients=1, stop=ENDLESS, aggregator={"mode": "function"}, config={"seconds": [0.2]}))
+    before, store = space.await_rounds(more=3), space.store()
+    export = list(map(exported, space.all("flc,ft")))
+    space.kubectl("delete", "ft", "t")
+    space.await_none("flc")
+    checkpoint = store.read(layout.CHECKPOINT)[0]
+    store.delete([layout.CHECKPOINT])
+
+    space.apply(*export)
+    assert store.location(layout.CHECKPOINT) in space.await_stall("t", "CheckpointMissing")
+    store.write(layout.CHECKPOINT, checkpoint)
+    after = space.await_status("t", lambda status: "round" in status)
+    assert (after["round"] >= before["round"], after["storeUrl"]) == (True, before["storeUrl"])
+    owner = space.get("flc", "t-c-0")["metadata"]["ownerReferences"][0]
+    assert owner["uid"] == space.get("ft", "t")["metadata"]["uid"]
+    space.await_rounds()
+    state, _ = space.finish(maxRounds=1)
+    assert state.totals.failures == 0
+    assert space.status()["startTime"] < space.status()["completionTime"]
+
+    markers = S3Store(f"{platform.values['store']['url']}/{layout.MARKERS}", platform.store_access)
+    assert any(key.endswith(f"/{space.name}/{owner['uid']}.json") for key in markers.keys())
+    space.patch("t", ttlSecondsAfterFinished=0, deletionPolicy="DeleteAll")
+    space.await_none("ft,flc")
+    until(lambda: not store.keys(), lambda: f"these to go: {store.keys()}")
 
 
 def test_the_plugin_follows_a_training_whose_model_starts_another(space, tmp_path):

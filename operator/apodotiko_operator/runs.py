@@ -1,0 +1,167 @@
+"""Which stored run a training has, and whether it may go on from it.
+
+A run is the folder NAME/UID of the resource that began it. The resource remembers it in its status and in annotations,
+which a restore keeps and a user's own file lacks. The checkpoint names the one resource that holds the run, so its
+conditional write also decides between two that want it.
+"""
+
+import asyncio
+import re
+from dataclasses import dataclass
+
+from apodotiko.driver.formats import Holder
+from apodotiko.driver.journal import Journal
+from apodotiko.engine.events import Reopened
+from apodotiko.errors import InputError
+from apodotiko.json_type import Json
+from apodotiko.resources.schema import GROUP
+from apodotiko.resources.training import RUN_PATTERN, FederatedTraining, TrainingSpec
+from apodotiko.store import layout
+from apodotiko.store.interface import Store
+from apodotiko_operator.kube import TRAININGS, Kube
+from apodotiko_operator.problems import BlockedError
+
+RUN_ANNOTATION = f"{GROUP}/run"
+COMMITS_ANNOTATION = f"{GROUP}/commits"
+ANNOTATIONS = (RUN_ANNOTATION, COMMITS_ANNOTATION)
+_NOT_OF_THE_RUN = ("store", "continueFrom")
+_AFRESH = f"to start afresh, delete the training and apply it without the annotation {RUN_ANNOTATION}"
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: str
+    has_begun: bool = False
+    """The resource has driven it, or was restored from one that had."""
+    commits: int = 0
+    """The checkpoint had at least so many."""
+    rounds: int = 0
+
+
+def run_of(body: Json) -> Run:
+    metadata, written = body["metadata"], body.get("status", {})
+    annotations = metadata.get("annotations", {})
+    named, noted = body.get("spec", {}).get("continueFrom"), annotations.get(RUN_ANNOTATION)
+    shown = "/".join(written.get("storeUrl", "").rstrip("/").split("/")[-2:])
+    folder = named or shown or noted or f"{metadata['name']}/{metadata['uid']}"
+    # An export that was edited to name another run says nothing about that one.
+    written = written if shown in ("", folder) else {}
+    count = annotations.get(COMMITS_ANNOTATION, "") if noted == folder else ""
+    if "round" in written:
+        return Run(folder, True, written.get("commits", 0), written["round"])
+    return Run(folder, noted == folder, int(count) if re.fullmatch("[0-9]{1,18}", count) else 0)
+
+
+def is_run(folder: str) -> bool:
+    """Anything else could lead out of the namespace's folder."""
+    return len(folder) <= 320 and re.fullmatch(RUN_PATTERN, folder) is not None
+
+
+def valid_run_of(body: Json) -> Run:
+    run = run_of(body)
+    if not is_run(run.folder):
+        raise InputError(f"metadata.annotations: {RUN_ANNOTATION} is not like NAME/UID; mend it or remove it")
+    return run
+
+
+async def note_run(kube: Kube, body: Json, folder: str, commits: int) -> None:
+    metadata = body["metadata"]
+    change = {"uid": metadata["uid"], "annotations": {RUN_ANNOTATION: folder, COMMITS_ANNOTATION: str(commits)}}
+    path = TRAININGS.path(metadata["namespace"], metadata["name"])
+    await kube.unless(404, "PATCH", path, {"metadata": change}, "merge-patch+json")
+
+
+async def open_run(kube: Kube, store: Store, training: FederatedTraining, run: Run) -> Journal:
+    """The journal of a run that is stored and is this training's alone. Raises BlockedError if that cannot be."""
+    journal = await read_run(kube, store, training, run)
+    await asyncio.to_thread(_take_up, journal, training.spec, run, _holder(training))
+    return journal
+
+
+def _holder(training: FederatedTraining) -> Holder:
+    return Holder(training.metadata.name, training.metadata.uid or "")
+
+
+async def read_run(kube: Kube, store: Store, training: FederatedTraining, run: Run) -> Journal:
+    """Raises BlockedError if the checkpoint is gone, is older than the resource, or is another's."""
+    me = _holder(training)
+    journal = await asyncio.to_thread(Journal, store, me.uid, me.name, training.spec)
+    checkpoint = journal.checkpoint
+    if checkpoint.is_deleted or (journal.is_new and (run.has_begun or training.spec.continue_from)):
+        raise _missing(store, run)
+    # Status can show a round whose commit never landed, but not two.
+    if checkpoint.commits < run.commits or journal.state.rounds + 1 < run.rounds:
+        raise _outdated(journal, run, "this training has already been")
+    if me in checkpoint.holders[:-1]:
+        raise BlockedError(
+            "RunTakenOver",
+            f"the run {run.folder} has passed to a newer training {checkpoint.holders[-1].name}, perhaps in another "
+            "cluster; delete this one, which leaves the run alone",
+        )
+    if (holder := checkpoint.holders[-1]) != me:
+        other = await kube.get(TRAININGS, training.metadata.namespace, holder.name) if holder.name != me.name else None
+        # Where the holder and a copy of it are restored together, the name decides.
+        if other and run_of(other).folder == run.folder:
+            raise BlockedError(
+                "RunInUse",
+                f"the run {run.folder} belongs to the training {holder.name}; this one goes on with it once that is "
+                f"deleted. To train separately, apply it without spec.continueFrom and the annotation {RUN_ANNOTATION}",
+            )
+        _require_same_training(journal.state.spec, training.spec, run)
+    return journal
+
+
+def _missing(store: Store, run: Run) -> BlockedError:
+    where = store.location(layout.CHECKPOINT)
+    if not run.has_begun:
+        return BlockedError("CheckpointMissing", f"spec.continueFrom: {where} does not exist; name a stored run")
+    cure = f"put the run's folder back there, or set the store's URL back; {_AFRESH}"
+    return BlockedError("CheckpointMissing", f"{where} is gone; {cure}")
+
+
+def _outdated(journal: Journal, run: Run, than: str) -> BlockedError:
+    return BlockedError(
+        "CheckpointOutdated",
+        f"the checkpoint, of round {journal.state.rounds}, is older than {than}; restore the newer one, or accept the "
+        f"loss: delete the training with deletionPolicy KeepModel, and apply its file with continueFrom: {run.folder}",
+    )
+
+
+def _require_same_training(stored: TrainingSpec, wanted: TrainingSpec, run: Run) -> None:
+    for name in stored.differences(wanted):
+        if name in TrainingSpec.immutable and name not in _NOT_OF_THE_RUN:
+            cure = "create the training again with the run's value, or start from its model with spec.initialModel"
+            raise BlockedError("RunDiffers", f"spec.{name}: differs from that of the run {run.folder}; {cure}")
+
+
+def _take_up(journal: Journal, spec: TrainingSpec, run: Run, me: Holder) -> None:
+    state, store = journal.state, journal.store
+    if journal.is_new:
+        store.probe()
+    stored = set(store.keys())
+    is_chosen = spec.continue_from is not None and not run.has_begun
+    # Each object is written once, so one from a lost future would be taken for the result of new work.
+    stale = {key for key in stored if (layout.id_of(key) or 0) >= state.next_id}
+    needed = {layout.model(it.id) for it in (state.model, state.best and state.best.model) if it}
+    needed.update(layout.published_keys(state) if state.phase == "Succeeded" else ())
+    if needed - stored or (stale and not is_chosen):
+        journal.require_current()
+        if journal.is_new:
+            raise _missing(store, Run(run.folder, has_begun=True))
+        if needed - stored:
+            cure = "restore the run's whole folder, as it was at one moment"
+            raise BlockedError("RunIncomplete", f"{store.location(min(needed - stored))} is gone; {cure}")
+        raise _outdated(journal, run, "the objects beside it")
+    is_new_holder = journal.checkpoint.holders[-1] != me
+    if is_new_holder:
+        journal.checkpoint.successors.append(me)
+        if is_chosen and (state.phase == "Failed" or (state.phase == "Succeeded" and state.spec.stop != spec.stop)):
+            # Suspended, so that it begins nothing until a driver runs.
+            members = [client.member for client in state.clients.values()]
+            journal.step(state.now, Reopened(spec.changed(suspend=True), members))
+    if state.phase == "Running" and not state.publishing:
+        stale |= stored.intersection(layout.published_keys(state))
+    if journal.is_new or is_new_holder or stale:
+        journal.commit()
+    if stale:
+        store.delete(sorted(stale))

@@ -1,0 +1,101 @@
+"""Finds the markers of trainings that are gone, and sweeps their runs: at once, and when no URL can work any more."""
+
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from apodotiko.errors import InputError, StoreError
+from apodotiko.resources.training import StoreSpec
+from apodotiko.store.interface import Store
+from apodotiko_operator.access import store_root
+from apodotiko_operator.context import Context
+from apodotiko_operator.faults import operators_fault, problem_of
+from apodotiko_operator.kube import TRAININGS
+from apodotiko_operator.markers import Markers, read_marker
+from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.runs import is_run
+from apodotiko_operator.sweeps import is_wanted, sweep
+
+_log = logging.getLogger(__name__)
+_PAUSE_SECONDS = 60
+
+
+class Sweeper:
+    def __init__(self, context: Context, markers: Markers, uids_in_hand: Callable[[], set[str]]) -> None:
+        """`uids_in_hand` gives the trainings that exist, or are being tidied after their deletion."""
+        self._context, self._markers, self._uids_in_hand = context, markers, uids_in_hand
+        self._last_sweep_at: dict[str, float] = {}
+        """By marker, for those that have had their first sweep."""
+
+    async def run(self) -> None:
+        while True:
+            with self._surviving("the markers", is_tenants=False):
+                await self._markers.identify_cluster()
+                homes = [("", None)] if self._context.settings.store.url else list(self._markers.own_stores)
+                await asyncio.gather(*(self._look_in(*home) for home in homes))
+            await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def _look_in(self, namespace: str, own: StoreSpec | None) -> None:
+        """A namespace's own store is trusted for that namespace only."""
+        with self._surviving("the markers", is_tenants=own is not None):
+            try:
+                folder = await self._markers.folder(namespace, own)
+            except BlockedError:
+                self._markers.own_stores -= {(namespace, own)}
+                raise
+            if folder is None:
+                return
+            served, due = self._context.settings.namespaces, defaultdict(list)
+            keys = await asyncio.to_thread(_keys, folder, f"{namespace}/" if own else "")
+            in_hand, now = self._uids_in_hand(), asyncio.get_running_loop().time()
+            for key in keys:
+                space, _, uid = key.removesuffix(".json").partition("/")
+                if uid not in in_hand and (not served or space in served) and now >= self._last_sweep_at.get(key, now):
+                    due[space].append(key)
+            await asyncio.gather(*(self._sweep_namespace(folder, *it) for it in due.items()))
+
+    async def _sweep_namespace(self, folder: Store, namespace: str, keys: list[str]) -> None:
+        """Each on its own, so that one tenant's dead store holds up no other's sweep."""
+        pages = self._context.kube.pages(TRAININGS, namespace)
+        alive = {f"{namespace}/{it['metadata']['uid']}.json" async for page in pages for it in page["items"]}
+        for key in sorted(set(keys) - alive):
+            with self._surviving(key, is_tenants=True):
+                await self._sweep(folder, key)
+
+    async def _sweep(self, folder: Store, key: str) -> None:
+        context, is_last = self._context, key in self._last_sweep_at
+        try:
+            marker = await asyncio.to_thread(read_marker, folder, key)
+            if marker.key != key or not is_run(marker.run):
+                raise InputError(f"{folder.location(key)} is not the marker that its name says")
+            root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
+            if not await is_wanted(context.kube, marker):
+                await sweep(context.open_store(f"{root}/{marker.namespace}/{marker.run}", access), marker)
+        except (BlockedError, InputError) as error:
+            # Waiting does not bring back a Secret that went with its namespace.
+            _log.warning("%s: the objects of this deleted training stay in the store: %s", key, error)
+        if is_last:
+            await asyncio.to_thread(folder.delete, [key])
+            del self._last_sweep_at[key]
+        else:
+            self._last_sweep_at[key] = asyncio.get_running_loop().time() + context.settings.store.url_lifetime_seconds
+
+    @contextmanager
+    def _surviving(self, what: str, is_tenants: bool) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            _log.warning("%s: cannot be swept yet: %s", what, problem_of(error).message)
+            if kind := operators_fault(error, has_own_store=is_tenants):
+                self._context.metrics.errors.labels(kind).inc()
+
+
+def _keys(folder: Store, prefix: str) -> list[str]:
+    try:
+        return folder.keys(prefix)
+    except StoreError as error:
+        if error.reason == "BucketMissing":  # The trial store gets its bucket with the first training.
+            return []
+        raise

@@ -1,0 +1,61 @@
+"""Applies a deleted training's deletionPolicy to its run, unless that run has found another training."""
+
+import asyncio
+import json
+
+from apodotiko.driver.formats import read_checkpoint
+from apodotiko.errors import MissingObjectError
+from apodotiko.store import layout
+from apodotiko.store.interface import Store
+from apodotiko_operator.kube import TRAININGS, Kube
+from apodotiko_operator.markers import Marker
+from apodotiko_operator.runs import run_of
+
+
+async def is_wanted(kube: Kube, marker: Marker) -> bool:
+    """It asks the API server and not the cache, since what a sweep deletes is gone for good."""
+    async for page in kube.pages(TRAININGS, marker.namespace):
+        for body in page["items"]:
+            is_leaving = body["metadata"].get("deletionTimestamp")
+            if not is_leaving and (body["metadata"]["uid"] == marker.uid or run_of(body).folder == marker.run):
+                return True
+    return False
+
+
+async def sweep(store: Store, marker: Marker) -> None:
+    await asyncio.to_thread(_delete_all if marker.deletion_policy == "DeleteAll" else _delete_unused, store, marker)
+
+
+def _delete_unused(store: Store, marker: Marker) -> None:
+    """What the checkpoint needs stays, so that the run can be restored or continued. Without one, everything does."""
+    stored = read_checkpoint(store)
+    if stored is None or stored[0].holders[-1].uid != marker.uid:
+        return
+    state = stored[0].state
+    live = layout.live_keys(state, controls=True)
+    unused = (key for key in store.keys() if key.startswith((*layout.WORKING_FOLDERS, layout.UPLOADS)))
+    store.delete([key for key in unused if key not in live and (layout.id_of(key) or 0) < state.next_id])
+
+
+def _delete_all(store: Store, marker: Marker) -> None:
+    if _condemn(store, marker):
+        store.delete([key for key in store.keys() if key != layout.CHECKPOINT])
+        store.delete([layout.CHECKPOINT])
+
+
+def _condemn(store: Store, marker: Marker) -> bool:
+    """The write raises ConflictError if a training has just taken the run over, and keeps any from doing so later.
+
+    The checkpoint is read as plain JSON, since its fleet's files are gone if an earlier sweep broke off.
+    """
+    try:
+        content, version = store.read(layout.CHECKPOINT)
+        checkpoint = json.loads(content)
+        holder = [checkpoint["run_id"], *(it["uid"] for it in checkpoint.get("successors", []))][-1]
+    except (MissingObjectError, ValueError, KeyError, TypeError):
+        return marker.has_held
+    if holder == marker.uid:
+        store.replace(
+            layout.CHECKPOINT, json.dumps(checkpoint | {"is_deleted": True, "fleet_files": []}).encode(), version
+        )
+    return bool(holder == marker.uid)
