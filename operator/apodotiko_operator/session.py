@@ -70,7 +70,7 @@ class _MessagesOfWriter(Messages):
 
     def name(self, id: int) -> str:
         first = max((first for first in self._writers if first <= id), default=None)
-        return super().name(id) + (f"-{self._writers[first]}" if first else "")
+        return f"{self._run_id}-{self._writers[first]}-{id}" if first else super().name(id)
 
 
 class Session:

@@ -104,7 +104,7 @@ async def test_an_older_checkpoint_that_the_user_accepts_reuses_no_name_and_no_o
     tenant.start()
     await tenant.rounds(more=8)
     await finish(tenant)
-    assert all(int(name.split("-")[1]) < next_id for name in earlier & set(tenant.cluster.asked))
+    assert all(int(name.rpartition("-")[2]) < next_id for name in earlier & set(tenant.cluster.asked))
     assert -1 not in json.loads(tenant.store().read(layout.PUBLISHED_MODEL)[0])
 
 
