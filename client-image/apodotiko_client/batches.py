@@ -21,7 +21,8 @@ class Data:
     """A data set with rows, a stream or a loader."""
 
     def __init__(self, source: Any, task: Task, device: torch.device) -> None:
-        self.source, self._task, self._device = source, task, device
+        self.source, self._device = source, device
+        self.is_plain = type(source) is TensorDataset and not overrides(task, "collate")
         self._collate = hook(task, "collate")
         self._has_rows = not isinstance(source, DataLoader | IterableDataset)
         if source is not None and self._has_rows and not (isinstance(source, Sized) and hasattr(source, "__getitem__")):
@@ -66,8 +67,7 @@ class Data:
         return batches if self._device.type == "cpu" else ((_moved(it, self._device), rows) for it, rows in batches)
 
     def _indexed(self, order: torch.Tensor, size: int) -> Batches:
-        is_plain = type(self.source) is TensorDataset and not overrides(self._task, "collate")
-        cut = _gathered(self.source, order, size) if is_plain else map(self._collated, torch.split(order, size))
+        cut = _gathered(self.source, order, size) if self.is_plain else map(self._collated, torch.split(order, size))
         count = len(order)
         return zip(cut, (min(size, count - start) for start in range(0, count, size)), strict=False)
 

@@ -37,7 +37,7 @@ class ClientFunction:
     def __init__(
         self, data_dir: Path, pooled: bool = False, make_task: Callable[[Request], Task] = installed_task
     ) -> None:
-        """A `pooled` function is a local worker: it stands in for many clients, and may use file: URLs."""
+        """A `pooled` function is a local worker: it has one lane, sees all clients' data, and may use file: URLs."""
         self._data_dir, self._pooled, self._cold = data_dir, pooled, True
         self._runners = {lane: JobRunner(make_task, pooled) for lane in LANES}
         # Made only when it is needed. A laptop's workers read a folder's store in place.

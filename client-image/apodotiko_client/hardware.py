@@ -1,4 +1,4 @@
-"""Which device and how many threads this function may use."""
+"""Which device, how many threads and how much memory this function may use."""
 
 import math
 import os
@@ -30,6 +30,13 @@ def thread_count(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
             if quota.isdigit():
                 cores.append(int(quota) / int(period))
     return max(1, math.floor(min(cores)))
+
+
+def memory_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """In bytes: the container's, or else the machine's."""
+    files = [cgroup / "memory.max", cgroup / "memory" / "memory.limit_in_bytes"]
+    stated = [path.read_text().strip() for path in files if path.exists()]
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *(int(it) for it in stated if it.isdigit())])
 
 
 @contextmanager

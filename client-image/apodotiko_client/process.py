@@ -1,9 +1,12 @@
 """What a process that runs tasks does first."""
 
+import gc
 import getpass
 import os
 import tempfile
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -19,6 +22,17 @@ def complete_account() -> None:
         has_home = False
     if not has_home:
         os.environ["HOME"] = tempfile.gettempdir()
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Spares the garbage collector a search of all that torch's import makes, during the import and ever after."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def exit_with_parent() -> None:

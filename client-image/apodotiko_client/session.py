@@ -8,9 +8,8 @@ import copy
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import nn
@@ -22,28 +21,19 @@ from apodotiko.wire.invocation import Placement, Request
 from apodotiko.wire.tensors import AGREEMENT_KEY, BASE_KEY
 from apodotiko_client import hardware, lazy
 from apodotiko_client.batches import Batches, Data
+from apodotiko_client.footprint import Footprints
 from apodotiko_client.job import Fetch, Job
+from apodotiko_client.kept_data import KeptData, Part, Prepared
 from apodotiko_client.model_files import read_metadata
 from apodotiko_client.seeding import Turn, seed_everything
-from apodotiko_client.snapshot import Snapshot, array_bytes, fingerprint
+from apodotiko_client.snapshot import Snapshot, fingerprint
 from apodotiko_client.weights import Tensors, Weights, load_into
-
-Part = Literal["train", "test", "validation"]
-_POOLED_DATA_SETS = 16
-_POOLED_BYTES = 512 * 2**20
-
-
-@dataclass(frozen=True)
-class _Prepared:
-    data: Data
-    snapshot: Snapshot
-    """Of the task and the model, once the data was made."""
-    bytes: int
 
 
 class Session:
     model: nn.Module
     weights: Weights
+    _footprints: Footprints
 
     def __init__(self, make_task: Callable[[Request], Task], job: Job, pooled: bool) -> None:
         request = job.request
@@ -52,8 +42,7 @@ class Session:
         task.data_dir, task.seed = job.data_dir, request.seed
         self._first_job, self.is_pooled = job, pooled
         self._pristine: Snapshot | None = None
-        self._shared_arrays: set[int] = set()
-        self._prepared: dict[tuple[Placement | None, Part], _Prepared] = {}
+        self._kept = KeptData(pooled)
         self._frozen_prints: list[object] | None = None
         self._base_prints: list[object] | None = None
         self._first_local: Tensors = {}
@@ -63,6 +52,7 @@ class Session:
 
     def rewind(self) -> bool:
         """Back to just after `model()`. False if that cannot be done, and the session is of no more use."""
+        self._kept.put_away()
         return self._pristine is not None and self._pristine.restore()
 
     def new_model(self, initial: bool = False) -> nn.Module:
@@ -93,7 +83,7 @@ class Session:
                 with fetch(name, limits.OBJECT_BYTES) as path:
                     lazy.shape_from(path, model, "the round's model")
         self.adopt_model(model)
-        self._pristine, self._shared_arrays = self._snapshot(), set(array_bytes([self.task, model]))
+        self._pristine, self._footprints = self._snapshot(), Footprints(shared=[self.task, model])
 
     @property
     def lacks_agreement(self) -> bool:
@@ -140,14 +130,13 @@ class Session:
 
     def data(self, placement: Placement | None, part: Part) -> Data:
         """Also leaves the task as making this data left it."""
-        prepared = self._prepared.pop((placement, part), None)
-        if prepared is None or not prepared.snapshot.restore():
-            self._make_room(part)
+        prepared = self._kept.take(placement, part)
+        if prepared is None:
             data = self.new_data(self.client(placement) if placement else None, part)
-            sizes = array_bytes([self.task, self.model, data.source]) if self.is_pooled else {}
-            own_bytes = sum(size for id, size in sizes.items() if id not in self._shared_arrays)
-            prepared = _Prepared(data, self._snapshot(), own_bytes)
-        self._prepared[placement, part] = prepared
+            # Batches are gathered from a plain TensorDataset as copies, so nothing can change it.
+            snapshot = self._snapshot(None if data.is_plain else data.source)
+            prepared = Prepared(data, snapshot, self._footprints.of([self.task, self.model, data.source]))
+        self._kept.keep(placement, part, prepared)
         return prepared.data
 
     def new_data(self, client: Client | None, part: Part) -> Data:
@@ -190,15 +179,8 @@ class Session:
         seed_everything(self.task.seed)
         return self.task.train_data(client)
 
-    def _make_room(self, part: Part) -> None:
-        """Validation sets have their own room, since each evaluation reads one beside a test set."""
-        kept = [key for key in self._prepared if (key[1] == "validation") == (part == "validation")]
-        most = _POOLED_DATA_SETS if self.is_pooled else 1
-        while len(kept) >= most or sum(self._prepared[key].bytes for key in kept) > _POOLED_BYTES:
-            del self._prepared[kept.pop(0)]
-
-    def _snapshot(self) -> Snapshot:
-        return Snapshot([self.task, self.model], self.weights.everything().values())
+    def _snapshot(self, source: object = None) -> Snapshot:
+        return Snapshot([self.task, self.model, source], self.weights.everything().values())
 
     def _print_frozen(self) -> list[object]:
         return list(map(fingerprint, self.weights.frozen().values()))

@@ -1,6 +1,6 @@
 """Puts a task and its model back as they were, so that nothing of one invocation reaches the next.
 
-A worker stands in for many clients, and a pod may be warm or new. Making the task and the model afresh each time would
+A pod or a worker serves many clients, and may be warm or new. Making the task and the model afresh each time would
 even that out, but can take longer than a fit. Copies would break every closure and hook that refers to the original.
 So the objects are restored in place. What is too large to copy is only watched, and if it has changed, the caller must
 build anew. Objects of the standard library, such as files and loggers, and all that lives in a class or a module, are
@@ -9,71 +9,105 @@ left alone.
 
 import random
 import sys
-from collections import OrderedDict, deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from array import array
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from operator import is_
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from apodotiko_client.references import (
+    BARE_COLLECTIONS,
+    CONTAINERS,
+    GENERATORS,
+    descriptors,
+    fields_of,
+    is_dense,
+    reachable,
+)
+
 _COPIED_BYTES = 8 * 2**20
 _COPIED_ITEMS = 100_000
-_SEARCHED_ITEMS = 1_000
-_SEARCHED_OBJECTS = 200_000
 _WATCHED_VALUES = 1_024
-_CONTAINERS = (dict, list, set, deque)
-_PLAIN = frozenset({type(None), bool, int, float, str, bytes})
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 class Snapshot:
     def __init__(self, roots: Iterable[object], loaded: Collection[Tensor] = ()) -> None:
         """The values of the tensors in `loaded` are the caller's to restore."""
         self._restorers: list[Callable[[], object]] = []
-        self._watched: list[tuple[Any, object]] = []
+        self._checks: list[Callable[[], bool]] = []
         self._room = _COPIED_BYTES
-        skipped = set(map(id, loaded))
+        skipped, pandas = set(map(id, loaded)), sys.modules.get("pandas")
+        frames = (pandas.DataFrame, pandas.Series) if pandas else ()
         for it in reachable(roots):
-            if isinstance(it, nn.Parameter):
-                self._restorers.append(partial(_restore_parameter, it, it.requires_grad))
-            if isinstance(it, Tensor | np.ndarray):
+            if isinstance(it, CONTAINERS):
+                self._keep_items(it)
+            elif isinstance(it, Tensor | np.ndarray):
+                if isinstance(it, nn.Parameter):
+                    self._restorers.append(partial(_restore_parameter, it, it.requires_grad))
                 if id(it) not in skipped:
                     self._keep_values(it)
-            elif isinstance(it, _CONTAINERS):
-                self._keep_items(it)
-            elif isinstance(it, _GENERATORS):
+            elif isinstance(it, bytearray | array):
+                self._keep_buffer(it)
+            elif isinstance(it, GENERATORS):
                 self._restorers.append(_generator_restorer(it))
+            elif isinstance(it, frames):
+                self._watch_frame(it)
             elif isinstance(it, nn.modules.lazy.LazyModuleMixin):  # Its first call changes its class.
                 self._restorers.append(partial(setattr, it, "__class__", type(it)))
+            if descriptors(type(it)):
+                self._restorers.append(partial(_restore_fields, it, fields_of(it)))
+
+    @property
+    def copied_bytes(self) -> int:
+        return _COPIED_BYTES - self._room
 
     def restore(self) -> bool:
-        """False, and nothing is restored, if something that was too large to copy has changed."""
-        if any(fingerprint(it) != before for it, before in self._watched):
+        """False, and nothing is restored, if something that is only watched has changed."""
+        if not all(is_unchanged() for is_unchanged in self._checks):
             return False
         for restore in self._restorers:
             restore()
         return True
 
-    def _keep_values(self, array: Any) -> None:
-        is_tensor = isinstance(array, Tensor)
-        is_writable = _is_dense(array) and not array.is_inference() if is_tensor else array.flags.writeable
-        if not is_writable or array.nbytes > self._room:
-            self._watched.append((array, fingerprint(array)))
-            return
-        self._room -= array.nbytes
-        if is_tensor:
-            self._restorers.append(partial(_restore_tensor, array, array.detach().clone()))
+    def _watch(self, it: Any) -> None:
+        before = fingerprint(it)
+        self._checks.append(lambda: fingerprint(it) == before)
+
+    def _watch_frame(self, frame: Any) -> None:
+        """A frame shares its cells with its views, in ways that only pandas knows."""
+        step = 1 if frame.size <= _COPIED_ITEMS else len(frame) // _WATCHED_VALUES + 1
+        shape, rows = frame.shape, frame.iloc[::step].copy()
+        self._checks.append(lambda: frame.shape == shape and rows.equals(frame.iloc[::step]))
+
+    def _takes(self, size: int) -> bool:
+        if fits := size <= self._room:
+            self._room -= size
+        return fits
+
+    def _keep_values(self, values: Any) -> None:
+        is_tensor = isinstance(values, Tensor)
+        is_writable = is_dense(values) and not values.is_inference() if is_tensor else values.flags.writeable
+        if not (is_writable and self._takes(values.nbytes)):
+            self._watch(values)
+        elif is_tensor:
+            self._restorers.append(partial(_restore_tensor, values, values.detach().clone()))
         else:
-            self._restorers.append(partial(np.copyto, array, array.copy()))
+            self._restorers.append(partial(np.copyto, values, values.copy()))
+
+    def _keep_buffer(self, buffer: Any) -> None:
+        if self._takes(memoryview(buffer).nbytes):
+            self._restorers.append(partial(buffer.__setitem__, slice(None), buffer[:]))
+        else:
+            self._watch(buffer)
 
     def _keep_items(self, container: Any) -> None:
         if len(container) > _COPIED_ITEMS:
-            self._watched.append((container, fingerprint(container)))
-        elif not container and type(container) in (*_CONTAINERS, OrderedDict):  # Each layer has a dozen, for hooks.
+            self._watch(container)
+        elif not container and type(container) in BARE_COLLECTIONS:  # Each layer has a dozen, for hooks.
             self._restorers.append(container.clear)
         elif isinstance(container, dict):
             self._restorers.append(partial(_restore_dict, container, list(container), list(container.values())))
@@ -81,29 +115,8 @@ class Snapshot:
             self._restorers.append(partial(_restore_items, container, list(container)))
 
 
-def reachable(roots: Iterable[object]) -> Iterator[Any]:
-    """Nearest first. It does not look into long containers, which hold data."""
-    line, seen = deque(roots), dict[int, object]()
-    while line and len(seen) < _SEARCHED_OBJECTS:
-        it = line.popleft()
-        if type(it) in _PLAIN or id(it) in seen:
-            continue
-        seen[id(it)] = it
-        yield it
-        if isinstance(it, (*_CONTAINERS, tuple)) and len(it) <= _SEARCHED_ITEMS:
-            line.extend(it.values() if isinstance(it, dict) else it)
-        if _has_own_attributes(it):
-            line.append(vars(it))
-
-
-def array_bytes(roots: Iterable[object]) -> dict[int, int]:
-    """The size of each tensor and array, by its id."""
-    arrays = (it for it in reachable(roots) if isinstance(it, np.ndarray) or (isinstance(it, Tensor) and _is_dense(it)))
-    return {id(it): it.nbytes for it in arrays}
-
-
 def generators_in(root: object) -> list[Any]:
-    return [it for it in reachable([root]) if isinstance(it, _GENERATORS)]
+    return [it for it in reachable([root]) if isinstance(it, GENERATORS)]
 
 
 def reseed(generator: Any, seed: int) -> None:
@@ -122,21 +135,17 @@ def fingerprint(it: Any) -> object:
     if not isinstance(it, Tensor):
         return len(it)
     version = None if it.is_inference() else it._version
-    if not _is_dense(it):
+    if not is_dense(it):
         return version
     values = it.detach().reshape(-1)[:: it.numel() // _WATCHED_VALUES + 1].cpu()
     return version, values.new_empty(len(values)).copy_(values).view(torch.uint8).numpy().tobytes()
 
 
-def _is_dense(tensor: Tensor) -> bool:
-    is_odd = nn.parameter.is_lazy(tensor) or tensor.is_meta or tensor.is_quantized or tensor.is_nested
-    return not is_odd and tensor.layout == torch.strided
-
-
-def _has_own_attributes(it: object) -> bool:
-    if isinstance(it, type | Tensor | np.ndarray) or not isinstance(getattr(it, "__dict__", None), dict):
-        return False
-    return isinstance(it, SimpleNamespace) or type(it).__module__.partition(".")[0] not in sys.stdlib_module_names
+def _restore_fields(it: object, fields: dict[Any, object]) -> None:
+    for field in fields_of(it).keys() - fields.keys():
+        field.__delete__(it)
+    for field, value in fields.items():
+        field.__set__(it, value)
 
 
 def _restore_parameter(parameter: nn.Parameter, requires_grad: bool) -> None:

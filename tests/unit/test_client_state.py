@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from torch.utils.data import TensorDataset, random_split
 
 import apodotiko
-from apodotiko_client import session
+from apodotiko_client import kept_data
 from apodotiko_client.causes import FailureError
 from apodotiko_client.seeding import Turn
 from tests.support.bench import Bench
@@ -159,7 +159,7 @@ def test_a_worker_keeps_the_data_of_only_a_few_of_its_clients(tmp_path, monkeypa
     for index in range(40):
         bench.ask("describe", index, bench.inputs(index))
     assert len(alive) == 16
-    monkeypatch.setattr(session, "_POOLED_BYTES", 3 * 2**20)
+    monkeypatch.setattr(kept_data, "_MOST_BYTES", 5 * 2**20)  # Each takes 1 MiB, and as much for its snapshot.
     bench.ask("describe", 40, bench.inputs(40))
     assert len(alive) == 3
 
