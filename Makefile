@@ -18,7 +18,7 @@ BUILDER ?= $(firstword $(foreach tool,docker podman buildah,$(shell $(tool) info
 REPOSITORY ?= dev.local/apodotiko
 TAG ?= $(shell sed -n 's/^appVersion: //p' charts/apodotiko/Chart.yaml)
 BASE_IMAGE ?= python:3.11-slim
-# The client's torch: cpu or cuda. CUDA, such as 12.6, chooses another CUDA than that of PyPI's wheel.
+# The client's torch: cpu or cuda. CUDA, such as 12.6, chooses another CUDA, and the newest torch built for it.
 CUDA ?=
 TORCH ?= $(if $(CUDA),cuda,cpu)
 BUILD_FLAGS ?=

@@ -24,13 +24,18 @@ COPY --from=pins /torch.lock /src/
 RUN python3 -m venv /opt/apodotiko && sh /src/install.sh /src/torch.lock torch
 COPY pyproject.toml requirements.lock /src/
 RUN sh /src/install.sh /src/requirements.lock --requirements /src/pyproject.toml --extra table --extra images
+# Docker's Python images leave out the standard library's bytecode, and on a read-only root every start would remake it.
+RUN python3 -m compileall -q -x '/(tests?|[a-z]*-packages)/' "$(python3 -c 'import os; print(os.path.dirname(os.__file__))')"
 
 # The source comes last, so that a change to it rebuilds nothing above.
-COPY --from=wheel /dist /src/client-image/any_user.py /dist/
+COPY --from=wheel /dist /src/client-image/any_user.py /src/client-image/first_process.py /dist/
 RUN pip install --quiet --no-cache-dir --no-index --no-deps /dist/*.whl \
     && cd /opt/apodotiko/lib/python*/site-packages \
     && install -m 644 /dist/any_user.py apodotiko_any_user.py \
-    && echo 'import apodotiko_any_user' > apodotiko_any_user.pth
+    && install -m 644 /dist/first_process.py apodotiko_first_process.py \
+    && echo 'import apodotiko_first_process, apodotiko_any_user' > apodotiko_start.pth
+# GKE mounts NVIDIA's driver and its tools here, and tells neither the loader nor the shell.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH} PATH=$PATH:/usr/local/nvidia/bin
 USER 65532:65532
 WORKDIR /tmp
 ENTRYPOINT ["apodotiko", "client", "serve"]

@@ -11,8 +11,10 @@ case "${TORCH:-}:${CUDA:-}" in
 esac
 
 pins=$(mktemp)
-# The lock pins the NVIDIA libraries of PyPI's wheel. A build for another CUDA names its own.
-if [ -n "${CUDA:-}" ]; then grep -vE '^(cuda|nvidia)-' "$lock"; else cat "$lock"; fi > "$pins"
+# The lock is for PyPI's wheel. The builds for another CUDA may have ended with an earlier torch, as those for 12.6 did
+# with 2.14. So uv takes the newest that there is up to the pin, and the libraries that this one asks for.
+loosened='/^(cuda-|nvidia-|triton=|setuptools=)/d; s/^(torch|torchvision)==/\1<=/'
+sed -E "${CUDA:+$loosened}" "$lock" > "$pins"
 pip install --quiet --no-cache-dir --constraint "$pins" uv
 uv pip install --no-cache --compile-bytecode --python /opt/apodotiko --constraints "$pins" "$@"
 pip uninstall --quiet --yes uv
