@@ -8,6 +8,7 @@ from grafana_foundation_sdk.models.dashboard import DataSourceRef, VariableRefre
 
 SOURCE = DataSourceRef(type_val="prometheus", uid="$source")
 ONE = 'namespace="$namespace",training="$training"'
+WINDOWS = ("$__rate_interval", "1h", None)
 EACH = "{{namespace}}/{{training}}"
 
 
@@ -19,12 +20,23 @@ def panel(kind, title, unit, *queries):
     return made
 
 
-def rate(metric, by, labels=ONE):
-    return f"sum by ({by}) (rate(apodotiko_{metric}{{{labels}}}[$__rate_interval]))"
+def rate(metric, by, labels=ONE, window="$__rate_interval"):
+    """Without a window, the total since the operator began to count."""
+    series = f"apodotiko_{metric}{{{labels}}}"
+    return f"sum by ({by}) (rate({series}[{window}]))" if window else f"sum by ({by}) ({series})"
+
+
+def newest(expression):
+    """From the shortest window in which something happened. In any other it is NaN, which no comparison lets by."""
+    return " or ".join(f"({expression(window)} >= 0)" for window in WINDOWS)
 
 
 def quantile(share, metric, by="le", labels=ONE):
-    return f"histogram_quantile({share}, {rate(f'{metric}_bucket', by, labels)})"
+    return newest(lambda window: f"histogram_quantile({share}, {rate(f'{metric}_bucket', by, labels, window)})")
+
+
+def cold_ratio(window):
+    return " / ".join(rate(metric, "training", ONE, window) for metric in ("cold_starts_total", "invocations_total"))
 
 
 def gauge(metric, by="training", labels=ONE):
@@ -35,11 +47,18 @@ def spread(metric):
     return (quantile(0.5, metric), "median"), (quantile(0.95, metric), "95%")
 
 
+def by_hardware(metric, labels=ONE):
+    shares = {"median": 0.5, "95%": 0.95}
+    return [(quantile(it, metric, "le, hardware", labels), f"{{{{hardware}}}} {name}") for name, it in shares.items()]
+
+
 def board(title, uid, variables, panels):
     made = dashboard.Dashboard(title).uid(uid).tags(["apodotiko"]).refresh("30s").time("now-3h", "now")
-    made = made.with_variable(dashboard.DatasourceVariable("source").label("Prometheus").type("prometheus"))
+    # Grafana stores variables by their ids, and the builder would give them all the same one.
+    source = dashboard.DatasourceVariable("source").id("source")
+    made = made.with_variable(source.label("Prometheus").type("prometheus"))
     for name, query in variables.items():
-        variable = dashboard.QueryVariable(name).datasource(SOURCE).query(query)
+        variable = dashboard.QueryVariable(name).id(name).datasource(SOURCE).query(query)
         made = made.with_variable(variable.refresh(VariableRefresh.ON_TIME_RANGE_CHANGED))
     for each in panels:
         made = made.with_panel(each)
@@ -51,7 +70,6 @@ def training():
         "namespace": "label_values(apodotiko_training_phase, namespace)",
         "training": 'label_values(apodotiko_training_phase{namespace="$namespace"}, training)',
     }
-    cold_ratio = f"{rate('cold_starts_total', 'training')} / {rate('invocations_total', 'training')}"
     panels = [
         panel(stat, "Round", "none", (gauge("training_round"), "round")),
         panel(stat, "Cost", "currencyUSD", (gauge("training_cost_usd"), "cost")),
@@ -67,7 +85,9 @@ def training():
         panel(timeseries, "Staleness in rounds", "none", *spread("update_staleness")),
         panel(timeseries, "Fits by outcome", "ops", (rate("invocations_total", "outcome"), "{{outcome}}")),
         panel(timeseries, "Dropped updates", "ops", (rate("dropped_updates_total", "reason"), "{{reason}}")),
-        panel(timeseries, "Cold-start ratio", "percentunit", (cold_ratio, "cold")),
+        panel(timeseries, "Cold-start ratio", "percentunit", (newest(cold_ratio), "cold")),
+        panel(timeseries, "Time queued", "s", *by_hardware("fit_queued_seconds")),
+        panel(timeseries, "Time starting", "s", *by_hardware("pod_starting_seconds")),
     ]
     return board("Apodotiko / Training", "apodotiko-training", variables, panels)
 
@@ -87,6 +107,8 @@ def fleet():
         ),
         panel(timeseries, "Failures", "ops", (rate("invocations_total", both, failed), EACH)),
         panel(timeseries, "Cold starts", "ops", (rate("cold_starts_total", "hardware", ""), "{{hardware}}")),
+        panel(timeseries, "Time queued", "s", *by_hardware("fit_queued_seconds", "")),
+        panel(timeseries, "Time starting", "s", *by_hardware("pod_starting_seconds", "")),
         panel(timeseries, "Operator memory", "bytes", (f"process_resident_memory_bytes{{{operator}}}", "{{instance}}")),
         panel(timeseries, "Operator errors", "ops", (rate("operator_errors_total", "kind", ""), "{{kind}}")),
     ]

@@ -7,13 +7,16 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from apodotiko import limits
 from apodotiko.engine.records import DropReason, DropRecord, InvocationRecord, Outcome, Record, RoundRecord
 from apodotiko.engine.state import State
 from apodotiko.strategies.apodotiko import score
 from apodotiko_operator.kube import Key
 
 _TRAINING = ("namespace", "training")
-_SECONDS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
+# A quantile is never shown above the top bucket, so that is as long as the longest fit.
+_HOURS = (1, 2, 4, 8, 16, 24, 48, 96, limits.LONGEST_FIT_SECONDS / 3600)
+_SECONDS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1200, 1800, *(3600 * it for it in _HOURS))
 _PHASES = ("Pending", "Running", "Suspended", "Succeeded", "Failed")
 _FROM_STATUS = {
     "round": ("training_round", "Rounds folded so far."),
