@@ -5,8 +5,10 @@ YAML_BYTES = 8 * 2**20
 YAML_DEPTH = 64
 YAML_NODES = 500_000
 TASK_CONFIG_BYTES = 256 * 2**10
-REQUEST_BYTES = 2**20
-PLAN_BYTES = 64 * 2**20
+REQUEST_BYTES = 8 * 2**20
+"""Holds a task's config and a thousand links, each signed with a session token of 4,096 characters."""
+ANSWER_BYTES = 2**20
+PLAN_BYTES = 128 * 2**20
 TENSOR_HEADER_BYTES = 16 * 2**20
 LARGE_BYTES = 64 * 2**20
 """A larger object moves in parts, and has a checksum."""
@@ -17,6 +19,8 @@ OBJECT_BYTES = PARTS * UPLOAD_BYTES
 SHARD_BYTES = 5 * 10**9
 SHARDS = 50
 """The links of more would not fit a request."""
+STARTING_SHARDS = 500
+"""A shard that is only read takes one link, and none for parts."""
 MESSAGE_CHARACTERS = 1_000
 TRACEBACK_CHARACTERS = 20_000
 METRICS = 32

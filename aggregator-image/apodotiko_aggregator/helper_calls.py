@@ -58,7 +58,7 @@ class _Answer:
 
 def _refusal(who: str, response: http.client.HTTPResponse, size: int) -> GroupRefusedError | HelperAwayError:
     try:
-        said = json.loads(response.read(limits.REQUEST_BYTES))
+        said = json.loads(response.read(limits.ANSWER_BYTES))
         message = presentable(f"{who} answered {response.status}: {said['message']}")
         invalid = {int(at): str(why) for at, why in said.get("invalid", {}).items() if 0 <= int(at) < size}
         spent = [at for at in range(size) if at in said.get("spent", [])]

@@ -114,7 +114,7 @@ class Invocations:
         if not self._live(id) and (holder := self._lanes.get(lane)) and holder.cancelled.is_set():
             await _ends_within(holder, 1)
         if call := self._live(id):
-            call.renewed_links = self._function.links(request)
+            call.renewed_links = None if call.done.is_set() else self._function.links(request)
         elif self.spoiled_by:
             return Answer.saying(503, "this function is restarting")
         elif any(it and not it.done.is_set() for it in (self._lanes.get(lane), self._calls.get(id))):
@@ -170,6 +170,7 @@ class Invocations:
         if call.spoils_process and not self.spoiled_by:
             self.spoiled_by = call.id
             self.spoiled.set()
+        call.request = call.renewed_links = None  # Hundreds of calls are remembered, and a request can be megabytes.
         call.done.set()
 
 

@@ -1,6 +1,7 @@
 """What the aggregator is asked to do, and what an update must look like."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from apodotiko.wire.versions import FORMAT_VERSION, check_version
 Encoding = Literal["weights", "deltas", "bfloat16", "int8", "masked"]
 """How parameters travel: whole, or as changes that are exact, rounded or masked."""
 SCALE_PREFIX = "apodotiko.scale/"
+_SESSION_TOKEN = re.compile("(?<=[?&]X-Amz-Security-Token=)[^&#]+")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,12 @@ class FoldPlan:
     masking: Masking | None = None
 
     def to_json(self) -> dict[str, Any]:
-        fields = asdict(self)
+        """A session token is several times as long as the rest of a URL. So it is given once, and then by number."""
+        fields, numbers = asdict(self), dict[str, int]()
+        for part in fields["parts"]:
+            part["url"] = _SESSION_TOKEN.sub(lambda it: str(numbers.setdefault(it[0], len(numbers))), part["url"])
+        if numbers:
+            fields["session_tokens"] = list(numbers)
         if self.masking is None:  # An earlier release's aggregator can still fold it.
             del fields["masking"]
         return {"format_version": FORMAT_VERSION} | fields
@@ -69,7 +76,10 @@ class FoldPlan:
     def from_json(cls, value: dict[str, Any]) -> "FoldPlan":
         check_version(value.get("format_version"), "the fold's plan")
         fields = {name: item for name, item in value.items() if name != "format_version"}
-        fields["parts"], fields["step"] = [Part(**part) for part in value["parts"]], Step(**value["step"])
+        parts = value["parts"]
+        if tokens := dict(enumerate(fields.pop("session_tokens", ()))):
+            parts = (part | {"url": _SESSION_TOKEN.sub(lambda it: tokens[int(it[0])], part["url"])} for part in parts)
+        fields["parts"], fields["step"] = [Part(**part) for part in parts], Step(**value["step"])
         fields["guard"] = value["guard"] and Guard(**value["guard"])
         fields["masking"] = value.get("masking") and Masking.from_json(value["masking"])
         return cls(**fields)

@@ -48,6 +48,8 @@ def files_in(index: bytes, what: str) -> list[str]:
         value = json.loads(index)
         names = sorted(set(value["weight_map"].values()))
         check_version(value.get("metadata", {}).get(VERSION_KEY, FORMAT_VERSION), what)
+        if len(names) > limits.STARTING_SHARDS:
+            raise InputError(f"{what} has {len(names)} shards, and the most is {limits.STARTING_SHARDS}; merge some")
         if names and all(map(_FILE_NAME.fullmatch, names)):
             return names
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

@@ -113,7 +113,7 @@ REQUEST = Request(
         (json.dumps(REQUEST | {"client": {"name": "../other", "index": 0, "count": 1}}), 400, "client.name"),
         (json.dumps(REQUEST | {"action": "dance"}), 400, "action: 'dance' is not known"),
         ("[" * 500_000, 400, "not a valid invocation"),
-        (" " * (2**20 + 1), 413, "larger than 1048576 bytes"),
+        (" " * (8 * 2**20 + 1), 413, "larger than 8388608 bytes"),
     ],
     ids=range(8),
 )
