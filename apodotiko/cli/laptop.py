@@ -1,5 +1,6 @@
 """Commands that need no cluster."""
 
+import ssl
 from pathlib import Path
 from typing import Annotated
 
@@ -140,21 +141,30 @@ def serve(
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
     """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
-    from apodotiko.wire.stopping import exit_at_once_on_sigterm
-
-    is_unguarded = own_data and not (folder or require_noise)  # A guard that was asked for always holds.
-    if is_unguarded:
-        exit_at_once_on_sigterm()
     from apodotiko.logs import configure_logs
+    from apodotiko.wire.stopping import exit_at_once_on_sigterm
     from apodotiko_client.process import complete_account
-    from apodotiko_client.serve import serve, site_function
 
     configure_logs(json_logs)
     complete_account()
-    if is_unguarded:
-        from apodotiko_client.function import ClientFunction
+    tls = _tls_context(tls_cert, tls_key) if tls_cert else None
+    if own_data and not (folder or require_noise):  # A guard that was asked for always holds.
+        exit_at_once_on_sigterm()
+        from apodotiko_client.pod import serve_own_data
 
-        serve(ClientFunction(data_dir).function(), host, port, tls_cert, tls_key)
+        serve_own_data(data_dir, host, port, tls)
     else:
+        from apodotiko.wire.listening import listen
+        from apodotiko_client.serve import site_function
+
         with site_function(folder, data_dir, require_noise, port) as function:
-            serve(function, host, port, tls_cert, tls_key)
+            listen(function, host, port, tls, drains=True)
+
+
+def _tls_context(certificate: Path, key: Path | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key)
+    except OSError as error:
+        raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
+    return context

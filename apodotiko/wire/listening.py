@@ -12,10 +12,10 @@ from apodotiko.wire.server import Function, FunctionServer
 TLS_VARIABLE = "APODOTIKO_TLS_PEM"
 
 
-def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
+def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None, drains: bool = False) -> None:
     """Serves callers that show APODOTIKO_TOKEN: with `tls`, or else with APODOTIKO_TLS_PEM, or else in plain HTTP.
 
-    The signals stay as the caller has set them.
+    If it `drains`, SIGTERM closes the connections in good order and this returns. Otherwise signals are the caller's.
     """
     app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
     pem = os.environ.pop(TLS_VARIABLE, None)  # So that no child process inherits the key.
@@ -29,7 +29,7 @@ def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None 
             ssl_context=tls,
             access_log=None,
             print=None,
-            handle_signals=False,
+            handle_signals=drains,
             shutdown_timeout=1,
         )
     except OSError as error:

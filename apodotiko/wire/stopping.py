@@ -13,6 +13,6 @@ def exit_at_once_on_sigterm() -> None:
     The kernel's default does not apply to a container's first process. A handler in Python would wait for the
     interpreter's lock, which loading torch or a task's C code can hold for seconds. So the handler is C's `_exit`.
     """
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Python forgets its own handler, and never puts it back.
     libc = ctypes.CDLL(None)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Python forgets its own handler, and never puts it back.
     libc.signal(signal.SIGTERM, libc._exit)

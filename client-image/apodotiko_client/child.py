@@ -13,14 +13,15 @@ from typing import Any
 from apodotiko.errors import ApodotikoError
 from apodotiko_client.causes import cause_of
 from apodotiko_client.job import Job
-from apodotiko_client.process import complete_account, exit_with_parent
+from apodotiko_client.process import complete_account, exit_with_parent, lasting_imports
 
 
 def main() -> None:
     exit_with_parent()
     complete_account()
-    from apodotiko_client import gpu, hardware
-    from apodotiko_client.runner import JobRunner
+    with lasting_imports():
+        from apodotiko_client import gpu, hardware
+        from apodotiko_client.runner import JobRunner
 
     agent, runner = Connection(int(sys.argv[1])), JobRunner()
 

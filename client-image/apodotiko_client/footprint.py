@@ -86,4 +86,5 @@ def _is_transparent(it: Any) -> bool:
     if type(it) in PLAIN or isinstance(it, (*COLLECTIONS, *_SMALL)):
         return True
     # A class that is written in C, or derives from one, has its own `__new__`.
-    return type(it).__new__ is object.__new__ and bool(references.parts_of(it))
+    new: object = type(it).__new__
+    return new is object.__new__ and bool(references.parts_of(it))

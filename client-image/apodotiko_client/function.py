@@ -11,7 +11,7 @@ import traceback
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 from apodotiko import limits
@@ -40,10 +40,12 @@ class ClientFunction:
         """A `pooled` function is a local worker: it has one lane, sees all clients' data, and may use file: URLs."""
         self._data_dir, self._pooled, self._cold = data_dir, pooled, True
         self._runners = {lane: JobRunner(make_task, pooled) for lane in LANES}
+        # Loading the system's certificates takes longer than a small fit, so it is done once for a store.
+        self._transfer = lru_cache(maxsize=2)(lambda ca: Transfer(ca, pooled))
         # Made only when it is needed. A laptop's workers read a folder's store in place.
         folder = Path(tempfile.gettempdir()) / f"apodotiko-frozen-{secrets.token_hex(8)}"
         self._frozen = FrozenFiles(folder)
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.remove_files = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
 
     def function(self) -> Function:
         return function_of(self.run, self._lane)
@@ -63,7 +65,7 @@ class ClientFunction:
 
     def _perform(self, call: Call) -> Reply:
         request: Request = call.request
-        transfer = Transfer(request.links.ca, self._pooled)
+        transfer = self._transfer(request.links.ca)
         result = self._runners[self._lane(request)].run(
             Job.of(request, self._data_dir),
             partial(self._fetch, call, transfer),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from apodotiko.wire.invocation import Placement
-from apodotiko_client import hardware
+from apodotiko_client import container
 from apodotiko_client.batches import Data
 from apodotiko_client.footprint import Footprint
 from apodotiko_client.snapshot import Snapshot
@@ -34,7 +34,7 @@ class Prepared:
 
 class KeptData:
     def __init__(self, is_worker: bool) -> None:
-        self._is_worker, self._memory = is_worker, hardware.memory_limit()
+        self._is_worker, self._memory = is_worker, container.memory_limit()
         self._kept: dict[tuple[Placement | None, Part], Prepared] = {}
         self._in_use: tuple[Placement | None, Part] | None = None
 

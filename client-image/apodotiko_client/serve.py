@@ -1,8 +1,7 @@
-"""`apodotiko client serve`: the client function, listening for HTTP."""
+"""`apodotiko client serve`: a site's agent, listening for HTTP."""
 
 import logging
 import os
-import ssl
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,6 @@ from pathlib import Path
 
 from apodotiko.errors import InputError
 from apodotiko.wire.invocations import Function
-from apodotiko.wire.listening import listen
 from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.policy import implied_policy, load_policy
@@ -34,17 +32,6 @@ def site_function(folder: Path | None, data_dir: Path, least_noise: float, port:
     with open_agent(files.path, policy=policy) as agent:
         _log.info("the ledger and the logs are in %s", files.path)
         yield agent.function()
-
-
-def serve(function: Function, host: str, port: int, certificate: Path | None, key: Path | None) -> None:
-    tls = None
-    try:
-        if certificate:
-            tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-            tls.load_cert_chain(certificate, key)
-    except OSError as error:
-        raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
-    listen(function, host, port, tls)
 
 
 def _default_folder(port: int, must_last: bool) -> Path:

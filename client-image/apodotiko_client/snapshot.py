@@ -23,7 +23,7 @@ from apodotiko_client.references import (
     BARE_COLLECTIONS,
     CONTAINERS,
     GENERATORS,
-    descriptors,
+    descriptors_of,
     fields_of,
     is_dense,
     reachable,
@@ -58,7 +58,7 @@ class Snapshot:
                 self._watch_frame(it)
             elif isinstance(it, nn.modules.lazy.LazyModuleMixin):  # Its first call changes its class.
                 self._restorers.append(partial(setattr, it, "__class__", type(it)))
-            if descriptors(type(it)):
+            if descriptors_of(it):
                 self._restorers.append(partial(_restore_fields, it, fields_of(it)))
 
     @property

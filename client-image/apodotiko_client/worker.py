@@ -14,7 +14,7 @@ from aiohttp import web
 
 from apodotiko.logs import configure_logs
 from apodotiko.wire.server import FunctionServer
-from apodotiko_client.process import complete_account, exit_with_parent
+from apodotiko_client.process import complete_account, exit_with_parent, lasting_imports
 
 
 def main() -> None:
@@ -23,8 +23,9 @@ def main() -> None:
     exit_with_parent()
     complete_account()
     configure_logs(level=logging.WARNING)
-    from apodotiko_client.function import ClientFunction
-    from apodotiko_client.runner import installed_task
+    with lasting_imports():
+        from apodotiko_client.function import ClientFunction
+        from apodotiko_client.runner import installed_task
 
     def given_task(_: object) -> Any:
         """An object from the parent's own script, through the parent's own pipe. Nothing else is ever unpickled."""

@@ -1,15 +1,21 @@
 """The processes that listen in a training's pods, started as the operator starts them."""
 
 import os
+import signal
+import socket
 import ssl
 import subprocess
 import sys
 import urllib.request
 from contextlib import contextmanager
 
+import psutil
 import pytest
 import trustme
 
+from apodotiko.resources.learning import LocalTraining
+from apodotiko.wire.invocation import Links, Placement, Request
+from apodotiko.wire.tensors import Header
 from tests.support.processes import free_ports, succeeds, until
 
 TOKEN = "0123456789abcdef"
@@ -50,3 +56,54 @@ def test_a_bad_certificate_stops_a_function_and_never_means_plain_http(pem):
     with started(COMMANDS["aggregator"], APODOTIKO_TLS_PEM=pem) as (process, _):
         assert process.wait(60) == 1
         assert process.stderr.read() == "APODOTIKO_TLS_PEM: is not a certificate and its key in PEM format\n"
+
+
+def has_loaded_torch(process):
+    return any("libtorch" in it.path for it in psutil.Process(process.pid).memory_maps())
+
+
+def test_a_client_ends_on_sigterm_while_it_imports_torch_and_is_not_healthy_until_then():
+    with started(COMMANDS["client"]) as (process, port):
+        until(lambda: has_loaded_torch(process), "torch's import", every=0.01)
+        process.send_signal(signal.SIGSTOP)
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", port))
+        process.terminate()
+        process.send_signal(signal.SIGCONT)
+        # The default, which a container's first process does not have, would give -15.
+        assert process.wait(60) == signal.SIGTERM
+
+
+def test_a_process_ends_on_sigterm_while_c_code_holds_the_interpreter():
+    setup = "from apodotiko.wire.stopping import exit_at_once_on_sigterm as it; it()"
+    code = f"{setup}; import itertools, os; os.write(2, b'.'); sum(itertools.repeat(0))"
+    with started([sys.executable, "-c", code]) as (process, _):
+        assert process.stderr.read(1) == "."
+        busy = sum(psutil.Process(process.pid).cpu_times()) + 0.05
+        until(lambda: sum(psutil.Process(process.pid).cpu_times()) > busy, "the endless sum", every=0.01)
+        process.terminate()
+        assert process.wait(60) == signal.SIGTERM
+
+
+def test_a_client_ends_on_sigterm_in_the_middle_of_a_fit_and_leaves_no_frozen_files(s3_store, tmp_path):
+    store = s3_store()
+
+    def status_of(id, wait_seconds, **fields):
+        body = Request(run_id="r", task="digits", **fields).model_dump_json().encode()
+        url = f"http://127.0.0.1:{port}/invocations/{id}?waitSeconds={wait_seconds}"
+        put = urllib.request.Request(url, body, {"Authorization": f"Bearer {TOKEN}"}, method="PUT")
+        with urllib.request.urlopen(put) as answer:
+            return answer.status
+
+    with started(COMMANDS["client"], TMPDIR=str(tmp_path)) as (process, port):
+        until(lambda: is_healthy(f"http://127.0.0.1:{port}"), "the function")
+        assert status_of("first", 60, action="initialize", links=Links(out=store.create_url("model"))) == 200
+        store.replace("frozen", Header([], {}).encode(), None)
+        links = Links(model=store.read_url("model"), frozen=store.read_url("frozen"), out=store.create_url("update"))
+        fit = {"action": "fit", "client": Placement(name="c", index=0, count=1), "links": links}
+        fit["local"] = LocalTraining(epochs=10_000, batchSize=1)
+        until(lambda: status_of("fit", 1, **fit) == 202 and list(tmp_path.glob("apodotiko-frozen-*/*")), "the fit")
+        assert status_of("fit", 1, **fit) == 202
+        process.terminate()
+        assert process.wait(60) == signal.SIGTERM
+    assert not list(tmp_path.glob("apodotiko-*"))

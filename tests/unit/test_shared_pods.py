@@ -23,7 +23,7 @@ import apodotiko
 from apodotiko.wire.masked import Terms
 from apodotiko.wire.seeds import public_text
 from apodotiko.wire.transfer import Transfer
-from apodotiko_client import function, hardware
+from apodotiko_client import container, function
 from apodotiko_client.function import ClientFunction
 from apodotiko_client.signing import derived_key
 from tests.support.bench import Bench
@@ -293,13 +293,13 @@ def test_a_pod_makes_small_data_sets_only_once(tmp_path):
     ],
 )
 def test_a_pod_keeps_other_clients_data_only_in_a_small_share_of_its_memory(tmp_path, monkeypatch, load):
-    monkeypatch.setattr(hardware, "memory_limit", lambda: 32 * 64 * MIB)
+    monkeypatch.setattr(container, "memory_limit", lambda: 32 * 64 * MIB)
     monkeypatch.setattr(resource, "getrusage", lambda _: SimpleNamespace(ru_maxrss=2**19))
     assert len(held_by_a_pod(tmp_path, load, range(5))[1]) == 2
 
 
 def test_a_pod_that_has_come_near_its_limit_keeps_one_data_set(tmp_path, monkeypatch):
-    monkeypatch.setattr(hardware, "memory_limit", lambda: 2048 * MIB)
+    monkeypatch.setattr(container, "memory_limit", lambda: 2048 * MIB)
     monkeypatch.setattr(resource, "getrusage", lambda _: SimpleNamespace(ru_maxrss=2040 * 1024))
     assert len(held_by_a_pod(tmp_path, partial(torch.zeros, MIB // 4), range(5))[1]) == 1
 
@@ -322,6 +322,6 @@ def test_a_kept_data_set_loses_the_cache_that_it_filled(tmp_path):
 def test_the_memory_limit_is_the_containers_or_else_the_machines(tmp_path, name):
     (tmp_path / "memory").mkdir()
     (tmp_path / name).write_text("max\n")
-    assert hardware.memory_limit(tmp_path) == psutil.virtual_memory().total
+    assert container.memory_limit(tmp_path) == psutil.virtual_memory().total
     (tmp_path / name).write_text(f"{64 * MIB}\n")
-    assert hardware.memory_limit(tmp_path) == 64 * MIB
+    assert container.memory_limit(tmp_path) == 64 * MIB

@@ -14,8 +14,8 @@ from apodotiko.resources.learning import LocalTraining
 from apodotiko.wire.invocation import Links, Placement, Request
 from apodotiko.wire.invocations import Call
 from apodotiko.wire.tensors import CONTROL_PREFIX
+from apodotiko_client.container import thread_count
 from apodotiko_client.function import ClientFunction
-from apodotiko_client.hardware import thread_count
 from apodotiko_client.optimizers import stepper
 
 CONTROL = CONTROL_PREFIX + "weight"
