@@ -36,7 +36,7 @@ class KeptData:
     def __init__(self, is_worker: bool) -> None:
         self._is_worker, self._memory = is_worker, container.memory_limit()
         self._kept: dict[tuple[Placement | None, Part], Prepared] = {}
-        self._in_use: tuple[Placement | None, Part] | None = None
+        self._in_use: list[tuple[Placement | None, Part]] = []
 
     def take(self, placement: Placement | None, part: Part) -> Prepared | None:
         """As it was made, and the task with it. If it must be made anew, there is now room for that."""
@@ -47,13 +47,15 @@ class KeptData:
         return None
 
     def keep(self, placement: Placement | None, part: Part, prepared: Prepared) -> None:
-        self._kept[placement, part], self._in_use = prepared, (placement, part)
+        self._kept[placement, part] = prepared
+        self._in_use.append((placement, part))
 
     def put_away(self) -> None:
-        """Drops what the last data set has gathered since it was measured, such as a cache or a loader's workers."""
-        key, self._in_use = self._in_use, None
-        if key in self._kept and not self._kept[key].data.is_plain and not self._kept[key].snapshot.restore():
-            del self._kept[key]
+        """Drops what the data sets in use have gathered since they were made, such as a cache or a loader's workers."""
+        while self._in_use:
+            prepared = self._kept.get(key := self._in_use.pop())
+            if prepared and not prepared.data.is_plain and not prepared.snapshot.restore():
+                del self._kept[key]
 
     def _make_room(self, part: Part) -> None:
         """Validation sets have their own room, since each evaluation reads one beside a test set."""
