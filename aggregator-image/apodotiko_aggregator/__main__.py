@@ -22,7 +22,7 @@ def _fold_once() -> str | None:
 
 def _serve(certificate: Path | None) -> None:
     from apodotiko.wire.invocations import Function
-    from apodotiko.wire.listening import listen
+    from apodotiko.wire.listening import listen, tls_of
 
     function = Function(
         FoldPlan.from_json,
@@ -30,7 +30,7 @@ def _serve(certificate: Path | None) -> None:
         lambda call: run_fold(call.request).encode(),
         limits.PLAN_BYTES,
     )
-    listen(function, os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080")), certificate)
+    listen(function, os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080")), tls_of(certificate))
 
 
 if __name__ == "__main__":

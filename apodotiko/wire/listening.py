@@ -10,15 +10,23 @@ from apodotiko.errors import InputError
 from apodotiko.wire.server import Function, FunctionServer
 
 
-def listen(function: Function, host: str, port: int, certificate: Path | None = None, key: Path | None = None) -> None:
-    """Serves callers that show APODOTIKO_TOKEN, over TLS if there is a certificate. The signals stay as they are."""
-    app, tls = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application(), None
+def tls_of(certificate: Path | None, key: Path | None = None) -> ssl.SSLContext | None:
+    if certificate is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
-        if certificate:
-            tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-            tls.load_cert_chain(certificate, key)
+        context.load_cert_chain(certificate, key)
     except OSError as error:
         raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
+    return context
+
+
+def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None, drains: bool = False) -> None:
+    """Serves callers that show APODOTIKO_TOKEN.
+
+    If it `drains`, SIGTERM closes the connections in good order and this returns. Otherwise signals are the caller's.
+    """
+    app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
     try:
         web.run_app(
             app,
@@ -27,7 +35,7 @@ def listen(function: Function, host: str, port: int, certificate: Path | None = 
             ssl_context=tls,
             access_log=None,
             print=None,
-            handle_signals=False,
+            handle_signals=drains,
             shutdown_timeout=1,
         )
     except OSError as error:

@@ -1,4 +1,4 @@
-"""`apodotiko client serve`: the client function, listening for HTTP."""
+"""`apodotiko client serve`: a site's agent, listening for HTTP."""
 
 import logging
 import os
