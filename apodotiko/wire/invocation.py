@@ -131,3 +131,10 @@ class Reply(_Message):
         if sizes and not 1 <= len(sizes.published) <= limits.SHARDS:
             raise ValueError(f"a model has from 1 to {limits.SHARDS} shards")
         return sizes
+
+
+class Failure(Reply):
+    """The refusal of a training's own pod, whose `message` may quote data."""
+
+    public_message: str = ""
+    """As much of it as is known to quote none."""

@@ -1,9 +1,11 @@
 """Why work can fail, in fixed phrases that say nothing of anyone's data."""
 
+import traceback
 from typing import Literal
 
 from apodotiko.engine.events import Refusal
-from apodotiko.errors import ApodotikoError, InputError, StoreError
+from apodotiko.errors import ApodotikoError, InputError, StoreError, describe
+from apodotiko.wire.invocation import Failure
 
 Cause = Literal[
     "task", "input", "options", "store", "cancelled", "crashed", "agent",
@@ -44,3 +46,19 @@ def cause_of(error: BaseException, otherwise: Cause = "task") -> Cause:
 
 def refusal_for(cause: Cause) -> Refusal:
     return "store" if cause == "store" else "error" if cause in ("task", "cancelled", "crashed", "agent") else "fatal"
+
+
+def failure_of(error: BaseException) -> Failure:
+    cause, message = cause_of(error), describe(error)
+    if cause not in ("task", "input", "crashed", "agent") or _is_own_complaint(error):
+        public = message
+    else:
+        public = PHRASES[cause] + ("" if isinstance(error, ApodotikoError) else f" with {type(error).__name__}")
+    return Failure(refusal=refusal_for(cause), message=message, public_message=public)
+
+
+def _is_own_complaint(error: BaseException) -> bool:
+    """The client's own checks speak of the spec and the model. Only a task's errors can hold cells."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    is_ours = bool(modules) and modules[-1].startswith(("apodotiko_client.", "apodotiko.wire."))
+    return is_ours and isinstance(error, ApodotikoError) and error.__context__ is None

@@ -14,7 +14,7 @@ from aiohttp import web
 
 from apodotiko import limits
 from apodotiko.errors import StoreError
-from apodotiko.wire.invocation import Reply, Request
+from apodotiko.wire.invocation import Failure, Reply, Request
 from apodotiko.wire.server import Function, FunctionServer
 from apodotiko.wire.tensors import Header, Slot, fill, read_header
 from apodotiko.wire.transfer import Transfer
@@ -49,7 +49,7 @@ def instant_function(files=False, lane=lambda request: request.action):
         try:
             reply = perform(call, Transfer(call.request.links.ca, files))
         except StoreError as error:
-            reply = Reply(refusal="store", message=str(error))
+            reply = Failure(refusal="store", message=str(error), public_message=str(error))
         return reply.model_copy(update={"cold": next(calls, False)}).model_dump_json().encode()
 
     return Function(Request.model_validate, lane, run, limits.REQUEST_BYTES)

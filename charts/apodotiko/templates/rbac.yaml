@@ -25,6 +25,7 @@ rules:
   - {apiGroups: [apodotiko.dev], resources: [federatedtrainings/status, flclients/status], verbs: [patch]}
   # Some clusters ask for this before they accept an owner reference that blocks deletion.
   - {apiGroups: [apodotiko.dev], resources: [federatedtrainings/finalizers, flclients/finalizers], verbs: [update]}
+  - {apiGroups: [logs.apodotiko.dev], resources: [tasklogs], verbs: [get, create, patch]}
   - {apiGroups: [serving.knative.dev], resources: [services], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}

@@ -9,4 +9,8 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - {apiGroups: [apodotiko.dev], resources: [federatedtrainings, flclients], verbs: {{ toJson $verbs }}}
+  {{- if eq $role "view" }}
+  # This role may read the pods' logs, which hold the same text.
+  - {apiGroups: [logs.apodotiko.dev], resources: [tasklogs], verbs: {{ toJson $verbs }}}
+  {{- end }}
 {{- end }}
