@@ -15,13 +15,13 @@ from functools import partial
 from pathlib import Path
 
 from apodotiko import limits
-from apodotiko.errors import ApodotikoError, describe, redact
+from apodotiko.errors import ApodotikoError, redact
 from apodotiko.task import Task
 from apodotiko.wire.invocation import Reply, Request
 from apodotiko.wire.invocations import Call, Function
 from apodotiko.wire.transfer import Transfer
 from apodotiko_client import gpu, hardware
-from apodotiko_client.causes import cause_of, refusal_for
+from apodotiko_client.causes import failure_of
 from apodotiko_client.encoding import objects_of
 from apodotiko_client.frozen_files import FrozenFiles
 from apodotiko_client.intake import LANES, function_of, lane_of, newest_url
@@ -53,11 +53,13 @@ class ClientFunction:
         try:
             reply = self._perform(call)
         except BaseException as error:  # A task may even call sys.exit.
-            reply = Reply(refusal=refusal_for(cause_of(error)), message=describe(error))
+            reply = failure_of(error)
             if not isinstance(error, ApodotikoError) and self._pooled:
                 reply = reply.model_copy(update={"traceback": _traceback_of(error)})
             elif not isinstance(error, ApodotikoError):
                 _log.exception("the task raised")
+            elif not self._pooled:
+                _log.error("%s", reply.message)
             call.spoils_process = gpu.is_spoiled()
         return reply.model_copy(update={"cold": cold, "device": hardware.device_name()})
 
