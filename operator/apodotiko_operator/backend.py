@@ -23,6 +23,7 @@ from apodotiko_operator.kube import JOBS, KubeError
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call, Runtime
+from apodotiko_operator.task_log import TaskLog
 
 _RECHECK_SECONDS = 2
 _POOL_SECONDS = 0.2
@@ -32,6 +33,7 @@ _USUAL_WAIT_SECONDS = 15
 class ClusterBackend:
     def __init__(self, context: Context, fleet: Fleet, journal: Journal, warn: Callable[[Problem], None]) -> None:
         self._context, self._fleet, self._journal, self._warn = context, fleet, journal, warn
+        self._task_log = TaskLog(context.kube, fleet.training)
         self._calls: dict[int, Call] = {}
         self._places: dict[int, tuple[Runtime, Workload]] = {}
         """Where each open or cancelled call went."""
@@ -56,7 +58,13 @@ class ClusterBackend:
         client = invocation.client
         urgency = Urgency.FIT if invocation.action == "fit" else Urgency.QUERY if client else Urgency.TRAINING
         call = Call(name, body, urgency, activity, self._warn)
-        return await reply_of(self._call(invocation.id, call, lambda: self._workload(client)))
+
+        async def answer() -> bytes:
+            content = await self._call(invocation.id, call, lambda: self._workload(client))
+            workload = self._workload(client)
+            return await self._task_log.screened(content, invocation, workload, workload.name if workload else "")
+
+        return await reply_of(answer())
 
     async def cancel(self, invocation: Invocation, name: str) -> None:
         if place := self._places.pop(invocation.id, None):
