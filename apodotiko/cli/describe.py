@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apodotiko.cli.cluster import Endpoint, KubeContext, Namespace
+from apodotiko.cli.cluster import Endpoint, KubeContext, Namespace, Run
 from apodotiko.cli.options import DataDir, Format, GatewayDir, ListenOn, Output, Workers, examples, show, write_whole
 from apodotiko.errors import ApodotikoError, InputError, presentable
 from apodotiko.plugins import require_module
 
 if TYPE_CHECKING:
     from apodotiko.description.surveys import Surveys
+    from apodotiko_operator.task_log import Entry
 
 commands = typer.Typer()
 
@@ -38,6 +39,7 @@ def describe(
     namespace: Namespace = None,
     context: KubeContext = None,
     endpoint: Endpoint = None,
+    run: Run = None,
     output: Output = Format.text,
 ) -> None:
     """Show statistics of the clients' data, by site and overall, and where the sites differ. Nothing is trained."""
@@ -52,13 +54,13 @@ def describe(
         require_module("matplotlib")
         if out.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--out: {out} must end in .html")
-    if not cluster and (namespace or context or endpoint):
-        raise InputError("--namespace, --context and --endpoint are for a training on a cluster; add --cluster")
+    if not cluster and (namespace or context or endpoint or run):
+        raise InputError("--namespace, --context, --endpoint and --run are for a training on a cluster; add --cluster")
     is_stored = cluster or Path(source).is_dir()
     if is_stored and (data_dir or workers or listen or gateway_dir):
         raise InputError("--data-dir, --workers, --listen and --gateway-dir are for a training's file")
     if cluster:
-        surveys = asyncio.run(_on_cluster(source, namespace, context, endpoint))
+        surveys = asyncio.run(_on_cluster(source, run, namespace, context, endpoint))
     elif is_stored:
         surveys = stored_surveys(store_in(Path(source)))
     else:
@@ -77,15 +79,29 @@ def describe(
     raise typer.Exit(surveys.failure is not None)
 
 
-async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
+async def _on_cluster(
+    name: str, run: str | None, namespace: str | None, context: str | None, endpoint: str | None
+) -> "Surveys":
     from apodotiko.description.surveys import stored_surveys
-    from apodotiko_operator.inspection import reached, read_training, store_access
+    from apodotiko_operator.inspection.models import find_run
+    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.trainings import task_log_of
     from apodotiko_operator.kube import connect, current_namespace
 
     async with connect(context) as kube:
-        body = await read_training(kube, namespace or current_namespace(context), name)
-        if not (url := body.get("status", {}).get("storeUrl")):
-            raise ApodotikoError(f"{name} has not begun, so its clients are not surveyed yet")
-        access = await store_access(kube, body, endpoint)
-    with reached(url, access) as store:
-        return stored_surveys(store)
+        stores = Stores(kube, namespace or current_namespace(context), endpoint)
+        url, training = await find_run(stores, name, run)
+        surveys = await stores.read(url, training, stored_surveys)
+        _add_task_text(surveys, (training and await task_log_of(kube, training)) or [])
+    return surveys
+
+
+def _add_task_text(surveys: "Surveys", entries: "list[Entry]") -> None:
+    """The store has only the fixed phrases that stand for it."""
+    first = [it for it in entries if it.action in ("survey", "initialize")]
+    surveys.warnings = [it.text for it in first if it.level == "warning"] or surveys.warnings
+    errors = {it.client: it.text for it in first if it.level == "error"}
+    surveys.silent |= {client: text for client, text in errors.items() if client in surveys.silent}
+    if surveys.failure and errors:
+        texts = "; ".join(f"{client}: {text}" if client else text for client, text in errors.items())
+        surveys.failure = presentable(f"{surveys.failure} ({texts})")

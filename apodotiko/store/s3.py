@@ -7,9 +7,10 @@ import os
 import secrets
 import ssl
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from threading import Lock
@@ -47,6 +48,8 @@ class S3Access:
     ca: str | None = field(default=None, repr=False)
     url_seconds: int = URL_SECONDS
     session_token: str | None = field(default=None, repr=False)
+    renewed: "Callable[[], S3Access] | None" = field(default=None, repr=False, compare=False)
+    """For keys that can be rotated. An open store asks before every call."""
 
 
 def split_url(url: str) -> tuple[str, str]:
@@ -122,19 +125,39 @@ def _refuse_redirect(response: Any, **_: Any) -> None:
         raise StoreError(message, "StoreUnsuitable")
 
 
+@dataclass(frozen=True)
+class _Connection:
+    access: S3Access
+    s3: Any
+    signer: Any
+
+    @classmethod
+    def of(cls, access: S3Access) -> "_Connection":
+        try:
+            signer = _client(access, access.public_endpoint or access.endpoint)
+            return cls(access, _client(access, access.endpoint), signer)
+        except (ValueError, BotoCoreError) as error:
+            raise StoreError(f"the store's settings are not valid: {error}", "StoreUnsuitable") from None
+
+
 class S3Store:
     takes_parts = True
 
     def __init__(self, url: str, access: S3Access) -> None:
         self._bucket, prefix = split_url(url)
-        self._prefix, self._access, self.ca = f"{prefix}/" if prefix else "", access, access.ca
+        self._prefix, self._access = f"{prefix}/" if prefix else "", access
         self._upload_ids: dict[str, str] = {}
         """By marker."""
-        try:
-            self._s3 = _client(access, access.endpoint)
-            self._signer = _client(access, access.public_endpoint or access.endpoint)
-        except (ValueError, BotoCoreError) as error:
-            raise StoreError(f"the store's settings are not valid: {error}", "StoreUnsuitable") from None
+        self._connection, self.ca = _Connection.of(access), access.ca
+
+    @property
+    def _s3(self) -> Any:
+        return self._connected().s3
+
+    def _connected(self) -> _Connection:
+        if self._access.renewed and (access := self._access.renewed()) != self._connection.access:
+            self._connection, self.ca = _Connection.of(access), access.ca
+        return self._connection
 
     def probe(self) -> None:
         key = f"probes/0-{secrets.token_hex(8)}"  # Named so that a sweep removes what a crash leaves.
@@ -199,6 +222,16 @@ class S3Store:
             )
             return [item["Key"].removeprefix(self._prefix) for page in pages for item in page.get("Contents", [])]
 
+    def children(self, folder: str = "") -> tuple[list[str], dict[str, datetime]]:
+        """The names of the folders right below `folder`, and of its own objects with the time of their last write."""
+        prefix, folders, objects = self._prefix + folder, list[str](), dict[str, datetime]()
+        with self._translated(folder):
+            lister = self._s3.get_paginator("list_objects_v2")
+            for page in lister.paginate(Bucket=self._bucket, Prefix=prefix, Delimiter="/"):
+                folders += [it["Prefix"].removeprefix(prefix).rstrip("/") for it in page.get("CommonPrefixes", [])]
+                objects |= {it["Key"].removeprefix(prefix): it["LastModified"] for it in page.get("Contents", [])}
+        return folders, objects
+
     def download(self, key: str, path: Path) -> None:
         with self._translated(key):
             address, transfer = self._address(key), Transfer(self.ca)
@@ -258,7 +291,7 @@ class S3Store:
 
     def _presign(self, operation: str, parameters: dict[str, Any]) -> str:
         with self._translated(parameters["Key"]):
-            return str(self._signer.generate_presigned_url(operation, parameters, self._access.url_seconds))
+            return str(self._connected().signer.generate_presigned_url(operation, parameters, self._access.url_seconds))
 
     def _address(self, key: str) -> dict[str, str]:
         return {"Bucket": self._bucket, "Key": self._prefix + key}

@@ -14,6 +14,8 @@ runtime: auto
 replicas: 1
 # -- The namespaces to serve. Empty means all.
 namespaces: []
+# -- The groups that may see whether the operator runs, and ask it for their own namespaces' models.
+userGroups: ["system:authenticated"]
 # -- Hosts that a training may name for a remote client, a store or a starting model: host, host:port or *.domain.
 allowedHosts: []
 # -- Volume types that plain Pods may use beyond the restricted Pod Security Standard's, such as hostPath or nfs.
@@ -78,6 +80,8 @@ gateway:
 resources:
   requests: {cpu: 200m, memory: 256Mi}
   limits: {memory: 768Mi}
+# -- For the operator and the trial store. Empty creates a class of priority 1000, above the clients' usual 0.
+priorityClassName: ""
 # -- For the operator's pods.
 nodeSelector: {}
 # -- For the operator's pods.
@@ -89,7 +93,7 @@ serviceAccount:
   annotations: {}
 
 networkPolicy:
-  # -- Lets in only scrapes of the operator and calls of its gateway, and only S3 calls to the trial store.
+  # -- Lets in only scrapes of the operator, requests for models and calls of its gateway, and only S3 calls to the trial store.
   enabled: true
   # -- NetworkPolicy peers that may scrape. Empty means any.
   metricsFrom: []

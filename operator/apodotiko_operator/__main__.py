@@ -17,6 +17,7 @@ from apodotiko.driver.calls import Caller, watchful_socket
 from apodotiko.errors import ApodotikoError
 from apodotiko.logs import configure_logs
 from apodotiko_operator.context import Context
+from apodotiko_operator.desk.server import serving
 from apodotiko_operator.handlers import kopf_registry, kopf_settings
 from apodotiko_operator.kube import KubeError, connect
 from apodotiko_operator.leadership import while_leading
@@ -87,7 +88,7 @@ async def _operate(settings: Settings) -> bool:
     # Every running invocation holds a connection, and no function may set a cookie for another.
     connector = aiohttp.TCPConnector(limit=0, socket_factory=watchful_socket)
     session = aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
-    async with connect() as kube, session:
+    async with connect() as kube, session, serving(kube, settings):
         context = Context(settings, kube, Caller(session, settings.poll_seconds), metrics)
         namespace, identity = (
             os.environ.get("POD_NAMESPACE", "default"),

@@ -58,20 +58,18 @@ class KubeError(ApodotikoError):
         self.status = status
 
 
+def _unreachable(error: Exception) -> KubeError:
+    return KubeError(0, f"the API server cannot be reached ({type(error).__name__})")
+
+
 class Kube:
     def __init__(self, api: Any) -> None:
         self.api = api
 
     async def request(self, method: str, path: str, body: Any = None, patch: str = "", **query: str) -> Json:
         headers = {"Accept": "application/json", "Content-Type": f"application/{patch or 'json'}"}
-        try:
-            _, url, headers, _, _ = await self.api.param_serialize(
-                method, path, header_params=headers, auth_settings=["BearerToken"]
-            )
-            response = await self.api.call_api(method, f"{url}?{urlencode(query)}", headers, body, None, _TIMEOUT)
+        async with self.response(method, path, urlencode(query), headers, body) as response:
             content = await response.read()
-        except (aiohttp.ClientError, OSError) as error:
-            raise KubeError(0, f"the API server cannot be reached ({type(error).__name__})") from None
         try:
             answer: Json = json.loads(content)
         except ValueError:
@@ -79,6 +77,30 @@ class Kube:
         if response.status >= 300:
             raise KubeError(response.status, answer.get("message") or f"the API server answered {response.status}")
         return answer
+
+    @asynccontextmanager
+    async def response(
+        self,
+        method: str,
+        path: str,
+        query: str,
+        headers: dict[str, str],
+        body: Any = None,
+        timeout: aiohttp.ClientTimeout = _TIMEOUT,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Still unread, and whatever its status."""
+        try:
+            _, url, headers, _, _ = await self.api.param_serialize(
+                method, path, header_params=headers, auth_settings=["BearerToken"]
+            )
+            answer = await self.api.call_api(method, f"{url}?{query}", headers, body, None, timeout)
+        except (aiohttp.ClientError, OSError) as error:
+            raise _unreachable(error) from None
+        try:
+            async with answer.response as response:
+                yield response
+        except (aiohttp.ClientError, TimeoutError, ConnectionError) as error:
+            raise _unreachable(error) from None
 
     async def get(self, kind: Kind, namespace: str | None, name: str) -> Json | None:
         return await self.unless(404, "GET", kind.path(namespace, name))

@@ -3,11 +3,14 @@
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
 
-from apodotiko.errors import InputError
+from apodotiko.errors import InputError, StoreError
 from apodotiko.gateway.enrolment import GatewayUrl
 from apodotiko.resources.client import SecretReference
 from apodotiko.resources.problems import validated
@@ -24,18 +27,42 @@ class PlatformStore(Schema):
     region: str = "us-east-1"
     url_lifetime_seconds: int = Field(3600, ge=5, le=604_800)
     create_bucket: bool = False
+    keys_folder: str = ""
+    """Where the store's Secret is mounted. Without one, the keys are the environment's or the pod's identity."""
 
-    def access(self, environment: Mapping[str, str] = os.environ) -> S3Access:
+    def access(self) -> S3Access:
+        if not self.keys_folder:
+            return self.access_with(os.environ)
+        values = _mounted_secret(Path(self.keys_folder))
+        if missing := [key for key in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") if not values.get(key)]:
+            raise StoreError(f"the Helm value store.secretName: its Secret lacks {missing[0]}; add it", "StoreDenied")
+        return replace(self.access_with(values), renewed=self.access)
+
+    def access_with(self, secret: Mapping[str, str]) -> S3Access:
         return S3Access(
             self.endpoint or None,
             self.public_endpoint or None,
             self.region,
-            environment.get("AWS_ACCESS_KEY_ID"),
-            environment.get("AWS_SECRET_ACCESS_KEY"),
-            environment.get("APODOTIKO_STORE_CA"),
+            secret.get("AWS_ACCESS_KEY_ID"),
+            secret.get("AWS_SECRET_ACCESS_KEY"),
+            secret.get("ca.crt"),
             self.url_lifetime_seconds,
-            environment.get("AWS_SESSION_TOKEN"),
+            secret.get("AWS_SESSION_TOKEN"),
         )
+
+
+def _mounted_secret(folder: Path) -> dict[str, str]:
+    """The kubelet writes each version into a new folder and then turns the link `..data`, so no two versions mix."""
+    try:
+        return _values_in((folder / "..data").resolve())
+    except FileNotFoundError:  # It has just removed the version that the link named.
+        return _values_in((folder / "..data").resolve())
+
+
+@lru_cache(maxsize=1)
+def _values_in(version: Path) -> dict[str, str]:
+    # A value made with `echo` ends in a newline that nobody means.
+    return {file.name: file.read_text(errors="replace").strip() for file in version.iterdir()}
 
 
 class GatewaySettings(Schema):

@@ -1,6 +1,7 @@
 """How tests talk to the cluster: through the real kubectl and helm."""
 
 import json
+import os
 import urllib.request
 from contextlib import contextmanager
 
@@ -50,6 +51,17 @@ class Namespace:
 
     def secret(self, name, values):
         self.apply({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values})
+
+    def user(self, name, folder, *role):
+        """The environment of a service account that has only this role here, and no keys for any store."""
+        self.kubectl("create", "serviceaccount", name)
+        self.kubectl("create", "rolebinding", name, *role, f"--serviceaccount={self.name}:{name}")
+        config = json.loads(self.kubectl("config", "view", "--minify", "--flatten", "-o", "json").stdout)
+        config["users"][0]["user"] = {"token": self.kubectl("create", "token", name).stdout.strip()}
+        config["contexts"][0]["context"]["namespace"] = self.name
+        (folder / name).write_text(json.dumps(config))
+        variables = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
+        return variables | {"KUBECONFIG": str(folder / name), "HOME": str(folder), "AWS_EC2_METADATA_DISABLED": "true"}
 
     def claim(self, name):
         """Makes a PersistentVolumeClaim, and gives the folder that it holds."""

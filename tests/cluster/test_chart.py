@@ -13,6 +13,8 @@ from tests.cluster.access import CHART, KEYS, SYSTEM
 from tests.cluster.resources import instant, training
 from tests.cluster.rig.node import pid_of
 from tests.cluster.rig.places import HOME, NODE_IP, S3_ENDPOINT, run
+from tests.support.command import apodotiko
+from tests.support.instant_client import HEADER
 from tests.support.manual import blocks
 from tests.support.processes import until
 from tests.support.servers import StoreGate, http_server
@@ -43,6 +45,7 @@ def test_a_training_goes_on_through_an_upgrade_and_survives_an_uninstall(platfor
         run("helm", "uninstall", "apodotiko", "-n", SYSTEM, "--wait")
         until(lambda: not platform.operators(), "the operator to go")
         assert len(space.all("ft,flc")) == 2
+        assert "no operator is running" in apodotiko("status", "t", "-n", space.name).stdout
     finally:
         platform.install()
     space.await_rounds()
@@ -50,7 +53,6 @@ def test_a_training_goes_on_through_an_upgrade_and_survives_an_uninstall(platfor
     assert (state.reason, state.totals.failures) == ("TargetReached", 0)
 
 
-@pytest.mark.full
 def test_the_second_replica_takes_over_from_a_frozen_leader(platform, space):
     """Once the first thaws, two operators drive the same training until the checkpoint fences it."""
     with platform.configured(replicas=2):
@@ -69,7 +71,7 @@ def test_the_second_replica_takes_over_from_a_frozen_leader(platform, space):
         space.finish(maxRounds=1)
 
 
-def test_a_first_install_with_the_trial_store_in_named_namespaces(platform, namespaces):
+def test_a_first_install_with_the_trial_store_in_named_namespaces(platform, namespaces, tmp_path):
     served, other = namespaces(), namespaces()
     platform.system.kubectl("delete", "--ignore-not-found", "pvc/apodotiko-store", f"pv/{SYSTEM}-apodotiko-store")
     shutil.rmtree(HOME / "volumes" / f"{SYSTEM}-apodotiko-store", ignore_errors=True)
@@ -81,6 +83,13 @@ def test_a_first_install_with_the_trial_store_in_named_namespaces(platform, name
         assert served.await_phase()["modelUrl"].startswith(f"s3://apodotiko/{served.name}/t/")
         assert other.status() == {}
         assert can(served, OPERATOR, "get", "secrets") and not can(other, OPERATOR, "get", "secrets")
+        tenant = served.user("tenant", tmp_path, "--clusterrole=edit")
+        served.kubectl("delete", "ft", "t")
+        apodotiko("model", "get", "t", "--out", tmp_path / "model", env=tenant)
+        assert (tmp_path / "model").read_bytes().startswith(HEADER.encode())
+        assert "honours conditional writes" in apodotiko("doctor", env=tenant).stdout
+        user = f"system:serviceaccount:{served.name}:tenant"
+        assert not can(platform.system, user, "create", "pods", "--subresource=portforward")
         keys = platform.system.get("secret", "apodotiko-store")["data"]
         platform.install(**values)
         assert platform.system.get("secret", "apodotiko-store")["data"] == keys
@@ -113,6 +122,8 @@ def test_roles(platform, space):
     assert can(space, "editer", "get", "ft")
     assert not can(space, "viewer", "create", "ft")
     assert not can(space, "editer", "patch", "ft", "--subresource=status")
+    assert can(space, "viewer", "get", "tasklogs")
+    assert not can(space, "editer", "patch", "tasklogs")
     for action in (
         "list secrets",
         "deletecollection secrets",
@@ -158,6 +169,34 @@ def test_only_an_operator_for_named_namespaces_may_look_them_up(namespaces, verb
     rendered = run("helm", "template", CHART, "-f", "-", input=json.dumps({"namespaces": namespaces})).stdout
     rules = [rule for it in yaml.safe_load_all(rendered) if it and it["kind"] == "ClusterRole" for rule in it["rules"]]
     assert [rule["verbs"] for rule in rules if "namespaces" in rule["resources"]] == verbs
+
+
+def rendered(chart=CHART, **values):
+    text = run("helm", "template", "apodotiko", chart, "-f", "-", input=json.dumps(values)).stdout
+    return {(it["kind"], it["metadata"]["name"]): it for it in yaml.safe_load_all(text) if it}
+
+
+@pytest.mark.parametrize("own", ["", "platform-critical"])
+def test_the_operator_has_a_priority_class(own):
+    made = rendered(priorityClassName=own)
+    assert made["Deployment", "apodotiko"]["spec"]["template"]["spec"]["priorityClassName"] == (own or "apodotiko")
+    assert (("PriorityClass", "apodotiko") in made) == (not own)
+
+
+def test_the_budget_lets_a_drain_evict_the_only_replica(platform):
+    def budget():
+        status = platform.system.get("pdb", "apodotiko")["status"]
+        return status["expectedPods"], status["disruptionsAllowed"]
+
+    until(lambda: budget() == (1, 1), lambda: f"one of one pods to be evictable, and not {budget()}", 20)
+
+
+def test_values_that_an_upgrade_with_reuse_values_lacks_have_their_defaults(tmp_path):
+    chart, values = shutil.copytree(CHART, tmp_path / "chart"), yaml.safe_load((CHART / "values.yaml").read_text())
+    for name in ("userGroups", "priorityClassName", "maxClientsPerNamespace", "maxTrainingsPerNamespace"):
+        del values[name]
+    (chart / "values.yaml").write_text(yaml.safe_dump(values))
+    assert rendered(chart) == rendered()
 
 
 def test_the_docs_values_render():

@@ -8,7 +8,8 @@ from tests.support.own_data import write_wines
 
 
 def test_a_training_on_a_cluster_is_described(space, tmp_path):
-    write_wines(space.claim("wines"), ["t-c-0", "t-c-1"])
+    write_wines(folder := space.claim("wines"), ["t-c-0", "t-c-1"])
+    (folder / "t-c-0" / "jane-doe.txt").touch()
     template = {
         "volumes": [{"name": "data", "persistentVolumeClaim": {"claimName": "wines"}}],
         "volumeMounts": [{"name": "data", "mountPath": "/data", "readOnly": True}],
@@ -16,11 +17,14 @@ def test_a_training_on_a_cluster_is_described(space, tmp_path):
     spec = {"task": "table", "config": {"target": "cultivar"}, "stop": {"maxRounds": 1}}
     space.apply(training(clients=2, template=template, **spec))
     space.finish()
+    tenant = space.user("tenant", tmp_path, "--clusterrole=edit")
     options = "--cluster", "-n", space.name, "--out", tmp_path / "page.html", "-o", "json"
-    description = json.loads(apodotiko("describe", "t", *options).stdout)
+    description = json.loads(apodotiko("describe", "t", *options, env=tenant).stdout)
     assert description["sites"] == {"t-c-0": {"rows": 65}, "t-c-1": {"rows": 89}}
     cultivar, *others = description["columns"]
     assert [sorted(it["values"]) for it in cultivar["sites"].values()] == [["a", "b"], ["a", "b", "c"]]
     assert any((it["column"], it["about"]) == ("cultivar", "values") for it in description["differences"])
     assert (tmp_path / "page.html").read_text().count("<svg") == 1 + len(others)
+    assert any("jane-doe.txt" in warning for warning in description["warnings"])
+    assert "jane-doe" not in json.dumps(space.all("ft,flc,events"))
     assert "has no FederatedTraining absent" in apodotiko("describe", "absent", *options, code=2).stderr

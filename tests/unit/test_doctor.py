@@ -2,26 +2,36 @@
 
 import asyncio
 import json
+import random
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from apodotiko_operator.inspection import diagnose
+from apodotiko_operator.inspection.doctor import diagnose
 from apodotiko_operator.kube import Kube, KubeError
 from apodotiko_operator.settings import VARIABLE
+from tests.support.virtual_time import VirtualLoop
 
 NOT_PULLED = {"name": "operator", "image": "typo/operator", "state": {"waiting": {"reason": "ImagePullBackOff"}}}
 UNBOUND = {"type": "PodScheduled", "status": "False", "message": "pod has unbound immediate PersistentVolumeClaims"}
 
 
 class Installation(Kube):
-    def __init__(self, broken, trainings=(), **settings):
+    def __init__(self, broken, trainings=(), lease=dict, is_tenant=False, **settings):
         """`broken` holds the status of the pod of each component that is not ready."""
         self._broken, self._trainings = broken, list(trainings)
+        self._lease, self._is_tenant = lease, is_tenant
         self._settings = json.dumps({"clientImage": "c", "aggregatorImage": "a"} | settings)
 
     async def request(self, method, path, body=None, patch="", **query):
         plural, component = path.rpartition("/")[2], query.get("labelSelector", "").rpartition("=")[2]
+        if plural == "apodotiko-installation":
+            found = {"namespace": "system", "name": "op", "store": {}, "storeSecretName": "", "hasTrialStore": False}
+            return {"metadata": {"annotations": {"apodotiko.dev/installation": json.dumps(found)}}}
+        if "/leases/" in path:
+            return {"spec": self._lease()}
+        if self._is_tenant and plural in ("deployments", "pods", "nodes"):
+            raise KubeError(403, "forbidden")
         metadata = {"name": component, "namespace": "system", "uid": "u", "resourceVersion": "1"}
         spec = {"containers": [{"env": [{"name": VARIABLE, "value": self._settings}]}]}
         ready = {"readyReplicas": int(component not in self._broken)}
@@ -38,7 +48,33 @@ class Installation(Kube):
 
 
 def findings(kube):
-    return {it.check: it.message for it in asyncio.run(diagnose(kube, "default", None))}
+    with asyncio.Runner(loop_factory=lambda: VirtualLoop(random.Random(0))) as runner:
+        return {it.check: it.message for it in runner.run(diagnose(kube, "default", None))}
+
+
+def lease(seconds_ago, holder="pod", is_renewed=False):
+    began = datetime.now(UTC) - timedelta(seconds=seconds_ago)
+
+    def spec():
+        renewed = began + timedelta(seconds=is_renewed * (asyncio.get_running_loop().time() // 2 * 2))
+        return {"holderIdentity": holder, "renewTime": renewed.isoformat(), "leaseDurationSeconds": 20}
+
+    return spec
+
+
+@pytest.mark.parametrize("is_tenant", [False, True])
+@pytest.mark.parametrize(
+    ("spec", "said"),
+    [
+        (lease(0, is_renewed=True), "system/op is running"),
+        (lease(3600, is_renewed=True), "system/op is running"),  # This machine's clock is an hour ahead.
+        (lease(60), "no operator is running: none has led since"),
+        (lease(0, holder=None), "no operator is running: none has led since"),
+        (dict, "no operator is running: none has led yet"),
+    ],
+)
+def test_the_lease_says_whether_an_operator_runs(spec, said, is_tenant):
+    assert findings(Installation({}, lease=spec, is_tenant=is_tenant))["Operator"].startswith(said)
 
 
 @pytest.mark.parametrize(

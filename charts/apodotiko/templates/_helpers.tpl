@@ -25,14 +25,24 @@ app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
 {{ ternary $trial .Values.store.secretName .Values.store.trial.enabled }}
 {{- end }}
 
-{{- define "apodotiko.settings" -}}
+{{- define "apodotiko.priorityClass" -}}
+{{ .Values.priorityClassName | default (include "apodotiko.name" .) }}
+{{- end }}
+
+{{- define "apodotiko.store" -}}
 {{- $store := omit .Values.store "secretName" "trial" -}}
 {{- if .Values.store.trial.enabled -}}
 {{- if .Values.store.url }}{{ fail "store.url: set it or store.trial.enabled, not both" }}{{ end -}}
 {{- $_ := set $store "url" "s3://apodotiko" -}}
 {{- $_ := set $store "endpoint" (printf "http://%s-store.%s.svc:8333" (include "apodotiko.name" .) .Release.Namespace) -}}
 {{- $_ := set $store "createBucket" true -}}
+{{- else if .Values.store.secretName -}}
+{{- $_ := set $store "keysFolder" "/etc/apodotiko/store" -}}
 {{- end -}}
+{{- toJson $store -}}
+{{- end }}
+
+{{- define "apodotiko.settings" -}}
 {{- $gateway := dict -}}
 {{- if (.Values.gateway).url -}}
 {{- $name := include "apodotiko.name" . -}}
@@ -45,7 +55,7 @@ app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
   "aggregatorImage" (include "apodotiko.image" (list . "aggregator"))
   "imagePullSecrets" .Values.images.pullSecrets
   "namespaces" .Values.namespaces
-  "store" $store
+  "store" (include "apodotiko.store" . | fromJson)
   "runtime" (.Values.runtime | default "auto")
   "allowedVolumeTypes" (.Values.allowedVolumeTypes | default list)
   "allowedHosts" .Values.allowedHosts

@@ -1,3 +1,4 @@
+{{- $keysFolder := (include "apodotiko.store" . | fromJson).keysFolder }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -14,6 +15,7 @@ spec:
     spec:
       serviceAccountName: {{ include "apodotiko.name" . }}
       enableServiceLinks: false
+      priorityClassName: {{ include "apodotiko.priorityClass" . | quote }}
       imagePullSecrets: {{ toJson .Values.images.pullSecrets }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
       tolerations: {{ toJson .Values.tolerations }}
@@ -35,19 +37,17 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: POD_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
-            {{- with include "apodotiko.storeSecret" . }}
-            - name: AWS_ACCESS_KEY_ID
-              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: AWS_ACCESS_KEY_ID}}
-            - name: AWS_SECRET_ACCESS_KEY
-              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: AWS_SECRET_ACCESS_KEY}}
-            - name: AWS_SESSION_TOKEN
-              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: AWS_SESSION_TOKEN, optional: true}}
-            - name: APODOTIKO_STORE_CA
-              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: ca.crt, optional: true}}
+            {{- if .Values.store.trial.enabled }}
+            {{- /* The trial store reads its keys only as it starts, so the operator must not follow a change. */}}
+            {{- range list "AWS_ACCESS_KEY_ID" "AWS_SECRET_ACCESS_KEY" }}
+            - name: {{ . }}
+              valueFrom: {secretKeyRef: {name: {{ include "apodotiko.storeSecret" $ | quote }}, key: {{ . }}}}
+            {{- end }}
             {{- end }}
             {{- with .Values.env }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
             - {name: metrics, containerPort: 8080}
+            - {name: desk, containerPort: 10250}
             {{- if (.Values.gateway).url }}
             - {name: gateway, containerPort: 8443}
             {{- end }}
@@ -63,8 +63,14 @@ spec:
           securityContext: {{- include "apodotiko.restricted" . | nindent 12 }}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
+            {{- with $keysFolder }}
+            - {name: store, mountPath: {{ . }}, readOnly: true}
+            {{- end }}
       volumes:
         - {name: tmp, emptyDir: {}}
+        {{- if $keysFolder }}
+        - {name: store, secret: {secretName: {{ quote .Values.store.secretName }}}}
+        {{- end }}
 ---
 apiVersion: v1
 kind: Service
@@ -76,3 +82,4 @@ spec:
   selector: {{- include "apodotiko.selector" (list . "operator") | nindent 4 }}
   ports:
     - {name: metrics, port: 8080, targetPort: metrics}
+    - {name: desk, port: 10250, targetPort: desk}

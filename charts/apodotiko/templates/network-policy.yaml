@@ -14,6 +14,8 @@ spec:
       {{- with .Values.networkPolicy.metricsFrom }}
       from: {{ toJson . }}
       {{- end }}
+    # The API server calls here, and no selector can name it. A call carries nothing but the name of a Secret.
+    - ports: [{port: desk, protocol: TCP}]
     {{- if (.Values.gateway).url }}
     - ports: [{port: gateway, protocol: TCP}]
       {{- with .Values.networkPolicy.gatewayFrom }}

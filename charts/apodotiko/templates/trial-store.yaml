@@ -54,6 +54,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      priorityClassName: {{ include "apodotiko.priorityClass" . | quote }}
       imagePullSecrets: {{ toJson .Values.images.pullSecrets }}
       securityContext: {runAsUser: 1000, runAsGroup: 1000, fsGroup: 1000}
       containers:

@@ -1,19 +1,15 @@
-"""What the commands `status`, `model get`, `describe` and `doctor` read from a cluster, with the user's own rights."""
+"""The checks of `apodotiko doctor`."""
 
-import asyncio
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
-from apodotiko.errors import ApodotikoError, Finding, InputError, StoreError
+from apodotiko.errors import ApodotikoError, Finding, StoreError
 from apodotiko.json_type import Json
 from apodotiko.resources.crd import definitions
-from apodotiko.resources.problems import validated
-from apodotiko.resources.training import FederatedTraining
-from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko.wire import shards
+from apodotiko_operator.desk.messages import Probe
+from apodotiko_operator.inspection.asking import UnansweredError, ask
+from apodotiko_operator.inspection.installation import NoOperatorError, find_installation, require_leader
+from apodotiko_operator.inspection.stores import Stores
 from apodotiko_operator.kube import PODS, TRAININGS, Kind, Kube, KubeError
 from apodotiko_operator.pod_status import seen_pod
 from apodotiko_operator.problems import condition
@@ -30,60 +26,17 @@ _OPERATOR = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=operat
 _TRIAL_STORE = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=store"
 
 
-async def read_training(kube: Kube, namespace: str, name: str) -> Json:
-    body = await kube.get(TRAININGS, namespace, name)
-    if body is None:
-        raise InputError(f"the namespace {namespace} has no FederatedTraining {name}")
-    return body
-
-
-async def store_access(kube: Kube, training: Json, endpoint: str | None) -> S3Access:
-    if own := validated(FederatedTraining, training).spec.store:
-        values = await kube.secret(training["metadata"]["namespace"], own.secret_name or "-") or {}
-        keys = values.get("AWS_ACCESS_KEY_ID"), values.get("AWS_SECRET_ACCESS_KEY")
-        reachable, token = endpoint or own.public_endpoint or own.endpoint, values.get("AWS_SESSION_TOKEN")
-        return S3Access(reachable, None, own.region, *keys, values.get("ca.crt"), session_token=token)
-    try:
-        return (await _platform(kube, await _operator(kube), endpoint))[1]
-    except KubeError as error:
-        if error.status != 403:
-            raise
-        return S3Access(endpoint)  # This user may not read the platform's Secret, and brings credentials.
-
-
-@contextmanager
-def reached(url: str, access: S3Access) -> Iterator[S3Store]:
-    """The store, whose errors say how to reach it from outside the cluster."""
-    try:
-        yield S3Store(url, access)
-    except StoreError as error:
-        raise StoreError(f"{error}; if the store is inside the cluster, forward its port and give --endpoint") from None
-
-
-async def download_model(kube: Kube, namespace: str, name: str, target: Path, endpoint: str | None) -> Json:
-    """A model in shards goes into a folder that is named as `target`, less any `.safetensors`."""
-    body = await read_training(kube, namespace, name)
-    if not (url := body.get("status", {}).get("modelUrl")):
-        raise ApodotikoError(f"{name} has no model yet")
-    folder, _, key = url.rpartition("/")
-    with reached(folder, await store_access(kube, body, endpoint)) as store:
-        if shards.is_index(key):
-            target = target.parent / target.name.removesuffix(".safetensors") / key
-            for shard in shards.files_in((await asyncio.to_thread(store.read, key))[0], url):
-                await asyncio.to_thread(store.download, shard, target.parent / shard)
-        await asyncio.to_thread(store.download, key, target)
-    return dict(body["status"], savedTo=str(target))
-
-
 async def diagnose(kube: Kube, namespace: str, endpoint: str | None) -> list[Finding]:
     """`namespace` is where to look for stalled trainings, for a user who may not look everywhere."""
+    stores = Stores(kube, namespace, endpoint)
     await kube.request("GET", "/version")
     checks = {"CRDs": _crds, "Operator": _running, "Runtime": _runtime}
     with suppress(ApodotikoError):  # Then Operator says what is wrong.
         if await _runs_on_knative(kube):
             checks |= {"Knative": _knative, "Knative flags": _flags, "Knative networking": _networking}
+    checks |= {"HAMi": _hami, "Store": lambda kube: _store(stores, has_endpoint=bool(endpoint))}
     findings = []
-    for name, check in (checks | {"HAMi": _hami, "Store": lambda kube: _store(kube, endpoint)}).items():
+    for name, check in checks.items():
         try:
             warning, message = await check(kube)
             findings.append(Finding(name, "warning" if warning else "ok", message))
@@ -111,9 +64,7 @@ async def _stalls(kube: Kube, namespace: str) -> list[Finding]:
         if error.status != 403:
             raise
         trainings = await listed(namespace)
-    served: list[str] = []
-    with suppress(ApodotikoError):  # Then Operator says what is wrong.
-        served = _settings(await _operator(kube)).namespaces
+    served = await _served(kube)
     stalls = [
         Finding("Training {namespace}/{name}".format(**body["metadata"]), "warning", why)
         for body in trainings
@@ -151,25 +102,28 @@ def _spec_fields(crd: Json) -> set[str]:
 async def _operator(kube: Kube) -> Json:
     deployments = (await kube.request("GET", _DEPLOYMENTS.path(None), labelSelector=_OPERATOR))["items"]
     if not deployments:
-        raise ApodotikoError("the operator is not installed; install the Helm chart")
+        raise NoOperatorError("the Helm chart is not installed; install it")
     return dict(deployments[0])
 
 
 async def _running(kube: Kube) -> tuple[bool, str]:
-    deployment = await _operator(kube)
-    await _require_ready(kube, deployment, _OPERATOR)
-    return False, "{namespace}/{name} is ready".format(**deployment["metadata"])
+    with suppress(KubeError):  # This user may not see the Deployment, and the Lease says enough.
+        if why := await _why_not_ready(kube, await _operator(kube), _OPERATOR):
+            raise NoOperatorError(why)
+    installation = await find_installation(kube)
+    await require_leader(kube, installation)
+    return False, f"{installation.namespace}/{installation.name} is running"
 
 
-async def _require_ready(kube: Kube, deployment: Json, labels: str) -> None:
+async def _why_not_ready(kube: Kube, deployment: Json, labels: str) -> str | None:
     if deployment["status"].get("readyReplicas"):
-        return
+        return None
     causes = [condition(deployment, "ReplicaFailure").get("message")]
     with suppress(KubeError):  # This user may not see the pods.
         pods = await kube.request("GET", PODS.path(deployment["metadata"]["namespace"]), labelSelector=labels)
         causes += [problem.message for pod in pods["items"] if (problem := seen_pod(pod).problem)]
     message = "the Deployment {namespace}/{name} has no ready replica".format(**deployment["metadata"])
-    raise ApodotikoError(": ".join([message, *filter(None, causes)][:2]))
+    return ": ".join([message, *filter(None, causes)][:2])
 
 
 def _settings(operator: Json) -> Settings:
@@ -221,34 +175,33 @@ async def _hami(kube: Kube) -> tuple[bool, str]:
     return True, f"HAMi manages no node, so gpu.fraction cannot run; {whole} nodes offer whole GPUs"
 
 
-async def _store(kube: Kube, endpoint: str | None) -> tuple[bool, str]:
-    operator = await _operator(kube)
-    beside = _DEPLOYMENTS.path(operator["metadata"]["namespace"])
-    for trial in (await kube.request("GET", beside, labelSelector=_TRIAL_STORE))["items"]:
-        await _require_ready(kube, trial, _TRIAL_STORE)
-    settings, access = await _platform(kube, operator, endpoint)
-    if not settings.store.url:
+async def _store(stores: Stores, has_endpoint: bool) -> tuple[bool, str]:
+    """As the operator reaches it, or with an endpoint, as this machine does."""
+    kube, installation = stores.kube, await find_installation(stores.kube)
+    with suppress(KubeError):  # This user may not see the Deployment, and the probe says enough.
+        beside = _DEPLOYMENTS.path(installation.namespace)
+        for trial in (await kube.request("GET", beside, labelSelector=_TRIAL_STORE))["items"]:
+            if why := await _why_not_ready(kube, trial, _TRIAL_STORE):
+                raise StoreError(why)
+    if not installation.store.url:
         return True, "the platform has no store, so every training must name its own"
-    store = S3Store(f"{settings.store.url.rstrip('/')}/_doctor-{secrets.token_hex(4)}", access)
     try:
-        if settings.store.create_bucket:
-            await asyncio.to_thread(store.create_bucket)
-        await asyncio.to_thread(store.probe)
-    except StoreError as error:
-        if error.reason == "StoreUnavailable" and ".svc" in (access.endpoint or ""):
-            return True, "not checked: the store is inside the cluster; forward its port and give --endpoint"
-        raise
-    return False, f"{settings.store.url} honours conditional writes"
+        if has_endpoint:
+            await stores.answer_with_keys(installation, Probe())
+        else:
+            await ask(kube, installation, await _served_namespace(kube, stores.namespace), Probe())
+    except UnansweredError as error:
+        return True, f"not checked: {error}"
+    return False, f"{installation.store.url} honours conditional writes"
 
 
-async def _platform(kube: Kube, deployment: Json, endpoint: str | None) -> tuple[Settings, S3Access]:
-    environment: dict[str, str] = {}
-    for variable in deployment["spec"]["template"]["spec"]["containers"][0]["env"]:
-        if reference := variable.get("valueFrom", {}).get("secretKeyRef"):
-            values = await kube.secret(deployment["metadata"]["namespace"], reference["name"]) or {}
-            environment |= {variable["name"]: values[reference["key"]]} if reference["key"] in values else {}
-        elif "value" in variable:
-            environment[variable["name"]] = variable["value"]
-    settings = parse_settings(environment.get(VARIABLE))
-    reachable = endpoint or settings.store.public_endpoint or settings.store.endpoint
-    return settings, settings.store.model_copy(update={"endpoint": reachable}).access(environment)
+async def _served_namespace(kube: Kube, wanted: str) -> str:
+    served = await _served(kube)
+    return served[0] if served and wanted not in served else wanted
+
+
+async def _served(kube: Kube) -> list[str]:
+    """Empty for all, and for a user who may not know."""
+    with suppress(ApodotikoError):  # Then Operator says what is wrong.
+        return _settings(await _operator(kube)).namespaces
+    return []

@@ -1,0 +1,72 @@
+"""Finds a training's run and downloads its model, also once the training has been deleted."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from apodotiko.driver.formats import read_checkpoint
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.json_type import Json
+from apodotiko.store import layout
+from apodotiko.store.interface import Store
+from apodotiko.wire import shards
+from apodotiko_operator.inspection.stores import Stores
+from apodotiko_operator.kube import TRAININGS
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    path: Path
+    round: int
+    phase: str
+
+
+def _store_url(training: Json) -> str:
+    return str(training.get("status", {}).get("storeUrl", ""))
+
+
+async def find_run(stores: Stores, name: str, id: str | None = None) -> tuple[str, Json | None]:
+    """The run's URL, and its training if that exists. `id` may be the start of a run's id."""
+    training = await stores.kube.get(TRAININGS, stores.namespace, name)
+    if training and not id:
+        if not (url := _store_url(training)):
+            raise ApodotikoError(f"{name} has not begun; see why with: apodotiko status {name}")
+        return url, training
+    runs = [run for run in await stores.runs(name) if run.id.startswith(id or "")]
+    if len(runs) > 1:
+        raise InputError(f"--run: {name} has {len(runs)} stored runs; choose from {', '.join(it.id for it in runs)}")
+    if not runs:
+        absent = f"run {id} of {name}" if id else f"FederatedTraining {name}, and no stored run of that name"
+        raise InputError(f"the namespace {stores.namespace} has no {absent}; see: apodotiko model list")
+    return runs[0].url, None
+
+
+async def list_models(stores: Stores, name: str) -> list[Json]:
+    runs = await stores.runs(name)
+    pages = stores.kube.pages(TRAININGS, stores.namespace)
+    users = {_store_url(it): it["metadata"]["name"] async for page in pages for it in page["items"]}
+    return [
+        {"name": run.name, "run": run.id, "writtenAt": f"{run.written_at:%Y-%m-%dT%H:%M:%SZ}"}
+        | {"published": run.is_published, "training": users.get(run.url), "storeUrl": run.url}
+        for run in runs
+    ]
+
+
+async def download_model(stores: Stores, name: str, id: str | None, target: Path) -> SavedModel:
+    return await stores.read(*await find_run(stores, name, id), lambda store: save_model(store, name, target))
+
+
+def save_model(store: Store, name: str, target: Path) -> SavedModel:
+    """A model in shards goes into a folder that is named as `target`, less any `.safetensors`."""
+    stored = read_checkpoint(store)
+    if stored is None:
+        raise ApodotikoError(f"{name} has no model, since {store.location()} holds no checkpoint")
+    state = stored[0].state
+    if (model := state.best.model if state.best else state.model) is None:
+        raise ApodotikoError(f"{name} has no model yet")
+    *parts, key = layout.published_keys(state) if state.phase == "Succeeded" else [layout.model(model.id)]
+    if shards.is_index(key):
+        target = target.parent / target.name.removesuffix(".safetensors") / key
+    for shard in parts:
+        store.download(shard, target.parent / shard)
+    store.download(key, target)
+    return SavedModel(target, model.round, state.phase)

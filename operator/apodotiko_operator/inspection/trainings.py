@@ -1,0 +1,44 @@
+"""A training as its user may see it."""
+
+from dataclasses import dataclass
+
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.json_type import Json
+from apodotiko_operator.inspection.installation import find_installation, require_leader
+from apodotiko_operator.kube import TRAININGS, Kube, KubeError, key_of
+from apodotiko_operator.status import ENDED
+from apodotiko_operator.task_log import Entry, read_entries
+
+
+@dataclass(frozen=True)
+class Sighting:
+    status: Json
+    task_log: list[Entry] | None
+    """None for a user who may not read it."""
+    operator_problem: str | None
+
+
+async def see_training(kube: Kube, namespace: str, name: str) -> Sighting:
+    body = await kube.get(TRAININGS, namespace, name)
+    if body is None:
+        raise InputError(f"the namespace {namespace} has no FederatedTraining {name}")
+    status = body.get("status", {})
+    problem = None if status.get("phase") in ENDED else await _operator_problem(kube)
+    return Sighting(status, await task_log_of(kube, body), problem)
+
+
+async def task_log_of(kube: Kube, training: Json) -> list[Entry] | None:
+    try:
+        return await read_entries(kube, *key_of(training), training["metadata"]["uid"])
+    except KubeError as error:
+        if error.status != 403:
+            raise
+        return None
+
+
+async def _operator_problem(kube: Kube) -> str | None:
+    try:
+        await require_leader(kube, await find_installation(kube))
+    except ApodotikoError as error:
+        return str(error)
+    return None
