@@ -96,7 +96,7 @@ def test_a_first_install_with_the_trial_store_in_named_namespaces(platform, name
 
 
 @pytest.mark.full
-def test_a_private_ca_and_a_separate_public_endpoint(platform, space):
+def test_a_private_ca_and_a_separate_public_endpoint(platform, space, tmp_path):
     authority, gate = trustme.CA(), StoreGate(S3_ENDPOINT)
     certificate = authority.issue_cert(NODE_IP)
     platform.system.secret("private", KEYS | {"ca.crt": authority.cert_pem.bytes().decode()})
@@ -111,6 +111,8 @@ def test_a_private_ca_and_a_separate_public_endpoint(platform, space):
         with platform.configured(store=store):
             space.apply(instant())
             space.finish()
+            tenant = space.user("tenant", tmp_path, "--clusterrole=edit")
+            apodotiko("model", "get", "t", "--out", tmp_path / "model", env=tenant)
     assert outside.seen and all("X-Amz-Signature" in path for _, path in outside.seen)
     assert inside.seen and not any("X-Amz-Signature" in path or ".safetensors" in path for _, path in inside.seen)
 
@@ -128,7 +130,7 @@ def test_roles(platform, space):
         "list secrets",
         "deletecollection secrets",
         "create pods --subresource=exec",
-        "delete ft",
+        "create ft",
         "create rolebindings",
     ):
         assert not can(space, OPERATOR, *action.split()), action
