@@ -22,7 +22,6 @@ Name = Annotated[str, typer.Argument(metavar="NAME", help="A FederatedTraining."
 Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="Default: the context's.")]
 KubeContext = Annotated[str | None, typer.Option("--context", help="A context of the kubeconfig.")]
 Endpoint = Annotated[str | None, typer.Option(metavar="URL", help="The S3 server as this machine reaches it.")]
-Run = Annotated[str | None, typer.Option(metavar="ID", help="A stored run, as `model list` shows it, or its start.")]
 _WATCH_SECONDS = 1
 _ERRORS_SHOWN = 3
 
@@ -102,7 +101,7 @@ def list_(
 )
 def get(
     name: Annotated[str, typer.Argument(metavar="NAME", help="A FederatedTraining, which may have been deleted.")],
-    run: Run = None,
+    run: Annotated[str | None, typer.Option(metavar="ID", help="A run that `model list` shows, or its start.")] = None,
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to save it. Shards go into a folder of this name.")
     ] = Path("model.safetensors"),

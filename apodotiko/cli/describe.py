@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apodotiko.cli.cluster import Endpoint, KubeContext, Namespace, Run
+from apodotiko.cli.cluster import Endpoint, KubeContext, Namespace
 from apodotiko.cli.options import DataDir, Format, GatewayDir, ListenOn, Output, Workers, examples, show, write_whole
 from apodotiko.errors import ApodotikoError, InputError, presentable
 from apodotiko.plugins import require_module
@@ -39,7 +39,6 @@ def describe(
     namespace: Namespace = None,
     context: KubeContext = None,
     endpoint: Endpoint = None,
-    run: Run = None,
     output: Output = Format.text,
 ) -> None:
     """Show statistics of the clients' data, by site and overall, and where the sites differ. Nothing is trained."""
@@ -54,13 +53,13 @@ def describe(
         require_module("matplotlib")
         if out.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--out: {out} must end in .html")
-    if not cluster and (namespace or context or endpoint or run):
-        raise InputError("--namespace, --context, --endpoint and --run are for a training on a cluster; add --cluster")
+    if not cluster and (namespace or context or endpoint):
+        raise InputError("--namespace, --context and --endpoint are for a training on a cluster; add --cluster")
     is_stored = cluster or Path(source).is_dir()
     if is_stored and (data_dir or workers or listen or gateway_dir):
         raise InputError("--data-dir, --workers, --listen and --gateway-dir are for a training's file")
     if cluster:
-        surveys = asyncio.run(_on_cluster(source, run, namespace, context, endpoint))
+        surveys = asyncio.run(_on_cluster(source, namespace, context, endpoint))
     elif is_stored:
         surveys = stored_surveys(store_in(Path(source)))
     else:
@@ -79,20 +78,17 @@ def describe(
     raise typer.Exit(surveys.failure is not None)
 
 
-async def _on_cluster(
-    name: str, run: str | None, namespace: str | None, context: str | None, endpoint: str | None
-) -> "Surveys":
+async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
     from apodotiko.description.surveys import stored_surveys
-    from apodotiko_operator.inspection.models import find_run
     from apodotiko_operator.inspection.stores import Stores
-    from apodotiko_operator.inspection.trainings import task_log_of
+    from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
     from apodotiko_operator.kube import connect, current_namespace
 
     async with connect(context) as kube:
         stores = Stores(kube, namespace or current_namespace(context), endpoint)
-        url, training = await find_run(stores, name, run)
-        surveys = await stores.read(url, training, stored_surveys)
-        _add_task_text(surveys, (training and await task_log_of(kube, training)) or [])
+        training = await read_training(kube, stores.namespace, name)
+        surveys = await stores.read(run_url(training), training, stored_surveys)
+        _add_task_text(surveys, await task_log_of(kube, training) or [])
     return surveys
 
 

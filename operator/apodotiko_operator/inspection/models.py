@@ -10,6 +10,7 @@ from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.wire import shards
 from apodotiko_operator.inspection.stores import Stores
+from apodotiko_operator.inspection.trainings import run_url
 from apodotiko_operator.kube import TRAININGS
 
 
@@ -20,17 +21,11 @@ class SavedModel:
     phase: str
 
 
-def _store_url(training: Json) -> str:
-    return str(training.get("status", {}).get("storeUrl", ""))
-
-
-async def find_run(stores: Stores, name: str, id: str | None = None) -> tuple[str, Json | None]:
+async def _find_run(stores: Stores, name: str, id: str | None) -> tuple[str, Json | None]:
     """The run's URL, and its training if that exists. `id` may be the start of a run's id."""
     training = await stores.kube.get(TRAININGS, stores.namespace, name)
     if training and not id:
-        if not (url := _store_url(training)):
-            raise ApodotikoError(f"{name} has not begun; see why with: apodotiko status {name}")
-        return url, training
+        return run_url(training), training
     runs = [run for run in await stores.runs(name) if run.id.startswith(id or "")]
     if len(runs) > 1:
         raise InputError(f"--run: {name} has {len(runs)} stored runs; choose from {', '.join(it.id for it in runs)}")
@@ -43,7 +38,9 @@ async def find_run(stores: Stores, name: str, id: str | None = None) -> tuple[st
 async def list_models(stores: Stores, name: str) -> list[Json]:
     runs = await stores.runs(name)
     pages = stores.kube.pages(TRAININGS, stores.namespace)
-    users = {_store_url(it): it["metadata"]["name"] async for page in pages for it in page["items"]}
+    users = {
+        it.get("status", {}).get("storeUrl"): it["metadata"]["name"] async for page in pages for it in page["items"]
+    }
     return [
         {"name": run.name, "run": run.id, "writtenAt": f"{run.written_at:%Y-%m-%dT%H:%M:%SZ}"}
         | {"published": run.is_published, "training": users.get(run.url), "storeUrl": run.url}
@@ -52,10 +49,10 @@ async def list_models(stores: Stores, name: str) -> list[Json]:
 
 
 async def download_model(stores: Stores, name: str, id: str | None, target: Path) -> SavedModel:
-    return await stores.read(*await find_run(stores, name, id), lambda store: save_model(store, name, target))
+    return await stores.read(*await _find_run(stores, name, id), lambda store: _save_model(store, name, target))
 
 
-def save_model(store: Store, name: str, target: Path) -> SavedModel:
+def _save_model(store: Store, name: str, target: Path) -> SavedModel:
     """A model in shards goes into a folder that is named as `target`, less any `.safetensors`."""
     stored = read_checkpoint(store)
     if stored is None:

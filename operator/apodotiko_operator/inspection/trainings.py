@@ -18,10 +18,23 @@ class Sighting:
     operator_problem: str | None
 
 
-async def see_training(kube: Kube, namespace: str, name: str) -> Sighting:
+async def read_training(kube: Kube, namespace: str, name: str) -> Json:
     body = await kube.get(TRAININGS, namespace, name)
     if body is None:
         raise InputError(f"the namespace {namespace} has no FederatedTraining {name}")
+    return body
+
+
+def run_url(training: Json) -> str:
+    """After a restore, its name and id need not be the training's."""
+    name = training["metadata"]["name"]
+    if not (url := training.get("status", {}).get("storeUrl")):
+        raise ApodotikoError(f"{name} has not begun; see why with: apodotiko status {name}")
+    return str(url)
+
+
+async def see_training(kube: Kube, namespace: str, name: str) -> Sighting:
+    body = await read_training(kube, namespace, name)
     status = body.get("status", {})
     problem = None if status.get("phase") in ENDED else await _operator_problem(kube)
     return Sighting(status, await task_log_of(kube, body), problem)
