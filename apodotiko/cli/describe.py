@@ -13,6 +13,7 @@ from apodotiko.plugins import require_module
 
 if TYPE_CHECKING:
     from apodotiko.description.surveys import Surveys
+    from apodotiko_operator.task_log import Entry
 
 commands = typer.Typer()
 
@@ -79,13 +80,24 @@ def describe(
 
 async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
     from apodotiko.description.surveys import stored_surveys
-    from apodotiko_operator.inspection import reached, read_training, store_access
+    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
     from apodotiko_operator.kube import connect, current_namespace
 
     async with connect(context) as kube:
-        body = await read_training(kube, namespace or current_namespace(context), name)
-        if not (url := body.get("status", {}).get("storeUrl")):
-            raise ApodotikoError(f"{name} has not begun, so its clients are not surveyed yet")
-        access = await store_access(kube, body, endpoint)
-    with reached(url, access) as store:
-        return stored_surveys(store)
+        stores = Stores(kube, namespace or current_namespace(context), endpoint)
+        training = await read_training(kube, stores.namespace, name)
+        surveys = await stores.read(run_url(training), training, stored_surveys)
+        _add_task_text(surveys, await task_log_of(kube, training) or [])
+    return surveys
+
+
+def _add_task_text(surveys: "Surveys", entries: "list[Entry]") -> None:
+    """The store has only the fixed phrases that stand for it."""
+    first = [it for it in entries if it.action in ("survey", "initialize")]
+    surveys.warnings = [it.text for it in first if it.level == "warning"] or surveys.warnings
+    errors = {it.client: it.text for it in first if it.level == "error"}
+    surveys.silent |= {client: text for client, text in errors.items() if client in surveys.silent}
+    if surveys.failure and errors:
+        texts = "; ".join(f"{client}: {text}" if client else text for client, text in errors.items())
+        surveys.failure = presentable(f"{surveys.failure} ({texts})")

@@ -24,6 +24,7 @@ from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
 from apodotiko_operator.scheduling.routes import Route, Routes
+from apodotiko_operator.task_log import TaskLog
 
 _RECHECK_SECONDS = 2
 _POOL_SECONDS = 0.2
@@ -34,7 +35,7 @@ _USUAL_WAIT_SECONDS = 15
 class ClusterBackend:
     def __init__(self, context: Context, fleet: Fleet, journal: Journal, warn: Callable[[Problem], None]) -> None:
         self._context, self._fleet, self._journal, self._warn = context, fleet, journal, warn
-        self._routes = Routes(context, fleet)
+        self._routes, self._task_log = Routes(context, fleet), TaskLog(context.kube, fleet.training)
         self._calls: dict[int, Call] = {}
         self._taken: dict[int, Route] = {}
         """Where each open or cancelled call went."""
@@ -60,11 +61,18 @@ class ClusterBackend:
             needs_gpu = self._taken[invocation.id].template.resources.gpu is not None
             return request().model_copy(update={"needs_gpu": needs_gpu}).model_dump(mode="json")
 
+        async def answer() -> bytes:
+            content = await self._call(invocation.id, call, lambda: self._routes.to(client))
+            # Where there is no pod, a site's agent has decided what may leave.
+            return await self._task_log.screened(content, invocation, call.pod) if call.pod else content
+
         client, asked_at = invocation.client, asyncio.get_running_loop().time()
         is_long = invocation.action in ("fit", "compare")
         urgency = Urgency.FIT if is_long else Urgency.QUERY if client else Urgency.TRAINING
         call = Call(name, body, urgency, activity, self._warn, place=invocation.place)
-        reply = await reply_of(self._call(invocation.id, call, lambda: self._routes.to(client)))
+        reply = await reply_of(answer())
+        if call.last_words:
+            await self._task_log.keep_last_words(invocation, *call.last_words)
         if call.began_at is not None:
             key = self._fleet.namespace, self._fleet.training.metadata.name
             hardware = invocation.member.hardware if invocation.member else "evaluator"

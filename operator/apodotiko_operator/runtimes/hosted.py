@@ -314,6 +314,7 @@ class HostedRuntime(ABC):
         """Work starts again on a new pod. If it kills that one too, it has failed."""
         if pod and pod.ending is not None and not pod.is_leaving and not pod.is_disrupted:
             call.crashes += 1
+            call.last_words = (pod.name, pod.ending) if pod.ending != pod.plain_ending else call.last_words
             cause = pod.plain_ending or "its process ended"
             if call.crashes > 1:
                 raise CallError(f"its pod died twice: {cause}")

@@ -33,6 +33,8 @@ class Call:
     """How long its pod took to start, if this is that pod's first work."""
     began_at: float | None = None
     crashes: int = 0
+    last_words: tuple[str, str] | None = None
+    """The name of a pod that died at this work, and the last line of its log."""
     evictions: int = 0
     setback: Problem | None = None
     """Why it may never end, although it runs."""

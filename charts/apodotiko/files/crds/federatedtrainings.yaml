@@ -1767,6 +1767,12 @@ spec:
                 type: string
                 description: 'A safetensors model to start from: an s3:// URL in this training''s store, an https:// URL on
                   an allowed host, or on a laptop a path.'
+              continueFrom:
+                maxLength: 320
+                pattern: ^([a-z0-9][-a-z0-9.]*/[a-z0-9][-a-z0-9]*)$
+                type: string
+                description: 'On a cluster: a stored run of this namespace to go on with, as NAME/UID, the end of its status.storeUrl.
+                  A finished one trains on if stop differs.'
               store:
                 properties:
                   url:
@@ -1837,6 +1843,11 @@ spec:
                 - KeepModel
                 - DeleteAll
                 type: string
+              ttlSecondsAfterFinished:
+                maximum: 2147483647
+                minimum: 0
+                type: integer
+                description: 'On a cluster: the training is deleted this long after it has succeeded or failed. Default: never.'
               simulation:
                 properties:
                   workFactor:
@@ -1906,6 +1917,10 @@ spec:
               message: cannot change once the training exists; create a new training
               rule: has(self.initialModel) == has(oldSelf.initialModel) && (!has(self.initialModel) || self.initialModel ==
                 oldSelf.initialModel)
+            - fieldPath: .continueFrom
+              message: cannot change once the training exists; create a new training
+              rule: has(self.continueFrom) == has(oldSelf.continueFrom) && (!has(self.continueFrom) || self.continueFrom ==
+                oldSelf.continueFrom)
             - fieldPath: .store
               message: cannot change once the training exists; create a new training
               rule: has(self.store) == has(oldSelf.store) && (!has(self.store) || self.store == oldSelf.store)
@@ -1975,6 +1990,12 @@ spec:
               observedGeneration:
                 type: integer
                 description: The generation that this status describes.
+              startTime:
+                type: string
+                description: When this resource first took up its run.
+              completionTime:
+                type: string
+                description: When it succeeded or failed. spec.ttlSecondsAfterFinished counts from here.
               round:
                 type: integer
                 description: Rounds folded so far.
@@ -1992,6 +2013,9 @@ spec:
               storeUrl:
                 type: string
                 description: The folder that holds this training's objects.
+              commits:
+                type: integer
+                description: How often the checkpoint has been written. One that is older than this stalls the training.
               clients:
                 type: integer
                 description: Size of the fleet.
