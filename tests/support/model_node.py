@@ -53,9 +53,9 @@ class ModelNode:
                 conditions = [{"type": "PodScheduled", "status": "False", "message": said}]
                 self._cluster.put("pods", pod | {"status": {"conditions": conditions}})
 
-    def end(self, name, code, reason="Error"):
+    def end(self, name, code, reason="Error", message=""):
         if pod := self._cluster.resources.get(("pods", name)):
-            main = {"name": "main", "state": {"terminated": {"exitCode": code, "reason": reason}}}
+            main = {"name": "main", "state": {"terminated": {"exitCode": code, "reason": reason, "message": message}}}
             status = {"phase": "Failed" if code else "Succeeded", "containerStatuses": [main]}
             self._cluster.put("pods", pod | {"status": status})
             self._cluster.later(self.schedule)

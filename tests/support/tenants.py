@@ -55,17 +55,13 @@ class Cluster(ModelCluster):
         self.identity, self.events, self.asked, self.refusals = identity, [], {}, {}
 
     def request(self, method, path, body, query):
-        plural, name, *rest = [*path.partition("/namespaces/ns/")[2].split("/"), ""]
+        _, plural, name, *rest = [*path.partition("/namespaces/")[2].split("/"), "", ""]
         if method != "GET" and plural in self.refusals:
             raise self.refusals[plural]
         if path.endswith("/customresourcedefinitions"):
             return {"metadata": {}, "items": [{"metadata": {"uid": self.identity}}]}
-        if "/namespaces/" in path and not plural:
-            return {"metadata": {"resourceVersion": 0}, "items": []}
-        if plural == "events" and method == "POST":
-            self.events.append(body)
         found = self.resources.get((plural, name))
-        if found and method == "PATCH" and rest == [""] and isinstance(body, dict) and plural != "secrets":
+        if found and method == "PATCH" and rest == ["", ""] and isinstance(body, dict) and plural != "secrets":
             metadata = dict(found["metadata"])
             if body["metadata"].get("uid", metadata["uid"]) != metadata["uid"]:
                 raise KubeError(409, "a namesake")
@@ -82,7 +78,7 @@ class Cluster(ModelCluster):
         return super().create(plural, body | {"metadata": metadata})
 
     async def call(self, method, host, name, request, waits):
-        if method != "DELETE":
+        if method == "PUT":
             self.asked[name] = request
         return await super().call(method, host, name, request, waits)
 
