@@ -16,6 +16,8 @@ RUN python3 -m venv /opt/apodotiko \
     && uv pip install --no-cache --compile-bytecode --python /opt/apodotiko --constraints /src/requirements.lock \
         --requirements /src/pyproject.toml --extra operator \
     && pip uninstall --quiet --yes uv
+# Docker's Python images leave out the standard library's bytecode, and on a read-only root every start would remake it.
+RUN python3 -m compileall -q -x '/(tests?|[a-z]*-packages)/' "$(python3 -c 'import os; print(os.path.dirname(os.__file__))')"
 
 # The source comes last, so that a change to it rebuilds nothing above.
 COPY --from=wheel /dist /dist

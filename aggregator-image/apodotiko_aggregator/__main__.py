@@ -30,9 +30,8 @@ def _serve(certificate: Path | None) -> None:
         lambda call: run_fold(call.request).encode(),
         limits.PLAN_BYTES,
     )
-    listen(
-        function, os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080")), tls_of(certificate)
-    )
+    host, port = os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", "8080"))
+    listen(function, host, port, tls_of(certificate))
 
 
 if __name__ == "__main__":

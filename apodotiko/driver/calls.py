@@ -124,8 +124,8 @@ class Caller:
             content = b""
             async for block in response.content.iter_any():
                 content += block
-                if len(content) > limits.REQUEST_BYTES:
-                    raise CallError(f"its answer is larger than {limits.REQUEST_BYTES} bytes")
+                if len(content) > limits.ANSWER_BYTES:
+                    raise CallError(f"its answer is larger than {limits.ANSWER_BYTES} bytes")
             return response.status, content
 
 

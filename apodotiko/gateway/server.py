@@ -92,11 +92,11 @@ class Gateway:
     async def _result(self, request: web.Request) -> web.Response:
         self._site_of(request)
         try:
-            reply = _reply_of(request.query.get("status", ""), await _read(request, limits.REQUEST_BYTES))
+            reply = _reply_of(request.query.get("status", ""), await _read(request, limits.ANSWER_BYTES))
         except RefusedError as error:
             if error.status != 413:
                 raise
-            reply = Reply(refusal="error", message=f"its answer is larger than {limits.REQUEST_BYTES} bytes")
+            reply = Reply(refusal="error", message=f"its answer is larger than {limits.ANSWER_BYTES} bytes")
         self.exchange.answer(self._site_of(request), request.match_info["id"], reply)
         return _answer(Message())
 

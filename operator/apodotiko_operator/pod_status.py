@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 from collections import defaultdict
 from dataclasses import dataclass
 from enum import IntEnum
@@ -220,5 +221,7 @@ def _termination_message(state: Json, quotes_log: bool) -> str | None:
     if not (code := ended.get("exitCode")):
         return ""
     # After a signal, the last line of the log says nothing about the cause.
-    lines = ended.get("message", "").strip().splitlines() if quotes_log and code <= 128 else []
+    lines = (
+        ended.get("message", "").strip().splitlines() if quotes_log and code <= 128 and code != signal.SIGTERM else []
+    )
     return presentable(lines[-1]) if lines else f"it ended with code {code}"

@@ -38,11 +38,11 @@ async def test_a_pod_that_can_never_fit_costs_another_team_nothing(cpu, is_reada
 @pytest.mark.parametrize("namespace", ["ns", "other"])
 @in_virtual_time
 async def test_a_latecomer_gets_half_of_a_full_cluster_and_then_nothing_moves(namespace, is_readable):
-    teams = Teams(cores=6.5, fit_seconds=20)
+    teams = Teams(cores=6.5, fit_seconds=40)
     teams.cluster.node.is_readable = is_readable
-    teams.train(pool("c", 40, "1"))
+    teams.train(pool("c", 12, "1"))
     await teams.until(lambda: len(teams.cluster.running()) == 6)
-    teams.train(pool("c", 40, "1"), name="late", namespace=namespace)
+    teams.train(pool("c", 12, "1"), name="late", namespace=namespace)
     await asyncio.sleep(200)
     deleted = len(teams.cluster.deleted)
     await asyncio.sleep(1200)
@@ -172,9 +172,8 @@ async def test_an_idle_pod_makes_way_when_hamis_webhook_says_that_the_quota_is_f
 
 
 def _required(**term):
-    return {
-        "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}}
-    }
+    terms = {"nodeSelectorTerms": [term]}
+    return {"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}}}
 
 
 @pytest.mark.parametrize(

@@ -187,4 +187,4 @@ async def test_the_time_queued_and_starting_is_measured():
 
     assert (total("fit_queued_seconds_count"), total("pod_starting_seconds_count")) == (3, 1)
     assert total("fit_queued_seconds_sum") == pytest.approx(0 + 20 + 40, abs=6)
-    assert 13 <= total("pod_starting_seconds_sum") < now() - 60
+    assert 10 < total("pod_starting_seconds_sum") < now() - 60

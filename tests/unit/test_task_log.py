@@ -7,7 +7,6 @@ import pytest
 
 from apodotiko.driver.calls import reply_of
 from apodotiko.errors import InputError, StoreError
-from apodotiko.resources.client import ClientSpec
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.wire.invocation import Reply, Request
@@ -38,12 +37,9 @@ class Cluster(Kube):
             self.stored, self.writes = (self.stored or {}) | body, self.writes + 1
         return self.stored
 
-    async def screened(self, reply, client="c", action="fit", **spec):
-        invocation, workload = (
-            SimpleNamespace(action=action, client=client),
-            SimpleNamespace(template=ClientSpec(**spec)),
-        )
-        return await reply_of(self.log.screened(reply.model_dump_json().encode(), invocation, workload, "pod"))
+    async def screened(self, reply, client="c", action="fit"):
+        invocation = SimpleNamespace(action=action, client=client)
+        return await reply_of(self.log.screened(reply.model_dump_json().encode(), invocation, "pod"))
 
     def shown(self, reply, **options):
         return asyncio.run(self.screened(reply, **options))
@@ -94,11 +90,6 @@ def own_complaint():
 def test_text_that_cannot_quote_data_stays(reply):
     assert (cluster := Cluster()).shown(reply).message == reply.message
     assert cluster.writes == 0
-
-
-def test_a_sites_phrases_stay():
-    reply = Reply(refusal="declined", message="policy.tasks: it does not run this task")
-    assert Cluster().shown(reply, site={}) == reply
 
 
 def test_warnings_are_withheld_and_written_once():

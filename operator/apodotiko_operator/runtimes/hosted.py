@@ -325,4 +325,3 @@ class HostedRuntime(ABC):
             what = f"{call.evictions} pods in a row were evicted, preempted or deleted before their work was done"
             cure = "give them a higher priorityClassName or nodes that last, or make the fits shorter"
             call.setback = Problem("RepeatedlyEvicted", f"{what}, the last being {call.pod}; {cure}")
-            call.warn(call.setback)

@@ -229,14 +229,14 @@ class Capacity:
             if demand.is_admitted and self._must_hold_back(demand):
                 demand.admitted_at = demand.problem = demand.clearing_since = None
                 self._view.wake(demand.workload.key)
-        # A pod that is stuck holds up only others of its kind.
+        # A pod that is stuck holds up only others of its pool, or else of its kind.
         starting: Counter[object] = Counter()
-        stuck: dict[tuple[str, str], Problem] = {}
+        stuck: dict[Key, Problem] = {}
         for demand in self._demands.values():
             if demand.admitted_at is not None and not demand.has_answered and not self._is_job_running(demand):
                 if demand.problem:
-                    stuck[demand.workload.kind] = demand.problem
-                    starting[demand.workload.kind] += 1
+                    stuck[_likeness(demand.workload)] = demand.problem
+                    starting[_likeness(demand.workload)] += 1
                 elif now - demand.admitted_at < _LONGEST_START_SECONDS:
                     starting[demand.workload.namespace] += 1
         sizes = placed + Counter(it.workload.peers for it in line if it.is_admitted)
@@ -246,12 +246,12 @@ class Capacity:
             is_full = sizes[workload.peers] >= self._ceilings.get(workload.peers, (0, math.inf))[1]
             if self._must_hold_back(demand) or (demand.is_extra and is_full and not has_pod):
                 demand.problem = None
-            elif is_free or starting[workload.namespace] + starting[workload.kind] < self._most_starting:
+            elif is_free or starting[workload.namespace] + starting[_likeness(workload)] < self._most_starting:
                 demand.admitted_at, demand.problem = now, None
                 starting[workload.namespace] += 1
                 sizes[workload.peers] += not self.has_node(workload.key)
             else:
-                demand.problem = stuck.get(workload.kind)
+                demand.problem = stuck.get(_likeness(workload))
             if demand.is_admitted or demand.problem != before:
                 self._view.wake(workload.key)
 
@@ -373,3 +373,7 @@ class Capacity:
 
     def _pods(self) -> Iterator[SeenPod]:
         return (pod for pods in self._view.pods.values() for pod in pods.values())
+
+
+def _likeness(workload: Workload) -> Key:
+    return workload.peers if workload.pool else workload.kind
