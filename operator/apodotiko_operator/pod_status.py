@@ -221,7 +221,6 @@ def _termination_message(state: Json, quotes_log: bool) -> str | None:
     if not (code := ended.get("exitCode")):
         return ""
     # After a signal, the last line of the log says nothing about the cause.
-    lines = (
-        ended.get("message", "").strip().splitlines() if quotes_log and code <= 128 and code != signal.SIGTERM else []
-    )
+    is_signal = code > 128 or code == signal.SIGTERM
+    lines = ended.get("message", "").strip().splitlines() if quotes_log and not is_signal else []
     return presentable(lines[-1]) if lines else f"it ended with code {code}"

@@ -82,7 +82,7 @@ def ending_in(written: Json) -> tuple[str, Problem] | None:
     if (phase := written.get("phase", "")) not in ENDED:
         return None
     found = condition({"status": written}, phase)
-    return phase, Problem(found.get("reason", phase), found.get("message", ""))
+    return phase, Problem(found.get("reason") or phase, found.get("message", ""))
 
 
 def client_status(client: ClientState, state: State, training: str) -> Json:

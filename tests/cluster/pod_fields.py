@@ -25,10 +25,13 @@ def apply_training(space):
 
 
 def assert_fields_passed(space):
-    (pod,) = until(lambda: space.all("pods", "-l", "apodotiko.dev/client"), "the client's pod")
+    pod, *_ = until(lambda: space.all("pods", "-l", "apodotiko.dev/pool"), "the client's pod")
     assert all(
         pod["spec"][field] == _TEMPLATE[field] for field in ("imagePullSecrets", "serviceAccountName", "nodeSelector")
     )
     assert _TEMPLATE["tolerations"][0] in pod["spec"]["tolerations"]
-    # The task's exception shows what it saw, and that such a message reaches status.
-    assert space.await_phase(phase="Failed")["lastFailure"] == "t-c-0: ValueError: from-env from-secret from-volume"
+    # The task's exception shows what it saw.
+    assert "from-secret" not in str(space.await_phase(phase="Failed"))
+    assert (
+        "ValueError: from-env from-secret from-volume" in space.kubectl("apodotiko", "status", "t", check=False).stdout
+    )

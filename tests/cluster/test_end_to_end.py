@@ -82,7 +82,7 @@ def test_deleting_a_training_removes_its_jobs_clients_and_pods_and_keeps_the_mod
     space.apply(training(clients=2, template=BRISK, stop={"maxRounds": 1000}, evaluation={"mode": "federated"}))
     space.await_status("t", lambda status: status.get("metrics", {}).get("accuracy", 0) > 0.5)
     until(lambda: space.all("jobs"), "a fold's Job", every=0.05)
-    assert (len(space.all("flclients")), len(space.all("pods", "-l", "apodotiko.dev/client"))) == (2, 2)
+    assert (len(space.all("flclients")), len(space.all("pods", "-l", "apodotiko.dev/pool"))) == (2, 2)
     store = space.store()
 
     space.kubectl("delete", "ft", "t", "--timeout=10s")

@@ -118,17 +118,17 @@ def test_killed_clients_and_things_deleted_by_hand(runtime, space, campaign):
     start(space, step_seconds=0.02, strategy={"name": "fedavg"})
     for _ in range(5 if campaign else 1):
         space.await_status("t", lambda status: status["trainingClients"] == 2)
-        for pod in space.all("pods", "-l", "apodotiko.dev/client"):
+        for pod in space.all("pods", "-l", "apodotiko.dev/pool"):
             if pid := pid_of(pod):
                 os.kill(pid, signal.SIGKILL)
         space.await_rounds()
 
     until(lambda: "deleted" in space.kubectl("delete", "jobs", "--all").stdout, "a Job to delete", every=0.02)
-    space.kubectl("delete", "pods", "-l", "apodotiko.dev/client=t-c-0")
+    space.kubectl("delete", "pods", "-l", "apodotiko.dev/pool=c")
     space.kubectl("delete", "flc", "t-c-1")
     space.await_rounds(more=2)
     assert len(space.all("flc")) == 2
-    until(lambda: len(space.all("pods", "-l", "apodotiko.dev/client")) == 2, "one pod for each client")
+    until(lambda: len(space.all("pods", "-l", "apodotiko.dev/pool")) == 2, "one pod for each client")
 
     old = space.store()
     space.kubectl("delete", "ft", "t")

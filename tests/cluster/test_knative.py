@@ -22,7 +22,7 @@ def test_real_clients_train_as_services_and_none_is_left(space):
     space.apply(training(clients=1, aggregator={"mode": "function"}, stop={"maxRounds": 100_000}))
     space.await_rounds()
     assert len(space.all("ksvc")) == 3
-    space.kubectl("delete", "ksvc", "-l", "apodotiko.dev/client=t-c-0")
+    space.kubectl("delete", "ksvc", "-l", "apodotiko.dev/pool=c")
     space.await_rounds(more=3)
     assert len(space.all("ksvc")) == 3
     assert space.finish(targetAccuracy=0.9)[0].reason == "TargetReached"
@@ -52,7 +52,7 @@ def test_two_hundred_clients_do_not_start_two_hundred_pods(space):
     until(lambda: len(space.all("flc")) == 200, "the pool")
     space.await_stall("t", "Unschedulable")
     time.sleep(3)
-    assert len(space.all("pods", "-l", "apodotiko.dev/client")) == 10
+    assert len(space.all("pods", "-l", "apodotiko.dev/pool")) == 10
 
 
 @pytest.mark.full

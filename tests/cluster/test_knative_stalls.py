@@ -32,7 +32,7 @@ def test_a_slow_start_outlasts_the_clusters_progress_deadline(space, knative_set
     late = {"envFrom": [{"secretRef": {"name": "late"}}]}
     space.apply(instant(clients=1, template=late, evaluation={"template": INSTANT}, stop={"maxRounds": 1}))
     space.await_stall("t", "SecretMissing")
-    (pod,) = space.all("pods", "-l", "apodotiko.dev/client")
+    (pod,) = space.all("pods", "-l", "apodotiko.dev/pool")
     space.await_status("t", lambda status: "lastFailure" in status)
     assert space.get("pod", pod["metadata"]["name"])["metadata"]["uid"] == pod["metadata"]["uid"]
     space.secret("late", {})

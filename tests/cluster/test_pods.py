@@ -14,7 +14,7 @@ from tests.cluster.rig.node import pid_of
 from tests.cluster.rig.places import NAME, run
 from tests.support.processes import until
 
-CLIENTS = ("-l", "apodotiko.dev/client")
+CLIENTS = ("-l", "apodotiko.dev/pool")
 ENDLESS = {"maxRounds": 100_000}
 
 

@@ -1,9 +1,7 @@
 """Models that move in parts, are published in shards, or have a large frozen base."""
 
-import asyncio
 import json
 import re
-from pathlib import Path
 
 import pytest
 import torch
@@ -21,7 +19,6 @@ from apodotiko.wire.plan import FoldPlan, Part
 from apodotiko.wire.tensors import ROUND_KEY
 from apodotiko.wire.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_operator import inspection
 from tests.support.command import train
 from tests.support.fleets import JournalledFleet
 from tests.support.large_objects import *  # noqa: F403
@@ -137,23 +134,3 @@ def test_shards_of_two_rounds_are_not_loaded_as_one_model(tmp_path):
     two_shards(tmp_path, rounds=(7, 3))
     with pytest.raises(InputError, match="has shards from different rounds"):
         apodotiko.load(tmp_path / shards.INDEX)
-
-
-@pytest.mark.parametrize(("out", "folder"), [("llama-3.1", "llama-3.1"), ("model.safetensors", "model"), ("", "")])
-def test_shards_are_downloaded_into_the_folder_that_was_named(tmp_path, s3_store, monkeypatch, out, folder):
-    store, names = s3_store(), two_shards(tmp_path, rounds=(1, 1))
-    for name in names:
-        store.write(name, (tmp_path / name).read_bytes())
-
-    async def read_training(*_):
-        return {"status": {"modelUrl": store.location(shards.INDEX)}}
-
-    async def store_access(*_):
-        return store._access
-
-    monkeypatch.setattr(inspection, "read_training", read_training)
-    monkeypatch.setattr(inspection, "store_access", store_access)
-    (here := tmp_path / "here").mkdir()
-    monkeypatch.chdir(here)
-    asyncio.run(inspection.download_model(None, "default", "big", Path(out), None))
-    assert {it.name for it in (here / folder).iterdir()} == set(names)

@@ -25,8 +25,8 @@ from apodotiko_operator.view import View
 
 _RECHECK_SECONDS = 5
 _REMAKE_SECONDS, _REMAKE_WITH_ROOM_SECONDS = 30, 2
-# Every new Service says IngressNotConfigured until the networking layer has seen it.
-_USUAL_NETWORKING_SECONDS = 10
+# A Service's status lags behind its pod's, and says IngressNotConfigured until the networking layer has seen it.
+_USUAL_LAG_SECONDS = 10
 # The queue-proxy would hold the pod's CPU and GPU for 30 seconds more, for requests that nobody sends.
 _WITHOUT_DRAINING = {"gracePeriodSeconds": "1"}
 _ANNOTATIONS = {
@@ -106,16 +106,15 @@ class KnativeRuntime(HostedRuntime):
                 await self._create(attempt)
         seen, pod = self._services.get(key), self._pod(key)
         if seen and seen.problem and (pod is None or pod.stage == Stage.READY):  # Else the pod knows better.
-            usual = _USUAL_NETWORKING_SECONDS if pod or seen.problem == NO_NETWORKING else 0
-            attempt.problem = None if self._failed_seconds(key, seen) < usual else seen.problem
+            may_be_stale = pod or seen.problem.reason in (NO_NETWORKING.reason, "ServiceNotReady")
+            is_usual = may_be_stale and self._failed_seconds(key, seen) < _USUAL_LAG_SECONDS
+            attempt.problem = None if is_usual else seen.problem
         elif pod:
             attempt.problem = None
 
     def _failed_seconds(self, key: Key, seen: SeenService) -> float:
         """A revision whose pod had to wait stays marked as failed until a moment after that pod is ready."""
-        if (pod := self._pod(key)) is None:
-            return self._time() - seen.problem_since
-        placed_at = self._time() - self._capacity.held_seconds(pod)
+        placed_at = self._time() - self._capacity.held_seconds(pod) if (pod := self._pod(key)) else 0
         return self._time() - max(seen.problem_since, placed_at, self._pod_seen_at.get(key, 0))
 
     def _needs_remaking(self, seen: SeenService, attempt: Attempt) -> bool:
