@@ -30,6 +30,7 @@ def tables():
         "strategies": strategy_tables.section(RESULTS / "strategies.json", table),
         "overhead": wall_clock("fold", "laptop"),
         "endToEnd": wall_clock("node", "simulator"),
+        "pools": wall_clock("pools"),
         "nodeStrategies": wall_clock("node_strategies"),
         "accuracy": wall_clock("accuracy"),
         "sites": wall_clock("sites"),

@@ -1,4 +1,4 @@
-"""Prints each figure beside its target. The parts node, node_strategies and scale need the test node."""
+"""Prints each figure beside its target. The parts node, pools, node_strategies and scale need the test node."""
 
 import argparse
 import json
@@ -23,6 +23,7 @@ PARTS = [
     "secure_accuracy",
     "reading",
     "node",
+    "pools",
     "node_strategies",
     "scale",
 ]
