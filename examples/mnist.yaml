@@ -1,6 +1,6 @@
 # The paper's CNN on MNIST. Six clients differ in hardware, and eightfold in data.
 # Clients read /data/mnist if a volume is mounted there, and download MNIST otherwise.
-# A cluster with fewer than five free cores trains the clients in turns.
+# On a cluster with fewer than five free cores, each pool's clients share its pods.
 apiVersion: apodotiko.dev/v1alpha1
 kind: FederatedTraining
 metadata:

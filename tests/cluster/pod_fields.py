@@ -32,6 +32,5 @@ def assert_fields_passed(space):
     assert _TEMPLATE["tolerations"][0] in pod["spec"]["tolerations"]
     # The task's exception shows what it saw.
     assert "from-secret" not in str(space.await_phase(phase="Failed"))
-    assert (
-        "ValueError: from-env from-secret from-volume" in space.kubectl("apodotiko", "status", "t", check=False).stdout
-    )
+    shown = space.kubectl("apodotiko", "status", "t", check=False).stdout
+    assert "ValueError: from-env from-secret from-volume" in shown

@@ -6,6 +6,7 @@ SMALL = {"resources": {"cpu": "100m", "memory": "1Gi"}}
 SMALL_AGGREGATOR = {"cpu": "50m", "memory": "256Mi"}
 TASKS = SMALL | {"image": "dev.local/tasks:1"}  # The real client, with tests/support/plugins.
 INSTANT = {"image": "dev.local/instant:1", "resources": {"cpu": "20m", "memory": "192Mi"}}
+OWN_EVALUATOR = {"evaluation": {"template": INSTANT}}  # Then the pool's pods do only its clients' work.
 # A container's security context, for the pods that tests make themselves.
 RESTRICTED = {
     "runAsNonRoot": True,

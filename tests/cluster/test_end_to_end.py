@@ -34,7 +34,6 @@ def mnist_accuracy(model_file, data_dir):
     return (guesses.numpy() == labels).mean()
 
 
-@pytest.mark.full
 @pytest.mark.timeout(2700)
 def test_kubectl_apply_trains_mnist(space, tmp_path, request):
     if not request.config.getoption("--existing-cluster"):
@@ -78,11 +77,24 @@ def test_kubectl_apply_trains_mnist(space, tmp_path, request):
     assert {"Running", "Succeeded"} <= {it["reason"] for it in space.all("events")}
 
 
+@pytest.mark.timeout(1500)
+def test_two_hundred_real_clients_reach_their_target_and_leave_no_pod(space):
+    space.kubectl("apply", "-f", ROOT / "benchmarks" / "workloads" / "shards.yaml")
+    space.kubectl("wait", "--for=condition=Succeeded", "federatedtraining/shards", "--timeout=1200s")
+    state, records = space.finish("shards")
+    assert (state.reason, state.totals.failures) == ("TargetReached", 0)
+    assert len({update.client for it in records if isinstance(it, RoundRecord) for update in it.updates}) == 200
+    assert sum("lastDurationSeconds" in it["status"] for it in space.all("flclients")) == 200
+    assert not space.all("pods")
+    assert not space.all("events", "--field-selector=type=Warning,involvedObject.kind=FederatedTraining")
+
+
 def test_deleting_a_training_removes_its_jobs_clients_and_pods_and_keeps_the_model(space):
     space.apply(training(clients=2, template=BRISK, stop={"maxRounds": 1000}, evaluation={"mode": "federated"}))
     space.await_status("t", lambda status: status.get("metrics", {}).get("accuracy", 0) > 0.5)
     until(lambda: space.all("jobs"), "a fold's Job", every=0.05)
-    assert (len(space.all("flclients")), len(space.all("pods", "-l", "apodotiko.dev/pool"))) == (2, 2)
+    assert len(space.all("flclients")) == 2
+    assert space.all("pods", "-l", "apodotiko.dev/pool")
     store = space.store()
 
     space.kubectl("delete", "ft", "t", "--timeout=10s")

@@ -115,7 +115,7 @@ def test_the_store_goes_away_answers_errors_and_loses_an_aggregator_mid_write(sp
 
 
 def test_killed_clients_and_things_deleted_by_hand(runtime, space, campaign):
-    start(space, step_seconds=0.02, strategy={"name": "fedavg"})
+    start(space, step_seconds=0.02, strategy={"name": "fedavg"}, evaluation={"template": TASKS})
     for _ in range(5 if campaign else 1):
         space.await_status("t", lambda status: status["trainingClients"] == 2)
         for pod in space.all("pods", "-l", "apodotiko.dev/pool"):
@@ -124,7 +124,7 @@ def test_killed_clients_and_things_deleted_by_hand(runtime, space, campaign):
         space.await_rounds()
 
     until(lambda: "deleted" in space.kubectl("delete", "jobs", "--all").stdout, "a Job to delete", every=0.02)
-    space.kubectl("delete", "pods", "-l", "apodotiko.dev/pool=c")
+    space.kubectl("delete", "pods", "-l", "apodotiko.dev/place=0")
     space.kubectl("delete", "flc", "t-c-1")
     space.await_rounds(more=2)
     assert len(space.all("flc")) == 2

@@ -26,6 +26,15 @@ def test_services_take_turns_under_a_quota_that_demands_limits_of_the_queue_prox
     assert (len(folded(records)), state.totals.failures) == (2, 0)
 
 
+def test_a_crowd_gets_past_stale_failures_and_pods_that_drain(space):
+    """The node holds either the evaluator or a client, so each of their pods has to wait for room."""
+    spec = {"strategy": {"name": "fedavg"}, "evaluation": {"template": INSTANT | sized("1")}, "stop": {"maxRounds": 1}}
+    space.apply(instant(clients=4, template=sized("1"), **spec))
+    state, records = space.finish()
+    assert (len(folded(records)), state.totals.failures) == (4, 0)
+    assert not space.all("events", "--field-selector=type=Warning,involvedObject.kind=FederatedTraining")
+
+
 @pytest.mark.full
 def test_a_slow_start_outlasts_the_clusters_progress_deadline(space, knative_settings):
     knative_settings("config-deployment", {"progress-deadline": "2s"})

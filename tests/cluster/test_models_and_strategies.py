@@ -50,4 +50,4 @@ def test_tables_with_privacy_show_epsilon_in_status_and_metrics(platform, space)
     assert (state.reason, state.rounds) == ("PrivacyBudget", 2)
     assert (spent := space.status()["epsilon"]) == epsilon(state.spec.privacy, 2)
     assert f'apodotiko_training_epsilon{{namespace="{space.name}",training="t"}} {spent}' in platform.metrics()
-    assert any("missing values: alcohol" in it["message"] for it in space.all("events"))
+    assert "missing values: alcohol" in space.kubectl("apodotiko", "status", "t").stdout

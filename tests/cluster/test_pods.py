@@ -1,15 +1,18 @@
 """Clients as plain Pods: turns on a node that is too small, deaths, adoption and pod options."""
 
+import base64
 import json
 import os
 import signal
+import ssl
 import time
+import urllib.request
 from collections import Counter
 
 import pytest
 
 from apodotiko.engine.records import EvaluationRecord, InvocationRecord, RoundRecord
-from tests.cluster.resources import INSTANT, TASKS, instant, training
+from tests.cluster.resources import INSTANT, OWN_EVALUATOR, TASKS, instant, training
 from tests.cluster.rig.node import pid_of
 from tests.cluster.rig.places import NAME, run
 from tests.support.processes import until
@@ -31,8 +34,11 @@ def folded(records):
 
 
 def training_pod(space):
-    space.await_status("t", lambda status: status.get("trainingClients") == 1)
-    return until(lambda: [it for it in space.all("pods", *CLIENTS) if pid_of(it)], "the client's pod")[0]
+    def at_work():
+        pods = (it for it in space.all("pods", *CLIENTS) if pid_of(it))
+        return [it for it in pods if "began" in space.kubectl("logs", it["metadata"]["name"], check=False).stdout]
+
+    return until(at_work, "a fit to begin")[0]
 
 
 def test_six_real_clients_of_700m_all_train_on_two_cores(space):
@@ -60,9 +66,9 @@ def test_folds_and_evaluations_get_past_a_crowd_that_a_quota_holds_to_two_pods(s
 
 
 def test_pods_stay_warm_between_rounds_and_then_scale_to_zero(space):
-    space.apply(
-        instant(template={"keepWarmSeconds": 8}, aggregator={"mode": "function"}, stop=ENDLESS, concurrencyRatio=1)
-    )
+    spec = {"aggregator": {"mode": "function"}, "stop": ENDLESS, "concurrencyRatio": 1} | OWN_EVALUATOR
+    space.apply(instant(template={"keepWarmSeconds": 8}, config={"seconds": [1]}, **spec))
+    space.await_status("t", lambda status: status.get("coldStarts") == 2)
     space.await_rounds(more=3)
     assert (space.status()["coldStarts"], len(space.all("pods"))) == (2, 4)
     space.patch("t", suspend=True)
@@ -73,9 +79,9 @@ def test_pods_stay_warm_between_rounds_and_then_scale_to_zero(space):
 
 
 def test_a_fit_goes_on_in_its_pod_through_an_upgrade_and_a_killed_operator(platform, space):
-    space.apply(instant(clients=1, template={"keepWarmSeconds": 0}, config={"seconds": [45]}, stop={"maxRounds": 1}))
+    spec = {"config": {"seconds": [45]}, "stop": {"maxRounds": 1}} | OWN_EVALUATOR
+    space.apply(instant(clients=1, template={"keepWarmSeconds": 0}, **spec))
     pod = training_pod(space)
-    space.kubectl("wait", "--for=condition=Ready", f"pod/{pod['metadata']['name']}")
     old = platform.leader()["metadata"]["name"]
 
     def new_leader():
@@ -91,12 +97,10 @@ def test_a_fit_goes_on_in_its_pod_through_an_upgrade_and_a_killed_operator(platf
 
 
 def test_an_evicted_a_deleted_and_a_killed_pod_are_no_failure(space):
-    space.apply(instant(clients=1, config={"seconds": [8]}, stop={"maxRounds": 1}))
+    space.apply(instant(clients=1, config={"seconds": [8]}, stop={"maxRounds": 1}, **OWN_EVALUATOR))
     for trouble in ("evict", "delete", "kill"):
         pod = training_pod(space)
         name = pod["metadata"]["name"]
-        space.kubectl("wait", "--for=condition=Ready", f"pod/{name}")
-        time.sleep(1)
         if trouble == "evict":
             eviction = json.dumps({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}})
             path = f"/api/v1/namespaces/{space.name}/pods/{name}/eviction"
@@ -136,13 +140,14 @@ def test_pod_options_reach_the_clients_and_the_aggregator(space):
         "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": on_ssd}},
         "priorityClassName": "batch",
         "runtimeClassName": "runc",
+        "schedulerName": "default-scheduler",
         "securityContext": {"runAsUser": 12345, "fsGroup": 2000},
     }
     marks = {"labels": {"kueue.x-k8s.io/queue-name": "q"}, "annotations": {"sidecar.istio.io/inject": "false"}}
     template = options | marks | {"sharedMemory": "100Mi"}
     space.apply(*cluster_wide, instant(clients=1, template=template, aggregator=options | marks, stop=ENDLESS))
     (job,) = until(lambda: space.all("jobs"), "a fold's Job", every=0.05)
-    (pod,) = space.all("pods", *CLIENTS)
+    pod = training_pod(space)
     for made in (pod, job["spec"]["template"]):
         assert options.items() <= made["spec"].items()
         assert all(marks[part].items() <= made["metadata"][part].items() for part in marks)
@@ -154,6 +159,40 @@ def test_pod_options_reach_the_clients_and_the_aggregator(space):
     size, user, groups = seen.stdout.split(maxsplit=2)
     assert (size, user) == ("100", "12345") and "2000" in groups
     space.finish(maxRounds=1)
+
+
+def test_a_pod_speaks_only_tls_and_is_kept_from_autoscalers(space):
+    space.apply(instant(clients=1, config={"seconds": [600]}, **OWN_EVALUATOR))
+    pod = training_pod(space)
+    address, (secret,) = pod["status"]["podIP"], space.all("secrets", *CLIENTS)
+    trusting = ssl.create_default_context(cadata=base64.b64decode(secret["data"]["ca.crt"]).decode())
+    trusting.check_hostname = False
+    assert urllib.request.urlopen(f"https://{address}:8080/healthz", context=trusting).status == 200
+    with pytest.raises(OSError):
+        urllib.request.urlopen(f"http://{address}:8080/healthz")
+    assert pod["metadata"]["annotations"]["karpenter.sh/do-not-disrupt"] == "true"
+
+
+def test_a_pod_asks_for_a_mig_slice_or_claims_its_gpu(space):
+    request = {"name": "gpu", "exactly": {"deviceClassName": "gpu.nvidia.com"}}
+    claims = {"apiVersion": "resource.k8s.io/v1", "kind": "ResourceClaimTemplate", "metadata": {"name": "card"}}
+    space.apply(claims | {"spec": {"spec": {"devices": {"requests": [request]}}}})
+    for name, gpu in {"mig": {"migProfile": "1g.10gb"}, "dra": {"claimTemplateName": "card"}}.items():
+        space.apply(instant(name, clients=1, template={"resources": INSTANT["resources"] | {"gpu": gpu}}))
+    assert "Insufficient nvidia.com/mig-1g.10gb" in space.await_stall("mig", "Unschedulable")
+    assert "gpu.nvidia.com" in space.await_stall("dra", "Unschedulable")
+    assert len(space.all("resourceclaims")) == 1
+
+
+def test_a_pod_that_can_never_fit_costs_another_team_no_pod(space, namespaces):
+    """It is smaller than the node, so the scheduler cannot tell it from one that only has to wait."""
+    space.apply(instant(clients=1, stop=ENDLESS, **OWN_EVALUATOR))
+    space.await_rounds()
+    warm, other = {it["metadata"]["uid"] for it in space.all("pods", "-l", "!apodotiko.dev/fold")}, namespaces()
+    other.apply(instant(template=sized("1950m")))
+    assert "Insufficient cpu" in other.await_stall("t", "Unschedulable")
+    space.await_rounds(more=3)
+    assert {it["metadata"]["uid"] for it in space.all("pods", "-l", "!apodotiko.dev/fold")} == warm
 
 
 def test_a_client_that_is_given_a_gpu_which_it_cannot_use_refuses(space):
@@ -184,5 +223,6 @@ def test_two_hundred_clients_do_not_start_two_hundred_pods(space):
         )
     )
     space.await_stall("t", "Unschedulable")
+    until(lambda: len(space.all("pods", *CLIENTS)) >= 10, "the pool to ask for more nodes", every=1)
     time.sleep(3)
     assert len(space.all("pods", *CLIENTS)) == 10

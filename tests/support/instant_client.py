@@ -56,9 +56,11 @@ def instant_function(files=False, lane=lambda request: request.action):
 
 
 if __name__ == "__main__":
+    from apodotiko.logs import configure_logs
     from apodotiko.wire.listening import listen, tls_of
     from apodotiko.wire.stopping import exit_at_once_on_sigterm
 
     exit_at_once_on_sigterm()
+    configure_logs()
     tls = tls_of(sys.argv[-1] if "--tls-cert" in sys.argv else None)
     listen(instant_function(), os.environ.get("APODOTIKO_HOST", "0.0.0.0"), int(os.environ.get("PORT", 8080)), tls)

@@ -4,13 +4,14 @@ import pytest
 
 from apodotiko.errors import presentable
 from apodotiko.resources.client import FLClient, Resources
+from apodotiko.resources.training import FederatedTraining
 from apodotiko_operator import manifests
 from apodotiko_operator.access import require_allowed
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runtimes.knative import service_manifest
 from apodotiko_operator.runtimes.pods import require_allowed_volumes
 from apodotiko_operator.settings import Settings
-from tests.support.resources import flclient
+from tests.support.resources import flclient, training
 
 SETTINGS = Settings(clientImage="client", aggregatorImage="aggregator")
 
@@ -20,6 +21,7 @@ SETTINGS = Settings(clientImage="client", aggregatorImage="aggregator")
     [
         (None, {}),
         ({"count": 2}, {"gpu": "2"}),
+        ({"migProfile": "3g.20gb"}, {"mig-3g.20gb": "1"}),
         ({"fraction": 0.29}, {"gpu": "1", "gpucores": "29", "gpumem-percentage": "29"}),
         ({"fraction": 0.4, "memory": "6Gi"}, {"gpu": "1", "gpucores": "40", "gpumem": "6144"}),
     ],
@@ -50,6 +52,44 @@ def test_a_service_is_private_has_one_pod_and_names_its_card():
         "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
     }
     assert not {"schedulerName", "nodeSelector", "tolerations"} & service["spec"]["template"]["spec"].keys()
+
+
+def pod_spec(workload):
+    return manifests.pod_template(workload, SETTINGS, {})["spec"]
+
+
+def test_a_claimed_gpu_is_named_by_the_pod_and_by_its_container():
+    client = FLClient.model_validate(flclient("c", schedulerName="s", resources={"gpu": {"claimTemplateName": "card"}}))
+    pod = pod_spec(manifests.client_workload(client, SETTINGS))
+    assert pod["resourceClaims"] == [{"name": "gpu", "resourceClaimTemplateName": "card"}]
+    assert pod["containers"][0]["resources"]["claims"] == [{"name": "gpu"}]
+    assert pod["schedulerName"] == "s"
+
+
+@pytest.mark.parametrize("others", [{}, {"cloud.google.com/gke-nodepool": "cards"}])
+def test_the_evaluator_of_a_gpu_pool_is_not_tied_to_nodes_whose_taint_bars_it(others):
+    template = {"resources": {"gpu": {"count": 1}}, "nodeSelector": {"cloud.google.com/gke-accelerator": "l4"} | others}
+    resource = FederatedTraining.model_validate(training(template=template))
+    pod = pod_spec(manifests.evaluator_workload(resource, {}, SETTINGS))
+    assert manifests.evaluators_pool(resource) is None
+    assert pod.get("nodeSelector", {}) == others
+    assert [it["key"] for it in pod.get("tolerations", [])] == ["nvidia.com/gpu"] * len(others)
+
+
+@pytest.mark.parametrize(
+    ("spec", "mebibytes", "updates", "cpu", "memory"),
+    [
+        ({}, 1, 4, "100m", "261Mi"),
+        ({}, 5000, 32, "1", "1024Mi"),
+        ({}, 5000, 36, "1", "20265Mi"),
+        ({"secureAggregation": {"minClients": 3}}, 500, 4, "1", "2257Mi"),
+        ({"aggregator": {"cpu": "2", "memory": "3Gi"}}, 1, 4, "2", "3Gi"),
+    ],
+)
+def test_a_fold_asks_for_what_its_model_needs(spec, mebibytes, updates, cpu, memory):
+    resource = FederatedTraining.model_validate(training(**spec))
+    pod = pod_spec(manifests.aggregator_workload(resource, SETTINGS, 1, mebibytes * 2**20, updates))
+    assert pod["containers"][0]["resources"]["requests"] == {"cpu": cpu, "memory": memory}
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,10 @@ def test_a_pod_in_kueues_queue_waits_for_its_turn():
     ("said", "shortage"),
     [
         ("0/2 nodes are available: 2 CardInsufficientMemory.", Shortage(is_of_gpus=True)),
+        ("0/2 nodes are available: 2 CardTimeSlicingExhausted.", Shortage(is_of_gpus=True)),
+        ("0/2 nodes are available: 2 ExclusiveDeviceAllocateConflict.", Shortage(is_of_gpus=True)),
+        ("0/2 nodes are available: 2 ResourceQuotaNotFit.", Shortage("ns", is_of_gpus=True)),
+        ("0/2 nodes are available: 2 cannot allocate all claims.", Shortage(is_of_gpus=True)),
         ("0/2 nodes are available: 1 Insufficient cpu, 1 Insufficient nvidia.com/gpu.", Shortage()),
         ("0/2 nodes are available: 2 node(s) had untolerated taint {gpu: true}.", None),
     ],
