@@ -45,14 +45,14 @@ async def test_a_latecomer_gets_half_of_a_full_cluster_and_then_nothing_moves(na
     teams.train(pool("c", 12, "1"), name="late", namespace=namespace)
     await asyncio.sleep(200)
     deleted = len(teams.cluster.deleted)
-    await asyncio.sleep(1200)
+    await asyncio.sleep(500)
     pods = teams.cluster.running() | teams.cluster.running("other")
     assert (len(pods), sum(it.startswith("late") for it in pods)) == (6, 3)
-    assert len(teams.cluster.deleted) == deleted
+    assert len(teams.cluster.deleted) == deleted == 3 + 1, "the pods that it gave up, and the one that was pending"
     assert teams.warnings() == []
 
-    teams.delete()
-    await teams.until(lambda: len(teams.cluster.running(namespace)) == 6, 30)
+    teams.delete("late")
+    await teams.until(lambda: sum(it.startswith("t-") for it in teams.cluster.running()) == 6, 100)
 
 
 @in_virtual_time

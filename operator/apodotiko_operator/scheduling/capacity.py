@@ -70,6 +70,8 @@ class Capacity:
         self._ceilings: dict[Key, tuple[float, int]] = {}
         """By peers: until when they are held to how many pods, since one more would only be stopped again."""
         self._yielding: set[Key] = set()
+        self._displaced: set[str] = set()
+        """The uids of the pods that are stopping for another."""
         self._clearing: list[Demand] = []
         view.on_pod_changed = self._pod_changed
 
@@ -215,6 +217,8 @@ class Capacity:
             if staying and are_folds_done and all(self._is_unused(pod, now) for pod in staying):
                 demand.clearing_since = demand.clearing_since or now
                 self._keep_room_for_folds(demand, staying, placed, now)
+                self._displaced.update(pod.uid for pod in staying)
+                placed.subtract(pod.peers for pod in staying)
                 going += staying
         return going
 
@@ -354,8 +358,9 @@ class Capacity:
             self._leaving_since.pop(before.uid, None)
         if before and before.stage != Stage.ENDED and (pod is None or pod.stage == Stage.ENDED):
             self._gone.append((now, before))
-            if before.node and before.maker != "job" and not self._clearing:  # Its room is for nobody in particular.
-                self._ceilings.clear()
+            if before.node and before.maker != "job" and before.uid not in self._displaced:
+                self._ceilings.clear()  # Its room is for nobody in particular.
+            self._displaced.discard(before.uid)
             for demand in sorted(self._demands.values(), key=lambda it: it.order):
                 if demand.is_admitted and takes_room_of(before, demand):
                     self._view.wake(demand.workload.key)

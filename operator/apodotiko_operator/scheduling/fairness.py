@@ -109,7 +109,7 @@ class Claim:
         short, workload, shares, tenure = self._short, self._short.workload, self._shares, self._tenures.get(pod.uid)
         if tenure is None or tenure.is_ending or pod.peers == workload.peers:
             return tenure is not None and tenure.is_ending
-        if (tenure.idle_seconds or 0) >= _RESTING_SECONDS:
+        if (tenure.idle_seconds or 0) >= (_TURN_SECONDS if short.is_extra else _RESTING_SECONDS):
             return True
         is_neighbour = pod.key[0] == workload.namespace
         mine, theirs = (workload.peers, pod.peers) if is_neighbour else (workload.namespace, pod.key[0])

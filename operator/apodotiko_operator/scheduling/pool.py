@@ -25,8 +25,6 @@ from apodotiko_operator.scheduling.demand import Demand, Urgency
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 1
-# Until work has waited this long, the pool at most doubles at a time, and so leaves few pods pending.
-_PATIENT_SECONDS = 15
 _BUSY_TRIES = 10
 
 
@@ -35,7 +33,6 @@ class _Turn:
     client: str | None
     """None for the evaluator."""
     call: Call
-    since: float
     place: "_Place | None" = None
     demand: Demand | None = None
     has_place: asyncio.Event = field(default_factory=asyncio.Event)
@@ -86,7 +83,7 @@ class Pool:
 
     async def call(self, client: str | None, call: Call) -> bytes:
         """A call that was cancelled keeps its place until `cancel`, since its work may go on."""
-        turn = _Turn(client, call, self._loop.time())
+        turn = _Turn(client, call)
         call.activity.queues()
         earlier = self._places.get(call.place) if call.place is not None else None
         if (
@@ -211,12 +208,9 @@ class Pool:
             place.opening = place.opening or asyncio.create_task(self._open(place))
 
     def _most_pending(self, placed: int, closed: list[_Place]) -> int:
-        """An autoscaler orders as many nodes as pods are pending. A quota has the same answer for all."""
-        if any(it.opening and it.problem and it.problem.shortage and it.problem.shortage.namespace for it in closed):
-            return 1
-        oldest = min((queue[0].since for queue in self._queues.values() if queue), default=self._loop.time())
-        is_overdue = self._loop.time() - oldest > _PATIENT_SECONDS
-        return self._most_starting if is_overdue else min(max(1, placed), self._most_starting)
+        """One pod without a node tells when there is room. But an autoscaler orders as many nodes as are pending."""
+        reasons = {it.problem.reason for it in closed if it.opening and it.problem}
+        return self._most_starting if "NodeStarting" in reasons or (not placed and "Unschedulable" in reasons) else 1
 
     async def _open(self, place: _Place) -> None:
         workload, runtime = place.workload, self._runtime
