@@ -74,6 +74,7 @@ nav:
           - install.md
           - runtimes.md
           - operations.md
+          - backup.md
       - Reference:
           - reliability.md
           - security.md

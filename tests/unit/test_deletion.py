@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from apodotiko.store import layout
+from tests.support.sweeps import unswept
 from tests.support.tenants import OWN_STORE, in_virtual_time, started
 
 LATE = "updates/2.safetensors"
@@ -46,7 +47,7 @@ async def test_keep_model_sweeps_only_what_the_checkpoint_does_not_need():
     store.write(LATE, b"[]")
     await delete_unseen(tenant)
     await asyncio.sleep(4000)
-    assert LATE not in store.keys()
+    assert unswept(store) == set()
     assert {layout.CHECKPOINT, layout.model(state.model.id), layout.update(state.fold.updates[0].id)} <= set(
         store.keys()
     )

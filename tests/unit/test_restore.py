@@ -5,11 +5,15 @@ import json
 
 import pytest
 
+from apodotiko.errors import InputError
+from apodotiko.local.workspace import Workspace
+from apodotiko.resources.loader import Plan
+from apodotiko.resources.training import FederatedTraining
 from apodotiko.store import layout
 from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.runs import RUN_ANNOTATION
 from tests.support.promise import assert_promise_kept
-from tests.support.resources import PRIVACY
+from tests.support.resources import PRIVACY, training
 from tests.support.tenants import ENDLESS, Tenant, in_virtual_time, started
 
 
@@ -338,3 +342,9 @@ async def test_a_crash_while_a_finished_run_is_taken_up(moment):
     tenant.apply(continueFrom=run, stop={"maxRounds": 3})
     await tenant.phase("Succeeded")
     assert (tenant.shown()["round"], len(tenant.operators)) == (3, 2)
+
+
+def test_a_laptop_does_not_start_afresh_in_place_of_a_clusters_run(tmp_path):
+    plan = Plan(FederatedTraining.model_validate(training(continueFrom="t/0")), {})
+    with pytest.raises(InputError, match=r"spec\.continueFrom: names a run on a cluster"):
+        Workspace(tmp_path, plan, "run")

@@ -1,0 +1,10 @@
+"""What a deleted training may leave in its store."""
+
+from apodotiko.driver.formats import read_checkpoint
+from apodotiko.store import layout
+
+
+def unswept(store):
+    """The updates, folds and models that the checkpoint does not need to go on."""
+    stored = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}
+    return stored - layout.live_keys(read_checkpoint(store)[0].state, controls=True)
