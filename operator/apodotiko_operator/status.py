@@ -79,10 +79,11 @@ def training_status(
 
 def ending_in(written: Json) -> tuple[str, Problem] | None:
     """The phase and its reason, if this status is that of a training that has ended."""
-    if (phase := written.get("phase", "")) not in ENDED:
+    phase: str = written.get("phase", "")
+    if phase not in ENDED:
         return None
     found = condition({"status": written}, phase)
-    return phase, Problem(found.get("reason", phase), found.get("message", ""))
+    return phase, Problem(found.get("reason", ""), found.get("message", ""))
 
 
 def client_status(client: ClientState, state: State, training: str) -> Json:
