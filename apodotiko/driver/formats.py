@@ -6,6 +6,7 @@ report changes nothing, and a run that has been resumed can no longer be opened 
 
 import gzip
 import json
+import math
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -31,6 +32,10 @@ _RENAMED_IN_VERSION_2 = {
     "wave_blamed": "selection_has_fault",
 }
 _READERS = 16
+
+
+class FleetTooLargeError(InputError):
+    """A reader with little memory has declined to read a run's fleet."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,7 +124,7 @@ def decode(form: TypeAdapter[T], content: bytes, what: str, newest: int = FORMAT
         raise InputError(f"{what} is damaged: it is not a JSON object") from None
 
 
-def read_checkpoint(store: Store) -> tuple[Checkpoint, str] | None:
+def read_checkpoint(store: Store, most_clients: float = math.inf) -> tuple[Checkpoint, str] | None:
     """With its whole fleet, and the version that a conditional write needs."""
     tried = None
     while True:
@@ -128,6 +133,8 @@ def read_checkpoint(store: Store) -> tuple[Checkpoint, str] | None:
         except MissingObjectError:
             return None
         checkpoint = decode(CHECKPOINTS, content, store.location(layout.CHECKPOINT), CHECKPOINT_VERSION)
+        if checkpoint.state.partitions > most_clients:
+            raise FleetTooLargeError(f"the run has had {checkpoint.state.partitions} clients, more than {most_clients}")
         try:
             _add_fleet_files(store, checkpoint)
             return checkpoint, version

@@ -5,6 +5,7 @@ Nothing is carried out before its commit, and nothing is deleted until a committ
 any moment therefore leaves a state from which the next driver can repeat every open command without harm.
 """
 
+import math
 import secrets
 from contextlib import suppress
 from dataclasses import replace
@@ -27,9 +28,11 @@ _SWEEP_EVERY_ROUNDS = 25
 
 
 class Journal:
-    def __init__(self, store: Store, run_id: str, name: str, spec: TrainingSpec) -> None:
+    def __init__(
+        self, store: Store, run_id: str, name: str, spec: TrainingSpec, most_clients: float = math.inf
+    ) -> None:
         """Goes on from the store's checkpoint, if there is one."""
-        stored = read_checkpoint(store)
+        stored = read_checkpoint(store, most_clients)
         self.store, self.is_new = store, stored is None
         self.checkpoint = stored[0] if stored else Checkpoint(run_id, name, State(spec))
         self._version = stored[1] if stored else None

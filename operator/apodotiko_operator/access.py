@@ -87,13 +87,13 @@ async def open_storage(
     if not start.startswith(readable) or not _PLAIN_KEY.fullmatch(start):
         raise BlockedError("ModelNotAllowed", f"spec.initialModel: must be an https URL, or an object under {readable}")
     folder, _, key = start.rpartition("/")
-    if shards.is_index(key) and await asyncio.to_thread(_has_first_model, store):
+    if shards.is_index(key) and await asyncio.to_thread(_has_first_model, store, settings):
         return Storage(store, InitialUrls)  # The index is read here, and may be long gone.
     return Storage(store, await asyncio.to_thread(initial_in, open_store(folder, access), key))
 
 
-def _has_first_model(store: Store) -> bool:
-    stored = read_checkpoint(store)
+def _has_first_model(store: Store, settings: Settings) -> bool:
+    stored = read_checkpoint(store, settings.max_clients_per_namespace)
     return bool(stored and stored[0].state.model)
 
 

@@ -182,7 +182,7 @@ class Controller:
         try:
             training, run = self.training(), self.known_run()
             storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
-            await runs.read_run(context.kube, storage.store, training, run)
+            await runs.read_run(context, storage.store, training, run)
         except ApodotikoError as error:
             return error if isinstance(error, BlockedError) else None
         return None
@@ -214,15 +214,15 @@ class Controller:
 
     async def _rest(self, training: FederatedTraining) -> None:
         """Warm pods stay for their time, in case the training goes on soon."""
-        had_work_out, self._is_resting = self._has_work_out, True
-        if had_work_out:
+        self._is_resting = True
+        if self._has_work_out:
             await delete_jobs(self._context.kube, self._namespace, self.uid)
+            self._has_work_out = False
         _require_runnable(training, self._context)
         self._state_changed.set()
         has_run = self.known_run().has_begun or training.spec.continue_from
         if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
             await self._visit(training)
-        self._has_work_out = False
         self.show(None)
 
     async def _sweep(self) -> None:
@@ -237,8 +237,6 @@ class Controller:
     async def _visit(self, training: FederatedTraining) -> None:
         """Takes up the run of a training that does not run, cancels what is open, tidies, and lets go again."""
         most = self._context.settings.max_clients_per_namespace
-        if self.reporter.written.get("clients", 0) > most:
-            return
         async with self._admission.visits[self._namespace]:
             _, journal = await self._open(training)
             state = journal.state
@@ -262,7 +260,7 @@ class Controller:
         if context.settings.store.create_bucket and not training.spec.store and isinstance(storage.store, S3Store):
             await asyncio.to_thread(storage.store.create_bucket)
         try:
-            journal = await runs.open_run(context.kube, storage.store, training, run)
+            journal = await runs.open_run(context, storage.store, training, run)
         except BlockedError:
             self.tracking.run = None
             raise

@@ -47,7 +47,7 @@ async def _sweep_thrice(controller: Controller, context: Context) -> None:
         except KubeError as error:
             if error.status != 403:  # The operator's role in a namespace goes with that namespace.
                 raise
-        await sweep(store, marker)
+        await sweep(store, marker, context.settings)
 
     for pause in _SWEEP_PAUSES_SECONDS:
         await asyncio.sleep(pause)

@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Awaitable, Callable
 
+from apodotiko.driver.formats import FleetTooLargeError
 from apodotiko.errors import InputError, MissingObjectError, StoreError, describe
 from apodotiko_operator.kube import KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
@@ -21,6 +22,9 @@ def problem_of(error: Exception) -> Problem:
         return Problem(error.reason, describe(error))
     if isinstance(error, KubeError):
         return Problem("ApiRefused", describe(error), problem_of_error("", error).is_passing)
+    if isinstance(error, FleetTooLargeError):
+        cure = "the platform team can raise maxClientsPerNamespace, or start from its model with spec.initialModel"
+        return Problem("RunTooLarge", f"{error}; {cure}")
     if isinstance(error, InputError):
         return Problem("InvalidInput", describe(error))
     _log.error("unexpected error", exc_info=error)

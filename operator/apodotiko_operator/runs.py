@@ -18,6 +18,7 @@ from apodotiko.resources.schema import GROUP
 from apodotiko.resources.training import RUN_PATTERN, FederatedTraining, TrainingSpec
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
+from apodotiko_operator.context import Context
 from apodotiko_operator.kube import TRAININGS, Kube
 from apodotiko_operator.problems import BlockedError
 
@@ -71,9 +72,9 @@ async def note_run(kube: Kube, body: Json, folder: str, commits: int) -> None:
     await kube.unless(404, "PATCH", path, {"metadata": change}, "merge-patch+json")
 
 
-async def open_run(kube: Kube, store: Store, training: FederatedTraining, run: Run) -> Journal:
+async def open_run(context: Context, store: Store, training: FederatedTraining, run: Run) -> Journal:
     """The journal of a run that is stored and is this training's alone. Raises BlockedError if that cannot be."""
-    journal = await read_run(kube, store, training, run)
+    journal = await read_run(context, store, training, run)
     await asyncio.to_thread(_take_up, journal, training.spec, run, _holder(training))
     return journal
 
@@ -82,10 +83,10 @@ def _holder(training: FederatedTraining) -> Holder:
     return Holder(training.metadata.name, training.metadata.uid or "")
 
 
-async def read_run(kube: Kube, store: Store, training: FederatedTraining, run: Run) -> Journal:
+async def read_run(context: Context, store: Store, training: FederatedTraining, run: Run) -> Journal:
     """Raises BlockedError if the checkpoint is gone, is older than the resource, or is another's."""
-    me = _holder(training)
-    journal = await asyncio.to_thread(Journal, store, me.uid, me.name, training.spec)
+    me, most = _holder(training), context.settings.max_clients_per_namespace
+    journal = await asyncio.to_thread(Journal, store, me.uid, me.name, training.spec, most)
     checkpoint = journal.checkpoint
     if checkpoint.is_deleted or (journal.is_new and (run.has_begun or training.spec.continue_from)):
         raise _missing(store, run)
@@ -99,7 +100,11 @@ async def read_run(kube: Kube, store: Store, training: FederatedTraining, run: R
             "cluster; delete this one, which leaves the run alone",
         )
     if (holder := checkpoint.holders[-1]) != me:
-        other = await kube.get(TRAININGS, training.metadata.namespace, holder.name) if holder.name != me.name else None
+        other = (
+            await context.kube.get(TRAININGS, training.metadata.namespace, holder.name)
+            if holder.name != me.name
+            else None
+        )
         # Where the holder and a copy of it are restored together, the name decides.
         if other and run_of(other).folder == run.folder:
             raise BlockedError(

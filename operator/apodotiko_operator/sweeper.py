@@ -72,7 +72,8 @@ class Sweeper:
                 raise InputError(f"{folder.location(key)} is not the marker that its name says")
             root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
             if not await is_wanted(context.kube, marker):
-                await sweep(context.open_store(f"{root}/{marker.namespace}/{marker.run}", access), marker)
+                store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
+                await sweep(store, marker, context.settings)
         except (BlockedError, InputError) as error:
             # Waiting does not bring back a Secret that went with its namespace.
             _log.warning("%s: the objects of this deleted training stay in the store: %s", key, error)

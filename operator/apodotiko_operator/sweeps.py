@@ -10,6 +10,7 @@ from apodotiko.store.interface import Store
 from apodotiko_operator.kube import TRAININGS, Kube
 from apodotiko_operator.markers import Marker
 from apodotiko_operator.runs import run_of
+from apodotiko_operator.settings import Settings
 
 
 async def is_wanted(kube: Kube, marker: Marker) -> bool:
@@ -22,13 +23,16 @@ async def is_wanted(kube: Kube, marker: Marker) -> bool:
     return False
 
 
-async def sweep(store: Store, marker: Marker) -> None:
-    await asyncio.to_thread(_delete_all if marker.deletion_policy == "DeleteAll" else _delete_unused, store, marker)
+async def sweep(store: Store, marker: Marker, settings: Settings) -> None:
+    if marker.deletion_policy == "DeleteAll":
+        await asyncio.to_thread(_delete_all, store, marker)
+    else:
+        await asyncio.to_thread(_delete_unused, store, marker, settings.max_clients_per_namespace)
 
 
-def _delete_unused(store: Store, marker: Marker) -> None:
+def _delete_unused(store: Store, marker: Marker, most_clients: int) -> None:
     """What the checkpoint needs stays, so that the run can be restored or continued. Without one, everything does."""
-    stored = read_checkpoint(store)
+    stored = read_checkpoint(store, most_clients)
     if stored is None or stored[0].holders[-1].uid != marker.uid:
         return
     state = stored[0].state

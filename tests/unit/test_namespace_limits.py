@@ -5,6 +5,7 @@ import gc
 
 import pytest
 
+from apodotiko.driver import formats
 from apodotiko.driver.journal import Journal
 from apodotiko_operator.backend import ClusterBackend
 from apodotiko_operator.fleet import Fleet
@@ -103,6 +104,22 @@ async def test_a_refused_training_goes_on_when_there_is_room(limit, reason, leav
         tenant.patch(**{"suspend": True} if leaves == "suspended" else {"stop": {"maxRounds": 1}})
     await tenant.rounds("next")
     assert not tenant.stall("next")
+
+
+@in_virtual_time
+async def test_a_stored_fleet_past_the_limit_is_never_read(monkeypatch):
+    tenant, reads = started(), []
+    tenant.apply(clients=70, clientsPerRound=1)
+    await tenant.rounds(more=1)
+    await tenant.stop()
+    monkeypatch.setattr(formats, "_add_fleet_files", lambda *it: reads.append(it))
+    tenant.start(maxClientsPerNamespace=10)
+    await tenant.stalls("TooManyClients")
+    tenant.patch(clientPools=pools(3))
+    assert "70 clients" in await tenant.stalls("RunTooLarge")
+    tenant.delete()
+    await asyncio.sleep(200)
+    assert (reads, tenant.errors()) == ([], {})
 
 
 @in_virtual_time
