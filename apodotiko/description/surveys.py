@@ -82,7 +82,7 @@ class Surveys:
 
 async def survey_now(plan: Plan, options: RunOptions) -> Surveys:
     _require_surveying_task(plan.training.spec.task.name)
-    trial = plan.changed(store=None, suspend=False, initialModel=None, mlflow=None)
+    trial = plan.changed(store=None, suspend=False, initialModel=None, mlflow=None, continueFrom=None)
     with tempfile.TemporaryDirectory() as folder:
         with suppress(SurveyIsOver):
             await run_locally(trial, replace(options, out=Path(folder)), only_survey=True)

@@ -85,6 +85,10 @@ class Checkpoint:
     is_deleted: bool = False
     """The run's objects are being deleted, so nobody may take it over."""
 
+    def writer_of(self, id: int) -> str:
+        """Nothing for an id from before `writers` was kept."""
+        return self.writers.get(max((first for first in self.writers if first <= id), default=0), "")
+
     @property
     def holders(self) -> list[Holder]:
         """Only the last one may drive the run, or delete it."""

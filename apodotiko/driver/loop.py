@@ -113,11 +113,11 @@ class Driver:
         self._posted.set()
 
     async def run(self, first: Configured | Reopened) -> None:
-        """Until the training ends. Raises ConflictError when another driver takes over."""
+        """Until the training ends or is suspended. Raises ConflictError when another driver takes over."""
         self._events[:0] = [Resumed(), first]
         try:
             await self._process_events()
-            while self._state.phase == "Running":
+            while self._state.phase == "Running" and not self._state.spec.suspend:
                 await self._wait()
                 await self._process_events()
             if self._cleanups:

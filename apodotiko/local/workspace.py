@@ -113,7 +113,7 @@ class Workspace:
         if not self.is_done:
             return []
         state = self.journal.state
-        edited = [f"spec.{name}" for name in state.spec.differences(self._spec) if name != "mlflow"]
+        edited = [f"spec.{name}" for name in state.spec.differences(self._spec) if name not in ("mlflow", "aggregator")]
         before = {client.name: client.member.partition for client in state.clients.values()}
         return edited + ["set of clients"] * (before != {it.name: it.partition for it in members(plan.clients)})
 

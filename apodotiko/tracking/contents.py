@@ -16,7 +16,18 @@ from apodotiko.errors import redact
 
 # These say where a training runs, and not how it learns. A pod's template can also hold secrets in its variables.
 _NOT_PARAMETERS: dict[str, Any] = dict.fromkeys(
-    ("client_pools", "client_selector", "aggregator", "store", "mlflow", "suspend", "deletion_policy"), True
+    (
+        "client_pools",
+        "client_selector",
+        "aggregator",
+        "store",
+        "mlflow",
+        "suspend",
+        "deletion_policy",
+        "continue_from",
+        "ttl_seconds_after_finished",
+    ),
+    True,
 ) | {"evaluation": {"template"}}
 _KEY_CHARACTERS = 230
 _VALUE_CHARACTERS = 500

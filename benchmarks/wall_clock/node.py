@@ -16,8 +16,9 @@ TURNS = 2
 MODES = {"function": ("a warm aggregator", 0.5), "job": ("a Job for each fold", 1)}
 
 
-def on_the_test_cluster():
+def on_the_test_cluster(**values):
     platform = Platform(Node())
+    platform.values |= values
     platform.install()
     return platform, Namespace(f"bench-{secrets.token_hex(4)}", platform.store_access).create()
 

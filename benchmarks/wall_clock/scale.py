@@ -44,7 +44,7 @@ def operator_writes(space):
 
 
 def measure(folder, data_dir):
-    (platform, space), authority, figures = on_the_test_cluster(), trustme.CA(), {}
+    (platform, space), authority, figures = on_the_test_cluster(maxClientsPerNamespace=20_000), trustme.CA(), {}
     serve(port := platform.allowed_ports[0], authority.issue_cert(NODE_IP))
     space.secret("site", {"token": TOKEN, "ca.crt": authority.cert_pem.bytes().decode()})
     operator = psutil.Process(pid_of(until(platform.leader, "a leader")))

@@ -88,7 +88,9 @@ class ClusterBackend:
     async def fold(self, fold: Fold, plan: Callable[[], FoldPlan], activity: Activity) -> FoldOutcome:
         if outcome := await self._stored_outcome(fold):
             return outcome
-        call = Call(str(fold.id), lambda: plan().to_json(), Urgency.TRAINING, activity, self._warn)
+        # A checkpoint that was set back gives out its ids again, and a warm function would replay its answer.
+        name = f"{self._journal.checkpoint.writer_of(fold.id)}-{fold.id}"
+        call = Call(name, lambda: plan().to_json(), Urgency.TRAINING, activity, self._warn)
         if self._fleet.training.spec.aggregator.mode == "function":
             # It is sized for a usual round with its late updates, so that it need not be replaced.
             updates = max(len(fold.updates), 2 * min(self._journal.state.spec.clients_per_round, fold.fleet_size))

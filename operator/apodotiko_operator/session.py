@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Protocol
 
 from apodotiko.driver.journal import Journal
@@ -40,19 +39,6 @@ class Owner(Protocol):
     def warn(self, error: Exception) -> None: ...
 
 
-class _Suspended(Exception):
-    pass
-
-
-class _DriverUntilSuspended(Driver):
-    async def _wait(self) -> None:
-        if self._state.spec.suspend:
-            if self._cleanups:
-                await asyncio.wait(self._cleanups)
-            raise _Suspended
-        await super()._wait()
-
-
 class _MessagesOfWriter(Messages):
     """Names work after the driver that gave out its id.
 
@@ -63,14 +49,19 @@ class _MessagesOfWriter(Messages):
         super().__init__(journal, initial_model_urls)
         checkpoint, state = journal.checkpoint, journal.state
         updates = [*state.updates, *(state.fold.updates if state.fold else [])]
-        in_use = {*state.fits, *state.other_invocations, *(it.id for it in updates)}
+        in_use = {
+            *state.fits,
+            *state.other_invocations,
+            *(it.id for it in updates),
+            *([state.fold.id] if state.fold else []),
+        }
         firsts = {max((first for first in checkpoint.writers if first <= id), default=0) for id in in_use}
         earlier = {first: writer for first, writer in checkpoint.writers.items() if first in firsts}
-        self._writers = checkpoint.writers = earlier | {state.next_id: checkpoint.writer}
+        checkpoint.writers, self._checkpoint = earlier | {state.next_id: checkpoint.writer}, checkpoint
 
     def name(self, id: int) -> str:
-        first = max((first for first in self._writers if first <= id), default=None)
-        return f"{self._run_id}-{self._writers[first]}-{id}" if first else super().name(id)
+        writer = self._checkpoint.writer_of(id)
+        return f"{self._run_id}-{writer}-{id}" if writer else super().name(id)
 
 
 class Session:
@@ -81,7 +72,7 @@ class Session:
         self._key = fleet.namespace, fleet.training.metadata.name
         self._backend = ClusterBackend(context, fleet, journal, owner.reporter.warn)
         self._messages = _MessagesOfWriter(journal, initial_urls)
-        self._driver = _DriverUntilSuspended(journal, self._messages, self._backend, self)
+        self._driver = Driver(journal, self._messages, self._backend, self)
         self._configured = Configured(fleet.training.spec, members(fleet.clients))
         """What the driver was last told, so that an unchanged fleet causes no event."""
         self._began_at = asyncio.get_running_loop().time()
@@ -100,8 +91,7 @@ class Session:
             run_on_change(self.fleet_changed, self._follow, self._owner.warn, 0.2, lambda: not fleet.has_its_pools)
         )
         try:
-            with suppress(_Suspended):
-                await self._driver.run(self._configured)
+            await self._driver.run(self._configured)
         finally:
             following.cancel()
             await asyncio.gather(following, return_exceptions=True)

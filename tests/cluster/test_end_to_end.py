@@ -15,6 +15,7 @@ from apodotiko.tasks.mnist import Mnist
 from tests.cluster.resources import training
 from tests.cluster.rig.node import Node
 from tests.support.processes import ROOT, until
+from tests.support.sweeps import unswept
 
 # Other clusters hold a pod to its CPU limit.
 BRISK = {"resources": {"cpu": "400m", "memory": "1Gi"}}
@@ -100,8 +101,8 @@ def test_deleting_a_training_removes_its_jobs_clients_and_pods_and_keeps_the_mod
     space.kubectl("delete", "ft", "t", "--timeout=10s")
 
     space.await_none("jobs,flclients,secrets,pods")
-    until(lambda: not store.keys("updates/") + store.keys("folds/"), "the updates to go")
-    assert 1 <= len(store.keys("models/")) <= 2
+    until(lambda: not unswept(store), "all to go that the checkpoint does not need")
+    assert store.keys("models/")
 
 
 def test_an_unknown_task_fails_with_one_message(space):

@@ -14,6 +14,7 @@ from tests.cluster.resources import TASKS, training
 from tests.cluster.rig.knative.installation import knative
 from tests.cluster.rig.node import pid_of
 from tests.support.processes import until
+from tests.support.sweeps import unswept
 
 pytestmark = pytest.mark.timeout(1800)
 
@@ -136,7 +137,7 @@ def test_killed_clients_and_things_deleted_by_hand(runtime, space, campaign):
     state, _ = reach_target(space)
     assert (len(state.clients), len(space.all("flc"))) == (1, 1)
     assert space.store().location() != old.location()
-    until(lambda: not old.keys("updates/") + old.keys("folds/"), "the first training's updates to go")
+    until(lambda: not unswept(old), "the first training's store to be swept")
 
 
 @pytest.mark.full

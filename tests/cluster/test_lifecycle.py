@@ -178,7 +178,7 @@ def test_all_clients_failing_ends_in_failed_and_a_silent_one_times_out(space):
         ),
     )
     failed = next(it for it in space.await_phase("failing", "Failed")["conditions"] if it["type"] == "Failed")
-    assert failed["reason"] == "ClientsFailed" and failed["message"].endswith("the disk is on fire")
+    assert failed["reason"] == "ClientsFailed" and failed["message"].endswith("apodotiko status failing")
     _, records = space.finish("silent")
     assert [it.client for it in records if isinstance(it, InvocationRecord) and it.outcome == "timeout"] == [
         "silent-c-1"

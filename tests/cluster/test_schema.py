@@ -40,6 +40,7 @@ CHANGES = {
     "robustness": {"method": "median"},
     "privacy": {"clipNorm": 1, "noiseMultiplier": 1},
     "secureAggregation": {"minClients": 2},
+    "continueFrom": "t/0",
     "initialModel": "s3://models/m",
     "store": {"url": "s3://other"},
 }
