@@ -41,6 +41,9 @@ class Fleet:
         selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 
+    def is_pooled(self, name: str) -> bool:
+        return name in self._pooled
+
     def resource(self, name: str) -> FLClient | None:
         if name not in self._pooled:
             return self._context.view.standing[self.namespace].get(name)
