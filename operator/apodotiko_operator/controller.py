@@ -215,6 +215,7 @@ class Controller:
     async def _rest(self, training: FederatedTraining) -> None:
         """Warm pods stay for their time, in case the training goes on soon."""
         self._is_resting = True
+        self._context.capacity.withdraw_pending(self.uid)
         if self._has_work_out:
             await delete_jobs(self._context.kube, self._namespace, self.uid)
             self._has_work_out = False

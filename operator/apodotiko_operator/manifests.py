@@ -85,8 +85,8 @@ class Workload:
         return self.labels.get(TRAINING_UID_LABEL)
 
     @property
-    def is_job(self) -> bool:
-        return FOLD_LABEL in self.labels or UPLOAD_LABEL in self.labels
+    def is_fold(self) -> bool:
+        return self.command[: len(AGGREGATOR_COMMAND)] == AGGREGATOR_COMMAND
 
     @property
     def cores(self) -> float:

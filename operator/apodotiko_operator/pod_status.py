@@ -14,7 +14,7 @@ from apodotiko.errors import presentable
 from apodotiko.json_type import Json
 from apodotiko_operator import manifests
 from apodotiko_operator.kube import Key, version_of
-from apodotiko_operator.problems import Amounts, Problem, Shortage, condition
+from apodotiko_operator.problems import Amounts, Problem, Shortage, condition, lacking_resource
 
 NOT_PULLED = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName")
 _NOT_STARTED = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError", "CrashLoopBackOff")
@@ -176,7 +176,8 @@ def _scheduling_problem(pod: Json, amounts: Amounts) -> Problem | None:
     never_fits = _NEVER_FITS.search(said) and "resourceClaims" not in pod["spec"]
     if never_fits or not (_LACKS_ROOM.search(said) or _LACKS_GPUS.search(said)):
         return Problem("Unschedulable", message)
-    shortage = Shortage(is_of_gpus=not _LACKS_ROOM.search(said), amounts=amounts)
+    resource = lacking_resource(" ".join(_LACKS_ROOM.findall(said)))
+    shortage = Shortage(is_of_gpus=not _LACKS_ROOM.search(said), resource=resource, amounts=amounts)
     return Problem("Unschedulable", message, shortage=shortage)
 
 

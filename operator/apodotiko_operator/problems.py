@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Literal
 
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.json_type import Json
@@ -29,6 +30,8 @@ class Shortage:
     is_of_gpus: bool = False
     is_queue: bool = False
     """Something else, such as Kueue, decides whose turn it is."""
+    resource: Literal["cpu", "memory", "pods"] = field(default="cpu", compare=False)
+    """What shares are measured in, unless it is of GPUs."""
     amounts: Amounts = field(default_factory=dict, compare=False)
     """What the pod asks of a node, or by how much it exceeds a quota. Empty if that is not known."""
 
@@ -83,7 +86,12 @@ def _quota_shortage(namespace: str, refusal: str) -> Shortage | None:
     if any(amount > limited.get(name, amount) for name, amount in requested.items()):
         return None  # It would not fit into an empty namespace.
     excess = {name: requested.get(name, 0) + used.get(name, 0) - most for name, most in limited.items()}
-    return Shortage(namespace, all("nvidia.com/" in name for name in requested), amounts=excess)
+    is_of_gpus = all("nvidia.com/" in name for name in requested)
+    return Shortage(namespace, is_of_gpus, resource=lacking_resource(" ".join(requested)), amounts=excess)
+
+
+def lacking_resource(said: str) -> Literal["cpu", "memory", "pods"]:
+    return "cpu" if "cpu" in said else "memory" if "memory" in said else "pods"
 
 
 def _quota_amounts(said: str) -> Amounts:

@@ -135,6 +135,10 @@ class ModelCluster:
         if method == "DELETE":
             calls.pop(name, None)
             return 204, b""
+        if "parts" in request:  # A plan, for the warm aggregator.
+            await asyncio.sleep(0.1)
+            self._fold(request)
+            return 200, self.objects.get(request["outcome_out_url"], FoldOutcome(error="it failed").encode())
         if name not in calls:
             if request["action"] == "fit" and any(not it.done() and it.is_fit for it in calls.values()):
                 return 409, b""

@@ -1,11 +1,13 @@
 """A scheduler, a quota and a kubelet in memory. Their words are those of Kubernetes 1.34."""
 
+from functools import partial
+
 from apodotiko.resources.schema import quantity
 from apodotiko_operator.kube import KubeError
 
 
-def cores(pod, bound="requests"):
-    return quantity(pod["spec"]["containers"][0]["resources"][bound]["cpu"])
+def cores(pod, bound="requests", resource="cpu"):
+    return quantity(pod["spec"]["containers"][0]["resources"][bound][resource])
 
 
 def is_live(pod):
@@ -13,8 +15,12 @@ def is_live(pod):
 
 
 class ModelNode:
-    def __init__(self, cluster, chance, on_ready, cores=1000, quota=None, says_never=True):
-        """Without `says_never`, the scheduler does not tell a pod that is too large from one that must wait."""
+    def __init__(self, cluster, chance, on_ready, cores=1000, quota=None, says_never=True, resource="cpu"):
+        """Without `says_never`, the scheduler does not tell a pod that is too large from one that must wait.
+
+        `cores` is how much the node has of `resource`. It has plenty of all else.
+        """
+        self._resource = resource
         self._cluster, self._chance, self._on_ready = cluster, chance, on_ready
         self.cores, self.quota, self._says_never = cores, quota, says_never
         self.most_pods, self.is_readable = 0, True
@@ -22,7 +28,7 @@ class ModelNode:
     def described(self):
         if not self.is_readable:
             raise KubeError(403, "nodes is forbidden")
-        allocatable = {"cpu": str(self.cores), "memory": "1000Ti", "pods": "10000"}
+        allocatable = {"cpu": "100000", "memory": "1000Ti", "pods": "10000", self._resource: str(self.cores)}
         return {"metadata": {"name": "n"}, "status": {"allocatable": allocatable}}
 
     def pods(self):
@@ -37,19 +43,20 @@ class ModelNode:
 
     def schedule(self):
         """In any order: the real queue promises none to pods that have been turned away."""
-        pods = self.pods()
+        pods, size = self.pods(), partial(cores, resource=self._resource)
         self.most_pods = max(self.most_pods, len(pods))
-        free = self.cores - sum(cores(pod) for pod in pods if "nodeName" in pod["spec"])
+        free = self.cores - sum(size(pod) for pod in pods if "nodeName" in pod["spec"])
         waiting = [pod for pod in pods if "nodeName" not in pod["spec"]]
         for pod in self._chance.sample(waiting, len(waiting)):
-            if cores(pod) <= free + 1e-9:
-                free -= cores(pod)
+            if size(pod) <= free + 1e-9:
+                free -= size(pod)
                 self._cluster.put("pods", pod | {"spec": pod["spec"] | {"nodeName": "n"}, "status": {}})
                 self._cluster.later(self._start, pod["metadata"]["name"])
             elif "status" not in pod:
-                never = self._says_never and cores(pod) > self.cores
+                never = self._says_never and size(pod) > self.cores
                 help = "Preemption is not helpful for scheduling" if never else "No preemption victims found"
-                said = f"0/1 nodes are available: 1 Insufficient cpu. preemption: 0/1 nodes are available: 1 {help}."
+                said = f"0/1 nodes are available: 1 Insufficient {self._resource}. "
+                said += f"preemption: 0/1 nodes are available: 1 {help}."
                 conditions = [{"type": "PodScheduled", "status": "False", "message": said}]
                 self._cluster.put("pods", pod | {"status": {"conditions": conditions}})
 

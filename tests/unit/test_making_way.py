@@ -82,6 +82,29 @@ async def test_two_teams_take_turns_at_the_only_room_without_starting_a_pod_for_
 
 
 @in_virtual_time
+async def test_no_training_starves_behind_the_evaluators_of_others():
+    teams = Teams(cores=2, fit_seconds=10)
+    teams.train(pool("a", 6, "500m"), name="first", namespace="other", **FEDAVG)
+    teams.train(pool("a", 3, "2"), evaluation={"mode": "federated"}, aggregator={"cpu": "1"})
+    teams.train(pool("a", 1, "2"), pool("b", 3, "1"), name="third", **FEDAVG)
+    await asyncio.sleep(300)
+    for name in ("t", "first", "third"):
+        rounds = teams.shown(name).get("round", 0)
+        await teams.until(lambda name=name, rounds=rounds: teams.shown(name).get("round", 0) > rounds, 600)
+    assert teams.warnings() == []
+
+
+@in_virtual_time
+async def test_shares_are_of_memory_where_memory_is_short():
+    teams = Teams(cores=66 * 2**30, fit_seconds=40, resource="memory")
+    for name, namespace, cpu in (("t", "ns", "4"), ("u", "other", "500m")):
+        template = {"resources": {"cpu": cpu, "memory": "8Gi"}}
+        teams.train({"name": "c", "count": 16, "template": template}, name=name, namespace=namespace)
+        await asyncio.sleep(300)
+    assert (len(teams.cluster.running()), len(teams.cluster.running("other"))) == (4, 4)
+
+
+@in_virtual_time
 async def test_a_large_pod_gets_its_room_from_another_teams_small_ones():
     teams = Teams(cores=4.3, fit_seconds=10)
     teams.train(pool("c", 30, "500m"))

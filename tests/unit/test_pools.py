@@ -1,11 +1,13 @@
 """Pods belong to pools: the operator's own code against a model cluster, on a virtual clock."""
 
 import asyncio
+import gc
 import re
 
 import pytest
 
 from apodotiko.engine.records import InvocationRecord, RoundRecord
+from apodotiko_operator.scheduling.pool import Pool
 from tests.support.promise import assert_promise_kept
 from tests.support.resources import flclient
 from tests.support.shared_cluster import DrainingKnative, Teams, now, pool
@@ -126,14 +128,39 @@ async def test_a_changed_template_replaces_the_pods_between_two_fits():
     assert teams.shown()["failures"] == 0
 
 
+@pytest.mark.parametrize("mode", ["job", "function"])
 @in_virtual_time
-async def test_a_pool_that_fills_the_node_learns_to_leave_room_for_its_folds():
-    teams = Teams(cores=3)
-    teams.train(pool("c", 9, "1"), **FEDAVG)
+async def test_a_pool_that_fills_the_node_learns_to_leave_room_for_its_folds(mode):
+    """A neighbour's tiny pods come and go meanwhile."""
+    teams, tiny = Teams(cores=3.05), {"aggregator": {"cpu": "1m"}}
+    teams.train(pool("c", 1, "1m", keepWarmSeconds=0), name="u", namespace="other", **tiny)
+    teams.train(pool("c", 9, "1"), aggregator={"mode": mode}, **FEDAVG)
     await teams.rounds(more=3)
     made = len(teams.cluster.made)
     await teams.rounds(more=10)
-    assert (len(teams.cluster.made), len(teams.cluster.running())) == (made, 2)
+    assert {it["metadata"]["namespace"] for it in teams.cluster.made[made:]} == {"other"}
+    assert sum("t-c-" in it for it in teams.cluster.running()) == 2
+
+
+@in_virtual_time
+async def test_a_training_that_was_cut_short_leaves_no_pool_behind():
+    teams = Teams(cores=1.8, fit_seconds=100)
+    teams.train(pool("c", 4, "1"))
+    await asyncio.sleep(30)
+    teams.delete()
+    await asyncio.sleep(100)
+    gc.collect()
+    assert [it for it in gc.get_objects() if type(it) is Pool and it._capacity is teams.context.capacity] == []
+
+
+@in_virtual_time
+async def test_a_suspended_training_keeps_no_pod_pending():
+    teams = Teams(cores=1.8)
+    teams.train(pool("c", 4, "1"))
+    await teams.rounds()
+    teams.patch(suspend=True)
+    await asyncio.sleep(20)
+    assert set(teams.names("pods")) == teams.cluster.running() != set()
 
 
 @in_virtual_time

@@ -135,7 +135,7 @@ def test_a_warm_pod_serves_every_round_and_goes_after_its_time():
 
 @pytest.mark.parametrize(("deaths", "failures"), [(1, 0), (2, 1)])
 def test_work_that_runs_out_of_memory_gets_one_more_pod(deaths, failures):
-    schedule, killed = Schedule(1, calm=True, cluster={"fit_seconds": 20}, clients=1), []
+    schedule, killed = Schedule(1, calm=True, cluster={"fit_seconds": 20}, clients=1, evaluation={"template": {}}), []
 
     def each_second():
         for pod in schedule.cluster.node.pods():

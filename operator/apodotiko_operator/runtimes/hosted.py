@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Any, Generic, TypeVar
 
 from apodotiko.driver.calls import Caller, CallError, Endpoint, UnreachableError, pause_seconds
@@ -92,6 +93,7 @@ class Attempt:
     """Why there is no endpoint. It stays while the next try is under way."""
     unproven: str | None = None
     """The uid of the pod that it made."""
+    saw_start: bool = False
     checked_at: float = 0.0
 
     def must_replace(self, digest: str | None, pod: SeenPod | None) -> bool:
@@ -104,6 +106,7 @@ class HostedRuntime(ABC):
     def __init__(self, kube: Kube, view: View, capacity: Capacity, caller: Caller, settings: Settings) -> None:
         self._kube, self._view, self._capacity, self._caller, self._settings = kube, view, capacity, caller, settings
         self._time = asyncio.get_running_loop().time
+        self._began_at = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self._credentials = Credentials(kube)
         self._digests: dict[Key, tuple[Workload, str]] = {}
         self._answered: dict[str, int] = {}
@@ -256,11 +259,11 @@ class HostedRuntime(ABC):
         if line.answer():
             line.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
             if pod and pod.stage >= Stage.STARTING:
-                if pod.uid not in self._answered and not attempt.demand.is_adopted:
+                if pod.uid not in self._answered and attempt.saw_start:
                     self._start_seconds[pod.uid] = self._capacity.held_seconds(pod)
                 self._answered[pod.uid] = pod.restarts
         elif line.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
-            line.losses = 0
+            line.losses, attempt.saw_start = 0, True
             line.not_before = self._time() + max(_STARTING_PAUSE_SECONDS, min(2, self._capacity.held_seconds(pod) / 50))
 
     async def _reach(self, attempt: Attempt) -> None:
@@ -286,6 +289,7 @@ class HostedRuntime(ABC):
             if attempt.problem and attempt.problem.reason != "ContainerFailing":
                 attempt.problem = None
         else:
+            attempt.saw_start = True
             line.losses = 0  # They were of a function that is no more.
 
     async def _probe(self, endpoint: Endpoint) -> bool:
@@ -306,7 +310,8 @@ class HostedRuntime(ABC):
     def _without_log(self, key: Key, problem: Problem | None) -> Problem | None:
         """The last words of a process that has had work may quote data."""
         pod = self._pod(key)
-        if problem and problem.reason == "ContainerFailing" and pod and pod.uid in self._answered:
+        may_have_worked = pod and (pod.uid in self._answered or (pod.created_at or self._began_at) < self._began_at)
+        if problem and problem.reason == "ContainerFailing" and pod and may_have_worked:
             return replace(problem, message=f"the pod {pod.name} keeps ending: {pod.plain_ending}; read its log")
         return problem
 

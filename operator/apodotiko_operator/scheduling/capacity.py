@@ -10,7 +10,6 @@
 
 import asyncio
 import logging
-import math
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +19,7 @@ from apodotiko_operator.kube import Key, Kube, KubeError
 from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import Problem
+from apodotiko_operator.scheduling.ceilings import Ceilings
 from apodotiko_operator.scheduling.demand import Demand, Urgency
 from apodotiko_operator.scheduling.fairness import Claim, Tenure, is_of_one_training
 from apodotiko_operator.scheduling.nodes import Nodes
@@ -46,7 +46,9 @@ _USUAL_QUEUE_SECONDS, _LONGEST_QUEUE_SECONDS = 5, 20
 _FAILED_STOP_PAUSE_SECONDS = 5
 _OTHER_TEAMS_HOLD_SECONDS = 120
 _LEAST_DISREGARD_SECONDS = 60
-_CEILING_SECONDS = 900
+# The scheduler and the watches tell of the same moment at different times.
+_DOUBT_SECONDS = 5
+_OVERDUE_SECONDS = 120
 _QUEUE_CURE = "check that its queue exists, and has quota for all that the pod asks for, HAMi's resources too"
 
 
@@ -67,11 +69,11 @@ class Capacity:
         self._gone: deque[tuple[float, SeenPod]] = deque()
         self._disregarded: dict[tuple[str, str], tuple[float, float]] = {}
         """By kind of pod: until when nothing makes way for it, and how long that pause was."""
-        self._ceilings: dict[Key, tuple[float, int]] = {}
-        """By peers: until when they are held to how many pods, since one more would only be stopped again."""
+        self._ceilings, self._has_one_ended = Ceilings(), False
         self._yielding: set[Key] = set()
         self._displaced: set[str] = set()
         """The uids of the pods that are stopping for another."""
+        self._withdrawn: set[str] = set()
         self._clearing: list[Demand] = []
         view.on_pod_changed = self._pod_changed
 
@@ -119,6 +121,12 @@ class Capacity:
         """Since it got its node."""
         return self._time() - self._placed_at.get(pod.uid, self._time())
 
+    def withdraw_pending(self, training_uid: str) -> None:
+        """Of a training that rests, so that no autoscaler orders a node for them."""
+        pending = (pod for pod in self._pods() if pod.stage == Stage.UNSCHEDULED)
+        self._withdrawn.update(pod.uid for pod in pending if pod.training_uid == training_uid)
+        self._changed.set()
+
     def adopt(self) -> None:
         """Spares the pods that exist now until their trainings have had the time to re-attach."""
         self._spared = dict.fromkeys(self._view.pods, self._time() + _ADOPTION_SECONDS)
@@ -160,8 +168,8 @@ class Capacity:
         self._clearing = [it for it in line if it.clearing_since is not None]
         self._admit(line, placed, now)
         for pod in (it for it in self._pods() if it not in going and self._is_unused(it, now)):
-            if self._could_take_cleared_room(pod):
-                self._ceilings[pod.peers] = self._ceilings.get(pod.peers) or (now + _CEILING_SECONDS, placed[pod.peers])
+            if (rival := self._cleared_against(pod)) and rival.shortage:
+                self._ceilings.set(pod, min(placed[pod.peers], self._ceilings.of(pod.peers)), rival.shortage, now)
                 going.append(pod)
             elif self._has_expired(pod, now):
                 going.append(pod)
@@ -173,13 +181,14 @@ class Capacity:
             was_extra, peers = demand.is_extra, demand.workload.peers
             demand.is_extra = demand.workload.pool is not None and peers in provided
             demand.since = now if was_extra and not demand.is_extra else demand.since
+            demand.is_overdue = now - demand.since > _OVERDUE_SECONDS
             provided.add(peers)
         return sorted(line, key=lambda it: it.order)
 
     def _is_served(self, demand: Demand) -> bool:
         was_served, demand.is_served = demand.is_served, demand.is_admitted and self.has_node(demand.workload.key)
         if demand.is_served and not was_served:
-            demand.clearing_since = None
+            demand.clearing_since, demand.clearings = None, 0
             if not demand.has_answered and demand.workload.kind in self._disregarded:
                 self._disregarded.clear()  # The cluster has more room than it had.
         return demand.is_served
@@ -215,7 +224,7 @@ class Capacity:
             self._yielding.update(pod.key for pod in staying)
             are_folds_done = all(pod.maker != "job" or pod.is_leaving for pod in pods)
             if staying and are_folds_done and all(self._is_unused(pod, now) for pod in staying):
-                demand.clearing_since = demand.clearing_since or now
+                demand.clearing_since, demand.clearings = demand.clearing_since or now, demand.clearings + 1
                 self._keep_room_for_folds(demand, staying, placed, now)
                 self._displaced.update(pod.uid for pod in staying)
                 placed.subtract(pod.peers for pod in staying)
@@ -224,9 +233,11 @@ class Capacity:
 
     def _keep_room_for_folds(self, demand: Demand, going: list[SeenPod], placed: Counter[Key], now: float) -> None:
         """Else the pool would fill that room again, and start a pod in every round."""
-        if demand.urgency == Urgency.TRAINING:
-            for peers, count in Counter(pod.peers for pod in going if is_of_one_training(demand, pod)).items():
-                self._ceilings[peers] = now + _CEILING_SECONDS, placed[peers] - count or count
+        own = [pod for pod in going if is_of_one_training(demand, pod) and demand.urgency == Urgency.TRAINING]
+        counts = Counter(pod.peers for pod in own)
+        for pod in own:
+            assert demand.shortage
+            self._ceilings.set(pod, placed[pod.peers] - counts[pod.peers] or counts[pod.peers], demand.shortage, now)
 
     def _admit(self, line: list[Demand], placed: Counter[Key], now: float) -> None:
         for demand in line:
@@ -247,7 +258,7 @@ class Capacity:
         for demand in (it for it in line if not it.is_admitted):
             workload, before, has_pod = demand.workload, demand.problem, bool(self._view.pods_of(demand.workload.key))
             is_free = (demand.urgency == Urgency.TRAINING and not demand.is_extra) or not demand.is_paced or has_pod
-            is_full = sizes[workload.peers] >= self._ceilings.get(workload.peers, (0, math.inf))[1]
+            is_full = sizes[workload.peers] >= self._ceilings.of(workload.peers)
             if self._must_hold_back(demand) or (demand.is_extra and is_full and not has_pod):
                 demand.problem = None
             elif is_free or starting[workload.namespace] + starting[_likeness(workload)] < self._most_starting:
@@ -263,15 +274,14 @@ class Capacity:
         return any(it.maker == "job" and it.stage >= Stage.STARTING for it in self._view.pods_of(demand.workload.key))
 
     def _must_hold_back(self, demand: Demand) -> bool:
+        key = demand.workload.key
+        return key in self._yielding if self.has_node(key) else self._held_back_by(demand) is not None
+
+    def _held_back_by(self, demand: Demand) -> Demand | None:
         workload, template = demand.workload, demand.workload.template
-        if self.has_node(workload.key):
-            return workload.key in self._yielding
-        is_pending = bool(self._view.pods_of(workload.key))
-        return any(
-            it.outranks(demand, is_pending)
-            and it.lacks_what(workload.namespace, template.node_selector, bool(template.resources.gpu))
-            for it in self._holding(workload.namespace)
-        )
+        is_pending, has_gpu = bool(self._view.pods_of(workload.key)), bool(template.resources.gpu)
+        higher = (it for it in self._holding(workload.namespace) if it.outranks(demand, is_pending))
+        return next((it for it in higher if it.lacks_what(workload.namespace, template.node_selector, has_gpu)), None)
 
     def _holding(self, namespace: str) -> Iterator[Demand]:
         """The demands for which this namespace's pods hold back."""
@@ -280,13 +290,14 @@ class Capacity:
             if is_recent or demand.workload.namespace == namespace:
                 yield demand
 
-    def _could_take_cleared_room(self, pod: SeenPod) -> bool:
+    def _cleared_against(self, pod: SeenPod) -> Demand | None:
+        """The demand whose room this pending pod could take. The scheduler knows nothing of whose turn it is."""
         if pod.stage != Stage.UNSCHEDULED or (pod.problem and not pod.problem.shortage):
-            return False
+            return None
         if demand := self._demands.get(pod.key):
-            return self._must_hold_back(demand)
+            return self._held_back_by(demand)
         rivals = (it for it in self._holding(pod.key[0]) if it.workload.peers != pod.peers)
-        return any(it.lacks_what(pod.key[0], pod.node_selector, pod.has_gpu) for it in rivals)
+        return next((it for it in rivals if it.lacks_what(pod.key[0], pod.node_selector, pod.has_gpu)), None)
 
     def _is_unused(self, pod: SeenPod, now: float) -> bool:
         if pod.is_leaving or pod.maker == "job" or self._spared.get(pod.key, 0) > now:
@@ -296,10 +307,10 @@ class Capacity:
 
     def _has_expired(self, pod: SeenPod, now: float) -> bool:
         used_at = self._used_at.setdefault(pod.key, now)
+        if pod.stage == Stage.UNSCHEDULED and pod.key not in self._demands:
+            return pod.uid in self._withdrawn or now - used_at >= _PENDING_STAYS_SECONDS
         if pod.maker == "knative" or pod.key in self._demands:
             return False
-        if pod.stage == Stage.UNSCHEDULED:
-            return now - used_at >= _PENDING_STAYS_SECONDS
         stays = 0 if pod.stage == Stage.ENDED else max(pod.keep_warm_seconds, _HANDOVER_SECONDS)
         placed_at = self._placed_at.get(pod.uid, 0)
         if pod.problem or placed_at > used_at:  # Its client has given up on it, and will try again.
@@ -328,7 +339,9 @@ class Capacity:
 
     def _is_room_ours(self, demand: Demand) -> bool:
         is_of_nodes = demand.shortage is not None and demand.shortage.namespace is None
-        return self._spots(demand) != [] or (not is_of_nodes and self.is_room_fresh(demand))
+        if self._spots(demand) != [] or (not is_of_nodes and self.is_room_fresh(demand)):
+            demand.room_was_ours_at = self._time()
+        return self._time() - max(demand.since, demand.room_was_ours_at) < _DOUBT_SECONDS
 
     def _as_shown(self, demand: Demand) -> Problem | None:
         problem, now = demand.problem, self._time()
@@ -358,9 +371,9 @@ class Capacity:
             self._leaving_since.pop(before.uid, None)
         if before and before.stage != Stage.ENDED and (pod is None or pod.stage == Stage.ENDED):
             self._gone.append((now, before))
-            if before.node and before.maker != "job" and before.uid not in self._displaced:
-                self._ceilings.clear()  # Its room is for nobody in particular.
+            self._has_one_ended |= bool(before.node) and before.maker != "job" and before.uid not in self._displaced
             self._displaced.discard(before.uid)
+            self._withdrawn.discard(before.uid)
             for demand in sorted(self._demands.values(), key=lambda it: it.order):
                 if demand.is_admitted and takes_room_of(before, demand):
                     self._view.wake(demand.workload.key)
@@ -374,7 +387,8 @@ class Capacity:
                 del self._used_at[key]
                 self._unserved.pop(key, None)
         self._disregarded = {kind: it for kind, it in self._disregarded.items() if now < it[0] + 100 * it[1]}
-        self._ceilings = {peers: it for peers, it in self._ceilings.items() if now < it[0]}
+        self._ceilings.follow([pod for pod in self._pods() if pod.stage != Stage.ENDED], now, self._has_one_ended)
+        self._has_one_ended = False
 
     def _pods(self) -> Iterator[SeenPod]:
         return (pod for pods in self._view.pods.values() for pod in pods.values())

@@ -36,6 +36,10 @@ class Demand:
     problem: Problem | None = None
     clearing_since: float | None = None
     """Since when other pods have been stopping for it."""
+    clearings: int = 0
+    """More than one means that the first room went to another pod, or was not enough."""
+    is_overdue: bool = False
+    room_was_ours_at: float = 0.0
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     """Held by the call that makes its pod."""
 
@@ -44,8 +48,13 @@ class Demand:
         return self.admitted_at is not None
 
     @property
-    def order(self) -> tuple[bool, int, float]:
-        return self.is_extra, self.urgency, self.since
+    def order(self) -> tuple[bool, bool, int, float]:
+        return (
+            self.is_extra,
+            not self.workload.is_fold,
+            Urgency.TRAINING if self.is_overdue else self.urgency,
+            self.since,
+        )
 
     @property
     def shortage(self) -> Shortage | None:
@@ -55,11 +64,13 @@ class Demand:
         """Whether `other` must keep out of the room that is made for this one."""
         if other.workload.peers == self.workload.peers:
             return False
-        if other.clearing_since is not None or other.workload.is_job:  # A Job gives the room back in a moment.
+        if other.clearing_since is not None or other.workload.is_fold:  # A fold gives the room back in a moment.
             return self.order < other.order
-        # Among equals, it does not matter enough who is first to delete a pod for it.
-        mine, theirs = ((it.urgency, it.workload.template.resources) for it in (self, other))
-        return other.is_extra or not (self.is_extra or (is_pending and mine == theirs))
+        if other.is_extra or self.is_extra:
+            return other.is_extra
+        # A pending pod is needed too, so it is deleted only for a fold, or for another size that has lost its room.
+        is_starved = self.clearings > 1 and self.workload.template.resources != other.workload.template.resources
+        return not is_pending or self.workload.is_fold or is_starved
 
     def lacks_what(self, namespace: str, node_selector: dict[str, str], has_gpu: bool) -> bool:
         """Whether such a pod draws on what this one lacks: the same quota, or nodes that may be the same."""

@@ -13,8 +13,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from apodotiko.resources.schema import quantity
 from apodotiko_operator.kube import Key
+from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_status import SeenPod
+from apodotiko_operator.problems import Shortage
 from apodotiko_operator.scheduling.demand import Demand, Urgency
 from apodotiko_operator.scheduling.spots import Spot, takes_room_of
 
@@ -38,23 +41,32 @@ class Tenure:
     """None while it is at work."""
 
 
+def size_of(pod: SeenPod, shortage: Shortage) -> float:
+    if not shortage.is_of_gpus:
+        return pod.amounts.get(shortage.resource, 0)
+    return pod.has_gpu * pod.amounts.get("nvidia.com/gpu", 1) * pod.amounts.get("nvidia.com/gpucores", 100) / 100
+
+
+def _size_asked(workload: Workload, shortage: Shortage) -> float:
+    resources = workload.template.resources
+    if shortage.is_of_gpus and resources.gpu:
+        return resources.gpu.fraction or resources.gpu.count or 1
+    return {"cpu": workload.cores, "memory": quantity(resources.memory), "pods": 1}[shortage.resource]
+
+
 class _Shares:
     """Of what the demand lacks, by namespace and by peers."""
 
     def __init__(self, short: Demand, pods: Iterable[SeenPod]) -> None:
         assert short.shortage
-        self._is_of_gpus = short.shortage.is_of_gpus
+        self._shortage, self.asked = short.shortage, _size_asked(short.workload, short.shortage)
         self.of: dict[str | Key, float] = defaultdict(float)
         self.pods: Counter[Key] = Counter()
         for pod in pods:
             self.add(pod, 1)
-        resources = short.workload.template.resources
-        self.asked = resources.gpu.cards if resources.gpu and self._is_of_gpus else short.workload.cores
 
     def size(self, pod: SeenPod) -> float:
-        if not self._is_of_gpus:
-            return pod.amounts.get("cpu", 0)
-        return pod.amounts.get("nvidia.com/gpu", 1) * pod.amounts.get("nvidia.com/gpucores", 100) / 100
+        return size_of(pod, self._shortage)
 
     def add(self, pod: SeenPod, count: int) -> None:
         self.pods[pod.peers] += count

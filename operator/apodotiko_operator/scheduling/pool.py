@@ -121,6 +121,7 @@ class Pool:
 
     async def _try(self, turn: _Turn) -> bytes | None:
         """None if its pod was lost."""
+        was_adopted = turn.place is not None
         self._dispatch()
         if turn.place is None:
             turn.call.waits(self._shown)
@@ -134,6 +135,8 @@ class Pool:
         for _ in range(_BUSY_TRIES):
             with suppress(BusyError):  # An earlier operator gave it work, and died before that was on record.
                 return await runtime.ask(demand, turn.call)
+            if was_adopted:  # That work may be on record as another call's, which now waits for this place.
+                return None
             await asyncio.sleep(1)
         await runtime.discard(place.workload.key)
         return None
@@ -201,7 +204,7 @@ class Pool:
         )
         new = (self._place(number) for number in count() if number not in self._places)
         wanted = list(islice(chain(closed, new), most))
-        for place in closed:
+        for place in self._places.values():
             place.is_wanted = False
         for place in wanted:
             place.is_wanted = True
@@ -223,8 +226,7 @@ class Pool:
                 self._loop.call_soon(self._dispatch)
 
         def is_wanted() -> bool:
-            is_starting = demand.is_admitted and self._capacity.has_node(workload.key) and not place.problem
-            return place.workload is workload and (place.is_wanted or is_starting)
+            return place.is_wanted and place.workload is workload
 
         seen: list[object] = []
         urgency = next((it.call.urgency for it in self._waiting()), Urgency.FIT)
