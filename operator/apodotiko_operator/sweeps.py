@@ -38,7 +38,8 @@ def _delete_unused(store: Store, marker: Marker, most_clients: int) -> None:
     state = stored[0].state
     live = layout.live_keys(state, controls=True)
     unused = (key for key in store.keys() if key.startswith((*layout.WORKING_FOLDERS, layout.UPLOADS)))
-    store.delete([key for key in unused if key not in live and (layout.id_of(key) or 0) < state.next_id])
+    garbage = (key for key in unused if key not in live and not layout.is_kept_survey(key, state))
+    store.delete([key for key in garbage if (layout.id_of(key) or 0) < state.next_id])
 
 
 def _delete_all(store: Store, marker: Marker) -> None:

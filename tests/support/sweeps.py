@@ -7,4 +7,5 @@ from apodotiko.store import layout
 def unswept(store):
     """The updates, folds and models that the checkpoint does not need to go on."""
     stored = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}
-    return stored - layout.live_keys(read_checkpoint(store)[0].state, controls=True)
+    state = read_checkpoint(store)[0].state
+    return {key for key in stored - layout.live_keys(state, controls=True) if not layout.is_kept_survey(key, state)}

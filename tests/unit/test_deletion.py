@@ -184,3 +184,12 @@ async def test_a_training_that_never_began_has_no_start_time():
     tenant.apply(suspend=True, ttlSecondsAfterFinished=0)
     await asyncio.sleep(100)
     assert tenant.shown().keys() == {"phase", "observedGeneration", "conditions"}
+
+
+@in_virtual_time
+async def test_keep_model_keeps_the_surveys():
+    tenant, store = await running(deletionPolicy="KeepModel")
+    store.write(layout.survey(1), b"{}")
+    tenant.delete()
+    await asyncio.sleep(4000)
+    assert layout.survey(1) in store.keys()
