@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
-from aiohttp.test_utils import TestClient, TestServer
+from aiohttp.test_utils import TestClient, TestServer, make_mocked_request
 
 from apodotiko.driver.formats import CHECKPOINTS, read_checkpoint
 from apodotiko.engine.state import Sizes
@@ -227,3 +227,28 @@ def test_a_secret_that_lacks_a_key_is_named(cluster):
     mount(Path(cluster.store.keys_folder), {"AWS_ACCESS_KEY_ID": ACCESS_KEY})
     with pytest.raises(StoreError, match=r"store\.secretName: its Secret lacks AWS_SECRET_ACCESS_KEY"):
         cluster.store.access()
+
+
+def test_a_namespace_with_many_questions_leaves_room_for_the_others():
+    class SlowForOne(Kube):
+        def __init__(self):
+            self.goes_on = asyncio.Event()
+
+        async def get(self, kind, namespace, name):
+            if namespace == "busy":
+                await self.goes_on.wait()
+
+    async def statuses():
+        desk = Desk(kube := SlowForOne(), Settings(clientImage="c", aggregatorImage="a"))
+
+        async def status(namespace):
+            request = make_mocked_request("POST", "/", match_info={"namespace": namespace, "name": "s"})
+            return (await desk._called(request)).status
+
+        crowd = asyncio.gather(*(status("busy") for _ in range(256)))
+        await asyncio.sleep(0)
+        other = await status("other")
+        kube.goes_on.set()
+        return other, set(await crowd), await status("busy")
+
+    assert asyncio.run(statuses()) == (200, {200, 429}, 200)

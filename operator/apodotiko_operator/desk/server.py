@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+from collections import Counter
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -18,7 +19,7 @@ from apodotiko_operator.settings import Settings
 
 # The kubelet's, which is the one port that managed clusters' firewalls all open from the API server to the nodes.
 _PORT = 10250
-_AT_ONCE, _MOST_WAITING = 4, 256
+_AT_ONCE, _MOST_WAITING, _MOST_OF_A_NAMESPACE = 4, 256, 16
 _LABEL = "[a-z0-9][-a-z0-9]{0,62}"
 
 
@@ -29,7 +30,8 @@ class Desk:
         self._room, self._threads = asyncio.Semaphore(_AT_ONCE), ThreadPoolExecutor(_AT_ONCE)
         self._turns = WeakValueDictionary[str, asyncio.Lock]()
         """One question of a namespace at a time, so that none takes the whole desk."""
-        self._waiting = 0
+        self._waiting = Counter[str]()
+        """By namespace."""
 
     def application(self) -> web.Application:
         app = web.Application()
@@ -42,16 +44,19 @@ class Desk:
         if served and namespace not in served:
             message = f"the operator does not serve the namespace {namespace}; add it to the Helm value namespaces"
             return web.json_response({"message": message}, status=422)
-        if self._waiting >= _MOST_WAITING:
+        if self._waiting[namespace] >= _MOST_OF_A_NAMESPACE:
+            message = f"the namespace {namespace} has too many questions waiting at the operator; try again"
+            return web.json_response({"message": message}, status=429)
+        if self._waiting.total() >= _MOST_WAITING:
             return web.json_response({"message": "the operator has too many questions; try again"}, status=429)
-        self._waiting += 1
+        self._waiting[namespace] += 1
         try:
             async with self._turns.setdefault(namespace, asyncio.Lock()), self._room:
                 await self._answer_in(namespace, request.match_info["name"])
         except KubeError as error:
             return web.json_response({"message": f"the API server answered the operator {error.status}"}, status=502)
         finally:
-            self._waiting -= 1
+            self._waiting -= Counter([namespace])  # This also drops a count of 0.
         return web.json_response({})
 
     async def _answer_in(self, namespace: str, name: str) -> None:
