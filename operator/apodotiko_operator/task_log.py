@@ -6,6 +6,7 @@ declares to be public passes, so an image that declares nothing reveals nothing.
 
 import asyncio
 import logging
+import re
 from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Literal
@@ -20,12 +21,14 @@ from apodotiko.resources.schema import API_VERSION, GROUP, VERSION
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.wire.invocation import Failure
 from apodotiko_operator.kube import Kind, Kube, KubeError
+from apodotiko_operator.manifests import MANAGED
 
 _log = logging.getLogger(__name__)
 TASK_LOGS = Kind(f"logs.{GROUP}/{VERSION}", "tasklogs")
 _KEPT_OF_A_KIND = 10
 """For each level and action, so that failing fits do not push out what was said about the data at the start."""
 _PHRASES = {"empty": "it has no training samples", "store": "it could not read from the store, or write to it"}
+_POINTER = re.compile(r"read (more|why in the pod's log, or) with: apodotiko status [-a-z0-9.]*[a-z0-9]")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ async def read_entries(kube: Kube, namespace: str, name: str, uid: str) -> list[
     """Of the training with this name and uid, oldest first."""
     found = await kube.get(TASK_LOGS, namespace, _log_name(name, uid))
     return [Entry(**it) for it in (found or {}).get("entries", [])]
+
+
+def without_pointers(status: Json) -> Json:
+    """For a training whose TaskLog is empty. A run keeps the phrases that point there, but a restore brings no text."""
+
+    def mended(holder: Json, name: str) -> Json:
+        gone = "the task's own text is not kept, since a restored or continued training starts without it"
+        return holder | {name: _POINTER.sub(gone, holder[name])} if name in holder else holder
+
+    conditions = [mended(it, "message") for it in status.get("conditions", [])]
+    return mended(status, "lastFailure") | ({"conditions": conditions} if conditions else {})
 
 
 class TaskLog:
@@ -104,7 +118,7 @@ class TaskLog:
         if await self._kube.unless(404, "PATCH", TASK_LOGS.path(self._namespace, name), content, "merge-patch+json"):
             return
         owner = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "name": self._name, "uid": self._uid}
-        metadata = {"name": name, "namespace": self._namespace, "ownerReferences": [owner]}
+        metadata = {"name": name, "namespace": self._namespace, "labels": MANAGED, "ownerReferences": [owner]}
         body = {"apiVersion": TASK_LOGS.api_version, "kind": "TaskLog", "metadata": metadata} | content
         await self._kube.request("POST", TASK_LOGS.path(self._namespace), body)
 

@@ -13,7 +13,9 @@ from apodotiko.wire.invocation import Reply, Request
 from apodotiko.wire.invocations import Call
 from apodotiko_client.causes import FailureError, failure_of
 from apodotiko_client.intake import newest_url
+from apodotiko_operator.inspection.trainings import see_training
 from apodotiko_operator.kube import Kube, KubeError
+from apodotiko_operator.manifests import MANAGED
 from apodotiko_operator.task_log import TaskLog, read_entries
 from tests.support.resources import training
 
@@ -122,3 +124,23 @@ def test_text_is_withheld_while_the_api_server_is_away_and_written_later():
     cluster.is_away = False
     cluster.shown(Reply(refusal="error", message="later"))
     assert cluster.texts() == [CELL, "later"]
+
+
+def test_the_log_has_the_label_that_keeps_it_out_of_backups():
+    (cluster := Cluster()).shown(Reply(warnings=[CELL]))
+    assert cluster.stored["metadata"]["labels"] == MANAGED
+
+
+def test_a_restored_training_does_not_point_to_text_that_is_gone():
+    message = Cluster().shown(Reply(refusal="error", message=CELL)).message
+    status = {"phase": "Failed", "storeUrl": "s3://b/ns/t/old/", "lastFailure": message}
+    status["conditions"] = [{"message": message}]
+
+    class Restored(Cluster):
+        async def get(self, kind, namespace, name):
+            metadata = {"name": "t", "namespace": "ns", "uid": "new"}
+            return {"metadata": metadata, "status": status} if name == "t" else None
+
+    shown = asyncio.run(see_training(Restored(), "ns", "t")).status
+    assert "apodotiko status" not in str(shown)
+    assert "is not kept" in shown["lastFailure"]

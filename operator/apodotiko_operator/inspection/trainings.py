@@ -6,8 +6,9 @@ from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.json_type import Json
 from apodotiko_operator.inspection.installation import find_installation, require_leader
 from apodotiko_operator.kube import TRAININGS, Kube, KubeError, key_of
+from apodotiko_operator.runs import run_of
 from apodotiko_operator.status import ENDED
-from apodotiko_operator.task_log import Entry, read_entries
+from apodotiko_operator.task_log import Entry, read_entries, without_pointers
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ async def see_training(kube: Kube, namespace: str, name: str) -> Sighting:
     body = await read_training(kube, namespace, name)
     status = body.get("status", {})
     problem = None if status.get("phase") in ENDED else await _operator_problem(kube)
-    return Sighting(status, await task_log_of(kube, body), problem)
+    entries = await task_log_of(kube, body)
+    is_inherited = not run_of(body).folder.endswith(f"/{body['metadata']['uid']}")
+    return Sighting(without_pointers(status) if is_inherited and entries == [] else status, entries, problem)
 
 
 async def task_log_of(kube: Kube, training: Json) -> list[Entry] | None:
