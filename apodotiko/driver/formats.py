@@ -84,6 +84,10 @@ class Checkpoint:
     """On a cluster: the drivers that gave out the ids in use, each by its first id."""
     is_deleted: bool = False
     """The run's objects are being deleted, so nobody may take it over."""
+    has_earlier_model: bool = False
+    """The published model's keys still hold what an earlier end of the run wrote there."""
+    earlier_model_round: int | None = None
+    """Of that model, if it is known to be whole."""
 
     def writer_of(self, id: int) -> str:
         """Nothing for an id from before `writers` was kept."""

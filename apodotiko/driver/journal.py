@@ -61,6 +61,17 @@ class Journal:
 
     def commit(self) -> None:
         """Raises ConflictError if another driver has taken over. After a StoreError, call it again."""
+        checkpoint = self.checkpoint
+        if checkpoint.has_earlier_model and any(it.action == "publish" for it in self.state.other_invocations.values()):
+            # An upload cannot overwrite. The first write shows that this driver still leads, and the second keeps
+            # the next driver from deleting the new model.
+            checkpoint.earlier_model_round = None
+            self._write_checkpoint()
+            self.store.delete(layout.published_keys(self.state))
+            checkpoint.has_earlier_model = False
+        self._write_checkpoint()
+
+    def _write_checkpoint(self) -> None:
         self.checkpoint.commits += 1
         content = CHECKPOINTS.dump_json(self._fleet_log.checkpoint_to_commit())
         try:

@@ -161,11 +161,13 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: Run, me: Holder) -> None
     if is_new_holder:
         journal.checkpoint.successors.append(me)
         if is_chosen and (state.phase == "Failed" or (state.phase == "Succeeded" and state.spec.stop != spec.stop)):
+            if state.phase == "Succeeded" and state.best:
+                journal.checkpoint.earlier_model_round = state.best.model.round
             # Suspended, so that it begins nothing until a driver runs.
             members = [client.member for client in state.clients.values()]
             journal.step(state.now, Reopened(spec.changed(suspend=True), members))
     if state.phase == "Running" and not state.publishing:
-        stale |= stored.intersection(layout.published_keys(state))
+        journal.checkpoint.has_earlier_model = not stored.isdisjoint(layout.published_keys(state))
     if journal.is_new or is_new_holder or stale:
         journal.commit()
     if stale:

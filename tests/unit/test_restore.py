@@ -5,11 +5,13 @@ import json
 
 import pytest
 
+from apodotiko.driver.journal import Journal
 from apodotiko.errors import InputError
 from apodotiko.local.workspace import Workspace
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.store import layout
+from apodotiko_operator.inspection.models import _save_model
 from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.runs import RUN_ANNOTATION
 from tests.support.promise import assert_promise_kept
@@ -342,6 +344,44 @@ async def test_a_crash_while_a_finished_run_is_taken_up(moment):
     tenant.apply(continueFrom=run, stop={"maxRounds": 3})
     await tenant.phase("Succeeded")
     assert (tenant.shown()["round"], len(tenant.operators)) == (3, 2)
+
+
+async def finished_and_deleted(tenant, **spec):
+    tenant.apply(**{"stop": {"maxRounds": 1}} | spec)
+    await tenant.phase("Succeeded")
+    run, store = tenant.run_name(), tenant.store()
+    tenant.delete()
+    await asyncio.sleep(200)
+    return run, store
+
+
+@pytest.mark.parametrize("spec", [{"suspend": True}, {"clients": 100_000}, {}])
+@in_virtual_time
+async def test_a_continued_run_keeps_its_published_model_meanwhile(spec, tmp_path):
+    run, store = await finished_and_deleted(tenant := started())
+    published = store.read(layout.PUBLISHED_MODEL)[0]
+    tenant.apply(continueFrom=run, **spec)
+    await asyncio.sleep(60)
+    store.download = lambda key, path: path.write_bytes(store.read(key)[0])
+    assert _save_model(store, "t", tmp_path / "m").phase == "Succeeded"
+    assert (tmp_path / "m").read_bytes() == published
+
+
+@pytest.mark.parametrize("moment", range(1, 9))
+@in_virtual_time
+async def test_a_crash_while_the_published_model_is_replaced(moment, monkeypatch):
+    run, store = await finished_and_deleted(tenant := started())
+    commit, tenant.start_operator = Journal.commit, lambda after: tenant.start()
+
+    def crashing_commit(journal):
+        if journal.state.publishing and not tenant._crash_at:
+            tenant._crash_at = {tenant.moments + moment}
+        commit(journal)
+
+    monkeypatch.setattr(Journal, "commit", crashing_commit)
+    tenant.apply(continueFrom=run, stop={"maxRounds": 3})
+    await tenant.phase("Succeeded")
+    assert store.read(layout.PUBLISHED_MODEL) == store.read(layout.model(tenant.state().best.model.id))
 
 
 def test_a_laptop_does_not_start_afresh_in_place_of_a_clusters_run(tmp_path):

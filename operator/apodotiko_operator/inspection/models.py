@@ -60,10 +60,12 @@ def _save_model(store: Store, name: str, target: Path) -> SavedModel:
     state = stored[0].state
     if (model := state.best.model if state.best else state.model) is None:
         raise ApodotikoError(f"{name} has no model yet")
-    *parts, key = layout.published_keys(state) if state.phase == "Succeeded" else [layout.model(model.id)]
+    earlier = stored[0].earlier_model_round
+    round, phase = (model.round, state.phase) if earlier is None else (earlier, "Succeeded")
+    *parts, key = layout.published_keys(state) if phase == "Succeeded" else [layout.model(model.id)]
     if shards.is_index(key):
         target = target.parent / target.name.removesuffix(".safetensors") / key
     for shard in parts:
         store.download(shard, target.parent / shard)
     store.download(key, target)
-    return SavedModel(target, model.round, state.phase)
+    return SavedModel(target, round, phase)
