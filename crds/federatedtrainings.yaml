@@ -2013,6 +2013,9 @@ spec:
               storeUrl:
                 type: string
                 description: The folder that holds this training's objects.
+              run:
+                type: string
+                description: The run that a restored training waits for, as NAME/UID. Once it has it, storeUrl names it.
               commits:
                 type: integer
                 description: How often the checkpoint has been written. One that is older than this stalls the training.

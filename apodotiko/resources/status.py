@@ -45,6 +45,8 @@ class TrainingStatus(Schema):
     """The best model so far; at the end, the published one."""
     store_url: str | None = None
     """The folder that holds this training's objects."""
+    run: str | None = None
+    """The run that a restored training waits for, as NAME/UID. Once it has it, storeUrl names it."""
     commits: int | None = None
     """How often the checkpoint has been written. One that is older than this stalls the training."""
     clients: int | None = None

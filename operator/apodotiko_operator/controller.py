@@ -55,6 +55,8 @@ class Controller:
         """Set once the training is known to hold its run."""
         self._run: runs.Run | None = None
         """What is known of that run since then."""
+        self._awaited: runs.Run | None = None
+        """The run that it was restored with. Applying the user's own file can take the annotations away."""
         self._noted: tuple[int, str] | None = None
         """The round and the phase at which the annotations were last written."""
         self._marked: Marker | None = None
@@ -70,6 +72,7 @@ class Controller:
         self._spec_changed, self.has_strays = asyncio.Event(), asyncio.Event()
         if not runs.run_of(body).folder.endswith(f"/{self.uid}"):
             self.has_strays.set()
+        self._remember_run()
         self._apply(place_in(self.reporter.written))
 
     def see(self, body: Json) -> None:
@@ -77,6 +80,7 @@ class Controller:
         if version_of(body) <= version_of(old):
             return
         self.body = body
+        self._remember_run()
         if body["metadata"]["generation"] > old["metadata"]["generation"]:
             self._apply(None)
             self._wake()
@@ -86,7 +90,7 @@ class Controller:
         elif self._run is None and runs.run_of(body).folder != runs.run_of(old).folder:
             self._wake()
         noted, was_noted = (it["metadata"]["annotations"].get(runs.RUN_ANNOTATION) for it in (body, old))
-        if self._run and was_noted == self._run.folder != noted:
+        if (run := self._run or self._awaited) and was_noted == run.folder != noted:
             self._noted = None  # `kubectl replace` drops annotations.
             self._state_changed.set()
 
@@ -94,7 +98,11 @@ class Controller:
         return validated(FederatedTraining, self.body)
 
     def known_run(self) -> runs.Run:
-        return self._run or runs.valid_run_of(self.body)
+        return self._run or self._awaited or runs.valid_run_of(self.body)
+
+    def _remember_run(self) -> None:
+        if (run := runs.run_of(self.body)).has_begun:
+            self._awaited = run if runs.is_run(run.folder) else None
 
     def marker(self) -> Marker:
         spec, folder = self.training().spec, self.known_run().folder
@@ -338,7 +346,11 @@ class Controller:
             stall = session.stall()
         if not session and "round" in (shown := figures or before):
             figures = shown | {"trainingClients": 0} if self._is_resting else shown
-        await reporter.write_training(figures, phase, ending, stall, generation)
+        awaited = None if figures or "round" in before else self._awaited
+        waiting = awaited and {"run": awaited.folder, "commits": awaited.commits}
+        await reporter.write_training(figures or waiting, phase, ending, stall, generation)
+        if (run := self._awaited) and not self._run and runs.RUN_ANNOTATION not in self.body["metadata"]["annotations"]:
+            await runs.note_run(self._context.kube, self.body, run.folder, run.commits)
         if phase != before.get("phase") or not session:
             self.tracking.wake()
         if figures and "commits" in figures:

@@ -44,12 +44,14 @@ def run_of(body: Json) -> Run:
     annotations = metadata.get("annotations", {})
     named, noted = body.get("spec", {}).get("continueFrom"), annotations.get(RUN_ANNOTATION)
     shown = "/".join(written.get("storeUrl", "").rstrip("/").split("/")[-2:])
-    folder = named or shown or noted or f"{metadata['name']}/{metadata['uid']}"
+    folder = named or shown or noted or written.get("run") or f"{metadata['name']}/{metadata['uid']}"
     # An export that was edited to name another run says nothing about that one.
     written = written if shown in ("", folder) else {}
     count = annotations.get(COMMITS_ANNOTATION, "") if noted == folder else ""
     if "round" in written:
         return Run(folder, True, written.get("commits", 0), written["round"])
+    if noted != folder and written.get("run") == folder:
+        return Run(folder, True, written.get("commits", 0))
     return Run(folder, noted == folder, int(count) if re.fullmatch("[0-9]{1,18}", count) else 0)
 
 
@@ -110,7 +112,8 @@ async def read_run(context: Context, store: Store, training: FederatedTraining, 
             raise BlockedError(
                 "RunInUse",
                 f"the run {run.folder} belongs to the training {holder.name}; this one goes on with it once that is "
-                f"deleted. To train separately, apply it without spec.continueFrom and the annotation {RUN_ANNOTATION}",
+                "deleted. To train separately, delete this one and apply it without spec.continueFrom and the "
+                f"annotation {RUN_ANNOTATION}",
             )
         _require_same_training(journal.state.spec, training.spec, run)
     return journal

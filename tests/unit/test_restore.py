@@ -214,12 +214,12 @@ async def test_a_copy_shares_no_run_and_deletes_none():
 
 
 @in_virtual_time
-async def test_a_copy_starts_afresh_without_the_annotation():
+async def test_a_copy_starts_afresh_once_it_is_made_again_without_the_annotation():
     tenant = await running()
     tenant.restore(tenant.export(), name="copy")
     await tenant.stalls("RunInUse", "copy")
-    copy = tenant.get("copy")
-    tenant.cluster.put("federatedtrainings", copy | {"metadata": copy["metadata"] | {"annotations": {}}})
+    tenant.delete("copy")
+    tenant.apply("copy")
     await tenant.rounds("copy")
     assert tenant.run_name("copy").startswith("copy/")
 
@@ -388,3 +388,28 @@ def test_a_laptop_does_not_start_afresh_in_place_of_a_clusters_run(tmp_path):
     plan = Plan(FederatedTraining.model_validate(training(continueFrom="t/0")), {})
     with pytest.raises(InputError, match=r"spec\.continueFrom: names a run on a cluster"):
         Workspace(tmp_path, plan, "run")
+
+
+@pytest.mark.parametrize("is_away", [False, True])
+@in_virtual_time
+async def test_a_stalled_restore_keeps_its_run_when_the_annotations_are_dropped(is_away):
+    tenant = await running()
+    await tenant.stop()
+    export, run, kept = tenant.export(), tenant.run_name(), tenant.backup()
+    tenant.delete()
+    tenant.put_back({})
+    tenant.restore(export)
+    tenant.start()
+    await tenant.stalls("CheckpointMissing")
+    if is_away:
+        await tenant.stop()
+    body = tenant.get()
+    tenant.cluster.put("federatedtrainings", body | {"metadata": body["metadata"] | {"annotations": {}}})
+    if is_away:
+        tenant.start()
+    await asyncio.sleep(60)
+    assert tenant.stall().get("reason") == "CheckpointMissing"
+    assert tenant.export()["metadata"]["annotations"] == export["metadata"]["annotations"]
+    tenant.cluster.objects.update(kept)
+    await tenant.rounds()
+    assert tenant.run_name() == run
