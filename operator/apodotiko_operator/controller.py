@@ -25,6 +25,7 @@ from apodotiko_operator.access import Storage, open_storage, require_helper
 from apodotiko_operator.admission import Admission, place_in, pooled_count
 from apodotiko_operator.adoption import adopt
 from apodotiko_operator.context import Context
+from apodotiko_operator.continuity import require_same_clients
 from apodotiko_operator.faults import RETRY_SECONDS, operators_fault, problem_of, run_on_change
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.fold_jobs import delete_jobs
@@ -209,7 +210,9 @@ class Controller:
 
     async def _train(self, training: FederatedTraining) -> None:
         storage, journal = await self._open(training)
-        fleet, self._has_work_out = Fleet(training, self._context), True
+        if journal.state.phase == "Running":
+            require_same_clients(journal, training, self._context.view)
+        fleet, self._has_work_out = Fleet(training, self._context, journal.checkpoint.name), True
         try:
             async with fleet.in_view():
                 self.session = Session(self, self._context, fleet, journal, storage.initial_model_urls)
@@ -255,7 +258,7 @@ class Controller:
                 await asyncio.to_thread(journal.commit)
             await asyncio.to_thread(journal.tidy)
             if self.reporter.changed_clients and pooled_count(training.spec) <= most:
-                async with (fleet := Fleet(training, self._context)).in_view():
+                async with (fleet := Fleet(training, self._context, journal.checkpoint.name)).in_view():
                     await self._write_last_of_clients(journal, fleet)
             self.reporter.forget_clients()
             if not self._ending:

@@ -17,8 +17,16 @@ from apodotiko_operator.problems import Problem, problem_of_error
 _WRITES_AT_ONCE = 8
 
 
+def pools_of(training: FederatedTraining, run_name: str) -> dict[str, ClientSpec]:
+    """Named after the training that began the run, since the run keeps their state and their epsilon by name."""
+    return pooled_clients(
+        training.model_copy(update={"metadata": training.metadata.model_copy(update={"name": run_name})})
+    )
+
+
 class Fleet:
-    def __init__(self, training: FederatedTraining, context: Context) -> None:
+    def __init__(self, training: FederatedTraining, context: Context, run_name: str | None = None) -> None:
+        self._run_name = run_name or training.metadata.name
         self._context, self.namespace = context, training.metadata.namespace or ""
         self._seen = context.view.clients[self.namespace]
         self.problem: Problem | None = None
@@ -37,7 +45,7 @@ class Fleet:
 
     def refresh(self, training: FederatedTraining) -> None:
         """Another training's pooled clients are its own, whatever their labels."""
-        self.training, self._pooled = training, pooled_clients(training)
+        self.training, self._pooled = training, pools_of(training, self._run_name)
         selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 
@@ -79,7 +87,10 @@ class Fleet:
         elif seen := self._seen.get(name):
             if seen.pool == label_value(self.training.metadata.name):
                 return None  # It is about to be adopted, or to go with a deleted namesake of the training.
-            return Problem("NameTaken", f"the FLClient {name} belongs to someone else; rename the training or the pool")
+            cure = "rename the training or the pool"
+            if self._run_name != self.training.metadata.name:
+                cure = "the run knows its clients by these names, so delete that FLClient, or the training that owns it"
+            return Problem("NameTaken", f"the FLClient {name} belongs to someone else; {cure}")
         elif made := await kube.create(CLIENTS, manifests.pooled_client(self.training, name, wanted)):
             view.see_client(made)
         return None

@@ -12,13 +12,16 @@ from dataclasses import dataclass
 from apodotiko.driver.formats import Holder
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Reopened
+from apodotiko.engine.state import State
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import GROUP
 from apodotiko.resources.training import RUN_PATTERN, FederatedTraining, TrainingSpec
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
+from apodotiko_operator.admission import pooled_count
 from apodotiko_operator.context import Context
+from apodotiko_operator.continuity import require_same_clients
 from apodotiko_operator.kube import TRAININGS, Kube
 from apodotiko_operator.problems import BlockedError
 
@@ -77,6 +80,10 @@ async def note_run(kube: Kube, body: Json, folder: str, commits: int) -> None:
 async def open_run(context: Context, store: Store, training: FederatedTraining, run: Run) -> Journal:
     """The journal of a run that is stored and is this training's alone. Raises BlockedError if that cannot be."""
     journal = await read_run(context, store, training, run)
+    is_taken_over = journal.checkpoint.holders[-1] != _holder(training)
+    goes_on = journal.state.phase == "Running" or _reopens(journal.state, training.spec, run)
+    if is_taken_over and goes_on and pooled_count(training.spec) <= context.settings.max_clients_per_namespace:
+        require_same_clients(journal, training, context.view, is_taken_over=True)
     await asyncio.to_thread(_take_up, journal, training.spec, run, _holder(training))
     return journal
 
@@ -142,17 +149,25 @@ def _require_same_training(stored: TrainingSpec, wanted: TrainingSpec, run: Run)
             raise BlockedError("RunDiffers", f"spec.{name}: differs from that of the run {run.folder}; {cure}")
 
 
+def _is_chosen(spec: TrainingSpec, run: Run) -> bool:
+    return spec.continue_from is not None and not run.has_begun
+
+
+def _reopens(state: State, spec: TrainingSpec, run: Run) -> bool:
+    has_more_to_do = state.phase == "Failed" or (state.phase == "Succeeded" and state.spec.stop != spec.stop)
+    return _is_chosen(spec, run) and has_more_to_do
+
+
 def _take_up(journal: Journal, spec: TrainingSpec, run: Run, me: Holder) -> None:
     state, store = journal.state, journal.store
     if journal.is_new:
         store.probe()
     stored = set(store.keys())
-    is_chosen = spec.continue_from is not None and not run.has_begun
     # Each object is written once, so one from a lost future would be taken for the result of new work.
     stale = {key for key in stored if (layout.id_of(key) or 0) >= state.next_id}
     needed = {layout.model(it.id) for it in (state.model, state.best and state.best.model) if it}
     needed.update(layout.published_keys(state) if state.phase == "Succeeded" else ())
-    if needed - stored or (stale and not is_chosen):
+    if needed - stored or (stale and not _is_chosen(spec, run)):
         journal.require_current()
         if journal.is_new:
             raise _missing(store, Run(run.folder, has_begun=True))
@@ -163,7 +178,7 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: Run, me: Holder) -> None
     is_new_holder = journal.checkpoint.holders[-1] != me
     if is_new_holder:
         journal.checkpoint.successors.append(me)
-        if is_chosen and (state.phase == "Failed" or (state.phase == "Succeeded" and state.spec.stop != spec.stop)):
+        if _reopens(state, spec, run):
             if state.phase == "Succeeded" and state.best:
                 journal.checkpoint.earlier_model_round = state.best.model.round
             # Suspended, so that it begins nothing until a driver runs.

@@ -16,10 +16,11 @@ from apodotiko.store.initial_model import InitialUrls
 from apodotiko_operator import status
 from apodotiko_operator.backend import ClusterBackend
 from apodotiko_operator.context import Context
+from apodotiko_operator.continuity import require_same_clients
 from apodotiko_operator.faults import RETRY_SECONDS, run_on_change
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.fold_jobs import delete_jobs
-from apodotiko_operator.problems import Problem
+from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.reporter import Reporter
 
 _STALLED_AFTER_SECONDS = 20
@@ -150,7 +151,13 @@ class Session:
     async def _follow(self) -> None:
         if self._configured.spec.suspend or self.journal.state.phase != "Running":
             return
-        if training := self._owner.admitted():
+        training = self._owner.admitted()
+        if training and training.spec.client_pools != self.fleet.training.spec.client_pools:
+            try:
+                require_same_clients(self.journal, training, self._context.view)
+            except BlockedError:
+                training = None  # It stops, and its next start says why.
+        if training:
             self.fleet.refresh(training)
         # One that stops keeps the fleet that it has, since the one that it asks for may be too large to hold.
         spec = training.spec if training else self.fleet.training.spec.changed(suspend=True)

@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from apodotiko.driver.formats import read_checkpoint
 from apodotiko.driver.journal import Journal
 from apodotiko.errors import InputError
 from apodotiko.local.workspace import Workspace
@@ -15,7 +16,7 @@ from apodotiko_operator.inspection.models import _save_model
 from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.runs import RUN_ANNOTATION
 from tests.support.promise import assert_promise_kept
-from tests.support.resources import PRIVACY, training
+from tests.support.resources import PRIVACY, flclient, training
 from tests.support.tenants import ENDLESS, Tenant, in_virtual_time, started
 
 
@@ -413,3 +414,59 @@ async def test_a_stalled_restore_keeps_its_run_when_the_annotations_are_dropped(
     tenant.cluster.objects.update(kept)
     await tenant.rounds()
     assert tenant.run_name() == run
+
+
+AT_CLIENTS = PRIVACY | {"noise": "client", "maxEpsilon": 12}
+RENAMED = [{"name": "other", "count": 3}]
+
+
+@in_virtual_time
+async def test_a_run_under_another_name_keeps_its_clients_and_their_epsilon():
+    run, store = await finished_and_deleted(tenant := started(), privacy=AT_CLIENTS, stop=ENDLESS)
+    before = read_checkpoint(store)[0].state
+    tenant.apply("more", privacy=AT_CLIENTS, continueFrom=run, stop={"maxRounds": 100})
+    await tenant.phase("Succeeded", "more")
+    assert tenant.state("more").releases == before.releases
+    assert tenant.state("more").clients == before.clients
+
+
+@pytest.mark.parametrize("spec", [{"privacy": PRIVACY | {"noise": "client"}}, {"strategy": {"name": "scaffold"}}])
+@pytest.mark.parametrize("when", ["running", "continued"])
+@in_virtual_time
+async def test_a_renamed_pool_is_refused_where_its_clients_would_lose_something(spec, when):
+    tenant = await running(**spec)
+    run, store, pools = tenant.run_name(), tenant.store(), tenant.get()["spec"]["clientPools"]
+    if when == "running":
+        tenant.patch(clientPools=RENAMED)
+    else:
+        tenant.delete()
+        tenant.apply(continueFrom=run, clientPools=RENAMED, **spec)
+    assert (await tenant.stalls("RunDiffers")).startswith("spec.clientPools: ")
+    assert sorted(read_checkpoint(store)[0].state.clients) == ["t-c-0", "t-c-1", "t-c-2"]
+    tenant.patch(clientPools=pools)
+    await tenant.rounds()
+
+
+@in_virtual_time
+async def test_a_pool_that_is_replaced_in_two_steps_gets_no_new_epsilon():
+    tenant = await running(privacy=PRIVACY | {"noise": "client"})
+    tenant.patch(clientPools=[{"name": "c", "count": 0}])
+    await tenant.until(lambda: not tenant.state().clients)
+    tenant.patch(clientPools=RENAMED)
+    assert "epsilon" in await tenant.stalls("RunDiffers")
+
+
+@in_virtual_time
+async def test_a_restore_waits_for_a_standing_client_whose_control_variate_it_keeps():
+    tenant = started()
+    tenant.cluster.create("flclients", flclient("a"))
+    tenant.apply(clients=0, clientSelector={}, strategy={"name": "scaffold"})
+    await tenant.rounds()
+    export = tenant.export()
+    tenant.delete()
+    tenant.cluster.delete("flclients", "a")
+    await asyncio.sleep(5)
+    tenant.restore(export)
+    await tenant.stalls("RunDiffers")
+    tenant.cluster.create("flclients", flclient("a"))
+    await tenant.rounds()
