@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 from apodotiko.errors import ConflictError, MissingObjectError, StoreError
@@ -44,6 +45,9 @@ class FolderStore:
     def keys(self, prefix: str = "") -> list[str]:
         files = (path for path in (self._root / prefix).rglob("*") if path.is_file())
         return sorted(path.relative_to(self._root).as_posix() for path in files)
+
+    def written_at(self, key: str) -> datetime:
+        return datetime.fromtimestamp(Path(self.location(key)).stat().st_mtime, UTC)
 
     def download(self, key: str, path: Path) -> None:
         with self._translated("copy", key):

@@ -1,6 +1,7 @@
 """What a store must do. Keys are relative to one training's folder; every call blocks."""
 
 from collections.abc import Iterable
+from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
@@ -28,6 +29,9 @@ class Store(Protocol):
     def delete(self, keys: Iterable[str]) -> None: ...
 
     def keys(self, prefix: str = "") -> list[str]: ...
+
+    def written_at(self, key: str) -> datetime:
+        """By the store's own clock."""
 
     def download(self, key: str, path: Path) -> None: ...
 

@@ -222,6 +222,11 @@ class S3Store:
             )
             return [item["Key"].removeprefix(self._prefix) for page in pages for item in page.get("Contents", [])]
 
+    def written_at(self, key: str) -> datetime:
+        with self._translated(key):
+            at: datetime = self._s3.head_object(**self._address(key))["LastModified"]
+            return at
+
     def children(self, folder: str = "") -> tuple[list[str], dict[str, datetime]]:
         """The names of the folders right below `folder`, and of its own objects with the time of their last write."""
         prefix, folders, objects = self._prefix + folder, list[str](), dict[str, datetime]()

@@ -6,7 +6,8 @@ it has yet to be restored.
 """
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from pydantic import TypeAdapter
@@ -23,6 +24,8 @@ from apodotiko_operator.context import Context
 from apodotiko_operator.kube import TRAININGS, Kind
 
 _DEFINITIONS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
+_CLOCKS_DIFFER = timedelta(minutes=15)
+"""S3 refuses a request whose clock is further off."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Marker:
     store: StoreSpec | None
     has_held: bool
     """Whether the run is known to have been this training's. That decides where no checkpoint says whose it is."""
+    is_swept: bool = False
+    """DeleteAll has been carried out. A checkpoint that is there again has been restored."""
+    written_at: datetime | None = None
     format_version: int = FORMAT_VERSION
 
     @property
@@ -48,6 +54,11 @@ def read_marker(folder: Store, key: str) -> Marker:
     return decode(_MARKERS, folder.read(key)[0], folder.location(key))
 
 
+def is_copy(folder: Store, marker: Marker) -> bool:
+    """Whether the store got it long after an operator wrote it, as from a backup."""
+    return marker.written_at is not None and folder.written_at(marker.key) > marker.written_at + _CLOCKS_DIFFER
+
+
 class Markers:
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -55,6 +66,10 @@ class Markers:
         self._identifying = asyncio.Lock()
         self.own_stores: set[tuple[str, StoreSpec]] = set()
         """Where the platform has no store: those that hold markers, each with its namespace."""
+        self.expected: set[str] = set()
+        """The keys that were there at this operator's first look, or that it wrote. Any other has been restored."""
+        self.swept: set[str] = set()
+        """The keys of those that are swept, whatever a restore has made of them since."""
 
     async def identify_cluster(self) -> None:
         pages = self._context.kube.pages(_DEFINITIONS, None, fieldSelector=f"metadata.name={TRAININGS.plural}.{GROUP}")
@@ -72,6 +87,8 @@ class Markers:
     async def write(self, marker: Marker) -> None:
         """In the platform's store if there is one, since an operator that starts knows of no other."""
         platform = self._context.settings.store
+        self.expected.add(marker.key)
+        marker = replace(marker, is_swept=marker.key in self.swept, written_at=datetime.now(UTC))
         own = None if platform.url else marker.store
         if folder := await self.folder(marker.namespace, own):
             if platform.create_bucket and marker.store and not own and isinstance(folder, S3Store):

@@ -5,6 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.training import StoreSpec
@@ -13,7 +14,7 @@ from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
 from apodotiko_operator.faults import operators_fault, problem_of
 from apodotiko_operator.kube import TRAININGS
-from apodotiko_operator.markers import Markers, read_marker
+from apodotiko_operator.markers import Markers, is_copy, read_marker
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runs import is_run
 from apodotiko_operator.sweeps import is_wanted, sweep
@@ -28,6 +29,7 @@ class Sweeper:
         self._context, self._markers, self._uids_in_hand = context, markers, uids_in_hand
         self._last_sweep_at: dict[str, float] = {}
         """By marker, for those that have had their first sweep."""
+        self._looked_in: set[tuple[str, str]] = set()
 
     async def run(self) -> None:
         while True:
@@ -49,6 +51,9 @@ class Sweeper:
                 return
             served, due = self._context.settings.namespaces, defaultdict(list)
             keys = await asyncio.to_thread(_keys, folder, f"{namespace}/" if own else "")
+            if (home := (namespace, folder.location())) not in self._looked_in:
+                self._looked_in.add(home)
+                self._markers.expected.update(keys)
             in_hand, now = self._uids_in_hand(), asyncio.get_running_loop().time()
             for key in keys:
                 space, _, uid = key.removesuffix(".json").partition("/")
@@ -70,18 +75,31 @@ class Sweeper:
             marker = await asyncio.to_thread(read_marker, folder, key)
             if marker.key != key or not is_run(marker.run):
                 raise InputError(f"{folder.location(key)} is not the marker that its name says")
+            if key not in self._markers.expected or await asyncio.to_thread(is_copy, folder, marker):
+                _log.warning("%s: this marker has been restored, so the run %s is not swept", key, marker.run)
+                await self._drop(folder, key)
+                return
             root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
+            store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
+            known = replace(marker, is_swept=marker.is_swept or key in self._markers.swept)
             if not await is_wanted(context.kube, marker):
-                store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
-                await sweep(store, marker, context.settings)
+                await sweep(store, known, context.settings)
+                if marker.deletion_policy == "DeleteAll" and not marker.is_swept:
+                    self._markers.swept.add(key)
+                    await self._markers.write(marker)
         except (BlockedError, InputError) as error:
             # Waiting does not bring back a Secret that went with its namespace.
             _log.warning("%s: the objects of this deleted training stay in the store: %s", key, error)
         if is_last:
-            await asyncio.to_thread(folder.delete, [key])
-            del self._last_sweep_at[key]
+            await self._drop(folder, key)
         else:
             self._last_sweep_at[key] = asyncio.get_running_loop().time() + context.settings.store.url_lifetime_seconds
+
+    async def _drop(self, folder: Store, key: str) -> None:
+        await asyncio.to_thread(folder.delete, [key])
+        self._last_sweep_at.pop(key, None)
+        self._markers.expected.discard(key)
+        self._markers.swept.discard(key)
 
     @contextmanager
     def _surviving(self, what: str, is_tenants: bool) -> Iterator[None]:

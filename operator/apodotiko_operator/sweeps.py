@@ -59,6 +59,8 @@ def _condemn(store: Store, marker: Marker) -> bool:
         holder = [checkpoint["run_id"], *(it["uid"] for it in checkpoint.get("successors", []))][-1]
     except (MissingObjectError, ValueError, KeyError, TypeError):
         return marker.has_held
+    if marker.is_swept and not checkpoint.get("is_deleted"):
+        return False
     if holder == marker.uid:
         store.replace(
             layout.CHECKPOINT, json.dumps(checkpoint | {"is_deleted": True, "fleet_files": []}).encode(), version

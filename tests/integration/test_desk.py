@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import shutil
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
@@ -252,3 +253,8 @@ def test_a_namespace_with_many_questions_leaves_room_for_the_others():
         return other, set(await crowd), await status("busy")
 
     assert asyncio.run(statuses()) == (200, {200, 429}, 200)
+
+
+def test_a_store_tells_when_an_object_was_written(s3_store):
+    (store := s3_store()).write("key", b"1")
+    assert abs(store.written_at("key") - datetime.now(UTC)) < timedelta(minutes=1)

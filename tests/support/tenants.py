@@ -45,6 +45,9 @@ class FolderOfMemory(MemoryStore):
     def delete(self, keys):
         super().delete([self._url + key for key in keys])
 
+    def written_at(self, key):
+        return datetime.now(UTC)
+
     def keys(self, prefix=""):
         return [key.removeprefix(self._url) for key in super().keys(self._url + prefix)]
 

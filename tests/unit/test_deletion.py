@@ -1,12 +1,13 @@
 """What a deletion sweeps, whether or not an operator saw it, and the time to live."""
 
 import asyncio
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from apodotiko.store import layout
 from tests.support.sweeps import unswept
-from tests.support.tenants import OWN_STORE, in_virtual_time, started
+from tests.support.tenants import OWN_STORE, FolderOfMemory, in_virtual_time, started
 
 LATE = "updates/2.safetensors"
 
@@ -193,3 +194,49 @@ async def test_keep_model_keeps_the_surveys():
     tenant.delete()
     await asyncio.sleep(4000)
     assert layout.survey(1) in store.keys()
+
+
+async def deleted_by_mistake(pause):
+    tenant, store = await running()
+    tenant.patch(suspend=True)
+    await asyncio.sleep(30)
+    export, backup = tenant.export(), tenant.backup()
+    tenant.delete()
+    await asyncio.sleep(pause)
+    assert not store.keys()
+    return tenant, export, backup
+
+
+async def assert_restorable(tenant, export):
+    await asyncio.sleep(8000)
+    assert tenant.markers() == []
+    tenant.restore(export | {"spec": export["spec"] | {"suspend": False}})
+    await tenant.rounds(more=4)
+
+
+@pytest.mark.parametrize("pause", [5, 600, 9000])
+@in_virtual_time
+async def test_a_bucket_that_is_restored_with_its_markers_is_not_swept_again(pause):
+    tenant, export, backup = await deleted_by_mistake(pause)
+    tenant.put_back(backup)
+    await assert_restorable(tenant, export)
+
+
+@pytest.mark.parametrize("pause", [5, 600])
+@in_virtual_time
+async def test_a_folder_that_is_restored_is_not_swept_again_by_the_next_operator(pause):
+    tenant, export, backup = await deleted_by_mistake(pause)
+    await tenant.stop()
+    tenant.cluster.objects.update({key: it for key, it in backup.items() if layout.MARKERS not in key})
+    tenant.start()
+    await assert_restorable(tenant, export)
+
+
+@in_virtual_time
+async def test_a_marker_that_was_restored_while_no_operator_ran_is_known_by_its_time(monkeypatch):
+    tenant, export, backup = await deleted_by_mistake(9000)
+    await tenant.stop()
+    tenant.put_back(backup)
+    monkeypatch.setattr(FolderOfMemory, "written_at", lambda *_: datetime.now(UTC) + timedelta(seconds=9000))
+    tenant.start()
+    await assert_restorable(tenant, export)
