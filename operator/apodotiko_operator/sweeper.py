@@ -17,7 +17,7 @@ from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.markers import Markers, is_copy, read_marker
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runs import is_run
-from apodotiko_operator.sweeps import is_wanted, sweep
+from apodotiko_operator.sweeps import is_owed, is_wanted, sweep
 
 _log = logging.getLogger(__name__)
 _PAUSE_SECONDS = 60
@@ -29,6 +29,8 @@ class Sweeper:
         self._context, self._markers, self._uids_in_hand = context, markers, uids_in_hand
         self._last_sweep_at: dict[str, float] = {}
         """By marker, for those that have had their first sweep."""
+        self._put_off: set[str] = set()
+        """The markers whose runs another training names, but does not hold."""
         self._looked_in: set[tuple[str, str]] = set()
 
     async def run(self) -> None:
@@ -82,7 +84,15 @@ class Sweeper:
             root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
             store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
             known = replace(marker, is_swept=marker.is_swept or key in self._markers.swept)
-            if not await is_wanted(context.kube, marker):
+            if await is_wanted(context.kube, marker):
+                if await asyncio.to_thread(is_owed, store, known):
+                    self._put_off.add(key)
+                    self._last_sweep_at.pop(key, None)
+                    return
+            elif key in self._put_off:
+                # The cure for a training that cannot take its run is to make it again, which takes a moment.
+                self._put_off.remove(key)
+            else:
                 await sweep(store, known, context.settings)
                 if marker.deletion_policy == "DeleteAll" and not marker.is_swept:
                     self._markers.swept.add(key)
@@ -98,6 +108,7 @@ class Sweeper:
     async def _drop(self, folder: Store, key: str) -> None:
         await asyncio.to_thread(folder.delete, [key])
         self._last_sweep_at.pop(key, None)
+        self._put_off.discard(key)
         self._markers.expected.discard(key)
         self._markers.swept.discard(key)
 

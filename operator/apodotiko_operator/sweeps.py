@@ -5,6 +5,7 @@ import json
 
 from apodotiko.driver.formats import read_checkpoint
 from apodotiko.errors import MissingObjectError
+from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko_operator.kube import TRAININGS, Kube
@@ -21,6 +22,14 @@ async def is_wanted(kube: Kube, marker: Marker) -> bool:
             if not is_leaving and (body["metadata"]["uid"] == marker.uid or run_of(body).folder == marker.run):
                 return True
     return False
+
+
+def is_owed(store: Store, marker: Marker) -> bool:
+    """Whether DeleteAll has yet to be carried out, on a run that no other training has taken over."""
+    if marker.deletion_policy != "DeleteAll" or marker.is_swept:
+        return False
+    found = _read_holder(store)
+    return found[0] == marker.uid if found else marker.has_held
 
 
 async def sweep(store: Store, marker: Marker, settings: Settings) -> None:
@@ -49,20 +58,24 @@ def _delete_all(store: Store, marker: Marker) -> None:
 
 
 def _condemn(store: Store, marker: Marker) -> bool:
-    """The write raises ConflictError if a training has just taken the run over, and keeps any from doing so later.
-
-    The checkpoint is read as plain JSON, since its fleet's files are gone if an earlier sweep broke off.
-    """
-    try:
-        content, version = store.read(layout.CHECKPOINT)
-        checkpoint = json.loads(content)
-        holder = [checkpoint["run_id"], *(it["uid"] for it in checkpoint.get("successors", []))][-1]
-    except (MissingObjectError, ValueError, KeyError, TypeError):
+    """The write raises ConflictError if a training has just taken the run over, and keeps any from doing so later."""
+    if (found := _read_holder(store)) is None:
         return marker.has_held
+    holder, checkpoint, version = found
     if marker.is_swept and not checkpoint.get("is_deleted"):
         return False
     if holder == marker.uid:
         store.replace(
             layout.CHECKPOINT, json.dumps(checkpoint | {"is_deleted": True, "fleet_files": []}).encode(), version
         )
-    return bool(holder == marker.uid)
+    return holder == marker.uid
+
+
+def _read_holder(store: Store) -> tuple[str, Json, str] | None:
+    """With the checkpoint and its version. It is plain JSON, since the fleet's files are gone if a sweep broke off."""
+    try:
+        content, version = store.read(layout.CHECKPOINT)
+        checkpoint = json.loads(content)
+        return [checkpoint["run_id"], *(it["uid"] for it in checkpoint.get("successors", []))][-1], checkpoint, version
+    except (MissingObjectError, ValueError, KeyError, TypeError):
+        return None

@@ -240,3 +240,21 @@ async def test_a_marker_that_was_restored_while_no_operator_ran_is_known_by_its_
     monkeypatch.setattr(FolderOfMemory, "written_at", lambda *_: datetime.now(UTC) + timedelta(seconds=9000))
     tenant.start()
     await assert_restorable(tenant, export)
+
+
+@pytest.mark.parametrize("is_mended", [False, True])
+@in_virtual_time
+async def test_delete_all_waits_for_a_copy_that_names_the_run_but_never_holds_it(is_mended):
+    tenant, store = await running(stop={"maxRounds": 2})
+    export = tenant.export()
+    tenant.restore(export | {"spec": export["spec"] | {"seed": 7}}, name="copy")
+    await tenant.stalls("RunInUse", "copy")
+    tenant.delete()
+    await asyncio.sleep(8000)
+    tenant.delete("copy")
+    await asyncio.sleep(300)
+    if is_mended:
+        tenant.restore(export)
+    await asyncio.sleep(8000)
+    assert bool(store.keys()) == is_mended
+    assert len(tenant.markers()) == is_mended
