@@ -12,8 +12,13 @@ from apodotiko.json_type import Json
 from apodotiko.resources.training import Selector, TrainingSpec
 from apodotiko_operator.context import Context
 from apodotiko_operator.problems import Problem, condition
+from apodotiko_operator.weights import bulk
 
 _TOO_MANY_CLIENTS, _TOO_MANY_TRAININGS = "TooManyClients", "TooManyTrainings"
+_USUAL_BULK = 8
+"""So much of a training's size is covered by the limit on trainings."""
+_COPIES_OF_A_SPEC = 3
+"""A running training has it as JSON, as validated, and in the checkpoint."""
 _REVIEW_PAUSE_SECONDS = 1
 """Standing clients come in thousands, and a review looks at them all."""
 
@@ -42,6 +47,8 @@ class _Applicant:
     place: int | None
     """For how many clients it was last admitted."""
     pooled: int = 0
+    bulk: int = 0
+    """For how many clients its own size counts."""
     selector: Selector | None = None
     refusal: Problem | None = None
 
@@ -63,7 +70,12 @@ class Admission:
         metadata = body["metadata"]
         new = _Applicant((metadata.get("creationTimestamp", ""), metadata["name"]), notify, place)
         applicant = self._applicants[metadata["namespace"]].setdefault(metadata["uid"], new)
-        applicant.pooled, applicant.selector = pooled_count(spec), spec.client_selector
+        applicant.pooled, earlier = pooled_count(spec), applicant.bulk
+        applicant.bulk = _COPIES_OF_A_SPEC * max(0, bulk([body["spec"], metadata.get("labels")]) - _USUAL_BULK)
+        if applicant is not new and applicant.place is not None and applicant.bulk > earlier:
+            applicant.place = -1  # It has grown.
+        # A refused training must cost next to nothing, so a large selector is taken to select all.
+        applicant.selector = Selector() if bulk(body["spec"].get("clientSelector")) else spec.client_selector
         self._outdated.add(metadata["namespace"])
         self._schedule(metadata["namespace"])
 
@@ -95,7 +107,8 @@ class Admission:
         """A standing client counts once, and once more for each further training that selects it."""
         self._outdated.discard(namespace)
         standing, taken = self._view.standing[namespace], set[str]()
-        room = -1 if self._view.is_overfull(namespace) else self._settings.max_clients_per_namespace - len(standing)
+        room = self._settings.max_clients_per_namespace - self._view.standing_weight[namespace]
+        room = -1 if self._view.is_overfull(namespace) else room
         places = self._settings.max_trainings_per_namespace
 
         def selected(it: _Applicant) -> set[str]:
@@ -117,7 +130,7 @@ class Admission:
         for uid in sorted(applicants, key=rank):
             it, refusal = applicants[uid], None
             names = held[uid] if uid in held else selected(it) if places and it.pooled <= room else set()
-            need = it.pooled + len(names & taken)
+            need = it.pooled + it.bulk + len(names & taken)
             if not places:
                 refusal = self._too_many_trainings(namespace)
             elif need > room:
@@ -142,6 +155,7 @@ class Admission:
             _TOO_MANY_CLIENTS,
             f"spec.{'clientPools' if applicant.pooled else 'clientSelector'}: with this training's clients, the "
             f"standing FLClients and running trainings of the namespace {namespace} would have more than "
-            f"{self._settings.max_clients_per_namespace}; use fewer, delete standing ones, wait for another training "
-            "to end, or have the platform team raise maxClientsPerNamespace",
+            f"{self._settings.max_clients_per_namespace}, where a large resource counts as several; use fewer or "
+            "smaller ones, delete standing ones, wait for another training to end, or "
+            "have the platform team raise maxClientsPerNamespace",
         )

@@ -29,13 +29,14 @@ from apodotiko_operator.continuity import require_same_clients
 from apodotiko_operator.faults import RETRY_SECONDS, operators_fault, problem_of, run_on_change
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.fold_jobs import delete_jobs
-from apodotiko_operator.kube import key_of, version_of
+from apodotiko_operator.kube import TRAININGS, key_of, version_of
 from apodotiko_operator.markers import Marker, Markers
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.reporter import Reporter
 from apodotiko_operator.session import Session
 from apodotiko_operator.tracking import Tracking
 from apodotiko_operator.view import await_news
+from apodotiko_operator.weights import outline
 
 _log = logging.getLogger(__name__)
 _YIELD_SECONDS = 30
@@ -44,13 +45,27 @@ _LAST_SWEEP_SECONDS = 60
 _RESTING_RETRY_SECONDS = 60
 
 
+def _slim(body: Json) -> Json:
+    """Without the copies of the spec that the API server and kubectl keep in the metadata."""
+    metadata = {name: it for name, it in body["metadata"].items() if name != "managedFields"}
+    metadata["annotations"] = {
+        name: it for name, it in metadata.get("annotations", {}).items() if name in runs.ANNOTATIONS
+    }
+    return body | {"metadata": metadata}
+
+
 class Controller:
     def __init__(self, body: Json, context: Context, admission: Admission, markers: Markers) -> None:
-        self.body, self._context, self._admission, self._markers = body, context, admission, markers
+        body = _slim(body)
+        self.body, self._context, self._admission, self._markers = outline(body), context, admission, markers
+        self._whole: Json | None = None
+        """Kept only while the training has a place, since nothing bounds how many have none."""
+        self._flaw: str | None = None
+        """Why its spec is not valid."""
         self.uid: str = body["metadata"]["uid"]
         self._namespace = key_of(body)[0]
         self.reporter = Reporter(body, context)
-        self.tracking = Tracking(self.training, self.reporter, context)
+        self.tracking = Tracking(self.outline, self._read_training, self.reporter, context)
         self.session: Session | None = None
         self.store: Store | None = None
         """Set once the training is known to hold its run."""
@@ -74,16 +89,17 @@ class Controller:
         if not runs.run_of(body).folder.endswith(f"/{self.uid}"):
             self.has_strays.set()
         self._remember_run()
-        self._apply(place_in(self.reporter.written))
+        self._apply(body, place_in(self.reporter.written))
 
     def see(self, body: Json) -> None:
         old = self.body
         if version_of(body) <= version_of(old):
             return
-        self.body = body
+        body = _slim(body)
+        self.body, self._whole = outline(body), self._whole and body
         self._remember_run()
         if body["metadata"]["generation"] > old["metadata"]["generation"]:
-            self._apply(None)
+            self._apply(body, None)
             self._wake()
             self.tracking.wake()
             self._marker_changed.set()
@@ -95,8 +111,22 @@ class Controller:
             self._noted = None  # `kubectl replace` drops annotations.
             self._state_changed.set()
 
-    def training(self) -> FederatedTraining:
+    def outline(self) -> FederatedTraining:
         return validated(FederatedTraining, self.body)
+
+    async def _read_training(self) -> FederatedTraining:
+        return validated(FederatedTraining, self._whole or await self._fetch())
+
+    async def _fetch(self) -> Json:
+        """If the training is gone, this waits to be cancelled for that."""
+        while True:
+            body = await self._context.kube.get(TRAININGS, *key_of(self.body))
+            if body and body["metadata"]["uid"] == self.uid:
+                self.see(body)
+                if body["metadata"]["generation"] == self.body["metadata"]["generation"]:
+                    return _slim(body)
+            else:
+                await asyncio.sleep(RETRY_SECONDS)
 
     def known_run(self) -> runs.Run:
         return self._run or self._awaited or runs.valid_run_of(self.body)
@@ -106,13 +136,15 @@ class Controller:
             self._awaited = run if runs.is_run(run.folder) else None
 
     def marker(self) -> Marker:
-        spec, folder = self.training().spec, self.known_run().folder
+        spec, folder = self.outline().spec, self.known_run().folder
         has_held = self._run is not None or folder.endswith(f"/{self.uid}")
         return Marker(self._namespace, self.uid, folder, spec.deletion_policy, spec.store, has_held)
 
     def admitted(self) -> FederatedTraining | None:
-        training = self.training()
-        return None if training.spec.suspend or self._admission.refusal(self._namespace, self.uid) else training
+        return validated(FederatedTraining, self._whole) if self._whole and self._may_run() else None
+
+    def _may_run(self) -> bool:
+        return not (self.body["spec"].get("suspend") or self._admission.refusal(self._namespace, self.uid))
 
     def show(self, blocker: Exception | None) -> None:
         self._blocker = self._counted(blocker) if blocker else None
@@ -132,11 +164,14 @@ class Controller:
                 run_on_change(self._state_changed, self._report, self.warn, _PAUSE_SECONDS, lambda: bool(self.session))
             )
 
-    def _apply(self, place: int | None) -> None:
-        with suppress(InputError):  # `_advance` reports that.
-            if not self._ending and not (spec := self.training().spec).suspend:
-                self._admission.apply(self.body, spec, place, self._wake)
+    def _apply(self, body: Json, place: int | None) -> None:
+        self._flaw = None
+        try:
+            if not self._ending and not (spec := validated(FederatedTraining, body).spec).suspend:
+                self._admission.apply(body, spec, place, self._wake)
                 return
+        except InputError as error:
+            self._flaw = str(error)
         self._admission.withdraw(self._namespace, self.uid)
 
     def _wake(self) -> None:
@@ -156,7 +191,8 @@ class Controller:
         ended_earlier = self._ending is not None
         while not self._ending:
             await self._retry_until_done(self._advance)
-        self._apply(None)
+        self._whole = None
+        self._admission.withdraw(self._namespace, self.uid)
         self.show(None)
         async with asyncio.TaskGroup() as beside:
             beside.create_task(self._retry_until_done(self._expire))
@@ -179,17 +215,19 @@ class Controller:
                     self._context.metrics.errors.labels("fenced").inc()
                 await asyncio.sleep(RETRY_SECONDS if lost else _YIELD_SECONDS)
                 self._is_fenced = False
+                continue
             except Exception as error:
                 self.show(error)
-                is_idle = (self._is_resting and not self._has_work_out) or self._ending
-                await asyncio.sleep(RETRY_SECONDS)
-                await await_news(self._changed, _RESTING_RETRY_SECONDS if is_idle else 0)
+            # Outside the handler, whose traceback holds the spec and the checkpoint.
+            is_idle = (self._is_resting and not self._has_work_out) or self._ending
+            await asyncio.sleep(RETRY_SECONDS)
+            await await_news(self._changed, _RESTING_RETRY_SECONDS if is_idle else 0)
 
     async def _lost_run(self) -> BlockedError | None:
         """A conditional write also fails if the checkpoint is gone, was set back, or has a new holder."""
         context = self._context
         try:
-            training, run = self.training(), self.known_run()
+            training, run = await self._read_training(), self.known_run()
             storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
             await runs.read_run(context, storage.store, training, run)
         except ApodotikoError as error:
@@ -197,14 +235,18 @@ class Controller:
         return None
 
     async def _advance(self) -> None:
-        training = self.training()
+        if not self._flaw and self._may_run() and not self._whole:
+            self._whole = await self._fetch()
+        if self._flaw:
+            self._whole = None
+            raise InputError(self._flaw)
         self._refusal = self._admission.refusal(self._namespace, self.uid)
-        if self.admitted():
+        if training := self.admitted():
             self._is_resting = False
             self._state_changed.set()
             await self._train(training)
             return
-        await self._rest(training)
+        await self._rest()
         if not self._ending:
             await self._changed.wait()
 
@@ -223,24 +265,27 @@ class Controller:
             self.reporter.forget_clients()
         await self._take_figures(journal)
 
-    async def _rest(self, training: FederatedTraining) -> None:
+    async def _rest(self) -> None:
         """Warm pods stay for their time, in case the training goes on soon."""
-        self._is_resting = True
+        self._is_resting, self._whole = True, None
         if self._has_work_out:
             await delete_jobs(self._context.kube, self._namespace, self.uid)
             self._has_work_out = False
-        _require_runnable(training, self._context)
         self._state_changed.set()
-        has_run = self.known_run().has_begun or training.spec.continue_from
-        if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
-            await self._visit(training)
+        async with self._admission.visits[self._namespace]:
+            training = await self._read_training()
+            _require_runnable(training, self._context)
+            has_run = self.known_run().has_begun or training.spec.continue_from
+            if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
+                await self._visit(training)
         self.show(None)
 
     async def _sweep(self) -> None:
         """Since the end, a dying pod may have uploaded, and a rival that was not yet fenced may have started one."""
         await self._release()
         try:
-            await self._visit(self.training())
+            async with self._admission.visits[self._namespace]:
+                await self._visit(await self._read_training())
         except (BlockedError, InputError) as error:
             self.warn(error)  # Its result stands, and nothing is left to stall.
             await self.reporter.post_events()
@@ -248,21 +293,20 @@ class Controller:
     async def _visit(self, training: FederatedTraining) -> None:
         """Takes up the run of a training that does not run, cancels what is open, tidies, and lets go again."""
         most = self._context.settings.max_clients_per_namespace
-        async with self._admission.visits[self._namespace]:
-            _, journal = await self._open(training)
-            state = journal.state
-            if state.phase == "Running" and not state.spec.suspend:
-                self.reporter.changed_clients.update(fit.client or "" for fit in state.fits.values())
-                members = [client.member for client in state.clients.values()]
-                journal.step(state.now, Configured(state.spec.changed(suspend=True), members))
-                await asyncio.to_thread(journal.commit)
-            await asyncio.to_thread(journal.tidy)
-            if self.reporter.changed_clients and pooled_count(training.spec) <= most:
-                async with (fleet := Fleet(training, self._context, journal.checkpoint.name)).in_view():
-                    await self._write_last_of_clients(journal, fleet)
-            self.reporter.forget_clients()
-            if not self._ending:
-                await self._take_figures(journal)
+        _, journal = await self._open(training)
+        state = journal.state
+        if state.phase == "Running" and not state.spec.suspend:
+            self.reporter.changed_clients.update(fit.client or "" for fit in state.fits.values())
+            members = [client.member for client in state.clients.values()]
+            journal.step(state.now, Configured(state.spec.changed(suspend=True), members))
+            await asyncio.to_thread(journal.commit)
+        await asyncio.to_thread(journal.tidy)
+        if self.reporter.changed_clients and pooled_count(training.spec) <= most:
+            async with (fleet := Fleet(training, self._context, journal.checkpoint.name)).in_view():
+                await self._write_last_of_clients(journal, fleet)
+        self.reporter.forget_clients()
+        if not self._ending:
+            await self._take_figures(journal)
 
     async def _open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
         context, run = self._context, self.known_run()
@@ -311,7 +355,7 @@ class Controller:
 
     async def _adopt_strays(self) -> None:
         await self.has_strays.wait()
-        await run_on_change(self.has_strays, lambda: adopt(self._context.kube, self.training()), self.warn, 1)
+        await run_on_change(self.has_strays, lambda: adopt(self._context.kube, self.outline()), self.warn, 1)
 
     async def _mark(self) -> None:
         with suppress(InputError):  # `_advance` reports that.

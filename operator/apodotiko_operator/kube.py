@@ -106,8 +106,9 @@ class Kube:
         return await self.unless(404, "GET", kind.path(namespace, name))
 
     async def pages(self, kind: Kind, namespace: str | None, **query: str) -> AsyncIterator[Json]:
+        limit = "20" if kind == TRAININGS else "250"  # One training can take several MiB.
         while True:
-            page = await self.request("GET", kind.path(namespace), limit="250", **query)
+            page = await self.request("GET", kind.path(namespace), limit=limit, **query)
             yield page
             if not (token := page["metadata"].get("continue")):
                 return

@@ -14,15 +14,7 @@ from apodotiko_operator.deletion import tidy_after
 from apodotiko_operator.kube import CLIENTS, PODS, TRAININGS, Key, Kind, key_of, version_of
 from apodotiko_operator.manifests import MANAGED_SELECTOR
 from apodotiko_operator.markers import Markers
-from apodotiko_operator.runs import ANNOTATIONS
 from apodotiko_operator.sweeper import Sweeper
-
-
-def _slim(body: Json) -> Json:
-    """Without the copies of the spec that the API server and kubectl keep in the metadata."""
-    metadata = {name: it for name, it in body["metadata"].items() if name != "managedFields"}
-    metadata["annotations"] = {name: it for name, it in metadata.get("annotations", {}).items() if name in ANNOTATIONS}
-    return body | {"metadata": metadata}
 
 
 class Supervisor:
@@ -46,7 +38,6 @@ class Supervisor:
 
     def see_training(self, body: Json, deleted: bool = False) -> None:
         key, uid = key_of(body), body["metadata"]["uid"]
-        body = _slim(body)
         current = self.controllers.get(key)
         if uid in self._deleted_uids:
             return

@@ -5,7 +5,7 @@ try, so a mended spec or a rotated Secret needs no restart.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import count
 
@@ -38,7 +38,15 @@ class _UploadError(TrackerError):
 
 
 class Tracking:
-    def __init__(self, training: Callable[[], FederatedTraining], reporter: Reporter, context: Context) -> None:
+    def __init__(
+        self,
+        training: Callable[[], FederatedTraining],
+        whole: Callable[[], Awaitable[FederatedTraining]],
+        reporter: Reporter,
+        context: Context,
+    ) -> None:
+        """`training` gives only the outline. An upload's Job needs the `whole`."""
+        self._whole = whole
         self._training, self._reporter, self._context = training, reporter, context
         self._tracker: Tracker | None = None
         self.run: str | None = None
@@ -137,7 +145,7 @@ class Tracking:
 
     async def _upload(self, training: FederatedTraining, tracker: Tracker, key: str, artifact: str) -> None:
         context, store = self._context, await self._store(training)
-        workload = manifests.upload_workload(training, context.settings, next(self._upload_numbers))
+        workload = manifests.upload_workload(await self._whole(), context.settings, next(self._upload_numbers))
 
         def sign() -> dict[str, str]:
             model_url = store.read_url(key)
@@ -146,7 +154,9 @@ class Tracking:
         def is_outdated() -> bool:
             """Asked while the Job waits. One that waits for more than its turn is given up, to say why."""
             problem = call.problem
-            return self._training().spec != training.spec or (problem is not None and not problem.is_passing)
+            return self._training().metadata.generation != training.metadata.generation or (
+                problem is not None and not problem.is_passing
+            )
 
         call: Call = Call(workload.name, sign, Urgency.FIT, Activity(0, lambda event: None), lambda problem: None)
         error = await FoldJob(context, workload, sign, {upload.VARIABLE: "upload"}).run(call, is_outdated)

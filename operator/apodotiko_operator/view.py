@@ -5,14 +5,15 @@ fleet costs little memory. Watches and lists arrive in any order, so an older re
 """
 
 import asyncio
+import hashlib
 import json
 import logging
 import math
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from weakref import WeakValueDictionary
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -23,6 +24,7 @@ from apodotiko_operator.kube import Key, key_of, version_of
 from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.pod_status import SeenPod, seen_pod
 from apodotiko_operator.problems import condition
+from apodotiko_operator.weights import bulk
 
 _log = logging.getLogger(__name__)
 
@@ -41,20 +43,27 @@ class SeenClient:
     training_uid: str | None
     """Of its owner. A restored client has none until it is adopted."""
     version: int
+    weight: int
+    """For how many clients it counts against its namespace's limit. A pooled one counts with its training."""
 
 
-@lru_cache(maxsize=256)
-def _shared_spec(text: str) -> ClientSpec:
-    """The clients of a pool share one object."""
-    return validated(ClientSpec, json.loads(text), ("spec",))
+_SPECS = WeakValueDictionary[bytes, ClientSpec]()
+
+
+def _shared_spec(spec: Json) -> ClientSpec:
+    """The clients of a pool share one object, which goes with the last of them."""
+    text = json.dumps(spec, sort_keys=True)
+    key = hashlib.sha256(text.encode()).digest()
+    return _SPECS.get(key) or _SPECS.setdefault(key, validated(ClientSpec, json.loads(text), ("spec",)))
 
 
 class View:
     def __init__(self, most_standing: float = math.inf) -> None:
-        """`most_standing` is how many standing clients are kept for a namespace."""
+        """`most_standing` is the weight of the standing clients that are kept for a namespace."""
         self.clients: dict[str, dict[str, SeenClient]] = defaultdict(dict)
         self.standing: dict[str, dict[str, FLClient]] = defaultdict(dict)
         """Those of `clients` that no training made."""
+        self.standing_weight = Counter[str]()
         self._most_standing, self._left_out, self._left_out_earlier = most_standing, set[str](), set[str]()
         self._pools: dict[str, list[tuple[str, Callable[[str], bool]]]] = defaultdict(list)
         self.pods: dict[Key, dict[str, SeenPod]] = {}
@@ -78,14 +87,16 @@ class View:
         pool, owner = origin_of(body)
         if is_stray(body):
             self.on_stray(namespace, pool or "")
-        if not (self._has_room(namespace, name) if pool is None else self._is_wanted(namespace, name, pool)):
+        weight = 1 + bulk([body.get("spec"), metadata.get("labels")]) if pool is None else 0
+        growth = weight - (old.weight if old else 0)
+        if not (self._has_room(namespace, growth) if pool is None else self._is_wanted(namespace, name, pool)):
             self.forget_client(namespace, name)
             return
         try:
             slim = {key: metadata[key] for key in ("name", "namespace", "uid", "labels") if key in metadata}
             if owner:  # Its pods carry this label, which must be right even before a stray is mended.
                 slim["labels"] = slim.get("labels", {}) | {TRAINING_UID_LABEL: owner}
-            spec = _shared_spec(json.dumps(body.get("spec", {}), sort_keys=True))
+            spec = _shared_spec(body.get("spec", {}))
             resource = validated(
                 FLClient, {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec}
             )
@@ -93,7 +104,8 @@ class View:
             _log.warning("FLClient %s/%s is left out: %s", namespace, name, error)
             self.forget_client(namespace, name)
             return
-        self.clients[namespace][name] = SeenClient(resource, pool, owner, version_of(body))
+        self.clients[namespace][name] = SeenClient(resource, pool, owner, version_of(body), weight)
+        self.standing_weight[namespace] += growth
         was_standing = self.standing[namespace].pop(name, None) is not None
         if pool is None:
             self.standing[namespace][name] = resource
@@ -101,7 +113,8 @@ class View:
             self.on_clients_changed(namespace, was_standing or pool is None)
 
     def forget_client(self, namespace: str, name: str) -> None:
-        if self.clients[namespace].pop(name, None):
+        if old := self.clients[namespace].pop(name, None):
+            self.standing_weight[namespace] -= old.weight
             self.on_clients_changed(namespace, self.standing[namespace].pop(name, None) is not None)
 
     @contextmanager
@@ -131,8 +144,8 @@ class View:
         for namespace in earlier - self._left_out:
             self.on_clients_changed(namespace, True)
 
-    def _has_room(self, namespace: str, name: str) -> bool:
-        if name in self.standing[namespace] or len(self.standing[namespace]) < self._most_standing:
+    def _has_room(self, namespace: str, growth: int) -> bool:
+        if self.standing_weight[namespace] + growth <= self._most_standing:
             return True
         self._left_out.add(namespace)
         self.on_clients_changed(namespace, True)

@@ -2,6 +2,8 @@
 
 import asyncio
 import gc
+import json
+import tracemalloc
 
 import pytest
 
@@ -12,7 +14,7 @@ from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.kube import KubeError
 from apodotiko_operator.problems import Problem
 from tests.support.resources import flclient
-from tests.support.tenants import OWN_STORE, Tenant, in_virtual_time, started
+from tests.support.tenants import OWN_STORE, Cluster, Tenant, in_virtual_time, started
 
 
 def pools(count):
@@ -274,3 +276,59 @@ async def test_standing_clients_may_come_a_moment_after_their_training():
     tenant.cluster.create("flclients", flclient("c"))
     await tenant.rounds()
     assert tenant.warnings() == []
+
+
+def large_client(name):
+    return flclient(name, env=[{"name": f"V{it}", "value": name + "x" * 4000} for it in range(25)])
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [{"suspend": True}, {"clients": 100_000}, {"suspend": True, "continueFrom": "t/0"}, {"stop": {"maxRounds": 1}}],
+)
+@in_virtual_time
+async def test_a_large_training_that_rests_is_not_held(spec, monkeypatch):
+    tenant, request = started(), Cluster.request
+    # As from a real API server, each answer is a copy.
+    monkeypatch.setattr(Cluster, "request", lambda *it: json.loads(json.dumps(request(*it))))
+    tenant.apply("first", stop={"maxRounds": 1})
+    await asyncio.sleep(100)
+    await tenant.stop()
+    tenant.apply(config={"a": [{}] * 20_000}, **spec)
+    if "stop" in spec:
+        tenant.start()
+        await tenant.phase("Succeeded")
+        await tenant.stop()
+    tracemalloc.start()
+    try:
+        tenant.start()
+        await asyncio.sleep(30)
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] < 400 * 1024  # The spec alone takes 1,400 KiB.
+    finally:
+        tracemalloc.stop()
+
+
+@in_virtual_time
+async def test_a_large_training_counts_as_many_clients():
+    tenant = started(maxClientsPerNamespace=100)
+    tenant.apply(config={"a": [{}] * 2000})
+    assert "large" in await tenant.stalls("TooManyClients")
+
+
+@pytest.mark.parametrize("grows", [False, True])
+@in_virtual_time
+async def test_standing_clients_are_weighed_by_their_size(grows):
+    tenant, names = started(maxClientsPerNamespace=50), [f"c{it}" for it in range(10)]
+    for name in names:
+        tenant.cluster.create("flclients", flclient(name) if grows else large_client(name))
+    await asyncio.sleep(5)
+    for name in names * grows:
+        tenant.cluster.put("flclients", tenant.get(name, "flclients") | {"spec": large_client(name)["spec"]})
+    await asyncio.sleep(5)
+    tenant.apply()
+    await tenant.stalls("TooManyClients")
+    assert held(tenant)[2] <= 3
+    for name in names[1:]:
+        tenant.cluster.delete("flclients", name)
+    await tenant.rounds()
