@@ -1,4 +1,4 @@
-"""Refuses a fleet that would lose what a run keeps by its clients' names: their epsilon, states and control variates."""
+"""Refuses a fleet that would lose what a run keeps by its clients' names: epsilon, states and control variates."""
 
 from apodotiko.driver.journal import Journal
 from apodotiko.resources.fleet import selected_clients

@@ -394,7 +394,7 @@ class Controller:
         if not session and "round" in (shown := figures or before):
             figures = shown | {"trainingClients": 0} if self._is_resting else shown
         awaited = None if figures or "round" in before else self._awaited
-        waiting = awaited and {"run": awaited.folder, "commits": awaited.commits}
+        waiting = {"run": awaited.folder, "commits": awaited.commits} if awaited else None
         await reporter.write_training(figures or waiting, phase, ending, stall, generation)
         if (run := self._awaited) and not self._run and runs.RUN_ANNOTATION not in self.body["metadata"]["annotations"]:
             await runs.note_run(self._context.kube, self.body, run.folder, run.commits)

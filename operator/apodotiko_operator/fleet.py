@@ -26,7 +26,8 @@ def pools_of(training: FederatedTraining, run_name: str) -> dict[str, ClientSpec
 
 class Fleet:
     def __init__(self, training: FederatedTraining, context: Context, run_name: str | None = None) -> None:
-        self._run_name = run_name or training.metadata.name
+        self.run_name = run_name or training.metadata.name
+        """What its pooled clients are named after."""
         self._context, self.namespace = context, training.metadata.namespace or ""
         self._seen = context.view.clients[self.namespace]
         self.problem: Problem | None = None
@@ -45,7 +46,7 @@ class Fleet:
 
     def refresh(self, training: FederatedTraining) -> None:
         """Another training's pooled clients are its own, whatever their labels."""
-        self.training, self._pooled = training, pools_of(training, self._run_name)
+        self.training, self._pooled = training, pools_of(training, self.run_name)
         selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 
@@ -88,7 +89,7 @@ class Fleet:
             if seen.pool == label_value(self.training.metadata.name):
                 return None  # It is about to be adopted, or to go with a deleted namesake of the training.
             cure = "rename the training or the pool"
-            if self._run_name != self.training.metadata.name:
+            if self.run_name != self.training.metadata.name:
                 cure = "the run knows its clients by these names, so delete that FLClient, or the training that owns it"
             return Problem("NameTaken", f"the FLClient {name} belongs to someone else; {cure}")
         elif made := await kube.create(CLIENTS, manifests.pooled_client(self.training, name, wanted)):
