@@ -12,11 +12,9 @@ from apodotiko.json_type import Json
 from apodotiko.resources.training import Selector, TrainingSpec
 from apodotiko_operator.context import Context
 from apodotiko_operator.problems import Problem, condition
-from apodotiko_operator.weights import bulk
+from apodotiko_operator.weights import USUAL_BULK, bulk
 
 _TOO_MANY_CLIENTS, _TOO_MANY_TRAININGS = "TooManyClients", "TooManyTrainings"
-_USUAL_BULK = 8
-"""So much of a training's size is covered by the limit on trainings."""
 _COPIES_OF_A_SPEC = 3
 """A running training has it as JSON, as validated, and in the checkpoint."""
 _REVIEW_PAUSE_SECONDS = 1
@@ -71,7 +69,7 @@ class Admission:
         new = _Applicant((metadata.get("creationTimestamp", ""), metadata["name"]), notify, place)
         applicant = self._applicants[metadata["namespace"]].setdefault(metadata["uid"], new)
         applicant.pooled, earlier = pooled_count(spec), applicant.bulk
-        applicant.bulk = _COPIES_OF_A_SPEC * max(0, bulk([body["spec"], metadata.get("labels")]) - _USUAL_BULK)
+        applicant.bulk = _COPIES_OF_A_SPEC * max(0, bulk([body["spec"], metadata.get("labels")]) - USUAL_BULK)
         if applicant is not new and applicant.place is not None and applicant.bulk > earlier:
             applicant.place = -1  # It has grown.
         # A refused training must cost next to nothing, so a large selector is taken to select all.

@@ -36,7 +36,7 @@ from apodotiko_operator.reporter import Reporter
 from apodotiko_operator.session import Session
 from apodotiko_operator.tracking import Tracking
 from apodotiko_operator.view import await_news
-from apodotiko_operator.weights import outline
+from apodotiko_operator.weights import USUAL_BULK, bulk, outline
 
 _log = logging.getLogger(__name__)
 _YIELD_SECONDS = 30
@@ -58,8 +58,8 @@ class Controller:
     def __init__(self, body: Json, context: Context, admission: Admission, markers: Markers) -> None:
         body = _slim(body)
         self.body, self._context, self._admission, self._markers = outline(body), context, admission, markers
-        self._whole: Json | None = None
-        """Kept only while the training has a place, since nothing bounds how many have none."""
+        self._whole: Json | None = body if bulk(body) <= USUAL_BULK else None
+        """Dropped when it rests, since nothing bounds how many do. A large one is read only once it has a place."""
         self._flaw: str | None = None
         """Why its spec is not valid."""
         self.uid: str = body["metadata"]["uid"]

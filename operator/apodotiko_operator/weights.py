@@ -6,6 +6,8 @@ from apodotiko.json_type import Json
 
 _CLIENT_BYTES = 7 * 1024
 """What one client of a running training takes. A namespace's limit is counted in these."""
+USUAL_BULK = 8
+"""Of an ordinary training. So much is covered by the limit on trainings."""
 _OUTLINE_METADATA = ("name", "namespace", "uid", "generation", "resourceVersion", "creationTimestamp")
 _OUTLINE_SPEC = (
     "suspend",
