@@ -5,15 +5,18 @@ import json
 
 import pytest
 
+from apodotiko.driver.formats import read_checkpoint
+from apodotiko.driver.journal import Journal
 from apodotiko.errors import InputError
 from apodotiko.local.workspace import Workspace
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.store import layout
+from apodotiko_operator.inspection.models import _save_model
 from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.runs import RUN_ANNOTATION
 from tests.support.promise import assert_promise_kept
-from tests.support.resources import PRIVACY, training
+from tests.support.resources import PRIVACY, flclient, training
 from tests.support.tenants import ENDLESS, Tenant, in_virtual_time, started
 
 
@@ -212,12 +215,12 @@ async def test_a_copy_shares_no_run_and_deletes_none():
 
 
 @in_virtual_time
-async def test_a_copy_starts_afresh_without_the_annotation():
+async def test_a_copy_starts_afresh_once_it_is_made_again_without_the_annotation():
     tenant = await running()
     tenant.restore(tenant.export(), name="copy")
     await tenant.stalls("RunInUse", "copy")
-    copy = tenant.get("copy")
-    tenant.cluster.put("federatedtrainings", copy | {"metadata": copy["metadata"] | {"annotations": {}}})
+    tenant.delete("copy")
+    tenant.apply("copy")
     await tenant.rounds("copy")
     assert tenant.run_name("copy").startswith("copy/")
 
@@ -344,7 +347,126 @@ async def test_a_crash_while_a_finished_run_is_taken_up(moment):
     assert (tenant.shown()["round"], len(tenant.operators)) == (3, 2)
 
 
+async def finished_and_deleted(tenant, **spec):
+    tenant.apply(**{"stop": {"maxRounds": 1}} | spec)
+    await tenant.phase("Succeeded")
+    run, store = tenant.run_name(), tenant.store()
+    tenant.delete()
+    await asyncio.sleep(200)
+    return run, store
+
+
+@pytest.mark.parametrize("spec", [{"suspend": True}, {"clients": 100_000}, {}])
+@in_virtual_time
+async def test_a_continued_run_keeps_its_published_model_meanwhile(spec, tmp_path):
+    run, store = await finished_and_deleted(tenant := started())
+    published = store.read(layout.PUBLISHED_MODEL)[0]
+    tenant.apply(continueFrom=run, **spec)
+    await asyncio.sleep(60)
+    store.download = lambda key, path: path.write_bytes(store.read(key)[0])
+    assert _save_model(store, "t", tmp_path / "m").phase == "Succeeded"
+    assert (tmp_path / "m").read_bytes() == published
+
+
+@pytest.mark.parametrize("moment", range(1, 9))
+@in_virtual_time
+async def test_a_crash_while_the_published_model_is_replaced(moment, monkeypatch):
+    run, store = await finished_and_deleted(tenant := started())
+    commit, tenant.start_operator = Journal.commit, lambda after: tenant.start()
+
+    def crashing_commit(journal):
+        if journal.state.publishing and not tenant._crash_at:
+            tenant._crash_at = {tenant.moments + moment}
+        commit(journal)
+
+    monkeypatch.setattr(Journal, "commit", crashing_commit)
+    tenant.apply(continueFrom=run, stop={"maxRounds": 3})
+    await tenant.phase("Succeeded")
+    assert store.read(layout.PUBLISHED_MODEL) == store.read(layout.model(tenant.state().best.model.id))
+
+
 def test_a_laptop_does_not_start_afresh_in_place_of_a_clusters_run(tmp_path):
     plan = Plan(FederatedTraining.model_validate(training(continueFrom="t/0")), {})
     with pytest.raises(InputError, match=r"spec\.continueFrom: names a run on a cluster"):
         Workspace(tmp_path, plan, "run")
+
+
+@pytest.mark.parametrize("is_away", [False, True])
+@in_virtual_time
+async def test_a_stalled_restore_keeps_its_run_when_the_annotations_are_dropped(is_away):
+    tenant = await running()
+    await tenant.stop()
+    export, run, kept = tenant.export(), tenant.run_name(), tenant.backup()
+    tenant.delete()
+    tenant.put_back({})
+    tenant.restore(export)
+    tenant.start()
+    await tenant.stalls("CheckpointMissing")
+    if is_away:
+        await tenant.stop()
+    body = tenant.get()
+    tenant.cluster.put("federatedtrainings", body | {"metadata": body["metadata"] | {"annotations": {}}})
+    if is_away:
+        tenant.start()
+    await asyncio.sleep(60)
+    assert tenant.stall().get("reason") == "CheckpointMissing"
+    assert tenant.export()["metadata"]["annotations"] == export["metadata"]["annotations"]
+    tenant.cluster.objects.update(kept)
+    await tenant.rounds()
+    assert tenant.run_name() == run
+
+
+AT_CLIENTS = PRIVACY | {"noise": "client", "maxEpsilon": 12}
+RENAMED = [{"name": "other", "count": 3}]
+
+
+@in_virtual_time
+async def test_a_run_under_another_name_keeps_its_clients_and_their_epsilon():
+    run, store = await finished_and_deleted(tenant := started(), privacy=AT_CLIENTS, stop=ENDLESS)
+    before = read_checkpoint(store)[0].state
+    tenant.apply("more", privacy=AT_CLIENTS, continueFrom=run, stop={"maxRounds": 100})
+    await tenant.phase("Succeeded", "more")
+    assert tenant.state("more").releases == before.releases
+    assert tenant.state("more").clients == before.clients
+
+
+@pytest.mark.parametrize("spec", [{"privacy": PRIVACY | {"noise": "client"}}, {"strategy": {"name": "scaffold"}}])
+@pytest.mark.parametrize("when", ["running", "continued"])
+@in_virtual_time
+async def test_a_renamed_pool_is_refused_where_its_clients_would_lose_something(spec, when):
+    tenant = await running(**spec)
+    run, store, pools = tenant.run_name(), tenant.store(), tenant.get()["spec"]["clientPools"]
+    if when == "running":
+        tenant.patch(clientPools=RENAMED)
+    else:
+        tenant.delete()
+        tenant.apply(continueFrom=run, clientPools=RENAMED, **spec)
+    assert (await tenant.stalls("RunDiffers")).startswith("spec.clientPools: ")
+    assert sorted(read_checkpoint(store)[0].state.clients) == ["t-c-0", "t-c-1", "t-c-2"]
+    tenant.patch(clientPools=pools)
+    await tenant.rounds()
+
+
+@in_virtual_time
+async def test_a_pool_that_is_replaced_in_two_steps_gets_no_new_epsilon():
+    tenant = await running(privacy=PRIVACY | {"noise": "client"})
+    tenant.patch(clientPools=[{"name": "c", "count": 0}])
+    await tenant.until(lambda: not tenant.state().clients)
+    tenant.patch(clientPools=RENAMED)
+    assert "epsilon" in await tenant.stalls("RunDiffers")
+
+
+@in_virtual_time
+async def test_a_restore_waits_for_a_standing_client_whose_control_variate_it_keeps():
+    tenant = started()
+    tenant.cluster.create("flclients", flclient("a"))
+    tenant.apply(clients=0, clientSelector={}, strategy={"name": "scaffold"})
+    await tenant.rounds()
+    export = tenant.export()
+    tenant.delete()
+    tenant.cluster.delete("flclients", "a")
+    await asyncio.sleep(5)
+    tenant.restore(export)
+    await tenant.stalls("RunDiffers")
+    tenant.cluster.create("flclients", flclient("a"))
+    await tenant.rounds()

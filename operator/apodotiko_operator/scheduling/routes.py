@@ -83,7 +83,7 @@ class Routes:
         training = self._fleet.training
         if self._training and self._training.metadata.generation == training.metadata.generation:
             return
-        self._training, name = training, training.metadata.name
+        self._training, name = training, self._fleet.run_name
         pools = training.spec.client_pools
         self._pool_of = {pooled_client_name(name, it.name, number): it for it in pools for number in range(it.count)}
         if shared := manifests.evaluators_pool(training):
