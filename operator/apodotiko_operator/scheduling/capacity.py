@@ -225,15 +225,16 @@ class Capacity:
             are_folds_done = all(pod.maker != "job" or pod.is_leaving for pod in pods)
             if staying and are_folds_done and all(self._is_unused(pod, now) for pod in staying):
                 demand.clearing_since, demand.clearings = demand.clearing_since or now, demand.clearings + 1
-                self._keep_room_for_folds(demand, staying, placed, now)
+                self._keep_room(demand, staying, placed, now)
                 self._displaced.update(pod.uid for pod in staying)
                 placed.subtract(pod.peers for pod in staying)
                 going += staying
         return going
 
-    def _keep_room_for_folds(self, demand: Demand, going: list[SeenPod], placed: Counter[Key], now: float) -> None:
-        """Else the pool would fill that room again, and start a pod in every round."""
-        own = [pod for pod in going if is_of_one_training(demand, pod) and demand.urgency == Urgency.TRAINING]
+    def _keep_room(self, demand: Demand, going: list[SeenPod], placed: Counter[Key], now: float) -> None:
+        """Else a pool would ask for the room of a fold, or for another's share, and lose that pod again."""
+        is_urgent = demand.urgency == Urgency.TRAINING
+        own = [pod for pod in going if demand.is_extra or (is_urgent and is_of_one_training(demand, pod))]
         counts = Counter(pod.peers for pod in own)
         for pod in own:
             assert demand.shortage
