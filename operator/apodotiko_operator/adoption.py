@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from apodotiko.json_type import Json
 from apodotiko.resources.names import label_value
 from apodotiko.resources.training import FederatedTraining
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.kube import CLIENTS, TRAININGS, Kube, key_of
-from apodotiko_operator.manifests import TRAINING_LABEL, TRAINING_UID_LABEL
+from apodotiko_operator.workloads import TRAINING_LABEL, TRAINING_UID_LABEL
 
 
 def origin_of(client: Json) -> tuple[str | None, str | None]:
@@ -41,6 +41,6 @@ async def adopt(kube: Kube, training: FederatedTraining) -> None:
             owner = {"apiVersion": training.api_version, "kind": training.kind, "controller": True}
             owner |= {"name": training.metadata.name, "uid": training.metadata.uid or "", "blockOwnerDeletion": True}
             others = [it for it in body["metadata"].get("ownerReferences", []) if it["kind"] != training.kind]
-            labels = manifests.MANAGED | manifests.training_labels(training)
+            labels = manifests.MANAGED | workloads.training_labels(training)
             change = {"uid": body["metadata"]["uid"], "labels": labels, "ownerReferences": [owner, *others]}
             await kube.unless(404, "PATCH", CLIENTS.path(*key_of(body)), {"metadata": change}, "merge-patch+json")

@@ -15,16 +15,16 @@ from apodotiko.errors import ApodotikoError, StoreError
 from apodotiko.store import layout
 from apodotiko.wire.invocation import Reply, Request
 from apodotiko.wire.plan import FoldOutcome, FoldPlan
-from apodotiko_operator import manifests
+from apodotiko_operator import workloads
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
 from apodotiko_operator.fold_jobs import FoldJob, delete_job
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
 from apodotiko_operator.scheduling.routes import Route, Routes
 from apodotiko_operator.task_log import TaskLog
+from apodotiko_operator.workloads import Workload
 
 _RECHECK_SECONDS = 2
 _POOL_SECONDS = 0.2
@@ -100,11 +100,11 @@ class ClusterBackend:
 
     async def release_fold(self, id: int) -> None:
         self._taken.pop(id, None)
-        await delete_job(self._context, (self._fleet.namespace, manifests.fold_name(self._fleet.training, id)))
+        await delete_job(self._context, (self._fleet.namespace, workloads.fold_name(self._fleet.training, id)))
 
     def _aggregator(self, fold: int | None, updates: int) -> Workload:
         size = self._journal.state.sizes.model
-        return manifests.aggregator_workload(self._fleet.training, self._context.settings, fold, size, updates)
+        return workloads.aggregator_workload(self._fleet.training, self._context.settings, fold, size, updates)
 
     async def _call(self, id: int, call: Call, route: Callable[[], Awaitable[Route | None]]) -> bytes:
         """A call that waits starts over when its resource or its runtime changes, since that may be the cure."""

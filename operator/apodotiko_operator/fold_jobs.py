@@ -14,12 +14,13 @@ from apodotiko.json_type import Json
 from apodotiko_operator import manifests
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import JOBS, PODS, SECRETS, Key, Kube, KubeError, version_of
-from apodotiko_operator.manifests import DIGEST_ANNOTATION, FOLD_LABEL, TRAINING_UID_LABEL, Workload
+from apodotiko_operator.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.pod_events import PodProblems, events_of
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import Problem, Shortage, problem_of_error, refusal_problem
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.view import await_news
+from apodotiko_operator.workloads import FOLD_LABEL, TRAINING_UID_LABEL, Workload
 
 _TICK_SECONDS = 0.5
 _ENDING_SECONDS = 3

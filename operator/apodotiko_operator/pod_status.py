@@ -12,7 +12,7 @@ from kubernetes.utils import parse_quantity
 
 from apodotiko.errors import presentable
 from apodotiko.json_type import Json
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.kube import Key, version_of
 from apodotiko_operator.problems import Amounts, Problem, Shortage, condition, lacking_resource
 
@@ -103,8 +103,8 @@ def seen_pod(pod: Json) -> SeenPod:
     metadata, spec, status = pod["metadata"], pod["spec"], pod.get("status", {})
     labels, annotations = metadata.get("labels", {}), metadata.get("annotations", {})
     keep_warm = annotations.get(manifests.KEEP_WARM_ANNOTATION, "")
-    is_of_job = manifests.FOLD_LABEL in labels or manifests.UPLOAD_LABEL in labels
-    amounts, place = amounts_of(spec), labels.get(manifests.PLACE_LABEL, "")
+    is_of_job = workloads.FOLD_LABEL in labels or workloads.UPLOAD_LABEL in labels
+    amounts, place = amounts_of(spec), labels.get(workloads.PLACE_LABEL, "")
     key = metadata["namespace"], labels.get(manifests.WORKLOAD_LABEL, "")
     # A mesh's sidecar and Knative's queue-proxy may outlive the container that matters.
     main: Json = next((it for it in status.get("containerStatuses", []) if it["name"] == manifests.CONTAINER), {})
@@ -114,7 +114,7 @@ def seen_pod(pod: Json) -> SeenPod:
         key=key,
         version=version_of(pod),
         peers=(key[0], annotations.get(manifests.PEERS_ANNOTATION, key[1])),
-        training_uid=labels.get(manifests.TRAINING_UID_LABEL),
+        training_uid=labels.get(workloads.TRAINING_UID_LABEL),
         place=int(place) if place.isdecimal() else None,
         maker="job" if is_of_job else "operator" if keep_warm else "knative",
         stage=_stage(pod, main),

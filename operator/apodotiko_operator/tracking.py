@@ -17,7 +17,7 @@ from apodotiko.store.interface import Store
 from apodotiko.tracking import upload
 from apodotiko.tracking.server import PASSWORD, TOKEN, USERNAME, Server, TrackerError, authorization_from
 from apodotiko.tracking.tracker import Tracker
-from apodotiko_operator import manifests, status
+from apodotiko_operator import status, workloads
 from apodotiko_operator.access import open_storage, require_allowed, required_secret
 from apodotiko_operator.admission import is_refused
 from apodotiko_operator.context import Context
@@ -145,7 +145,7 @@ class Tracking:
 
     async def _upload(self, training: FederatedTraining, tracker: Tracker, key: str, artifact: str) -> None:
         context, store = self._context, await self._store(training)
-        workload = manifests.upload_workload(await self._whole(), context.settings, next(self._upload_numbers))
+        workload = workloads.upload_workload(await self._whole(), context.settings, next(self._upload_numbers))
 
         def sign() -> dict[str, str]:
             model_url = store.read_url(key)

@@ -21,10 +21,10 @@ from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.problems import validated
 from apodotiko_operator.adoption import is_stray, origin_of
 from apodotiko_operator.kube import Key, key_of, version_of
-from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.pod_status import SeenPod, seen_pod
 from apodotiko_operator.problems import condition
 from apodotiko_operator.weights import bulk
+from apodotiko_operator.workloads import TRAINING_UID_LABEL
 
 _log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import pytest
 from apodotiko.errors import presentable
 from apodotiko.resources.client import FLClient, Resources
 from apodotiko.resources.training import FederatedTraining
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.access import require_allowed
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runtimes.knative import service_manifest
@@ -36,7 +36,7 @@ def test_a_service_is_private_has_one_pod_and_names_its_card():
     client = FLClient.model_validate(
         flclient("1.a", keepWarmSeconds=45, resources={"gpu": {"fraction": 0.4, "type": "P100"}})
     )
-    service = service_manifest(manifests.client_workload(client, SETTINGS), SETTINGS)
+    service = service_manifest(workloads.client_workload(client, SETTINGS), SETTINGS)
     assert service["metadata"]["labels"]["networking.knative.dev/visibility"] == "cluster-local"
     assert service["spec"]["template"]["metadata"]["annotations"] == {
         "serving.knative.dev/progress-deadline": "3600s",
@@ -60,7 +60,7 @@ def pod_spec(workload):
 
 def test_a_claimed_gpu_is_named_by_the_pod_and_by_its_container():
     client = FLClient.model_validate(flclient("c", schedulerName="s", resources={"gpu": {"claimTemplateName": "card"}}))
-    pod = pod_spec(manifests.client_workload(client, SETTINGS))
+    pod = pod_spec(workloads.client_workload(client, SETTINGS))
     assert pod["resourceClaims"] == [{"name": "gpu", "resourceClaimTemplateName": "card"}]
     assert pod["containers"][0]["resources"]["claims"] == [{"name": "gpu"}]
     assert pod["schedulerName"] == "s"
@@ -70,8 +70,8 @@ def test_a_claimed_gpu_is_named_by_the_pod_and_by_its_container():
 def test_the_evaluator_of_a_gpu_pool_is_not_tied_to_nodes_whose_taint_bars_it(others):
     template = {"resources": {"gpu": {"count": 1}}, "nodeSelector": {"cloud.google.com/gke-accelerator": "l4"} | others}
     resource = FederatedTraining.model_validate(training(template=template))
-    pod = pod_spec(manifests.evaluator_workload(resource, {}, SETTINGS))
-    assert manifests.evaluators_pool(resource) is None
+    pod = pod_spec(workloads.evaluator_workload(resource, {}, SETTINGS))
+    assert workloads.evaluators_pool(resource) is None
     assert pod.get("nodeSelector", {}) == others
     assert [it["key"] for it in pod.get("tolerations", [])] == ["nvidia.com/gpu"] * len(others)
 
@@ -88,7 +88,7 @@ def test_the_evaluator_of_a_gpu_pool_is_not_tied_to_nodes_whose_taint_bars_it(ot
 )
 def test_a_fold_asks_for_what_its_model_needs(spec, mebibytes, updates, cpu, memory):
     resource = FederatedTraining.model_validate(training(**spec))
-    pod = pod_spec(manifests.aggregator_workload(resource, SETTINGS, 1, mebibytes * 2**20, updates))
+    pod = pod_spec(workloads.aggregator_workload(resource, SETTINGS, 1, mebibytes * 2**20, updates))
     assert pod["containers"][0]["resources"]["requests"] == {"cpu": cpu, "memory": memory}
 
 
@@ -105,7 +105,7 @@ def test_a_plain_pod_mounts_no_host_folder_unless_the_platform_allows_it(volume,
     client = FLClient.model_validate(flclient("c", volumes=[{"name": "v", volume: {}}]))
     settings = SETTINGS.model_copy(update={"allowed_volume_types": allowed})
     with nullcontext() if passes else pytest.raises(BlockedError, match=f"the type {volume} is not allowed"):
-        require_allowed_volumes(manifests.client_workload(client, settings), settings)
+        require_allowed_volumes(workloads.client_workload(client, settings), settings)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_plain_pod_mounts_no_host_folder_unless_the_platform_allows_it(volume,
 )
 def test_a_user_without_a_group_is_not_left_in_roots(given, group):
     client = FLClient.model_validate(flclient("c", securityContext=given))
-    pod = manifests.pod_template(manifests.client_workload(client, SETTINGS), SETTINGS, {})["spec"]
+    pod = manifests.pod_template(workloads.client_workload(client, SETTINGS), SETTINGS, {})["spec"]
     assert (pod["securityContext"] | pod["containers"][0]["securityContext"]).get("runAsGroup") == group
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.pod_status import Stage, seen_pod
 from apodotiko_operator.problems import Shortage, refusal_problem
 from apodotiko_operator.view import View
@@ -11,7 +11,7 @@ RUNNING = {"name": "istio-proxy", "image": "proxy", "state": {"running": {}}}
 
 
 def pod(spec=None, **status):
-    labels = {manifests.WORKLOAD_LABEL: "w", manifests.FOLD_LABEL: "1"}
+    labels = {manifests.WORKLOAD_LABEL: "w", workloads.FOLD_LABEL: "1"}
     metadata = {"name": "p", "namespace": "ns", "uid": "u", "resourceVersion": "1", "labels": labels}
     return {"metadata": metadata, "spec": {"containers": [{"name": "main"}]} | (spec or {}), "status": status}
 

@@ -13,8 +13,8 @@ from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.store import layout
 from apodotiko_operator.inspection.models import _save_model
-from apodotiko_operator.manifests import TRAINING_UID_LABEL
 from apodotiko_operator.runs import RUN_ANNOTATION
+from apodotiko_operator.workloads import TRAINING_UID_LABEL
 from tests.support.promise import assert_promise_kept
 from tests.support.resources import PRIVACY, flclient, training
 from tests.support.tenants import ENDLESS, Tenant, in_virtual_time, started

@@ -8,7 +8,6 @@ from apodotiko.driver.calls import Caller
 from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko_operator.gateway import ClusterGateway
 from apodotiko_operator.kube import SERVICES, Kube, KubeError
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_status import SeenPod
 from apodotiko_operator.runtimes.hosted import HostedRuntime
 from apodotiko_operator.runtimes.interface import Runtime
@@ -19,6 +18,7 @@ from apodotiko_operator.runtimes.url import UrlRuntime
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View
+from apodotiko_operator.workloads import Workload
 
 _DISCOVERY_SECONDS = 5
 

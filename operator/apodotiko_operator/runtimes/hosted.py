@@ -6,79 +6,28 @@ follow the pod all the time, so one that has vanished with its node is noticed l
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Any, Generic, TypeVar
 
-from apodotiko.driver.calls import Caller, CallError, Endpoint, UnreachableError, pause_seconds
+from apodotiko.driver.calls import Caller, CallError, Endpoint
 from apodotiko_operator.kube import Key, Kube, KubeError
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_events import PodProblems
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
+from apodotiko_operator.runtimes.connection import Connection
 from apodotiko_operator.runtimes.credentials import Credentials, Keys
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.view import View, await_news
+from apodotiko_operator.view import View
+from apodotiko_operator.workloads import Workload
 
-T = TypeVar("T")
-_RECHECK_SECONDS = 2
 _STARTING_PAUSE_SECONDS = 0.1
 _REFUSED_PAUSE_SECONDS, _REFUSED_PAUSE_WITH_ROOM_SECONDS = 5, 0.5
-# A pod that dies cuts the connection some seconds before the kubelet says so.
-_QUIET_LOSSES = 6
 _QUIET_EVICTIONS = 2
-
-
-class _Line(Generic[T]):
-    """One request to a function at a time, with a pause after each that is lost."""
-
-    def __init__(self, news: asyncio.Event) -> None:
-        self._news, self._time = news, asyncio.get_running_loop().time
-        self._asking: asyncio.Task[T] | None = None
-        self.not_before = 0.0
-        self.losses, self._loss = 0, ""
-
-    @property
-    def is_due(self) -> bool:
-        return self._asking is None and self._time() >= self.not_before
-
-    def send(self, request: Coroutine[Any, Any, T]) -> None:
-        self._asking = asyncio.create_task(request)
-        self._asking.add_done_callback(lambda _: self._news.set())
-
-    def answer(self) -> T | None:
-        if self._asking is None or not self._asking.done():
-            return None
-        asked, self._asking = self._asking, None
-        try:
-            result, self.losses = asked.result(), 0
-        except UnreachableError as error:
-            self.lose(str(error))
-            return None
-        return result
-
-    def lose(self, why: str) -> None:
-        self.losses, self._loss = self.losses + 1, why
-        self.not_before = self._time() + pause_seconds(self.losses)
-
-    def problem(self, workload: Workload) -> Problem | None:
-        message = f"{workload.name}: {self._loss}; a NetworkPolicy may keep the operator out"
-        return Problem("ClientUnreachable", message, self.losses < _QUIET_LOSSES) if self.losses else None
-
-    async def pause(self) -> None:
-        seconds = self.not_before - self._time()
-        await await_news(self._news, min(seconds, _RECHECK_SECONDS) if seconds > 0 else _RECHECK_SECONDS)
-        self._news.clear()
-
-    def hang_up(self) -> None:
-        if self._asking and not self._asking.cancel() and not self._asking.cancelled():
-            self._asking.exception()  # Seen, so that asyncio does not log it.
-        self._asking = None
 
 
 @dataclass
@@ -88,7 +37,7 @@ class Attempt:
     workload: Workload
     demand: Demand
     digest: str
-    line: _Line[bool]
+    connection: Connection[bool]
     problem: Problem | None = None
     """Why there is no endpoint. It stays while the next try is under way."""
     unproven: str | None = None
@@ -165,7 +114,7 @@ class HostedRuntime(ABC):
         """True once its pod answers, and False once that is no longer wanted."""
         workload, key, problems = demand.workload, demand.workload.key, PodProblems(self._kube)
         with self._view.follow(key) as news:
-            attempt = Attempt(workload, demand, self._digest(workload), _Line(news))
+            attempt = Attempt(workload, demand, self._digest(workload), Connection(news))
             try:
                 while is_wanted():
                     self._note_answer(attempt)
@@ -176,12 +125,14 @@ class HostedRuntime(ABC):
                         return True
                     if demand.is_admitted:
                         await self._reach(attempt)
-                    problem = await problems.of(self._pod(key)) or attempt.problem or attempt.line.problem(workload)
+                    problem = (
+                        await problems.of(self._pod(key)) or attempt.problem or attempt.connection.problem(workload)
+                    )
                     waits(self._capacity.judge(demand, self._without_log(key, problem)))
-                    await attempt.line.pause()
+                    await attempt.connection.pause()
                 return False
             finally:
-                attempt.line.hang_up()
+                attempt.connection.hang_up()
 
     async def ask(self, demand: Demand, call: Call) -> bytes | None:
         """The answer of the pod that `open` found. None if that pod is lost, and the work has to start again."""
@@ -190,25 +141,25 @@ class HostedRuntime(ABC):
             return None
         call.pod, call.start_seconds = first.name, self._start_seconds.pop(first.uid, call.start_seconds)
         with self._view.follow(key) as news:
-            line = _Line[bytes | None](news)
+            connection = Connection[bytes | None](news)
             try:
-                while (result := line.answer()) is None:
+                while (result := connection.answer()) is None:
                     pod = self._view.pods.get(key, {}).get(first.uid)
                     if not pod or pod.is_leaving or pod.stage < Stage.STARTING or pod.restarts != first.restarts:
                         self._note_loss(call, pod)
                         return None
-                    if line.losses >= _QUIET_LOSSES and self._url(key) is None:
+                    if connection.is_lost and self._url(key) is None:
                         return None
-                    if line.is_due:
-                        await self._send(workload, call, line)
-                    if problem := self._without_log(key, pod.problem) or line.problem(workload):
+                    if connection.is_due:
+                        await self._send(workload, call, connection)
+                    if problem := self._without_log(key, pod.problem) or connection.problem(workload):
                         call.waits(problem)
                     else:
                         call.runs()
-                    await line.pause()
+                    await connection.pause()
                 return result
             finally:
-                line.hang_up()
+                connection.hang_up()
 
     async def cancel(self, workload: Workload, name: str) -> None:
         """A pool's pod whose work does not stop is of no use to its other clients, and is replaced."""
@@ -255,57 +206,61 @@ class HostedRuntime(ABC):
         return await self._credentials.read(workload, remove_pods)
 
     def _note_answer(self, attempt: Attempt) -> None:
-        line, pod = attempt.line, self._pod(attempt.workload.key)
-        if line.answer():
-            line.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
+        connection, pod = attempt.connection, self._pod(attempt.workload.key)
+        if connection.answer():
+            connection.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
             if pod and pod.stage >= Stage.STARTING:
                 if pod.uid not in self._answered and attempt.saw_start:
                     self._start_seconds[pod.uid] = self._capacity.held_seconds(pod)
                 self._answered[pod.uid] = pod.restarts
-        elif line.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
-            line.losses, attempt.saw_start = 0, True
-            line.not_before = self._time() + max(_STARTING_PAUSE_SECONDS, min(2, self._capacity.held_seconds(pod) / 50))
+        elif connection.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
+            connection.losses, attempt.saw_start = 0, True
+            connection.not_before = self._time() + max(
+                _STARTING_PAUSE_SECONDS, min(2, self._capacity.held_seconds(pod) / 50)
+            )
 
     async def _reach(self, attempt: Attempt) -> None:
-        workload, key, line = attempt.workload, attempt.workload.key, attempt.line
+        workload, key, connection = attempt.workload, attempt.workload.key, attempt.connection
         if attempt.problem and self._capacity.is_room_fresh(attempt.demand):
-            line.not_before = min(line.not_before, self._time() + _REFUSED_PAUSE_WITH_ROOM_SECONDS)
-        if not line.is_due:
+            connection.not_before = min(connection.not_before, self._time() + _REFUSED_PAUSE_WITH_ROOM_SECONDS)
+        if not connection.is_due:
             return
         try:
-            if line.losses:
+            if connection.losses:
                 await self._refresh(key)
             pod = self._pod(key)
-            if line.losses or (pod and pod.problem and pod.problem.reason == "SecretMissing"):
+            if connection.losses or (pod and pod.problem and pod.problem.reason == "SecretMissing"):
                 await self._keys(workload, fresh=True)
             await self._prepare(attempt)
             keys = await self._keys(workload) if self._pod(key) or self._url(key) else None
         except (BlockedError, KubeError) as error:
             attempt.problem = problem_of_error(workload.namespace, error)
-            line.not_before = self._time() + (1 if attempt.problem.is_passing else _REFUSED_PAUSE_SECONDS)
+            connection.not_before = self._time() + (1 if attempt.problem.is_passing else _REFUSED_PAUSE_SECONDS)
             return
         if keys and (url := self._url(key)):
-            line.send(self._probe(self._endpoint(url, keys)))
+            connection.send(self._probe(self._endpoint(url, keys)))
             if attempt.problem and attempt.problem.reason != "ContainerFailing":
                 attempt.problem = None
         else:
             attempt.saw_start = True
-            line.losses = 0  # They were of a function that is no more.
+            connection.losses = 0  # They were of a function that is no more.
 
     async def _probe(self, endpoint: Endpoint) -> bool:
         await self._caller.probe(endpoint, "probe")
         return True
 
-    async def _send(self, workload: Workload, call: Call, line: _Line[bytes | None]) -> None:
+    async def _send(self, workload: Workload, call: Call, connection: Connection[bytes | None]) -> None:
         with suppress(KubeError):  # Work goes on while the API server is away.
-            if line.losses:
+            if connection.losses:
                 await self._refresh(workload.key)
-            await self._keys(workload, fresh=line.losses > 0)
+            await self._keys(workload, fresh=connection.losses > 0)
         url, keys = self._url(workload.key), self._credentials.known(workload)
         if url and keys:
-            line.send(self._caller.ask(self._endpoint(url, keys), call.name, call.body(), at_once=line.losses > 0))
+            connection.send(
+                self._caller.ask(self._endpoint(url, keys), call.name, call.body(), at_once=connection.losses > 0)
+            )
         else:
-            line.lose("its address or its token is not known")
+            connection.lose("its address or its token is not known")
 
     def _without_log(self, key: Key, problem: Problem | None) -> Problem | None:
         """The last words of a process that has had work may quote data."""

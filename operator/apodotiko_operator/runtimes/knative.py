@@ -11,9 +11,9 @@ from contextlib import suppress
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.json_type import Json
 from apodotiko.wire.proxies import proxy_for
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.kube import PODS, SERVICES, Key, Kube, KubeError, key_of, version_of
-from apodotiko_operator.manifests import DIGEST_ANNOTATION, TRAINING_UID_LABEL, Workload
+from apodotiko_operator.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runtimes.credentials import TOKEN_KEY, Keys
@@ -22,6 +22,7 @@ from apodotiko_operator.runtimes.knative_status import NO_NETWORKING, SeenServic
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 from apodotiko_operator.view import View
+from apodotiko_operator.workloads import TRAINING_UID_LABEL, Workload
 
 _RECHECK_SECONDS = 5
 _REMAKE_SECONDS, _REMAKE_WITH_ROOM_SECONDS = 30, 2
@@ -56,7 +57,7 @@ def service_manifest(workload: Workload, settings: Settings) -> Json:
         "readinessProbe": health,
         "livenessProbe": health | {"initialDelaySeconds": 120, "timeoutSeconds": 10, "failureThreshold": 6},
     }
-    metadata = manifests.metadata_of(workload) | {"annotations": {DIGEST_ANNOTATION: manifests.digest(template)}}
+    metadata = manifests.metadata_of(workload) | {"annotations": {DIGEST_ANNOTATION: workloads.digest(template)}}
     metadata["labels"]["networking.knative.dev/visibility"] = "cluster-local"
     return {"apiVersion": SERVICES.api_version, "kind": "Service", "metadata": metadata, "spec": {"template": template}}
 

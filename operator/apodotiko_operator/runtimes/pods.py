@@ -7,14 +7,15 @@ import secrets
 
 from apodotiko.driver.calls import Endpoint
 from apodotiko.json_type import Json
-from apodotiko_operator import manifests
+from apodotiko_operator import manifests, workloads
 from apodotiko_operator.kube import PODS, Key, KubeError
-from apodotiko_operator.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION, TRAINING_UID_LABEL, Workload
+from apodotiko_operator.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.runtimes.credentials import PEM_KEY, TOKEN_KEY, Keys
 from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
 from apodotiko_operator.settings import Settings
+from apodotiko_operator.workloads import TRAINING_UID_LABEL, Workload
 
 PORT = 8080
 _TLS_VOLUME, _TLS_FOLDER = "apodotiko-tls", "/var/run/secrets/apodotiko.dev"
@@ -52,7 +53,7 @@ def pod_manifest(workload: Workload, settings: Settings) -> Json:
     }
     metadata = manifests.metadata_of(workload) | template["metadata"]
     metadata["annotations"][KEEP_WARM_ANNOTATION] = str(workload.template.keep_warm_seconds)
-    metadata["annotations"][DIGEST_ANNOTATION] = manifests.digest([metadata, spec])
+    metadata["annotations"][DIGEST_ANNOTATION] = workloads.digest([metadata, spec])
     return {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}
 
 
@@ -91,7 +92,7 @@ class PodsRuntime(HostedRuntime):
             return False
         message = f"the pod of {pod.key[1]} does not start: {pod.ending or 'its process ended'}"
         attempt.unproven, attempt.problem = None, Problem("ContainerFailing", message)
-        attempt.line.not_before = self._time() + _FAILED_START_PAUSE_SECONDS
+        attempt.connection.not_before = self._time() + _FAILED_START_PAUSE_SECONDS
         return True
 
     async def _create(self, attempt: Attempt) -> None:
@@ -107,7 +108,7 @@ class PodsRuntime(HostedRuntime):
         if made:
             self._view.see_pod(made)
             attempt.unproven = made["metadata"]["uid"]
-            attempt.line.not_before = self._time() + 0.5  # A node that turns pods away must not be flooded.
+            attempt.connection.not_before = self._time() + 0.5  # A node that turns pods away must not be flooded.
             if attempt.problem and attempt.problem.reason != "ContainerFailing":
                 attempt.problem = None
 

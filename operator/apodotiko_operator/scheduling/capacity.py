@@ -16,7 +16,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from apodotiko_operator.kube import Key, Kube, KubeError
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.scheduling.ceilings import Ceilings
@@ -25,6 +24,7 @@ from apodotiko_operator.scheduling.fairness import Claim, Tenure, is_of_one_trai
 from apodotiko_operator.scheduling.nodes import Nodes
 from apodotiko_operator.scheduling.spots import Spot, spots_for, takes_room_of
 from apodotiko_operator.view import View
+from apodotiko_operator.workloads import Workload
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.5

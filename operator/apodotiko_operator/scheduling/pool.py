@@ -17,11 +17,11 @@ from itertools import chain, count, islice
 
 from apodotiko.driver.calls import BusyError
 from apodotiko_operator.context import Context
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.hosted import HostedRuntime
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Demand, Urgency
+from apodotiko_operator.workloads import Workload
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 1

@@ -6,13 +6,13 @@ from functools import partial
 from apodotiko.resources.client import ClientTemplate
 from apodotiko.resources.names import pooled_client_name
 from apodotiko.resources.training import ClientPool, FederatedTraining
-from apodotiko_operator import manifests
+from apodotiko_operator import workloads
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
-from apodotiko_operator.manifests import Workload
 from apodotiko_operator.runtimes.hosted import HostedRuntime
 from apodotiko_operator.runtimes.interface import Call, Runtime
 from apodotiko_operator.scheduling.pool import Pool
+from apodotiko_operator.workloads import Workload
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Routes:
                 return await self.to(client)
             return _ToPool(self._pool(spec, runtime), client, spec.template)
         if resource:
-            return await self.to_own(manifests.client_workload(resource, settings))
-        return await self.to_own(manifests.evaluator_workload(fleet.training, fleet.clients, settings))
+            return await self.to_own(workloads.client_workload(resource, settings))
+        return await self.to_own(workloads.evaluator_workload(fleet.training, fleet.clients, settings))
 
     async def to_own(self, workload: Workload) -> Route:
         return _ToFunction(await self._context.runtimes.of(workload), workload)
@@ -86,14 +86,14 @@ class Routes:
         self._training, name = training, self._fleet.run_name
         pools = training.spec.client_pools
         self._pool_of = {pooled_client_name(name, it.name, number): it for it in pools for number in range(it.count)}
-        if shared := manifests.evaluators_pool(training):
+        if shared := workloads.evaluators_pool(training):
             self._pool_of[None] = shared
 
     def _pool(self, spec: ClientPool, runtime: HostedRuntime) -> Pool:
         training, (pool, configured_for) = self._training, self._pools.get((spec.name, runtime), (None, None))
         assert training
         if pool is None or configured_for is not training:
-            workload = partial(manifests.place_workload, training, spec, settings=self._context.settings)
+            workload = partial(workloads.place_workload, training, spec, settings=self._context.settings)
             size = spec.count + (self._pool_of.get(None) is spec)
             pool = pool or Pool(self._context, runtime, workload)
             pool.configure(workload, size)
