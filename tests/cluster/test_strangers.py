@@ -113,6 +113,6 @@ def test_tokens_keys_and_signed_urls_show_nowhere(platform, space, gate, logs):
     assert any("-fold-" in path.name for path in logs.iterdir())
     shown += [path.read_text() for path in logs.iterdir()]
     shown.append(space.store().read("checkpoint.json")[0].decode())
-    assert len(tokens) == 2 and "answered 403" in shown[1]
-    for secret in (*tokens, *KEYS.values(), "Signature="):
+    assert len(tokens) == 1 and "answered 403" in shown[1]
+    for secret in (*tokens, *KEYS.values(), "Signature=", "PRIVATE KEY"):
         assert not any(secret in text for text in shown), secret
