@@ -15,8 +15,8 @@ from typing import Any, Protocol
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.messages import Messages, fold_event, reply_event
 from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, StartFold
-from apodotiko.engine.events import Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
-from apodotiko.engine.records import Record
+from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
+from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
 from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, describe
 from apodotiko.store import layout
@@ -25,6 +25,7 @@ from apodotiko.wire.plan import FoldOutcome, FoldPlan
 
 _log = logging.getLogger(__name__)
 _HEARTBEAT_SECONDS = 5
+_SHARED_COMMIT_SECONDS = 1
 
 
 class Queue:
@@ -103,6 +104,9 @@ class Driver:
         self._cleanups: set[asyncio.Task[None]] = set()
         self._open_fold: int | None = None
         self._has_uncommitted = False
+        self._committed_at = -math.inf
+        self._records: list[Record] = []
+        """Those that are not committed yet."""
         self._queue = Queue()
         self._time = asyncio.get_running_loop().time
         # The training's clock stands still while no driver runs and while the store is away.
@@ -146,23 +150,35 @@ class Driver:
     async def _process_events(self) -> None:
         """All events that are waiting share one checkpoint."""
         events, self._events = self._events, []
-        now = self._time() - self._epoch
+        now, may_wait = self._time() - self._epoch, all(map(self._may_wait_for_commit, events))
         commands = [command for event in events for command in self._journal.step(now, self._with_queue(event))]
-        # A start or a wait does not hold up the round with a write. It goes with the next one, or the next heartbeat.
-        quiet = all(isinstance(it, Began | Waiting) for it in events) and self._state.phase == "Running"
-        quiet = self._has_uncommitted = quiet and not commands
+        self._records += [command for command in commands if isinstance(command, Record)]
+        is_only_news = may_wait and all(isinstance(command, InvocationRecord) for command in commands)
+        quiet = self._has_uncommitted = is_only_news and self._state.phase == "Running"
         if not quiet:
             await self._outlast_outage(self._journal.commit)
+            self._committed_at = self._time()
             self._queue.is_committed.set()
         for command in commands:
             self._carry_out(command)
         if self._open_fold and not (self._state.fold and self._state.fold.id == self._open_fold):
             self._clean_up(self._backend.release_fold(self._open_fold))
         self._open_fold = self._state.fold.id if self._state.fold else None
-        self._observer.committed([command for command in commands if isinstance(command, Record)])
+        records, self._records = ([], self._records) if quiet else (self._records, [])
+        self._observer.committed(records)
         if not quiet:
             with suppress(StoreError):  # The next batch tries again.
                 await asyncio.to_thread(self._journal.tidy)
+
+    def _may_wait_for_commit(self, event: Event) -> bool:
+        """A start or a wait goes with the next write, or the next heartbeat.
+
+        So do the answers of a pool's quick fits, which would keep the store busy. After a crash, they are asked again.
+        """
+        if not isinstance(event, Answered):
+            return isinstance(event, Began | Waiting)
+        fit, is_recent = self._state.fits.get(event.id), self._time() - self._committed_at < _SHARED_COMMIT_SECONDS
+        return is_recent and bool(self._queue.ids) and fit is not None and fit.place is not None
 
     def _with_queue(self, event: Event) -> Event:
         """Read as the engine gets the event, and not when it was posted, since a fit can leave in between."""

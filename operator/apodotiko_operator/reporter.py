@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 _SAME_EVENT_SECONDS = 300
 _NEW_STALL_SECONDS, _STALLS_A_REASON = 10, 10
 _WRITES_AT_ONCE = 8
+_LONGEST_CLIENT_PAUSE_SECONDS = 10
 
 
 def _now() -> str:
@@ -37,6 +38,7 @@ class Reporter:
         self._stalls: dict[str, set[str]] = {}
         self.changed_clients: set[str] = set()
         """Those whose status is yet to be written. A failed write puts its client back."""
+        self._clients_due_at = 0.0
         self._busy: dict[str, str] = {}
         """The clients that had a fit at the last write, and what each waited for."""
 
@@ -105,6 +107,11 @@ class Reporter:
                     if error.status not in (409, 422):  # That is a namesake in its place.
                         self.changed_clients.add(name)
 
+        now = asyncio.get_running_loop().time()
+        if now < self._clients_due_at and state.phase == "Running" and not state.spec.suspend:
+            return
+        # In a crowd, a client's answer and its next selection then share one write.
+        self._clients_due_at = now + min(_LONGEST_CLIENT_PAUSE_SECONDS, len(state.clients) / 20)
         clients = (state.clients.get(fit.client or "") for fit in state.fits.values())
         busy = {client.name: client.waits_for for client in clients if client}
         self.changed_clients.update(name for name, _ in busy.items() ^ self._busy.items())

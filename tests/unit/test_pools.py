@@ -70,6 +70,19 @@ async def test_a_client_takes_the_newest_model_when_its_turn_comes():
 
 
 @in_virtual_time
+async def test_quick_fits_share_commits_and_lose_nothing_to_a_crash():
+    teams = Teams(cores=1.8, fit_seconds=0)
+    teams.train(pool("c", 60, "1"), stop={"maxRounds": 6})
+    for _ in range(2):
+        await teams.rounds(more=1)
+        await asyncio.sleep(3.3)
+        await teams.restart()
+    state, _ = await finished(teams)
+    assert teams.shown()["commits"] < state.totals.invocations
+    assert state.totals.failures == 0
+
+
+@in_virtual_time
 async def test_after_a_restart_each_fit_goes_on_in_the_pod_that_has_it():
     teams = Teams(cores=3.5, fit_seconds=100)
     teams.train(pool("c", 7, "1"), stop={"maxRounds": 2}, **FEDAVG, **OWN_EVALUATOR)
