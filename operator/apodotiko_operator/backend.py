@@ -18,7 +18,8 @@ from apodotiko.wire.plan import FoldOutcome, FoldPlan
 from apodotiko_operator import workloads
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet
-from apodotiko_operator.fold_jobs import FoldJob, delete_job
+from apodotiko_operator.fold_jobs import FoldJob
+from apodotiko_operator.kube import JOBS, KubeError
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
@@ -39,6 +40,7 @@ class ClusterBackend:
         self._calls: dict[int, Call] = {}
         self._taken: dict[int, Route] = {}
         """Where each open or cancelled call went."""
+        self._jobs: dict[int, FoldJob] = {}
         self._ran_at = -math.inf
 
     def problem(self) -> Problem | None:
@@ -100,7 +102,10 @@ class ClusterBackend:
 
     async def release_fold(self, id: int) -> None:
         self._taken.pop(id, None)
-        await delete_job(self._context, (self._fleet.namespace, workloads.fold_name(self._fleet.training, id)))
+        if job := self._jobs.pop(id, None):
+            await job.let_end()
+        with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
+            await self._context.kube.delete(JOBS, self._fleet.namespace, workloads.fold_name(self._fleet.training, id))
 
     def _aggregator(self, fold: int | None, updates: int) -> Workload:
         size = self._journal.state.sizes.model
@@ -155,7 +160,7 @@ class ClusterBackend:
             store.write(key, json.dumps(call.body()).encode())
             return {"planUrl": store.read_url(key), "ca.crt": store.ca or ""}
 
-        job = FoldJob(self._context, self._aggregator(fold.id, len(fold.updates)), sign_plan)
+        job = self._jobs[fold.id] = FoldJob(self._context, self._aggregator(fold.id, len(fold.updates)), sign_plan)
         running = asyncio.create_task(job.run(call, is_outdated=lambda: self._fleet.training.spec.aggregator != spec))
         looking = asyncio.create_task(self._awaited_outcome(fold))
         self._calls[fold.id] = call

@@ -13,7 +13,7 @@ from apodotiko.errors import StoreError, describe, presentable
 from apodotiko.json_type import Json
 from apodotiko_operator import manifests
 from apodotiko_operator.context import Context
-from apodotiko_operator.kube import JOBS, PODS, SECRETS, Key, Kube, KubeError, version_of
+from apodotiko_operator.kube import JOBS, PODS, SECRETS, Kube, KubeError, version_of
 from apodotiko_operator.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.pod_events import PodProblems, events_of
 from apodotiko_operator.pod_status import SeenPod, Stage
@@ -35,17 +35,6 @@ async def delete_jobs(kube: Kube, namespace: str, training_uid: str, but_fold: i
             await kube.delete(JOBS, namespace, metadata["name"])
 
 
-async def delete_job(context: Context, key: Key) -> None:
-    """A pod that is about to end gets a moment for that. Killed half way, it would make the kubelet post a Warning."""
-    with suppress(TimeoutError), context.view.follow(key) as news:
-        async with asyncio.timeout(_ENDING_SECONDS):
-            while any(pod.node and pod.ending is None for pod in context.view.pods_of(key)):
-                await news.wait()
-                news.clear()
-    with suppress(KubeError):  # Then the next operator, or the end of the training, removes it.
-        await context.kube.delete(JOBS, *key)
-
-
 class FoldJob:
     def __init__(
         self,
@@ -59,6 +48,7 @@ class FoldJob:
         self._workload, self._sign_plan, self._renew_seconds = workload, sign_plan, context.settings.poll_seconds
         self._manifest = manifests.job(workload, context.settings, secret_variables)
         self._job: Json | None = None
+        self._starting: asyncio.Task[None] | None = None
         self._refusal: Problem | None = None
         self._check_at = self._renew_at = 0.0
 
@@ -94,6 +84,17 @@ class FoldJob:
             finally:
                 del view.endings[key]
 
+    async def let_end(self) -> None:
+        """Gives its pod a moment. Deleted half way through its start, it would make the kubelet post a Warning."""
+        key = self._workload.key
+        with suppress(TimeoutError), self._view.follow(key) as news:
+            async with asyncio.timeout(_ENDING_SECONDS):
+                if self._starting:
+                    await asyncio.wait([self._starting])
+                while self._job and not any(it.ending is not None or it.problem for it in self._view.pods_of(key)):
+                    await news.wait()
+                    news.clear()
+
     def _is_of_other_settings(self) -> bool:
         """Whether an earlier operator made the Job differently, as before an upgrade that mends the image."""
         found = (self._job or self._manifest)["metadata"].get("annotations", {}).get(DIGEST_ANNOTATION)
@@ -105,7 +106,9 @@ class FoldJob:
     async def _check(self) -> None:
         try:
             if self._job is None:
-                self._job, self._refusal = await self._start(), None
+                self._starting = asyncio.create_task(self._start(await self._signed_plan()))
+                self._starting.add_done_callback(lambda task: task.cancelled() or task.exception())
+                await asyncio.shield(self._starting)
                 return
             key = self._workload.key
             job = await self._kube.get(JOBS, *key)
@@ -117,29 +120,33 @@ class FoldJob:
                 and (pod is None or pod.stage < Stage.STARTING)
                 and asyncio.get_running_loop().time() > self._renew_at
             ):
-                await self._store_secret(job, await self._signed_plan())
+                await self._store_secret(manifests.job_secret(job, self._workload, await self._signed_plan()))
         except KubeError as error:
             self._refusal = problem_of_error(self._workload.namespace, error)
         except StoreError as error:
             self._refusal = Problem(error.reason, describe(error))
 
-    async def _start(self) -> Json | None:
-        """The Job owns its Secret, so the two go together. The pod waits for the Secret if it is ever first."""
-        values = await self._signed_plan()
+    async def _start(self, values: dict[str, str]) -> None:
+        """The Secret comes first, so that no pod misses it, and then passes to the Job, with which it goes."""
+        await self._store_secret(manifests.secret(self._workload, values))
         job = await self._kube.create(JOBS, self._manifest) or await self._kube.get(JOBS, *self._workload.key)
         if job:
-            await self._store_secret(job, values)
-        return job
+            await self._patch_secret(manifests.job_secret(job, self._workload, values))
+        self._job, self._refusal = job, None
 
     async def _signed_plan(self) -> dict[str, str]:
         """Signed again while the pod waits, which can take longer than a URL lasts."""
         self._renew_at = asyncio.get_running_loop().time() + self._renew_seconds
         return await asyncio.to_thread(self._sign_plan)
 
-    async def _store_secret(self, job: Json, values: dict[str, str]) -> None:
-        if await self._kube.create(SECRETS, manifests.job_secret(job, self._workload, values)) is None:
-            path = SECRETS.path(*self._workload.key)
-            await self._kube.request("PATCH", path, {"stringData": values}, "merge-patch+json")
+    async def _store_secret(self, secret: Json) -> None:
+        if await self._kube.create(SECRETS, secret) is None:
+            await self._patch_secret(secret)
+
+    async def _patch_secret(self, secret: Json) -> None:
+        owners = {"ownerReferences": secret["metadata"]["ownerReferences"]}
+        change = {"metadata": owners, "stringData": secret["stringData"]}
+        await self._kube.request("PATCH", SECRETS.path(*self._workload.key), change, "merge-patch+json")
 
     async def _why_no_pod(self, job: Json) -> Problem | None:
         """A Job whose pod is refused has no condition for it, and its Events soon go stale. A dry run does not."""

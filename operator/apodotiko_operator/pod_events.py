@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from apodotiko.json_type import Json
 from apodotiko_operator.kube import EVENTS, Kube, KubeError
@@ -31,7 +31,10 @@ class PodProblems:
     async def of(self, pod: SeenPod | None) -> Problem | None:
         if pod is None:
             return None
-        lacks_node = pod.problem is not None and pod.problem.reason == "Unschedulable" and _may_get_new_node(pod)
+        if pod.is_overlooked:
+            cure = "check that the one which schedulerName names is running"
+            return Problem("SchedulerMissing", f"no scheduler has taken up the pod {pod.name}; {cure}")
+        lacks_node = pod.problem is not None and pod.problem.reason == "Unschedulable" and pod.age < _LONGEST_BOOT
         if not lacks_node and (pod.problem or pod.stage != Stage.SCHEDULED):
             return pod.problem
         now = asyncio.get_running_loop().time()
@@ -47,7 +50,3 @@ class PodProblems:
             message = f"an autoscaler is starting a node for the pod {pod.name}"
             return replace(pod.problem, reason="NodeStarting", message=message, is_passing=True)
         return pod.problem or (None if self._events is None else problem_in_events(pod, self._events))
-
-
-def _may_get_new_node(pod: SeenPod) -> bool:
-    return pod.created_at is None or datetime.now(UTC) - datetime.fromisoformat(pod.created_at) < _LONGEST_BOOT

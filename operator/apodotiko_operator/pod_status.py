@@ -5,6 +5,7 @@ import re
 import signal
 from collections import defaultdict
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from enum import IntEnum
 from typing import Literal
 
@@ -31,6 +32,7 @@ _QUEUE_LABEL = "kueue.x-k8s.io/queue-name"
 _NEVER_FITS = re.compile(r"preemption: 0/\d+ nodes are available: \d+ Preemption is not helpful for scheduling\.")
 # How a function exits once earlier work has broken its process.
 _SPOILED = os.EX_TEMPFAIL
+_USUAL_SCHEDULING = timedelta(seconds=20)
 _FAILED_STEPS = {
     "FailedMount": "MountFailed",
     "FailedAttachVolume": "MountFailed",
@@ -80,6 +82,15 @@ class SeenPod:
     """The same without words from its log, which may quote data once it has had work."""
     is_disrupted: bool
     """It ended through no fault of the work that it had then."""
+
+    @property
+    def age(self) -> timedelta:
+        return datetime.now(UTC) - datetime.fromisoformat(self.created_at) if self.created_at else timedelta()
+
+    @property
+    def is_overlooked(self) -> bool:
+        """No scheduler has said a word about it."""
+        return self.stage == Stage.UNSCHEDULED and self.problem is None and self.age > _USUAL_SCHEDULING
 
     @property
     def secret(self) -> Key:

@@ -129,7 +129,8 @@ async def read_run(context: Context, store: Store, training: FederatedTraining, 
 def _missing(store: Store, run: Run) -> BlockedError:
     where = store.location(layout.CHECKPOINT)
     if not run.has_begun:
-        return BlockedError("CheckpointMissing", f"spec.continueFrom: {where} does not exist; name a stored run")
+        cure = "name a stored run, as NAME/UID from apodotiko model list, in a new training"
+        return BlockedError("CheckpointMissing", f"spec.continueFrom: {where} does not exist; {cure}")
     cure = f"put the run's folder back there, or set the store's URL back; {_AFRESH}"
     return BlockedError("CheckpointMissing", f"{where} is gone; {cure}")
 

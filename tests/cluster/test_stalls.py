@@ -96,6 +96,7 @@ STALLS = {
         lambda space: run("kubectl", "label", "node", NAME, "--overwrite", "pool=late"),
         {"nodeSelector": {"pool": "late"}},
     ),
+    "scheduler": Stall("SchedulerMissing", "schedulerName", plain_clients, {"schedulerName": "absent"}),
     "node of the fold": Stall(
         "Unschedulable",
         "Insufficient cpu",

@@ -103,6 +103,8 @@ class ModelCluster:
                 self.delete(plural, each["metadata"]["name"])
         elif method == "PATCH" and isinstance(body, list):
             return self.put(plural, found[0] | {body[1]["path"][1:]: body[1]["value"]})
+        elif method == "PATCH" and plural == "secrets":
+            return self.put(plural, found[0] | body | {"metadata": found[0]["metadata"] | body.get("metadata", {})})
         elif method == "PATCH":
             return self.put(plural, found[0] | {part: it for part, it in body.items() if part != "metadata"})
         return found[0] if name else {"metadata": {"resourceVersion": next(self._versions)}, "items": found}

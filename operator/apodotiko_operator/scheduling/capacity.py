@@ -168,8 +168,8 @@ class Capacity:
         self._clearing = [it for it in line if it.clearing_since is not None]
         self._admit(line, placed, now)
         for pod in (it for it in self._pods() if it not in going and self._is_unused(it, now)):
-            if (rival := self._cleared_against(pod)) and rival.shortage:
-                self._ceilings.set(pod, min(placed[pod.peers], self._ceilings.of(pod.peers)), rival.shortage, now)
+            if rival := self._cleared_against(pod):
+                self._ceilings.set(pod, min(placed[pod.peers], self._ceilings.of(pod.peers)), rival, now)
                 going.append(pod)
             elif self._has_expired(pod, now):
                 going.append(pod)
@@ -237,8 +237,7 @@ class Capacity:
         own = [pod for pod in going if demand.is_extra or (is_urgent and is_of_one_training(demand, pod))]
         counts = Counter(pod.peers for pod in own)
         for pod in own:
-            assert demand.shortage
-            self._ceilings.set(pod, placed[pod.peers] - counts[pod.peers] or counts[pod.peers], demand.shortage, now)
+            self._ceilings.set(pod, placed[pod.peers] - counts[pod.peers] or counts[pod.peers], demand, now)
 
     def _admit(self, line: list[Demand], placed: Counter[Key], now: float) -> None:
         for demand in line:
@@ -293,7 +292,7 @@ class Capacity:
 
     def _cleared_against(self, pod: SeenPod) -> Demand | None:
         """The demand whose room this pending pod could take. The scheduler knows nothing of whose turn it is."""
-        if pod.stage != Stage.UNSCHEDULED or (pod.problem and not pod.problem.shortage):
+        if pod.stage != Stage.UNSCHEDULED or pod.is_overlooked or (pod.problem and not pod.problem.shortage):
             return None
         if demand := self._demands.get(pod.key):
             return self._held_back_by(demand)

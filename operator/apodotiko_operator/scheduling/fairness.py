@@ -3,7 +3,7 @@
 - A pod that has been idle for a while makes way for anyone.
 - Work that has no pod at all takes an idle pod of its own training, and a fold or an evaluation also a busy one. From
   other work it takes a pod that is not that work's only one, or that has had its turn. From another namespace it takes
-  only if that has the larger share.
+  only if its own has nothing, or would still have the smaller share.
 - A pool that has a pod takes another only from a namespace, or within its own from a pool, that keeps at least as much.
 
 A busy pod always finishes its work first.
@@ -130,7 +130,7 @@ class Claim:
             return keeps_as_much
         if is_of_one_training(short, pod) and (tenure.idle_seconds or short.urgency == Urgency.TRAINING):
             return True
-        is_owed = is_neighbour or shares.of[theirs] > shares.of[mine] + 1e-6
+        is_owed = is_neighbour or shares.of[mine] < 1e-6 or shares.of[theirs] > shares.of[mine] + shares.asked + 1e-6
         is_spare = shares.pods[pod.peers] > 1 or tenure.held_seconds >= _TURN_SECONDS
         return is_spare and (is_owed or self._waited_seconds > _LONGEST_WAIT_SECONDS)
 
