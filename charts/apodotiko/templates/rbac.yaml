@@ -28,7 +28,8 @@ rules:
   - {apiGroups: [logs.apodotiko.dev], resources: [tasklogs], verbs: [get, create, patch]}
   - {apiGroups: [serving.knative.dev], resources: [services], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, patch, delete]}
-  - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
+  # Some clusters ask for delete before they let a fold's Secret pass to its Job.
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, delete, deletecollection]}
   - {apiGroups: [""], resources: [events], verbs: [list, create]}
   {{- if not $namespace }}
