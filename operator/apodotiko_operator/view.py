@@ -187,6 +187,9 @@ class View:
             self.on_pod_changed(before, None)
             self.wake(pod.key)
 
+    def all_pods(self) -> Iterator[SeenPod]:
+        return (pod for pods in self.pods.values() for pod in pods.values())
+
     def pods_of(self, key: Key) -> list[SeenPod]:
         """Those that are not on their way out."""
         return [pod for pod in self.pods.get(key, {}).values() if not pod.is_leaving]

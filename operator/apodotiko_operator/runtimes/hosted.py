@@ -175,7 +175,7 @@ class HostedRuntime(ABC):
                 await self.stop(pod)
 
     def forget_unused(self) -> None:
-        pods = [pod for pods in self._view.pods.values() for pod in pods.values()]
+        pods = list(self._view.all_pods())
         self._credentials.keep_only({pod.secret for pod in pods})
         self._digests = {key: it for key, it in self._digests.items() if key in self._view.pods}
         self._answered = {pod.uid: self._answered[pod.uid] for pod in pods if pod.uid in self._answered}

@@ -5,7 +5,6 @@ retry a revision that has failed.
 """
 
 from collections import deque
-from collections.abc import Iterator
 from contextlib import suppress
 
 from apodotiko.driver.calls import Caller, Endpoint
@@ -86,7 +85,7 @@ class KnativeRuntime(HostedRuntime):
     async def release(self, namespace: str, training_uid: str) -> None:
         labels = f"{TRAINING_UID_LABEL}={training_uid}"
         await self._kube.delete(SERVICES, namespace, labels=labels)
-        if any(it.maker == "knative" and it.training_uid == training_uid for it in self._all_pods()):
+        if any(it.maker == "knative" and it.training_uid == training_uid for it in self._view.all_pods()):
             await self._kube.unless(404, "DELETE", PODS.path(namespace), labelSelector=labels, **_WITHOUT_DRAINING)
 
     async def stop(self, pod: SeenPod) -> None:
@@ -162,9 +161,6 @@ class KnativeRuntime(HostedRuntime):
 
     def _own_pods(self, key: Key) -> list[SeenPod]:
         return [pod for pod in self._view.pods_of(key) if pod.maker == "knative" and pod.stage != Stage.ENDED]
-
-    def _all_pods(self) -> Iterator[SeenPod]:
-        return (pod for pods in self._view.pods.values() for pod in pods.values())
 
     def _url(self, key: Key) -> str | None:
         # Not read from a status, which others may be able to write.

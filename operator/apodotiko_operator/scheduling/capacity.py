@@ -123,7 +123,7 @@ class Capacity:
 
     def withdraw_pending(self, training_uid: str) -> None:
         """Of a training that rests, so that no autoscaler orders a node for them."""
-        pending = (pod for pod in self._pods() if pod.stage == Stage.UNSCHEDULED)
+        pending = (pod for pod in self._view.all_pods() if pod.stage == Stage.UNSCHEDULED)
         self._withdrawn.update(pod.uid for pod in pending if pod.training_uid == training_uid)
         self._changed.set()
 
@@ -162,12 +162,14 @@ class Capacity:
         """Admits demands, and gives the pods to stop."""
         now = self._time()
         self._drop_expired(now)
-        placed = Counter(pod.peers for pod in self._pods() if pod.stage >= Stage.SCHEDULED and not pod.is_leaving)
+        placed = Counter(
+            pod.peers for pod in self._view.all_pods() if pod.stage >= Stage.SCHEDULED and not pod.is_leaving
+        )
         line = self._line(placed, now)
         going = self._make_way([it for it in line if self._is_short(it, now)], placed, now)
         self._clearing = [it for it in line if it.clearing_since is not None]
         self._admit(line, placed, now)
-        for pod in (it for it in self._pods() if it not in going and self._is_unused(it, now)):
+        for pod in (it for it in self._view.all_pods() if it not in going and self._is_unused(it, now)):
             if rival := self._cleared_against(pod):
                 self._ceilings.set(pod, min(placed[pod.peers], self._ceilings.of(pod.peers)), rival, now)
                 going.append(pod)
@@ -331,7 +333,7 @@ class Capacity:
     def _holders(self, now: float) -> list[SeenPod]:
         """Our pods, and those whose end the scheduler or a quota may not have noticed yet."""
         just_gone = (replace(pod, is_leaving=True) for at, pod in self._gone if now - at < _USUAL_NOTICE_SECONDS)
-        return [*(pod for pod in self._pods() if pod.stage != Stage.ENDED), *just_gone]
+        return [*(pod for pod in self._view.all_pods() if pod.stage != Stage.ENDED), *just_gone]
 
     def _spots(self, demand: Demand) -> list[Spot] | None:
         settling = {pod.node for _, pod in self._gone if takes_room_of(pod, demand)}
@@ -387,11 +389,10 @@ class Capacity:
                 del self._used_at[key]
                 self._unserved.pop(key, None)
         self._disregarded = {kind: it for kind, it in self._disregarded.items() if now < it[0] + 100 * it[1]}
-        self._ceilings.follow([pod for pod in self._pods() if pod.stage != Stage.ENDED], now, self._has_one_ended)
+        self._ceilings.follow(
+            [pod for pod in self._view.all_pods() if pod.stage != Stage.ENDED], now, self._has_one_ended
+        )
         self._has_one_ended = False
-
-    def _pods(self) -> Iterator[SeenPod]:
-        return (pod for pods in self._view.pods.values() for pod in pods.values())
 
 
 def _likeness(workload: Workload) -> Key:

@@ -71,7 +71,7 @@ class Pool:
         self._tick: asyncio.TimerHandle | None = None
         self._workload, self._size = workload, 0
         first = workload(0)
-        for pod in (pod for pods in context.view.pods.values() for pod in pods.values()):
+        for pod in context.view.all_pods():
             if pod.place is not None and pod.secret == (first.namespace, first.secret_name):
                 self._place(pod.place)
 
