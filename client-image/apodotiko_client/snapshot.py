@@ -9,6 +9,7 @@ left alone.
 
 import random
 import sys
+import zlib
 from array import array
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
@@ -74,14 +75,18 @@ class Snapshot:
         return True
 
     def _watch(self, it: Any) -> None:
-        before = fingerprint(it)
-        self._checks.append(lambda: fingerprint(it) == before)
+        # Unlike a tensor, an array does not count its changes, so all of it has to be read.
+        measure = _checksum if isinstance(it, np.ndarray) and it.flags.writeable else fingerprint
+        before = measure(it)
+        self._checks.append(lambda: measure(it) == before)
 
     def _watch_frame(self, frame: Any) -> None:
         """A frame shares its cells with its views, in ways that only pandas knows."""
-        step = 1 if frame.size <= _COPIED_ITEMS else len(frame) // _WATCHED_VALUES + 1
-        shape, rows = frame.shape, frame.iloc[::step].copy()
-        self._checks.append(lambda: frame.shape == shape and rows.equals(frame.iloc[::step]))
+        if frame.size <= _COPIED_ITEMS:
+            self._checks.append(partial(frame.copy().equals, frame))
+        else:
+            before = _frame_checksum(frame)
+            self._checks.append(lambda: _frame_checksum(frame) == before)
 
     def _takes(self, size: int) -> bool:
         if fits := size <= self._room:
@@ -139,6 +144,23 @@ def fingerprint(it: Any) -> object:
         return version
     values = it.detach().reshape(-1)[:: it.numel() // _WATCHED_VALUES + 1].cpu()
     return version, values.new_empty(len(values)).copy_(values).view(torch.uint8).numpy().tobytes()
+
+
+def _checksum(values: Any) -> object:
+    total = 0
+    for part in np.nditer(values, ["external_loop", "buffered", "refs_ok", "zerosize_ok"], buffersize=2**18):
+        total = zlib.crc32(np.asarray(part).tobytes(), total)
+    return values.shape, total
+
+
+def _frame_checksum(frame: Any) -> object:
+    def of(column: Any) -> object:
+        # A cell may hold anything, such as a list of tokens, so objects are told apart by their identity.
+        if column.dtype.kind == "O" and (column.dtype == object or column.dtype.type is not str):
+            return _checksum(column.to_numpy(object))
+        return _checksum(sys.modules["pandas"].util.hash_pandas_object(column, index=False).to_numpy())
+
+    return [(name, of(column)) for name, column in (frame.items() if frame.ndim == 2 else [(None, frame)])]
 
 
 def _restore_fields(it: object, fields: dict[Any, object]) -> None:
