@@ -85,8 +85,8 @@ e2e: install
 	$(BIN)/pytest -q tests/cluster/test_end_to_end.py --existing-cluster --data-dir $(DATA_DIR)
 
 chaos: install
-	$(BIN)/pytest -q --campaign tests/unit/test_deterministic_simulation.py tests/unit/test_long_runs.py \
-		tests/unit/test_secure_schedules.py \
+	$(BIN)/pytest -q --campaign tests/apodotiko/driver/test_crash_schedules.py tests/apodotiko/driver/test_long_runs.py \
+		tests/apodotiko/driver/test_secure_schedules.py \
 		tests/cluster/test_faults.py tests/cluster/test_huge_model.py
 
 images:

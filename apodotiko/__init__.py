@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from apodotiko.api import run, simulate
     from apodotiko.engine.strategy import Strategy
     from apodotiko.errors import ApodotikoError
     from apodotiko.flower import FlowerAppTask, FlowerTask
-    from apodotiko.published import load
     from apodotiko.task import Client, Task
+    from apodotiko_tools.api import run, simulate
+    from apodotiko_tools.inference.published import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ApodotikoError",
     "Client",
@@ -33,9 +33,9 @@ _HOMES = {
     "Task": "apodotiko.task",
     "FlowerAppTask": "apodotiko.flower",
     "FlowerTask": "apodotiko.flower",
-    "load": "apodotiko.published",
-    "run": "apodotiko.api",
-    "simulate": "apodotiko.api",
+    "load": "apodotiko_tools.inference.published",
+    "run": "apodotiko_tools.api",
+    "simulate": "apodotiko_tools.api",
 }
 
 

@@ -10,13 +10,13 @@ from statistics import median
 import torch
 from safetensors.torch import save_file
 
-from apodotiko.cli.options import write_whole
-from apodotiko.local.options import RunOptions
 from apodotiko.plugins import new_task
 from apodotiko.resources.loader import Plan, load_plan
-from apodotiko.simulator.comparing import Compared, compare, compare_tuned
-from apodotiko.simulator.profile import load_profile
-from apodotiko.simulator.tuning import ORTHOGONAL, OURS, RIVALS, with_settings
+from apodotiko_tools.cli.options import write_whole
+from apodotiko_tools.local.options import RunOptions
+from apodotiko_tools.simulator.comparing import Compared, compare, compare_tuned
+from apodotiko_tools.simulator.profile import load_profile
+from apodotiko_tools.simulator.tuning import ORTHOGONAL, OURS, RIVALS, with_settings
 from benchmarks.fairness import worst_tenth
 from benchmarks.results import HERE, RESULTS, SMALL, best_rival
 

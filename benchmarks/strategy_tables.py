@@ -5,7 +5,7 @@ from collections import defaultdict
 from functools import partial
 from statistics import geometric_mean
 
-from apodotiko.simulator.tuning import OURS, described
+from apodotiko_tools.simulator.tuning import OURS, described
 from benchmarks.results import SMALL, SPENT, best_rival, ranked_rivals
 
 MOST_OF_EACH, MOST_OF_MEAN = 1, 0.5

@@ -6,6 +6,6 @@ The kernel drops a signal that such a process does not handle yet, and its pod w
 import os
 
 if os.getpid() == 1:
-    from apodotiko.wire.stopping import exit_at_once_on_sigterm
+    from apodotiko.transport.stopping import exit_at_once_on_sigterm
 
     exit_at_once_on_sigterm()

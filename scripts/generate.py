@@ -19,7 +19,7 @@ def generated():
     files = {
         "charts/apodotiko/files/dashboards/apodotiko-training.json": dashboards.training(),
         "charts/apodotiko/files/dashboards/apodotiko-fleet.json": dashboards.fleet(),
-        "apodotiko/cli/demo.yaml": Path("examples/digits.yaml").read_text(),
+        "apodotiko_tools/cli/demo.yaml": Path("examples/digits.yaml").read_text(),
         "docs/reference.md": reference.page(),
     }
     files |= {str(page): tables.filled(page.read_text()) for page in tables.PAGES}

@@ -1,13 +1,15 @@
 import os
+import secrets
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.processes import PLUGINS, QUIET
+from apodotiko.store.s3 import S3Access, S3Store
+from tests.support.processes import ACCESS_KEY, BUCKET, PLUGINS, QUIET, SECRET_KEY, s3_server
 
-os.environ.update(QUIET, PYTHONPATH=str(PLUGINS))
+os.environ.update(QUIET, PYTHONPATH=os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(PLUGINS)])))
 sys.path.append(str(PLUGINS))
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -36,3 +38,24 @@ def data_dir(request):
     given = request.config.getoption("--data-dir")
     assert given and Path(given).is_dir(), "these tests need DATA_DIR; docs/benchmarks.md says what goes there"
     return Path(given).resolve()
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint(tmp_path_factory):
+    with s3_server(tmp_path_factory.mktemp("s3")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def s3_store(s3_endpoint):
+    """Opens this test's own prefix, by default straight at the server."""
+    url = f"s3://{BUCKET}/{secrets.token_hex(4)}"
+    return lambda endpoint=s3_endpoint, **it: S3Store(
+        url, S3Access(endpoint, None, "us-east-1", ACCESS_KEY, SECRET_KEY, **it)
+    )
+
+
+@pytest.fixture
+def aws_keys(monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", ACCESS_KEY)
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET_KEY)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError, describe
-from apodotiko.wire.plan import FoldPlan
-from apodotiko.wire.stopping import exit_at_once_on_sigterm
-from apodotiko.wire.transfer import Transfer
+from apodotiko.reductions.plan import FoldPlan
+from apodotiko.transport.stopping import exit_at_once_on_sigterm
+from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
 
 
@@ -21,8 +21,8 @@ def _fold_once() -> str | None:
 
 
 def _serve(certificate: Path | None) -> None:
-    from apodotiko.wire.invocations import Function
-    from apodotiko.wire.listening import listen, tls_of
+    from apodotiko.transport.function import Function
+    from apodotiko.transport.listening import listen, tls_of
 
     function = Function(
         FoldPlan.from_json,

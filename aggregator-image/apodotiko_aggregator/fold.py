@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError, describe
-from apodotiko.wire.download import Download
-from apodotiko.wire.masked import HelperAwayError, Masking, Unmask
-from apodotiko.wire.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
-from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, Writable, fill, narrow, widen
-from apodotiko.wire.transfer import Transfer
+from apodotiko.reductions.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
+from apodotiko.secure.masked import HelperAwayError, Masking, Unmask
+from apodotiko.transport.download import Download
+from apodotiko.transport.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, Writable, fill, narrow, widen
+from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.groups import Groups
 from apodotiko_aggregator.guards import guarded
 from apodotiko_aggregator.helper_calls import ask_helper

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
-from apodotiko.wire import masked as wire
-from apodotiko.wire.download import Download
-from apodotiko.wire.masked import Group, GroupRefusedError, Masking, Member, Ticket, Unmask
-from apodotiko.wire.plan import Part, parameter_names
-from apodotiko.wire.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
-from apodotiko.wire.transfer import Transfer
+from apodotiko.reductions.plan import Part, parameter_names
+from apodotiko.secure import masked as wire
+from apodotiko.secure.masked import Group, GroupRefusedError, Masking, Member, Ticket, Unmask
+from apodotiko.transport.download import Download
+from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
+from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.stretches import Stretches
 
 _STRETCH = 2**16

@@ -10,8 +10,8 @@ from statistics import median
 
 import numpy as np
 
-from apodotiko.wire.plan import Guard, Part
-from apodotiko.wire.tensors import FLOATS
+from apodotiko.reductions.plan import Guard, Part
+from apodotiko.transport.tensors import FLOATS
 from apodotiko_aggregator.mean import batches, weighted_mean
 from apodotiko_aggregator.stretches import Stretches
 from apodotiko_aggregator.updates import Opened, Updates

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
-from apodotiko.wire.exchange import exchange
-from apodotiko.wire.masked import UNMASKINGS, Group, GroupRefusedError, HelperAwayError
-from apodotiko.wire.tensors import Readable
-from apodotiko.wire.transfer import tls_context
+from apodotiko.secure.masked import UNMASKINGS, Group, GroupRefusedError, HelperAwayError
+from apodotiko.transport.exchange import exchange
+from apodotiko.transport.tensors import Readable
+from apodotiko.transport.transfer import tls_context
 
 
 def helper_tls(ca: str | None) -> ssl.SSLContext:

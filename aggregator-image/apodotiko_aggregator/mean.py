@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError
-from apodotiko.wire.plan import Part
-from apodotiko.wire.tensors import CONTROL_PREFIX, FLOATS, Slot
+from apodotiko.reductions.plan import Part
+from apodotiko.transport.tensors import CONTROL_PREFIX, FLOATS, Slot
 from apodotiko_aggregator.stretches import Means, Stretches, ahead
 from apodotiko_aggregator.updates import Opened, Updates
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apodotiko.wire.plan import Part
-from apodotiko.wire.tensors import Slot
+from apodotiko.reductions.plan import Part
+from apodotiko.transport.tensors import Slot
 from apodotiko_aggregator.updates import Updates
 
 Stretches = Iterator[tuple[Slot, NDArray[Any]]]

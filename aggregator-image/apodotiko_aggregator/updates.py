@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import InputError, MissingObjectError
-from apodotiko.wire.download import Download
-from apodotiko.wire.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots, wide_type
-from apodotiko.wire.tensors import (
+from apodotiko.reductions.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots, wide_type
+from apodotiko.transport.download import Download
+from apodotiko.transport.tensors import (
     FLOATS,
     HALVES,
     MASTERS_KEY,
@@ -24,7 +24,7 @@ from apodotiko.wire.tensors import (
     fill,
     widen,
 )
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.transfer import Transfer
 
 # From files, a stretch fits the processor's cache. Turning from one download to the next costs more than that saves.
 _STRETCH, _REMOTE_STRETCH = 2**16, 2**18

@@ -16,8 +16,8 @@ import aiohttp
 from pydantic import ValidationError
 
 from apodotiko import limits
+from apodotiko.actions.messages import Reply
 from apodotiko.errors import ApodotikoError, describe, presentable
-from apodotiko.wire.invocation import Reply
 
 _LOST_CONNECTIONS = 10
 _ANSWER_MARGIN_SECONDS = 660  # A cold start may take Knative's longest request timeout.

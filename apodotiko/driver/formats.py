@@ -20,7 +20,7 @@ from apodotiko.engine.state import ClientState, State
 from apodotiko.errors import InputError, MissingObjectError
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
-from apodotiko.wire.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 T = TypeVar("T")
 CHECKPOINT_VERSION = 2

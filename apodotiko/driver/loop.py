@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
+from apodotiko.actions.messages import Reply, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.messages import Messages, fold_event, reply_event
 from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, StartFold
@@ -19,9 +20,8 @@ from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, 
 from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
 from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, describe
+from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.store import layout
-from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.plan import FoldOutcome, FoldPlan
 
 _log = logging.getLogger(__name__)
 _HEARTBEAT_SECONDS = 5

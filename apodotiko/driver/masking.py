@@ -7,7 +7,7 @@ from apodotiko.engine.groups import max_weight
 from apodotiko.engine.state import Fold
 from apodotiko.engine.strategy import Strategy
 from apodotiko.resources.training import TrainingSpec
-from apodotiko.wire.masked import Masking, Member, Terms
+from apodotiko.secure.masked import Masking, Member, Terms
 
 _USUAL_CHANGE = 8.0
 _NOISE_DEVIATIONS = 8

@@ -7,21 +7,21 @@ from functools import partial
 from typing import Any
 
 from apodotiko import limits
+from apodotiko.actions.messages import AloneTraining, Links, Placement, Reply, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import masking_of, terms_of
 from apodotiko.engine.events import Answered, Folded, FoldFailed, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.engine.stopping import watched_metric
 from apodotiko.errors import presentable
+from apodotiko.reductions.plan import Encoding, FoldOutcome, FoldPlan, Guard, Part, Step
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
+from apodotiko.secure.masked import Terms
 from apodotiko.store import layout
 from apodotiko.store.initial_model import InitialUrls
 from apodotiko.store.interface import URL_SECONDS, Store
-from apodotiko.wire.invocation import AloneTraining, Links, Placement, Reply, Request
-from apodotiko.wire.masked import Terms
-from apodotiko.wire.parts import part_count
-from apodotiko.wire.plan import Encoding, FoldOutcome, FoldPlan, Guard, Part, Step
+from apodotiko.transport.parts import part_count
 
 
 class Messages:

@@ -4,7 +4,7 @@ from typing import Any
 
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.engine.budget import spent_epsilon
-from apodotiko.wire.versions import FORMAT_VERSION
+from apodotiko.transport.versions import FORMAT_VERSION
 
 
 def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:

@@ -24,8 +24,8 @@ from apodotiko.gateway import protocol
 from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.membership import Enrolment, State
 from apodotiko.gateway.protocol import Challenge, Hello, M, Message, Poll, RefusedError, Session, Work
-from apodotiko.wire.invocations import Invocations
-from apodotiko.wire.proxies import proxy_for
+from apodotiko.transport.function import Invocations
+from apodotiko.transport.proxies import proxy_for
 
 _log = logging.getLogger(__name__)
 _ANSWER_SECONDS = 15.0

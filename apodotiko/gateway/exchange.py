@@ -15,6 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from apodotiko.actions.messages import Reply
 from apodotiko.engine.state import Obstacle
 from apodotiko.errors import presentable
 from apodotiko.gateway.enrolment import NOT_ENROLLED, Roster, digest_of, enrolled_key, has_expired
@@ -29,7 +30,6 @@ from apodotiko.gateway.protocol import (
     timestamp,
 )
 from apodotiko.resources.site import SiteSpec, SiteStatus
-from apodotiko.wire.invocation import Reply
 
 # A connected site polls again at once, so this much silence between two polls means that it is gone.
 SILENCE_SECONDS = 5.0

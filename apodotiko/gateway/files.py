@@ -8,8 +8,8 @@ from typing import IO, TypeVar
 from apodotiko.errors import InputError
 from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import Schema
-from apodotiko.wire.transfer import create_file
-from apodotiko.wire.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.transfer import create_file
+from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 _MOST_BYTES = 64 * 2**20
 

@@ -16,12 +16,12 @@ from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from apodotiko import limits
+from apodotiko.actions.messages import Reply
 from apodotiko.gateway import protocol
 from apodotiko.gateway.enrolment import Challenges, Roster, redeem
 from apodotiko.gateway.exchange import Exchange
 from apodotiko.gateway.listener import ANONYMOUS_SECONDS, Listener
 from apodotiko.gateway.protocol import Challenge, Hello, M, Message, Poll, Proof, RefusedError, Session
-from apodotiko.wire.invocation import Reply
 
 _REVOCATION_SECONDS = 1.0
 

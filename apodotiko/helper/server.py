@@ -16,7 +16,7 @@ from apodotiko.errors import ApodotikoError, InputError, presentable
 from apodotiko.helper.roster import read_roster
 from apodotiko.helper.unmasking import Helper, parse_group
 from apodotiko.helper.vault import Vault
-from apodotiko.wire.masked import UNMASKINGS, GroupRefusedError
+from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError
 
 _log = logging.getLogger(__name__)
 _BODY_BYTES = 2 * 2**20

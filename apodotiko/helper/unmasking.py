@@ -10,10 +10,10 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
 from apodotiko.helper.vault import Vault
-from apodotiko.wire.masked import Group, GroupRefusedError, Shape, binding
-from apodotiko.wire.seeds import BLOCK, Mask, opened_seed, public_text
-from apodotiko.wire.tensors import STORAGE
-from apodotiko.wire.versions import check_version
+from apodotiko.secure.masked import Group, GroupRefusedError, Shape, binding
+from apodotiko.secure.seeds import BLOCK, Mask, opened_seed, public_text
+from apodotiko.transport.tensors import STORAGE
+from apodotiko.transport.versions import check_version
 
 _log = logging.getLogger(__name__)
 _BODIES = TypeAdapter(list[Group], config=ConfigDict(strict=True, extra="forbid"))

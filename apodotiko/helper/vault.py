@@ -9,7 +9,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from apodotiko.errors import InputError, StoreError
-from apodotiko.wire.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 FILE = "helper.db"
 _LOCK_SECONDS = 30

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from apodotiko.errors import ConflictError, MissingObjectError, StoreError
-from apodotiko.wire.transfer import copy_file, create_file
+from apodotiko.transport.transfer import copy_file, create_file
 
 
 class FolderStore:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from apodotiko.errors import InputError, MissingObjectError
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
-from apodotiko.wire import shards
+from apodotiko.transport import shards
 
 _WHAT = "spec.initialModel"
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from apodotiko import limits
 from apodotiko.engine.state import Invocation, Sizes, State
-from apodotiko.wire import shards
+from apodotiko.transport import shards
 
 CHECKPOINT = "checkpoint.json"
 PUBLISHED_MODEL = "model.safetensors"

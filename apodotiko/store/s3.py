@@ -25,10 +25,10 @@ from apodotiko.errors import ConflictError, MissingObjectError, StoreError, pres
 from apodotiko.store import layout
 from apodotiko.store.interface import URL_SECONDS
 from apodotiko.store.uploads import Marker
-from apodotiko.wire.parts import PartUrls, with_parts
-from apodotiko.wire.proxies import proxy_for
-from apodotiko.wire.retries import DEAD_TOKEN_CODES
-from apodotiko.wire.transfer import Transfer, create_file
+from apodotiko.transport.parts import PartUrls, with_parts
+from apodotiko.transport.proxies import proxy_for
+from apodotiko.transport.retries import DEAD_TOKEN_CODES
+from apodotiko.transport.transfer import Transfer, create_file
 
 _DENIED = ("AccessDenied", "SignatureDoesNotMatch", "403", *DEAD_TOKEN_CODES)
 _SESSION_LOCK = Lock()

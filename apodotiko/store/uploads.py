@@ -8,7 +8,7 @@ import json
 from dataclasses import asdict, dataclass
 
 from apodotiko.errors import InputError
-from apodotiko.wire.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pydantic import Field
 from apodotiko.errors import InputError
 from apodotiko.resources.problems import Model, validated
 from apodotiko.resources.schema import Schema, text
-from apodotiko.tasks.partitions import Split
+from apodotiko.tasks.benchmarks.partitions import Split
 from apodotiko.tasks.table.options import TableOptions
 
 

@@ -20,8 +20,8 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from apodotiko.errors import ApodotikoError, InputError, presentable
-from apodotiko.wire.proxies import proxy_for
-from apodotiko.wire.transfer import tls_context
+from apodotiko.transport.proxies import proxy_for
+from apodotiko.transport.transfer import tls_context
 
 TOKEN, USERNAME, PASSWORD = "MLFLOW_TRACKING_TOKEN", "MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD"
 _ARTIFACTS = "/api/2.0/mlflow-artifacts/artifacts/"

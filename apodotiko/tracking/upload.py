@@ -12,7 +12,7 @@ from dataclasses import asdict
 
 from apodotiko.errors import ApodotikoError, describe
 from apodotiko.tracking.server import Server
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.transfer import Transfer
 
 VARIABLE = "APODOTIKO_UPLOAD"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import apodotiko
-from apodotiko.inference.predictor import Predictor
+from apodotiko_tools.inference.predictor import Predictor
 from benchmarks.table_models.page import RESULTS, read_results, write_page
 from benchmarks.table_models.pooled import Scores, pooled_scores, scores_of
 from benchmarks.table_models.public import SOURCES, Federation, Row, federation, heart

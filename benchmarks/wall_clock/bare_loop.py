@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 from torch.optim.adam import adam
 
-from apodotiko.tasks.networks import dense, handwriting_cnn
+from apodotiko.tasks.benchmarks.networks import dense, handwriting_cnn
 
 FOLDER_VARIABLE = "BENCHMARK_FOLDER"
 _ADAM = {"lr": 0.001, "beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0, "amsgrad": False, "maximize": False}

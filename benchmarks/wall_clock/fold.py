@@ -14,20 +14,20 @@ from flwr.app import ArrayRecord, MetricRecord, RecordDict
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 from safetensors.numpy import load_file
 
+from apodotiko.reductions.plan import FoldPlan, Part
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko.tasks.femnist import Femnist
-from apodotiko.wire.plan import FoldPlan, Part
-from apodotiko.wire.transfer import Transfer
+from apodotiko.tasks.benchmarks.femnist import Femnist
+from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.weights import header_of, writer
+from apodotiko_client.model.weights import header_of, writer
 from benchmarks.wall_clock import paired
 from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY, s3_server
 
 UPDATES = 30
 PEAK = """
 import json, re, sys
-from apodotiko.wire.plan import FoldPlan
+from apodotiko.reductions.plan import FoldPlan
 from apodotiko_aggregator.fold import run_fold
 assert not run_fold(FoldPlan.from_json(json.load(sys.stdin)), files=True).error
 print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024)

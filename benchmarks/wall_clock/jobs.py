@@ -9,7 +9,7 @@ from statistics import median
 import torch
 
 from apodotiko import Client
-from apodotiko.tasks.mnist import Mnist
+from apodotiko.tasks.benchmarks.mnist import Mnist
 from benchmarks.wall_clock.bare_loop import FOLDER_VARIABLE
 from tests.support.resources import training
 

@@ -3,8 +3,8 @@
 import hashlib
 
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko.wire.parts import part_count
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.parts import part_count
+from apodotiko.transport.transfer import Transfer
 from tests.support.large_objects import large_file
 from tests.support.links import bad_link
 from tests.support.minio import minio_server

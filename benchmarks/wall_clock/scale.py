@@ -14,7 +14,7 @@ import psutil
 import trustme
 from aiohttp import web
 
-from apodotiko.wire.server import FunctionServer
+from apodotiko.transport.server import FunctionServer
 from benchmarks.wall_clock.node import on_the_test_cluster
 from tests.cluster.access import SYSTEM
 from tests.cluster.resources import INSTANT, training

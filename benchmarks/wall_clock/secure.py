@@ -15,11 +15,11 @@ from flwr.common import ndarrays_to_parameters
 from flwr.common.secure_aggregation.secaggplus_constants import Key
 from safetensors.numpy import load_file
 
-from apodotiko.tasks.femnist import Femnist
-from apodotiko.wire.invocation import Reply, Request
+from apodotiko.actions.messages import Reply, Request
+from apodotiko.tasks.benchmarks.femnist import Femnist
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.job import Result
-from apodotiko_client.masking import masked
+from apodotiko_client.agent.job import Result
+from apodotiko_client.agent.masking import masked
 from benchmarks.wall_clock import paired
 from benchmarks.wall_clock.fold import PEAK, UPDATES
 from tests.support.masks import Federation, arrays, key_of, serving

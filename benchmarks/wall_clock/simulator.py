@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from apodotiko.local.workers import cores
+from apodotiko_tools.local.workers import cores
 from benchmarks.wall_clock.jobs import Job, compared, peers_accuracy, timed
 from benchmarks.wall_clock.peers import isolated
 from tests.support.command import train

@@ -18,7 +18,7 @@ from apodotiko.gateway.enrolment import Invitation
 from apodotiko.gateway.files import read_stored, write_stored
 from apodotiko.gateway.membership import read_connection, read_enrolment
 from apodotiko.gateway.protocol import POLL_SECONDS
-from apodotiko.wire.server import FunctionServer
+from apodotiko.transport.server import FunctionServer
 from tests.support.command import apodotiko, saved
 from tests.support.gateways import Federation, MadeUpSite, eventually, join, request, running
 from tests.support.processes import BIN, ROOT, free_ports

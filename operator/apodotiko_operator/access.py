@@ -15,7 +15,7 @@ from apodotiko.resources.training import FederatedTraining, StoreSpec
 from apodotiko.store.initial_model import InitialUrls, initial_at, initial_in
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Access, S3Store, split_url
-from apodotiko.wire import shards
+from apodotiko.transport import shards
 from apodotiko_operator.kube import Kube
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.settings import Settings

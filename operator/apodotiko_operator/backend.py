@@ -7,14 +7,14 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
+from apodotiko.actions.messages import Reply, Request
 from apodotiko.driver.calls import reply_of
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Activity, stored_outcome
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import ApodotikoError, StoreError
+from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.store import layout
-from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.plan import FoldOutcome, FoldPlan
 from apodotiko_operator import workloads
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet import Fleet

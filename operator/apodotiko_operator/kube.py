@@ -16,7 +16,7 @@ from kubernetes.aio import client, config
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import API_VERSION
-from apodotiko.wire.proxies import proxy_for
+from apodotiko.transport.proxies import proxy_for
 
 Key = tuple[str, str]
 """A namespace and a name."""

@@ -18,7 +18,7 @@ from apodotiko.resources.training import StoreSpec
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Store
-from apodotiko.wire.versions import FORMAT_VERSION
+from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import TRAININGS, Kind

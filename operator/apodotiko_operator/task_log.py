@@ -13,13 +13,13 @@ from typing import Literal
 
 from pydantic import ValidationError
 
+from apodotiko.actions.messages import Failure
 from apodotiko.engine.state import Invocation
 from apodotiko.errors import counted, presentable
 from apodotiko.json_type import Json
 from apodotiko.resources.names import derived_name
 from apodotiko.resources.schema import API_VERSION, GROUP, VERSION
 from apodotiko.resources.training import FederatedTraining
-from apodotiko.wire.invocation import Failure
 from apodotiko_operator.kube import Kind, Kube, KubeError
 from apodotiko_operator.manifests import MANAGED
 

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 
 from apodotiko.engine.records import InvocationRecord, RoundRecord
 from apodotiko.store import layout
-from apodotiko.tasks.mnist import Mnist
+from apodotiko.tasks.benchmarks.mnist import Mnist
 from tests.cluster.resources import training
 from tests.cluster.rig.node import Node
 from tests.support.processes import ROOT, until

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from safetensors import safe_open
 
-from apodotiko.wire import shards
+from apodotiko.transport import shards
 from tests.cluster.resources import TASKS
 from tests.support.command import train
 from tests.support.resources import training

@@ -14,7 +14,7 @@ from transformers import AutoModelForCausalLM
 from apodotiko import Client
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
-from apodotiko.tasks.plays import speeches_by_role
+from apodotiko.tasks.benchmarks.plays import speeches_by_role
 from tests.support.command import train
 from tests.support.own_data import write_digit_photos
 from tests.support.processes import ROOT

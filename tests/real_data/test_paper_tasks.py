@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 from apodotiko.engine.records import EvaluationRecord
-from apodotiko.report.run import load_run
-from apodotiko.tasks.plays import speeches_by_role
+from apodotiko.tasks.benchmarks.plays import speeches_by_role
+from apodotiko_tools.report.run import load_run
 from tests.support.command import train
 from tests.support.processes import ROOT
 

@@ -4,7 +4,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 import apodotiko
-from apodotiko.tasks.digits import Digits
+from apodotiko.tasks.benchmarks.digits import Digits
 from tests.support.resources import training
 
 
@@ -16,7 +16,7 @@ def _attacked(share):
             return TensorDataset(images, labels, torch.full_like(labels, client.index < share * client.count))
 
         def train_step(self, model, batch):
-            from apodotiko_client.actions import Actions
+            from apodotiko_client.warm.actions import Actions
 
             honest = Actions.__dict__.get("honest", Actions._parameters_to_send)
 

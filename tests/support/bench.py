@@ -5,10 +5,10 @@ import itertools
 
 from safetensors.torch import load_file
 
+from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.wire.invocation import Links, Placement, Request
-from apodotiko.wire.invocations import Call
-from apodotiko_client.function import ClientFunction
+from apodotiko.transport.function import Call
+from apodotiko_client.agent.function import ClientFunction
 
 
 class Bench:

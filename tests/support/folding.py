@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from safetensors.torch import load_file
 
-from apodotiko.wire.plan import FoldPlan, Part
-from apodotiko.wire.tensors import BUFFERS_KEY
+from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.transport.tensors import BUFFERS_KEY
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.weights import header_of, writer
+from apodotiko_client.model.weights import header_of, writer
 
 
 class Folding:

@@ -10,10 +10,10 @@ import safetensors.torch
 import torch
 import yaml
 
+from apodotiko.actions.messages import Reply
 from apodotiko.tasks.table.task import Table
-from apodotiko.wire.invocation import Reply
-from apodotiko.wire.invocations import Invocations
-from apodotiko.wire.tensors import AGREEMENT_KEY
+from apodotiko.transport.function import Invocations
+from apodotiko.transport.tensors import AGREEMENT_KEY
 from apodotiko_client.site.agent import open_agent
 from tests.support.servers import http_server
 

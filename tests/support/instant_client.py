@@ -13,11 +13,11 @@ from contextlib import closing
 import numpy as np
 
 from apodotiko import limits
+from apodotiko.actions.messages import Failure, Reply, Request
 from apodotiko.errors import StoreError
-from apodotiko.wire.invocation import Failure, Reply, Request
-from apodotiko.wire.server import Function
-from apodotiko.wire.tensors import Header, Slot, fill, read_header
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.server import Function
+from apodotiko.transport.tensors import Header, Slot, fill, read_header
+from apodotiko.transport.transfer import Transfer
 
 HEADER = Header([Slot("w", "F32", (4,))], {})
 
@@ -57,8 +57,8 @@ def instant_function(files=False, lane=lambda request: request.action):
 
 if __name__ == "__main__":
     from apodotiko.logs import configure_logs
-    from apodotiko.wire.listening import listen, tls_of
-    from apodotiko.wire.stopping import exit_at_once_on_sigterm
+    from apodotiko.transport.listening import listen, tls_of
+    from apodotiko.transport.stopping import exit_at_once_on_sigterm
 
     exit_at_once_on_sigterm()
     configure_logs()

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from apodotiko.errors import StoreError
-from apodotiko.wire.parts import part_count
-from apodotiko.wire.tensors import Header, Slot
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.parts import part_count
+from apodotiko.transport.tensors import Header, Slot
+from apodotiko.transport.transfer import Transfer
 from tests.support.links import bad_link
 
 MIB = 2**20
@@ -72,7 +72,7 @@ def test_an_object_in_parts_is_written_once(s3_store, tmp_path, monkeypatch):
     )
     assert len(open_uploads(s3_store())) == 2, "a restarted coordinator did not find its upload"
     assert [Transfer().create(url, large_file(seed)) for seed, url in enumerate((first, again))] == [True, False]
-    monkeypatch.setattr("apodotiko.wire.upload.Upload._exists", lambda *_: False)  # As if the two had raced.
+    monkeypatch.setattr("apodotiko.transport.upload.Upload._exists", lambda *_: False)  # As if the two had raced.
     assert not Transfer().create(other, large_file(2))
     assert hashlib.sha256(s3_store().read("update")[0]).digest() == digest_of(large_file(0), tmp_path)
 

@@ -11,17 +11,17 @@ from io import BytesIO
 import numpy as np
 from safetensors.numpy import load_file
 
+from apodotiko.actions.messages import Reply, Request
 from apodotiko.helper.server import open_helper
 from apodotiko.helper.unmasking import parse_group
-from apodotiko.wire import masked as wire
-from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.plan import FoldPlan, Part, parameter_names
-from apodotiko.wire.seeds import public_text
-from apodotiko.wire.tensors import BUFFERS_KEY, STORAGE, Header, Slot
+from apodotiko.reductions.plan import FoldPlan, Part, parameter_names
+from apodotiko.secure import masked as wire
+from apodotiko.secure.seeds import public_text
+from apodotiko.transport.tensors import BUFFERS_KEY, STORAGE, Header, Slot
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.job import Arrays, Result
-from apodotiko_client.masking import masked
-from apodotiko_client.signing import derived_key
+from apodotiko_client.agent.job import Arrays, Result
+from apodotiko_client.agent.masking import masked
+from apodotiko_client.agent.signing import derived_key
 from tests.support.processes import BIN, succeeds, until
 
 SECRET = b"a secret that only these tests use"

@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager
 
 from apodotiko.engine.records import RoundRecord
 from apodotiko.helper.server import open_helper
-from apodotiko.wire import masked as wire
-from apodotiko.wire.plan import FoldOutcome
-from apodotiko.wire.seeds import new_seed, public_text
+from apodotiko.reductions.plan import FoldOutcome
+from apodotiko.secure import masked as wire
+from apodotiko.secure.seeds import new_seed, public_text
 from apodotiko_aggregator.groups import settled_group
 from tests.support.masks import asking, key_of, write_roster
 from tests.support.model_cluster import ModelCluster

@@ -7,7 +7,7 @@ import pytest
 
 from apodotiko.errors import ConflictError
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko.wire.transfer import Transfer
+from apodotiko.transport.transfer import Transfer
 from tests.support.large_objects import *  # noqa: F403
 from tests.support.minio import minio_server
 from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY

@@ -6,13 +6,13 @@ import os
 import pytest
 
 from apodotiko.engine.records import EvaluationRecord
-from apodotiko.local.options import RunOptions
-from apodotiko.local.tracking import tracked_workspace
-from apodotiko.report.run import load_run
 from apodotiko.resources.loader import load_plan
 from apodotiko.store.folder import FolderStore
 from apodotiko.tracking.server import Server, TrackerError
 from apodotiko.tracking.tracker import Tracker
+from apodotiko_tools.local.options import RunOptions
+from apodotiko_tools.local.tracking import tracked_workspace
+from apodotiko_tools.report.run import load_run
 from tests.support.command import apodotiko, saved
 from tests.support.mlflow import TOKEN, TrackerGate, mlflow_server
 from tests.support.processes import succeeds, until

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from apodotiko.report.run import load_run
+from apodotiko_tools.report.run import load_run
 from tests.support.command import apodotiko, saved
 from tests.support.resources import training
 

@@ -8,7 +8,7 @@ from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.columns import values_by_client
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.wire.versions import FORMAT_VERSION
+from apodotiko.transport.versions import FORMAT_VERSION
 
 
 def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions) -> Json:

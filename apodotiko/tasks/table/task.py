@@ -24,7 +24,7 @@ from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.network import TableNetwork, local_training_for, perceptron
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.priors import with_priors
-from apodotiko.wire.versions import check_version
+from apodotiko.transport.versions import check_version
 
 _PREDICTED_ROWS = 8192
 

@@ -15,13 +15,13 @@ from functools import partial
 from pathlib import Path
 
 from apodotiko import __version__
+from apodotiko.actions.messages import Reply, Request
 from apodotiko.errors import InputError
-from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.invocations import Call, Function
-from apodotiko_client.encoding import client_noise
-from apodotiko_client.frozen_files import FrozenFiles
-from apodotiko_client.intake import LANES, function_of, lane_of
-from apodotiko_client.job import Job, Result
+from apodotiko.transport.function import Call, Function
+from apodotiko_client.agent.encoding import client_noise
+from apodotiko_client.agent.frozen_files import FrozenFiles
+from apodotiko_client.agent.intake import LANES, function_of, lane_of
+from apodotiko_client.agent.job import Job, Result
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import Ledger

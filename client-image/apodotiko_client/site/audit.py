@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from apodotiko.errors import redact
-from apodotiko.wire.invocations import Exchange
-from apodotiko.wire.versions import FORMAT_VERSION
-from apodotiko_client.causes import Cause
+from apodotiko.transport.function import Exchange
+from apodotiko.transport.versions import FORMAT_VERSION
+from apodotiko_client.agent.causes import Cause
 from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import ledger_entries

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from apodotiko.errors import ApodotikoError
-from apodotiko.wire.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 Entry = dict[str, Any]
 _NO_HASH = "0" * 64

@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from apodotiko.wire.invocation import Reply, Request
-from apodotiko.wire.transfer import create_file
-from apodotiko_client.encoding import Write, client_noise
+from apodotiko.actions.messages import Reply, Request
+from apodotiko.transport.transfer import create_file
+from apodotiko_client.agent.encoding import Write, client_noise
 from apodotiko_client.site.accounting import cost_of, epsilon_of, most_cost
 from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain, sync_folder
 from apodotiko_client.site.folder import SiteFolder

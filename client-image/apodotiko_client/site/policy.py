@@ -13,14 +13,14 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
+from apodotiko.actions.messages import Request
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.resources.documents import Location, read_documents
 from apodotiko.resources.problems import dotted, validated
 from apodotiko.resources.schema import HttpUrl, Schema, Word
 from apodotiko.resources.secure import HelperKey
-from apodotiko.wire.invocation import Request
-from apodotiko.wire.versions import check_version
-from apodotiko_client.encoding import client_noise
+from apodotiko.transport.versions import check_version
+from apodotiko_client.agent.encoding import client_noise
 from apodotiko_client.site.accounting import cost_of, epsilon_of
 from apodotiko_client.site.chain import read_chain
 from apodotiko_client.site.folder import SiteFolder

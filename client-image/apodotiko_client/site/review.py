@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
+from apodotiko.actions.messages import Placement, Request
 from apodotiko.driver.masking import terms_of
 from apodotiko.errors import ApodotikoError, Finding
 from apodotiko.plugins import new_task, strategy_class
 from apodotiko.resources.training import TrainingSpec
-from apodotiko.wire.invocation import Placement, Request
 from apodotiko_client.site.ledger import Spending
 from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.stores import is_within

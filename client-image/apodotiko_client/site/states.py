@@ -11,8 +11,8 @@ import re
 import shutil
 from pathlib import Path
 
-from apodotiko.wire.transfer import create_file
-from apodotiko_client.job import Arrays, Job
+from apodotiko.transport.transfer import create_file
+from apodotiko_client.agent.job import Arrays, Job
 
 _log = logging.getLogger(__name__)
 _KEPT_TRAININGS = 20

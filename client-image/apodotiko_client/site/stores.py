@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import unquote, urlsplit
 
-from apodotiko.wire.invocations import Call
-from apodotiko.wire.transfer import Transfer
-from apodotiko_client.intake import newest_url, urls
+from apodotiko.transport.function import Call
+from apodotiko.transport.transfer import Transfer
+from apodotiko_client.agent.intake import newest_url, urls
 from apodotiko_client.site.policy import DeclinedError, Policy
 
 # No user, space or backslash: whatever parses such a URL finds the same host in it.

@@ -15,9 +15,9 @@ from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
-from apodotiko.wire.invocation import Reply
-from apodotiko_client.causes import FailureError
-from apodotiko_client.job import Arrays, Fetch, Job, Result
+from apodotiko.actions.messages import Reply
+from apodotiko_client.agent.causes import FailureError
+from apodotiko_client.agent.job import Arrays, Fetch, Job, Result
 
 _CANCEL_CHECK_SECONDS = 0.1
 _THREAD_VARIABLES = ("APODOTIKO_CPU", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -31,7 +31,7 @@ class _Child:
         environment = {"PYTHONHASHSEED": "0", "PYTHONUNBUFFERED": "1"} | environment
         with theirs:
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "apodotiko_client.child", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", "apodotiko_client.site.child", str(theirs.fileno())],
                 stdin=subprocess.PIPE,  # It ends when this closes, even if the agent is killed.
                 env=environment | dict.fromkeys(_THREAD_VARIABLES if threads else (), str(threads)),
                 pass_fds=[theirs.fileno()],

@@ -8,7 +8,7 @@ from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
-from apodotiko.wire import shards
+from apodotiko.transport import shards
 from apodotiko_operator.inspection.stores import Stores
 from apodotiko_operator.inspection.trainings import run_url
 from apodotiko_operator.kube import TRAININGS

@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from apodotiko.errors import MissingObjectError, StoreError
-from apodotiko.wire.download import BLOCK_BYTES
-from apodotiko.wire.transfer import Transfer, create_file
+from apodotiko.transport.download import BLOCK_BYTES
+from apodotiko.transport.transfer import Transfer, create_file
 from apodotiko_operator.desk.messages import SignUrls
 from apodotiko_operator.inspection.asking import ask
 from apodotiko_operator.inspection.installation import Installation

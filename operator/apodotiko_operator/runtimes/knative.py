@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.json_type import Json
-from apodotiko.wire.proxies import proxy_for
+from apodotiko.transport.proxies import proxy_for
 from apodotiko_operator import manifests, workloads
 from apodotiko_operator.kube import PODS, SERVICES, Key, Kube, KubeError, key_of, version_of
 from apodotiko_operator.manifests import DIGEST_ANNOTATION

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from apodotiko.driver.calls import Caller, Endpoint, UnreachableError, pause_seconds
 from apodotiko.resources.client import ClientSpec
-from apodotiko.wire.proxies import proxy_for
-from apodotiko.wire.transfer import tls_context
+from apodotiko.transport.proxies import proxy_for
+from apodotiko.transport.transfer import tls_context
 from apodotiko_operator.access import require_allowed, required_secret
 from apodotiko_operator.kube import Kube, KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error

@@ -11,7 +11,7 @@ from torch.utils.data import Subset
 
 from apodotiko import Task, limits
 from apodotiko.errors import InputError
-from apodotiko.tasks.digits import Digits
+from apodotiko.tasks.benchmarks.digits import Digits
 
 
 class OddModel(nn.Module):
@@ -66,7 +66,7 @@ class Odd(Task):
 
 def spoil_cuda():
     """As a device-side assertion does: this call fails, and so does every later kernel of the process."""
-    from apodotiko_client import gpu
+    from apodotiko_client.hardware import gpu
 
     def fail():
         raise RuntimeError(f"CUDA error: device-side assert triggered for {getpass.getuser()} in {Path.home()}")

@@ -1,3 +1,0 @@
-from apodotiko.cli import main
-
-main()

@@ -1,0 +1,1 @@
+"""How clients' results are combined."""

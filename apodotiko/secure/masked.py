@@ -1,0 +1,160 @@
+"""A masked update, and what the aggregator and the helper say to each other about a group of them.
+
+A client multiplies its values by its weight, rounds them to integers and adds a mask. The seed of the mask travels in
+the update's header, sealed to the helper and signed. The seal and the signature cover the *binding*: everything that
+decides what the integers mean. The helper builds each member's binding from one statement for the whole group, so
+updates of different trainings, models or scales can never be unmasked together.
+
+The aggregator has neither pydantic nor cryptography, so this file needs neither.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from apodotiko import limits
+from apodotiko.errors import ApodotikoError
+from apodotiko.transport.tensors import Header, Readable, Slot
+from apodotiko.transport.versions import FORMAT_VERSION
+
+UNMASKINGS = "/unmaskings"
+WEIGHT_KEY, WAS_CUT_KEY = "apodotiko.weight", "apodotiko.wasCut"
+CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY = "apodotiko.clientKey", "apodotiko.sealedSeed", "apodotiko.signature"
+BUFFER_BOUND = 2.0**28
+"""Buffers travel whole, and a running variance or a count of batches can be large."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The same for every update of a training."""
+
+    helper_key: str
+    min_clients: int
+    max_weight: int
+    max_change: float
+
+    def __post_init__(self) -> None:
+        if not (2 <= self.min_clients <= limits.LEAST_GROUP and 1 <= self.max_weight <= limits.MASKED_SAMPLES):
+            raise ValueError("the size of a group or the largest weight is out of bounds")
+        if not 1e-15 <= self.max_change <= 1e20:
+            raise ValueError("the largest change is out of bounds")
+
+    def limit(self, bits: int) -> float:
+        """No integer of an update is larger, so that the largest group's sum cannot wrap. float32 holds it exactly."""
+        return 2.0 ** (bits - 1) / limits.largest_group(self.min_clients) * (1 - 2**-16)
+
+    def scale(self, place: "Place") -> float:
+        """The integer that stands for a value of 1 at a weight of 1."""
+        return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else BUFFER_BOUND)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one tensor of the model lies among the integers of its width."""
+
+    slot: Slot
+    is_change: bool
+    bits: int
+    start: int
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that the helper learns of the model."""
+
+    wide: int
+    narrow: int
+    """How many integers have 64 bits, and how many 32. The wide ones come first."""
+    digest: str
+
+    @property
+    def slots(self) -> list[Slot]:
+        return [Slot("wide", "U64", (self.wide,)), Slot("narrow", "U32", (self.narrow,))]
+
+
+def lay_out(model: Header, parameters: set[str]) -> tuple[list[Place], Shape]:
+    """In the model's order. A model and an update of it give the same, though a change is never in half precision."""
+    places, counts = [], {32: 0, 64: 0}
+    for slot in model.slots:
+        is_change = slot.name in parameters
+        bits = 32 if is_change and slot.dtype != "F64" else 64
+        places.append(Place(slot, is_change, bits, counts[bits]))
+        counts[bits] += slot.size
+    described = json.dumps([[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size])
+    return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """One update, as the helper hears of it. The last three are in base64."""
+
+    attempt: str
+    model_round: int
+    client_key: str
+    sealed_seed: str
+    signature: str
+
+
+def binding(training: str, terms: Terms, shape: Shape, attempt: str, model_round: int, client_key: str) -> bytes:
+    agreed = [terms.helper_key, terms.min_clients, terms.max_weight, float(terms.max_change).hex()]
+    own = [attempt, model_round, client_key]
+    return json.dumps(["apodotiko mask", FORMAT_VERSION, training, *agreed, *asdict(shape).values(), *own]).encode()
+
+
+@dataclass(frozen=True)
+class Group:
+    """The body of `POST /unmaskings`. The answer is the sum of the members' masks."""
+
+    training: str
+    terms: Terms
+    shape: Shape
+    tickets: list[Ticket]
+    format_version: int = FORMAT_VERSION
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
+
+
+class GroupRefusedError(ApodotikoError):
+    """The helper's no. Nothing was spent. Members are given by their position in the group."""
+
+    def __init__(self, message: str, invalid: dict[int, str] | None = None, spent: list[int] | None = None) -> None:
+        super().__init__(message)
+        self.invalid, self.spent = invalid or {}, spent or []
+
+    def to_json(self) -> dict[str, Any]:
+        return {"message": str(self), "invalid": self.invalid, "spent": self.spent}
+
+
+class HelperAwayError(ApodotikoError):
+    """The helper gave no answer, or only a part. Asking again is harmless."""
+
+
+Unmask = Callable[[Group], AbstractContextManager[Readable]]
+"""Asks a helper."""
+
+
+@dataclass(frozen=True)
+class Member:
+    id: int
+    attempt: str
+    model_round: int
+
+
+@dataclass(frozen=True)
+class Masking:
+    """The part of a fold's plan that says which updates are unmasked together, and by whom."""
+
+    training: str
+    terms: Terms
+    groups: list[list[Member]] = field(default_factory=list)
+    helper_url: str | None = None
+    helper_ca: str | None = None
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> "Masking":
+        groups = [[Member(**member) for member in group] for group in value["groups"]]
+        return cls(value["training"], Terms(**value["terms"]), groups, value["helper_url"], value["helper_ca"])

@@ -1,0 +1,1 @@
+"""Tasks on public data sets, for the paper's experiments and for trying things out."""

@@ -1,0 +1,71 @@
+"""Tasks whose clients each take a part of one public data set."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import TensorDataset
+
+from apodotiko.task import Client, Task
+from apodotiko.tasks.benchmarks.partitions import Rows, Split, deal
+from apodotiko.tasks.benchmarks.sharing import shared_property
+
+Labelled = tuple[NDArray[Any], Rows]
+
+
+class DealtTask(Task):
+    split: Split
+    brightest: float
+    """Inputs are kept as bytes, and divided by this when they are used."""
+
+    def read(self, train: bool) -> Labelled:
+        raise NotImplementedError
+
+    def hands(self, train: bool, count: int) -> list[Rows]:
+        return deal(self.labelled(train)[1], count, self.split, self.seed)
+
+    def labelled(self, train: bool) -> Labelled:
+        return self._train if train else self._test
+
+    def train_data(self, client: Client) -> TensorDataset:
+        rows = self._rows(True, client)
+        return self._dataset(True, rows[~self._is_held_out[rows]])
+
+    def validation_data(self, client: Client | None) -> TensorDataset | None:
+        if not self.split.validation_fraction:
+            return None
+        rows = self._rows(True, client)
+        return self._dataset(True, rows[self._is_held_out[rows]])
+
+    def test_data(self, client: Client | None) -> TensorDataset:
+        return self._dataset(False, self._rows(False, client))
+
+    @shared_property
+    def _train(self) -> Labelled:
+        return self.read(True)
+
+    @shared_property
+    def _test(self) -> Labelled:
+        return self.read(False)
+
+    @shared_property
+    def _hands(self) -> dict[tuple[bool, int], list[Rows]]:
+        return {}
+
+    @shared_property
+    def _is_held_out(self) -> NDArray[np.bool_]:
+        """The same rows whatever the seed."""
+        count = len(self.labelled(True)[1])
+        return np.random.RandomState(1).permutation(count) < self.split.validation_fraction * count
+
+    def _rows(self, train: bool, client: Client | None) -> Rows:
+        if client is None:
+            return np.arange(len(self.labelled(train)[1]))
+        if (train, client.count) not in self._hands:
+            self._hands[train, client.count] = self.hands(train, client.count)
+        return self._hands[train, client.count][client.index]
+
+    def _dataset(self, train: bool, rows: Rows) -> TensorDataset:
+        inputs, labels = (it[rows] for it in self.labelled(train))
+        return TensorDataset(torch.from_numpy(inputs.astype(np.float32) / self.brightest), torch.from_numpy(labels))

@@ -1,0 +1,76 @@
+"""LEAF's layout (Caldas et al., 2018): JSON files under train/ and test/, keyed by user. One user a client."""
+
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import TensorDataset
+
+from apodotiko.errors import InputError
+from apodotiko.task import Client, Task
+from apodotiko.tasks.benchmarks.sharing import shared_property
+from apodotiko.tasks.options import LeafOptions, existing, options
+
+
+@lru_cache(maxsize=1)
+def _user_data(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        return {user: content["user_data"][user] for user in content["users"]}
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: is not LEAF's JSON with users and user_data: {error}") from None
+
+
+class LeafTask(Task):
+    folder: str
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        super().__init__(config)
+        self._options = options(LeafOptions, config)
+
+    def tensors(self, x: list[Any], y: list[Any]) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def train_data(self, client: Client) -> TensorDataset:
+        return self._dataset(self._train_files, [self._user(client)])
+
+    def test_data(self, client: Client | None) -> TensorDataset:
+        users = [self._user(client)] if client else list(self._train_files)[: self._options.test_users]
+        return self._dataset(self._test_files, users)
+
+    def _user(self, client: Client) -> str:
+        users = list(self._train_files)
+        if client.count > len(users):
+            raise InputError(f"{self.data_dir / self.folder}: has {len(users)} users for {client.count} clients")
+        return users[client.index]
+
+    @shared_property
+    def _train_files(self) -> dict[str, Path]:
+        return self._files("train")
+
+    @shared_property
+    def _test_files(self) -> dict[str, Path]:
+        return self._files("test")
+
+    def _files(self, part: str) -> dict[str, Path]:
+        folder = existing(self.data_dir / self.folder / part, "LEAF's JSON files")
+        return {user: path for path in sorted(folder.glob("[!.]*.json")) for user in _user_data(path)}
+
+    def _dataset(self, files: dict[str, Path], users: list[str]) -> TensorDataset:
+        parts = [self.tensors([], [])]
+        for user in sorted((user for user in users if user in files), key=files.__getitem__):
+            try:
+                data = _user_data(files[user])[user]
+                inputs, labels = self.tensors(data["x"], data["y"])
+                if len(inputs) != len(labels):
+                    raise ValueError(f"{len(inputs)} inputs have {len(labels)} labels")
+            except (ValueError, KeyError, TypeError, RuntimeError) as error:
+                raise InputError(
+                    f"{files[user]}: the user {user} does not hold {self.folder} samples: {error}"
+                ) from None
+            parts.append((inputs, labels))
+        return TensorDataset(*(torch.cat(column) for column in zip(*parts, strict=True)))

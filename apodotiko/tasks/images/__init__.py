@@ -1,0 +1,1 @@
+"""The task images: a classifier from folders of photos."""

@@ -1,0 +1,1 @@
+"""How bytes travel: tensor files, transfers by presigned URL, and the long poll that every function serves."""

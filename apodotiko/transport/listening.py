@@ -1,0 +1,42 @@
+"""How a function's process listens for calls."""
+
+import os
+import ssl
+from pathlib import Path
+
+from aiohttp import web
+
+from apodotiko.errors import InputError
+from apodotiko.transport.server import Function, FunctionServer
+
+
+def tls_of(certificate: Path | None, key: Path | None = None) -> ssl.SSLContext | None:
+    if certificate is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key)
+    except OSError as error:
+        raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
+    return context
+
+
+def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None, drains: bool = False) -> None:
+    """Serves callers that show APODOTIKO_TOKEN.
+
+    If it `drains`, SIGTERM closes the connections in good order and this returns. Otherwise signals are the caller's.
+    """
+    app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
+    try:
+        web.run_app(
+            app,
+            host=host,
+            port=port,
+            ssl_context=tls,
+            access_log=None,
+            print=None,
+            handle_signals=drains,
+            shutdown_timeout=1,
+        )
+    except OSError as error:
+        raise InputError(f"--host, --port: cannot listen on {host}:{port}: {error.strerror}") from None

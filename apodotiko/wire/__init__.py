@@ -1,1 +1,0 @@
-"""What the drivers and the functions exchange. Only `invocation` and `server` import more than numpy."""

@@ -1,0 +1,3 @@
+from apodotiko_tools.cli import main
+
+main()

@@ -1,0 +1,154 @@
+"""Commands that talk to a cluster. As `kubectl-apodotiko` they are a kubectl plugin."""
+
+import asyncio
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from apodotiko.errors import Finding
+from apodotiko_tools.cli.options import Format, Output, examples, show, show_findings
+
+if TYPE_CHECKING:
+    from apodotiko_operator.inspection.models import SavedModel
+    from apodotiko_operator.inspection.trainings import Sighting
+
+commands = typer.Typer()
+model = typer.Typer(help="List and get the models of a namespace.", no_args_is_help=True)
+commands.add_typer(model, name="model")
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="A FederatedTraining.")]
+Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="Default: the context's.")]
+KubeContext = Annotated[str | None, typer.Option("--context", help="A context of the kubeconfig.")]
+Endpoint = Annotated[str | None, typer.Option(metavar="URL", help="The S3 server as this machine reaches it.")]
+_WATCH_SECONDS = 1
+_ERRORS_SHOWN = 3
+
+
+@commands.command(epilog=examples("doctor", "doctor --endpoint http://127.0.0.1:8333"))
+def doctor(
+    endpoint: Endpoint = None, namespace: Namespace = None, context: KubeContext = None, output: Output = Format.text
+) -> None:
+    """Check a cluster: CRDs, operator, runtime, HAMi and the store. Say why any training is stalled."""
+    from apodotiko_operator.inspection.doctor import diagnose
+    from apodotiko_operator.kube import connect, current_namespace
+
+    async def examine() -> list[Finding]:
+        async with connect(context) as kube:
+            return await diagnose(kube, namespace or current_namespace(context), endpoint)
+
+    show_findings(asyncio.run(examine()), output)
+
+
+@commands.command(epilog=examples("status mnist", "status mnist --watch -n research"))
+def status(
+    name: Name,
+    watch: Annotated[bool, typer.Option("--watch", "-w", help="Print every change until the training ends.")] = False,
+    namespace: Namespace = None,
+    context: KubeContext = None,
+    output: Output = Format.text,
+) -> None:
+    """Show how a training is doing. Exits with 1 if it has failed."""
+    from apodotiko_operator.inspection.trainings import see_training
+    from apodotiko_operator.kube import connect, current_namespace
+
+    async def follow() -> str | None:
+        async with connect(context) as kube:
+            shown, said = None, set[str]()
+            while True:
+                seen = await see_training(kube, namespace or current_namespace(context), name)
+                text, news = _described(name, seen), [line for line in _task_lines(seen) if line not in said]
+                if text != shown or news:
+                    show(output, _as_json(seen), "\n  ".join([shown := text, *news]))
+                    said.update(news)
+                if not watch or seen.status.get("phase") in ("Succeeded", "Failed"):
+                    return str(seen.status.get("phase"))
+                await asyncio.sleep(_WATCH_SECONDS)
+
+    raise typer.Exit(asyncio.run(follow()) == "Failed")
+
+
+@model.command("list", epilog=examples("model list", "model list mnist -n research"))
+def list_(
+    name: Annotated[str, typer.Argument(metavar="[NAME]", help="Only the runs of this name.", show_default=False)] = "",
+    endpoint: Endpoint = None,
+    namespace: Namespace = None,
+    context: KubeContext = None,
+    output: Output = Format.text,
+) -> None:
+    """List the namespace's models in the platform's store, those of deleted trainings too."""
+    from apodotiko_operator.inspection.models import list_models
+    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.kube import connect, current_namespace
+
+    async def listed() -> list[dict[str, Any]]:
+        async with connect(context) as kube:
+            return await list_models(Stores(kube, namespace or current_namespace(context), endpoint), name)
+
+    runs = asyncio.run(listed())
+    rows = [("NAME", "RUN", "WRITTEN", "MODEL", "TRAINING")]
+    for run in runs:
+        kind = "published" if run["published"] else "unfinished"
+        rows.append((run["name"], run["run"], run["writtenAt"], kind, run["training"] or "(deleted)"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    show(output, runs, table if runs else "no model is stored")
+
+
+@model.command(
+    epilog=examples("model get mnist", "model get mnist --out mnist.safetensors", "model get mnist --run 5f1c")
+)
+def get(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A FederatedTraining, which may have been deleted.")],
+    run: Annotated[str | None, typer.Option(metavar="ID", help="A run that `model list` shows, or its start.")] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to save it. Shards go into a folder of this name.")
+    ] = Path("model.safetensors"),
+    endpoint: Endpoint = None,
+    namespace: Namespace = None,
+    context: KubeContext = None,
+    output: Output = Format.text,
+) -> None:
+    """Download the published model, or of an unfinished training the best so far."""
+    from apodotiko_operator.inspection.models import download_model
+    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.kube import connect, current_namespace
+
+    async def download() -> "SavedModel":
+        async with connect(context) as kube:
+            return await download_model(Stores(kube, namespace or current_namespace(context), endpoint), name, run, out)
+
+    saved = asyncio.run(download())
+    note = "" if saved.phase == "Succeeded" else "; it is the best so far, without frozen tensors or tied copies"
+    result = {"model": str(saved.path), "modelRound": saved.round, "phase": saved.phase}
+    show(output, result, f"saved the model of round {saved.round} to {saved.path}{note}")
+
+
+def _as_json(seen: "Sighting") -> dict[str, Any]:
+    more = {"operatorProblem": seen.operator_problem, "taskLog": list(map(asdict, seen.task_log or []))}
+    return seen.status | {key: value for key, value in more.items() if value}
+
+
+def _task_lines(seen: "Sighting") -> list[str]:
+    if seen.task_log is None:
+        hidden = "the task's own errors are hidden from you; they need the role view, or the right to get tasklogs"
+        return [hidden] if "lastFailure" in seen.status or seen.status.get("phase") == "Failed" else []
+    warnings, errors = ([it for it in seen.task_log if it.level == level] for level in ("warning", "error"))
+    return [f"{it.level} at {it.client or 'the evaluator'}: {it.text}" for it in warnings + errors[-_ERRORS_SHOWN:]]
+
+
+def _described(name: str, seen: "Sighting") -> str:
+    from apodotiko_tools.local.progress import shown
+
+    if not (status := seen.status):
+        return f"{name}: {seen.operator_problem or 'no operator has seen it yet; try: apodotiko doctor'}"
+    line = f"{name}: {status['phase']}"
+    if "round" in status:
+        line += f"  round {status['round']}  {shown(status.get('metrics', {}))}  ${status['costUsd']:.4f}"
+        line += f"  {status['trainingClients']} of {status['clients']} clients training  {status['failures']} failures"
+    notes = [
+        f"{it['reason']}: {it['message']}" for it in status["conditions"] if it["status"] == "True" and it["message"]
+    ]
+    notes += [f"model: {status['modelUrl']}"] if status["phase"] == "Succeeded" else []
+    return "\n  ".join([line, *filter(None, [seen.operator_problem]), *notes])

@@ -1,0 +1,113 @@
+"""`apodotiko describe`, for a training's file, a run's folder or a training on a cluster."""
+
+import asyncio
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from apodotiko.errors import ApodotikoError, InputError, presentable
+from apodotiko.plugins import require_module
+from apodotiko_tools.cli.cluster import Endpoint, KubeContext, Namespace
+from apodotiko_tools.cli.options import (
+    DataDir,
+    Format,
+    GatewayDir,
+    ListenOn,
+    Output,
+    Workers,
+    examples,
+    show,
+    write_whole,
+)
+
+if TYPE_CHECKING:
+    from apodotiko_operator.task_log import Entry
+    from apodotiko_tools.description.surveys import Surveys
+
+commands = typer.Typer()
+
+
+@commands.command(
+    epilog=examples(
+        "describe heart.yaml --out heart.html",
+        "describe heart.yaml --listen :8443 --gateway-dir gateway",
+        "describe runs/heart -o json",
+        "describe heart --cluster -n research",
+    )
+)
+def describe(
+    source: Annotated[
+        str, typer.Argument(metavar="FILE", help="A training's file or a run's folder. With --cluster, its name.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with charts.")] = None,
+    data_dir: DataDir = None,
+    workers: Workers = None,
+    listen: ListenOn = None,
+    gateway_dir: GatewayDir = None,
+    cluster: Annotated[bool, typer.Option("--cluster", help="Read the surveys of a training on a cluster.")] = False,
+    namespace: Namespace = None,
+    context: KubeContext = None,
+    endpoint: Endpoint = None,
+    output: Output = Format.text,
+) -> None:
+    """Show statistics of the clients' data, by site and overall, and where the sites differ. Nothing is trained."""
+    from apodotiko.resources.loader import load_plan
+    from apodotiko_tools.description.statistics import description_of
+    from apodotiko_tools.description.surveys import stored_surveys, survey_now
+    from apodotiko_tools.description.wording import as_text
+    from apodotiko_tools.local.options import RunOptions, data_folder, listen_option
+    from apodotiko_tools.local.workspace import store_in
+
+    if out:
+        require_module("matplotlib")
+        if out.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--out: {out} must end in .html")
+    if not cluster and (namespace or context or endpoint):
+        raise InputError("--namespace, --context and --endpoint are for a training on a cluster; add --cluster")
+    is_stored = cluster or Path(source).is_dir()
+    if is_stored and (data_dir or workers or listen or gateway_dir):
+        raise InputError("--data-dir, --workers, --listen and --gateway-dir are for a training's file")
+    if cluster:
+        surveys = asyncio.run(_on_cluster(source, namespace, context, endpoint))
+    elif is_stored:
+        surveys = stored_surveys(store_in(Path(source)))
+    else:
+        options = RunOptions(Path(), data_folder(data_dir), workers or 1, listen=listen_option(listen, gateway_dir))
+        surveys = asyncio.run(survey_now(load_plan(Path(source)), options))
+    if not surveys.answered:
+        reasons = "; ".join(f"{site}: {why}" for site, why in list(surveys.silent.items())[:5])
+        raise ApodotikoError(presentable(f"there is nothing to describe: {surveys.failure or reasons}"))
+
+    description = description_of(surveys)
+    if out:
+        from apodotiko_tools.description.page import render_page
+
+        write_whole(out, render_page(description).encode())
+    show(output, description, as_text(description) + f"\n\npage: {out}" * bool(out))
+    raise typer.Exit(surveys.failure is not None)
+
+
+async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
+    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
+    from apodotiko_operator.kube import connect, current_namespace
+    from apodotiko_tools.description.surveys import stored_surveys
+
+    async with connect(context) as kube:
+        stores = Stores(kube, namespace or current_namespace(context), endpoint)
+        training = await read_training(kube, stores.namespace, name)
+        surveys = await stores.read(run_url(training), training, stored_surveys)
+        _add_task_text(surveys, await task_log_of(kube, training) or [])
+    return surveys
+
+
+def _add_task_text(surveys: "Surveys", entries: "list[Entry]") -> None:
+    """The store has only the fixed phrases that stand for it."""
+    first = [it for it in entries if it.action in ("survey", "initialize")]
+    surveys.warnings = [it.text for it in first if it.level == "warning"] or surveys.warnings
+    errors = {it.client: it.text for it in first if it.level == "error"}
+    surveys.silent |= {client: text for client, text in errors.items() if client in surveys.silent}
+    if surveys.failure and errors:
+        texts = "; ".join(f"{client}: {text}" if client else text for client, text in errors.items())
+        surveys.failure = presentable(f"{surveys.failure} ({texts})")

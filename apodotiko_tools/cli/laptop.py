@@ -1,0 +1,159 @@
+"""Commands that need no cluster."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apodotiko.errors import InputError
+from apodotiko_tools.cli.options import (
+    Csv,
+    DataDir,
+    File,
+    Format,
+    GatewayDir,
+    ListenOn,
+    Out,
+    Output,
+    TensorBoard,
+    Workers,
+    examples,
+    resumable,
+    show,
+    show_findings,
+    show_summary,
+)
+
+commands = typer.Typer()
+client = typer.Typer(help="Run a client function.", no_args_is_help=True)
+commands.add_typer(client, name="client")
+
+
+@commands.command(epilog=examples("validate training.yaml"))
+def validate(file: File, output: Output = Format.text) -> None:
+    """Check the resources in a file, and a built-in task's options. The task need not be installed."""
+    from apodotiko.errors import suggestion
+    from apodotiko.resources.documents import read_documents
+    from apodotiko.resources.loader import resources_of
+    from apodotiko.resources.training import FederatedTraining
+    from apodotiko.tasks.options import BUILT_IN
+
+    documents = read_documents(file)
+    resources = resources_of(documents, str(file), BUILT_IN)
+    notes = [f"{file}: kubectl will not accept {it}" for it in documents[0].forgiven]
+    for task in (it.spec.task for it in resources if isinstance(it, FederatedTraining)):
+        if task.name not in BUILT_IN and task.config:
+            hint = suggestion(task.name, BUILT_IN)
+            close = f"; {hint}" if hint.startswith("did") else ""
+            notes.append(f"spec.task.config was not checked, as {task.name} is not a built-in task{close}")
+    for note in notes:
+        typer.echo(f"warning: {note}", err=True)
+    found = [{"kind": it.kind, "name": it.metadata.name} for it in resources]
+    show(output, found, "\n".join("{kind} {name} is valid".format(**it) for it in found))
+
+
+@commands.command(
+    epilog=examples(
+        "run training.yaml --out runs/first",
+        "run mnist.yaml --out runs/mnist --data-dir ~/data",
+        "run heart.yaml --out runs/heart --listen :8443 --gateway-dir gateway",
+    )
+)
+def run(
+    file: File,
+    out: Out,
+    data_dir: DataDir = None,
+    workers: Workers = None,
+    csv: Csv = False,
+    tensorboard: TensorBoard = False,
+    listen: ListenOn = None,
+    gateway_dir: GatewayDir = None,
+    output: Output = Format.text,
+) -> None:
+    """Train on this machine."""
+    from apodotiko.resources.loader import load_plan
+    from apodotiko_tools.local.options import RunOptions, data_folder, listen_option
+    from apodotiko_tools.local.runner import run_locally
+
+    gateway = listen_option(listen, gateway_dir)
+    options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard, listen=gateway)
+    show_summary(resumable(run_locally(load_plan(file), options)), out, output)
+
+
+@commands.command(epilog=examples("demo"))
+def demo(out: Out = Path("runs/demo"), output: Output = Format.text) -> None:
+    """Train on handwritten digits, with no other file."""
+    run(Path(__file__).with_name("demo.yaml"), out, output=output)
+
+
+@commands.command(epilog=examples("init tumours", "init --from-flower quickstart-pytorch"))
+def init(
+    name: Annotated[Path | None, typer.Argument(metavar="NAME", help="A new folder. It also names the task.")] = None,
+    from_flower: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="In place of NAME: a Flower app, to write a task for.")
+    ] = None,
+) -> None:
+    """Write a small working project to start from."""
+    from apodotiko_tools.authoring.from_flower import FOLDER, write_flower_task
+    from apodotiko_tools.authoring.scaffold import write_project
+
+    if name and not from_flower:
+        print(*(f"wrote {path}" for path in write_project(name)), sep="\n")
+        print(f"next: cd {name} && pip install --editable . && apodotiko check training.yaml")
+    elif from_flower and not name:
+        done = write_flower_task(from_flower)
+        print(*(f"wrote {path}" for path in done.written), *(f"note: {note}" for note in done.notes), sep="\n")
+        install = f"pip install --editable . --editable {FOLDER}"
+        print(f"next: cd {from_flower} && {install} && apodotiko check {FOLDER}/training.yaml")
+    else:
+        raise InputError("NAME: give either a new folder's name or --from-flower DIR")
+
+
+@commands.command(epilog=examples("check training.yaml --data-dir data"))
+def check(file: File, data_dir: DataDir = None, output: Output = Format.text) -> None:
+    """Try the task for a few steps, and name what would fail on a cluster."""
+    from apodotiko.resources.loader import load_plan
+    from apodotiko_tools.authoring.preflight import preflight
+    from apodotiko_tools.local.options import data_folder
+
+    show_findings(resumable(preflight(load_plan(file), data_folder(data_dir))), output)
+
+
+@client.command(epilog=examples("client serve --port 8443 --data-dir /srv/data --tls-cert tls.crt --tls-key tls.key"))
+def serve(
+    host: Annotated[str, typer.Option(envvar="APODOTIKO_HOST", help="The address to listen on.")] = "0.0.0.0",
+    port: Annotated[int, typer.Option(envvar="PORT", min=1, max=65535, help="The port to listen on.")] = 8080,
+    data_dir: Annotated[Path, typer.Option(envvar="APODOTIKO_DATA_DIR", help="This client's data.")] = Path("/data"),
+    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM, to serve HTTPS.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    require_noise: Annotated[
+        float, typer.Option(min=0, metavar="Z", help="Refuse trainings without client-side noise of this multiplier.")
+    ] = 0,
+    folder: Annotated[
+        Path | None,
+        typer.Option(envvar="APODOTIKO_SITE_FOLDER", metavar="DIR", help="A site's policy.yaml, ledger and logs."),
+    ] = None,
+    own_data: Annotated[
+        bool,
+        typer.Option("--own-data", envvar="APODOTIKO_OWN_DATA", help="The caller owns the data: withhold nothing."),
+    ] = False,
+    json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
+) -> None:
+    """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
+    from apodotiko.logs import configure_logs
+    from apodotiko.transport.stopping import exit_at_once_on_sigterm
+    from apodotiko_client.agent.process import complete_account
+
+    configure_logs(json_logs)
+    complete_account()
+    if own_data and not (folder or require_noise):  # A guard that was asked for always holds.
+        exit_at_once_on_sigterm()
+        from apodotiko_client.agent.pod import serve_own_data
+
+        serve_own_data(data_dir, host, port, tls_cert, tls_key)
+    else:
+        from apodotiko.transport.listening import listen, tls_of
+        from apodotiko_client.agent.serve import site_function
+
+        with site_function(folder, data_dir, require_noise, port) as function:
+            listen(function, host, port, tls_of(tls_cert, tls_key), drains=True)

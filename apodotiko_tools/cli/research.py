@@ -1,0 +1,170 @@
+"""Commands for comparing strategies and planning budgets."""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from apodotiko.errors import InputError
+from apodotiko_tools.cli.options import (
+    Csv,
+    DataDir,
+    File,
+    Format,
+    Out,
+    Output,
+    TensorBoard,
+    Workers,
+    examples,
+    resumable,
+    show,
+    show_summary,
+)
+
+if TYPE_CHECKING:
+    from apodotiko_tools.report.run import Run
+
+commands = typer.Typer()
+ProfileName = Annotated[
+    str, typer.Option("--profile", metavar="NAME_OR_FILE", help="The hardware: paper, equal or a file.")
+]
+
+
+@commands.command(epilog=examples("simulate training.yaml --out runs/fedavg --strategy fedavg --seed 2"))
+def simulate(
+    file: File,
+    out: Out,
+    strategy: Annotated[str | None, typer.Option(metavar="NAME", help="In place of spec.strategy.name.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="In place of spec.seed.")] = None,
+    data_dir: DataDir = None,
+    profile: ProfileName = "paper",
+    workers: Workers = None,
+    csv: Csv = False,
+    tensorboard: TensorBoard = False,
+    output: Output = Format.text,
+) -> None:
+    """Train for real, on a virtual clock."""
+    from apodotiko.plugins import strategy_class
+    from apodotiko.resources.loader import load_plan
+    from apodotiko_tools.local.options import RunOptions, data_folder
+    from apodotiko_tools.simulator.profile import load_profile
+    from apodotiko_tools.simulator.simulation import simulate
+
+    if strategy:
+        strategy_class(strategy, "--strategy")
+    plan = load_plan(file).varied(strategy, seed)
+    options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard)
+    show_summary(resumable(simulate(plan, options, load_profile(profile))), out, output)
+
+
+class Goal(StrEnum):
+    time = "time"
+    cost = "cost"
+
+
+@commands.command(
+    epilog=examples(
+        "compare training.yaml --strategies fedavg,apodotiko,fedbuff --seeds 3", "compare training.yaml --tune time"
+    )
+)
+def compare(
+    file: File,
+    strategies: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B,C", help="Speed-ups are against the first. Default: fedavg,apodotiko, or with --tune all."
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="Runs seeds 1 to N.")] = 3,
+    tune: Annotated[
+        Goal | None, typer.Option(help="First tune each strategy but adaptive, for this to the target.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME-compare.")] = None,
+    data_dir: DataDir = None,
+    profile: ProfileName = "paper",
+    workers: Workers = None,
+    output: Output = Format.text,
+) -> None:
+    """Simulate several strategies and seeds, and write their report."""
+    from apodotiko.resources.loader import load_plan
+    from apodotiko_tools.local.options import RunOptions, data_folder
+    from apodotiko_tools.simulator import comparing, tuning
+    from apodotiko_tools.simulator.profile import load_profile
+
+    plan, hardware = load_plan(file), load_profile(profile)
+    if strategies is None:
+        strategies = ",".join([*tuning.RIVALS, tuning.OURS]) if tune else "fedavg,apodotiko"
+    names = list(dict.fromkeys(name.strip() for name in strategies.split(",") if name.strip()))
+    if not names:
+        raise InputError("--strategies: names no strategy")
+    options = RunOptions(out or Path("runs") / f"{plan.training.metadata.name}-compare", data_folder(data_dir), workers)
+    if tune:
+        compared = resumable(comparing.compare_tuned(plan, names, seeds, options, hardware, tune.value))
+    else:
+        compared = resumable(comparing.compare(plan, names, seeds, options, hardware))
+    tuned: dict[str, Any] = {
+        "goal": tune,
+        "settings": compared.settings,
+        "bestRival": compared.best_rival(),
+        "ratio": compared.ratio(),
+        "behind": compared.behind,
+    }
+    more = {"tuning": tuned} if tune else {}
+    _write_report(compared.runs, options.out / "report.html", output, compared.sentences(), more)
+    if any(run.checkpoint.state.phase == "Failed" for group in compared.runs.values() for run in group):
+        raise typer.Exit(1)
+
+
+@commands.command(epilog=examples("report runs/fedavg runs/apodotiko --out report.html"))
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs, or folders of runs.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    output: Output = Format.text,
+) -> None:
+    """Write one self-contained HTML page about real or simulated runs."""
+    from apodotiko_tools.report.comparison import grouped
+    from apodotiko_tools.report.run import load_runs
+
+    _write_report(grouped(load_runs(folders)), out, output, [], {})
+
+
+@commands.command(epilog=examples("profile runs/first --out fleet.yaml"))
+def profile(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A run, or a copy of a training's folder in the store.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
+    output: Output = Format.text,
+) -> None:
+    """Fit a hardware profile to a run's record, for simulate --profile."""
+    import yaml
+
+    from apodotiko_tools.report.run import load_run
+    from apodotiko_tools.simulator.fitting import fit_profile
+
+    fitted = fit_profile(load_run(folder)).manifest()
+    text = yaml.safe_dump(fitted, sort_keys=False)
+    if out:
+        out.write_text(text)
+    show(output, fitted, f"profile: {out}" if out else text.rstrip())
+
+
+def _write_report(
+    groups: dict[str, list["Run"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
+) -> None:
+    from apodotiko_tools.report.comparison import as_text, compare_runs
+    from apodotiko_tools.report.page import render_page
+    from apodotiko_tools.report.worth import published_metrics, worth_of
+
+    rows, runs = compare_runs(groups), [run for group in groups.values() for run in group]
+    if len(runs) == 1 and (published := published_metrics(runs[0])):
+        notes = [published, *notes]
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(render_page(groups, notes), "utf-8")
+    worths = {str(run.folder): worth for run in runs if (worth := worth_of(run))}
+    value = {"report": str(page), "rows": [asdict(row) for row in rows]} | more
+    sites = [f"\n{worth.as_text()}\n" for worth in worths.values() if len(runs) == 1]
+    text = "\n".join([as_text(rows), *notes, *sites, f"report: {page}"])
+    show(output, value | {"sites": {folder: worth.as_json() for folder, worth in worths.items()}}, text)

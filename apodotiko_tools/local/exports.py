@@ -1,0 +1,68 @@
+"""Round metrics as CSV and TensorBoard files. A resumed run writes them anew from its records."""
+
+import csv
+import struct
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from apodotiko.driver.formats import read_entries
+from apodotiko.driver.journal import Journal
+from apodotiko.engine.records import EvaluationRecord
+from apodotiko_tools.local.options import RunOptions
+
+Export = Callable[[list[EvaluationRecord]], None]
+
+
+def open_exports(journal: Journal, options: RunOptions) -> list[Export]:
+    exports: list[Export] = [_Csv(options.out / "metrics.csv")] if options.csv else []
+    if options.tensorboard:
+        exports.append(_TensorBoard(options.out / "tensorboard"))
+    earlier = read_entries(journal.store, journal.checkpoint) if exports else []
+    for export in exports:
+        export([entry for entry in earlier if isinstance(entry, EvaluationRecord)])
+    return exports
+
+
+def _figures(record: EvaluationRecord) -> dict[str, float]:
+    own = {"round": record.round, "seconds": record.seconds, "cost_usd": record.cost_usd}
+    return own | {f"metric_{name}" if name in own else name: value for name, value in record.metrics.items()}
+
+
+class _Csv:
+    def __init__(self, path: Path) -> None:
+        self._path, self._columns = path, list[str]()
+        self._rows: list[dict[str, float]] = []
+
+    def __call__(self, records: list[EvaluationRecord]) -> None:
+        rows = list(map(_figures, records))
+        self._rows += rows
+        columns = list(dict.fromkeys([*self._columns, *(name for row in rows for name in row)]))
+        anew, self._columns = columns != self._columns, columns
+        with self._path.open("w" if anew else "a", newline="", encoding="utf-8") as file:
+            table = csv.DictWriter(file, columns)
+            if anew:
+                table.writeheader()
+            table.writerows(self._rows if anew else rows)
+
+
+class _TensorBoard:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
+        self._path = folder / "events.out.tfevents.apodotiko"
+        self._path.write_bytes(b"")
+
+    def __call__(self, records: list[EvaluationRecord]) -> None:
+        """Framed here, because the library's writers keep a thread and a queue that a crash would lose."""
+        from tensorboardX.proto.event_pb2 import Event
+        from tensorboardX.record_writer import masked_crc32c
+        from tensorboardX.summary import scalar
+
+        with self._path.open("ab") as file:
+            for record in records:
+                for name, value in list(_figures(record).items())[1:]:
+                    event = Event(
+                        wall_time=time.time(), step=record.round, summary=scalar(name, value)
+                    ).SerializeToString()
+                    for part in (struct.pack("<Q", len(event)), event):
+                        file.write(part + struct.pack("<I", masked_crc32c(part)))

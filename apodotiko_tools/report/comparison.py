@@ -1,0 +1,114 @@
+"""Runs that differ only by seed, as one row each, with speed-ups."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from statistics import median
+
+from apodotiko_tools.report.run import Run
+
+HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Bias")
+
+
+@dataclass(frozen=True)
+class Row:
+    """Medians over the seeds. Time and cost are None where the median run missed its target."""
+
+    label: str
+    runs: int
+    reached: int | None
+    seconds: float | None
+    seconds_range: tuple[float, float] | None
+    cost_usd: float | None
+    cost_range: tuple[float, float] | None
+    rounds: float
+    best: float | None
+    cold_start_ratio: float
+    selection_bias: float
+    speed_up: float | None = None
+
+
+def grouped(runs: list[Run]) -> dict[str, list[Run]]:
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        checkpoint = run.checkpoint
+        setting = (
+            checkpoint.name,
+            checkpoint.state.spec.manifest() | {"seed": 0},
+            (checkpoint.simulation or {}).get("profile"),
+        )
+        groups.setdefault(repr(setting), []).append(run)
+    several = len({run.checkpoint.name for run in runs}) > 1
+    mixed = len({run.is_simulated for run in runs}) > 1
+    specs = [run.checkpoint.state.spec for run in runs]
+    without_step = {spec.strategy.name for spec in specs if not spec.server_step}
+
+    def label(run: Run) -> str:
+        spec = run.checkpoint.state.spec
+        name = spec.strategy.name + "+step" * bool(spec.server_step and spec.strategy.name in without_step)
+        kind = " (simulated)" if run.is_simulated else " (real)"
+        return f"{run.checkpoint.name}: " * several + name + kind * mixed
+
+    counts = Counter(label(group[0]) for group in groups.values())
+    return {
+        label(first) + f" [{first.folder}]" * (counts[label(first)] > 1): [first, *rest]
+        for first, *rest in groups.values()
+    }
+
+
+def compare_runs(groups: dict[str, list[Run]]) -> list[Row]:
+    """A speed-up is against the first row with the same task, target and kind of clock."""
+    rows, baselines = [], dict[str, Row]()
+    for label, group in groups.items():
+        row, first = _row(label, group), group[0]
+        baseline = baselines.setdefault(repr((first.checkpoint.state.spec.task, first.metric, first.is_simulated)), row)
+        comparable = row.reached is not None and row.seconds and baseline.seconds
+        rows.append(replace(row, speed_up=(baseline.seconds or 0) / (row.seconds or 1)) if comparable else row)
+    return rows
+
+
+def _row(label: str, runs: list[Run]) -> Row:
+    measures, has_target = [run.measures() for run in runs], runs[0].metric.target is not None
+    counted = [it for it in measures if it.reached or not has_target]
+    missed = [math.inf] * (len(measures) - len(counted))
+    times, bests = [it.seconds for it in counted], [it.best for it in measures if it.best is not None]
+    costs = [it.cost_usd for it in counted]
+    seconds, cost = median(times + missed), median(costs + missed)
+    return Row(
+        label=label,
+        runs=len(runs),
+        reached=len(counted) if has_target else None,
+        seconds=seconds if seconds < math.inf else None,
+        seconds_range=(min(times), max(times)) if len(times) > 1 else None,
+        cost_usd=cost if cost < math.inf else None,
+        cost_range=(min(costs), max(costs)) if len(costs) > 1 else None,
+        rounds=median(it.rounds for it in measures),
+        best=median(bests) if bests else None,
+        cold_start_ratio=median(it.cold_start_ratio for it in measures),
+        selection_bias=median(it.selection_bias for it in measures),
+    )
+
+
+def cells(row: Row) -> list[str]:
+    unit, size = ("min", 60) if (row.seconds or 0) >= 120 else ("s", 1)
+    spread = " ({:,.1f} to {:,.1f})".format(*(it / size for it in row.seconds_range)) if row.seconds_range else ""
+    return [
+        row.label,
+        "no target" if row.reached is None else f"{row.reached} of {row.runs}",
+        "not reached" if row.seconds is None else f"{row.seconds / size:,.1f} {unit}{spread}",
+        "-" if row.cost_usd is None else f"{row.cost_usd:,.{2 if row.cost_usd >= 1 else 4}f}",
+        "-" if row.speed_up is None else f"{row.speed_up:.2f}x",
+        f"{row.rounds:g}",
+        "-" if row.best is None else f"{row.best:.4g}",
+        f"{row.cold_start_ratio:.0%}",
+        f"{row.selection_bias:g}",
+    ]
+
+
+def as_text(rows: list[Row]) -> str:
+    return aligned([list(HEADINGS), *map(cells, rows)])
+
+
+def aligned(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)

@@ -1,0 +1,1 @@
+"""Takes requests, holds the URLs, and encodes and uploads results."""

@@ -1,0 +1,101 @@
+"""The agent and the trainer in one process, for a laptop, the simulator and a training's own pods.
+
+Here the caller owns the data, so nothing is withheld and an error says all that it can.
+"""
+
+import logging
+import secrets
+import shutil
+import tempfile
+import traceback
+import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+from pathlib import Path
+
+from apodotiko import limits
+from apodotiko.actions.messages import Reply, Request
+from apodotiko.errors import ApodotikoError, redact
+from apodotiko.task import Task
+from apodotiko.transport.function import Call, Function
+from apodotiko.transport.transfer import Transfer
+from apodotiko_client.agent.causes import failure_of
+from apodotiko_client.agent.encoding import objects_of
+from apodotiko_client.agent.frozen_files import FrozenFiles
+from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_url
+from apodotiko_client.agent.job import Job
+from apodotiko_client.agent.masking import masked
+from apodotiko_client.agent.signing import derived_key, given_secret
+from apodotiko_client.hardware import devices, gpu
+from apodotiko_client.warm.runner import JobRunner, installed_task
+
+_log = logging.getLogger(__name__)
+
+
+class ClientFunction:
+    def __init__(
+        self, data_dir: Path, pooled: bool = False, make_task: Callable[[Request], Task] = installed_task
+    ) -> None:
+        """A `pooled` function is a local worker: it has one lane, sees all clients' data, and may use file: URLs."""
+        self._data_dir, self._pooled, self._cold = data_dir, pooled, True
+        self._runners = {lane: JobRunner(make_task, pooled) for lane in LANES}
+        # Loading the system's certificates takes longer than a small fit, so it is done once for a store.
+        self._transfer = lru_cache(maxsize=2)(lambda ca: Transfer(ca, pooled))
+        # Made only when it is needed. A laptop's workers read a folder's store in place.
+        folder = Path(tempfile.gettempdir()) / f"apodotiko-frozen-{secrets.token_hex(8)}"
+        self._frozen = FrozenFiles(folder)
+        self.remove_files = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+
+    def function(self) -> Function:
+        return function_of(self.run, self._lane)
+
+    def run(self, call: Call) -> Reply:
+        cold, self._cold = self._cold, False
+        try:
+            reply = self._perform(call)
+        except BaseException as error:  # A task may even call sys.exit.
+            reply = failure_of(error)
+            if not isinstance(error, ApodotikoError) and self._pooled:
+                reply = reply.model_copy(update={"traceback": _traceback_of(error)})
+            elif not isinstance(error, ApodotikoError):
+                _log.exception("the task raised")
+            elif not self._pooled:
+                _log.error("%s", reply.message)
+            call.spoils_process = gpu.is_spoiled()
+        return reply.model_copy(update={"cold": cold, "device": devices.device_name()})
+
+    def _perform(self, call: Call) -> Reply:
+        request: Request = call.request
+        transfer = self._transfer(request.links.ca)
+        result = self._runners[self._lane(request)].run(
+            Job.of(request, self._data_dir),
+            partial(self._fetch, call, transfer),
+            call.cancelled,
+        )
+        if request.masking and request.client and request.action == "fit" and result.arrays:
+            result = masked(result, request, call.id, derived_key(given_secret(), request.client.name))
+        for link, write in objects_of(result, request).items():
+            # If the object exists, an instance that died after its upload has already done this same invocation.
+            transfer.create(partial(newest_url, call, link), write)
+        if result.state and request.links.state_out:
+            transfer.create(partial(newest_url, call, "state_out"), result.state.write)
+        return result.reply
+
+    def _fetch(self, call: Call, transfer: Transfer, name: str, most_bytes: int) -> AbstractContextManager[Path]:
+        url = partial(newest_url, call, name)
+        if FrozenFiles.keeps(call.request, name):
+            return self._frozen.fetched(call.request, partial(transfer.save, url))
+        return transfer.fetched(url, most_bytes)
+
+    def _lane(self, request: Request) -> str:
+        return "fit" if self._pooled else lane_of(request)
+
+
+def _traceback_of(error: BaseException) -> str:
+    """From the first frame that is not the client's own, if there is one."""
+    ours, frames = str(Path(__file__).parents[1]), error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
+        frames = frames.tb_next
+    text = "".join(traceback.format_exception(type(error), error, frames or error.__traceback__))
+    return redact(text.encode(errors="backslashreplace").decode()).rstrip()[-limits.TRACEBACK_CHARACTERS :]

@@ -1,0 +1,1 @@
+"""Measures a model, and compares it with one that was trained alone."""

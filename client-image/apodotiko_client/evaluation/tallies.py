@@ -1,0 +1,191 @@
+"""A task's metric objects, and their states in a form that clients can add up: tallies.
+
+The federation's AUC or F1 is not the mean of its clients', but it is a function of their summed counts. Only states of
+a fixed size travel. One that lists predictions is a site's data: a curve's is turned into a histogram, and any other
+stays where it is. torchmetrics is never imported here, since that takes seconds and few tasks need it.
+"""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from apodotiko import limits
+from apodotiko.errors import InputError
+from apodotiko_client.agent.job import MEANS_PREFIX
+from apodotiko_client.hardware import devices
+from apodotiko_client.model.model_files import read_metadata
+
+# Even in probability for a model that is unsure, and even in log-odds for one that is confident.
+_THRESHOLDS = torch.cat([torch.linspace(0, 1, 513), torch.linspace(-12, 12, 512).sigmoid()]).sort().values
+_RULES = {"dim_zero_sum": "sum", "dim_zero_max": "max", "dim_zero_min": "min", None: "stack"}
+_HISTOGRAM = ".histogram"  # No buffer of a task's can have a dot in its name.
+
+
+class Tallies:
+    """A tally's key is `RULE/OBJECT/PATH`. Its first dimension is the one along which the rule combines clients."""
+
+    def __init__(self, objects: Mapping[str, Any], held_bytes: int) -> None:
+        self._objects: dict[str, Any] = dict(objects.items())
+        for name, metric in self._objects.items():
+            if not (isinstance(metric, nn.Module) and hasattr(metric, "update") and hasattr(metric, "compute")):
+                kind = type(metric).__name__
+                raise InputError(f"the task's metric object {name} is a {kind}, not a torchmetrics Metric or its like")
+            if callable(reset := getattr(metric, "reset", None)):
+                reset()
+            metric.to(devices.device())
+        self._held_bytes = held_bytes
+        self._histograms: dict[nn.Module, Tensor] = {}
+        self.unshared: dict[str, str] = {}
+        """The objects whose states cannot travel, and why."""
+        self.warnings: list[str] = []
+        self.merged: dict[str, Tensor] = {}
+
+    def update(self, output: Any, target: Any) -> None:
+        for name, metric in self._objects.items():
+            metric.update(_scores_for(metric, output, target), target)
+            for module in metric.modules():
+                listed = sum(it.nbytes for state in _lists(module) for it in state if isinstance(it, Tensor))
+                if listed > self._held_bytes and not _is_exact_curve(module):
+                    size = f"{self._held_bytes // 2**20} MiB"
+                    raise InputError(f"the metric {name} keeps every prediction, and has passed {size}; use less data")
+                if listed > self._held_bytes:
+                    self._bin(module)
+
+    def states(self) -> dict[str, Tensor]:
+        tallies: dict[str, Tensor] = {}
+        for name, metric in self._objects.items():
+            own = {}
+            for key, module, state in _states(name, metric):
+                if state == _HISTOGRAM:
+                    self._bin(module)
+                value = self._histograms[module] if state == _HISTOGRAM else getattr(module, state)
+                if key.startswith("/") or isinstance(value, list):
+                    self.unshared[name] = "its state lists predictions, or cannot be added up"
+                else:
+                    own[key] = _wide(torch.as_tensor(value))[None]
+            if not own:
+                self.unshared.setdefault(name, "it has no buffers to add up")
+            elif sum(it.nbytes for it in (tallies | own).values()) > limits.TALLY_BYTES:
+                self.unshared[name] = f"its state is larger than {limits.TALLY_BYTES // 2**20} MiB"
+            if name in self.unshared:
+                self.warnings.append(f"{name} is a mean of the clients' values, since {self.unshared[name]}")
+            else:
+                tallies |= own
+        return tallies
+
+    def add_file(self, path: Path) -> None:
+        """All of it or, on an InputError, nothing."""
+        read_metadata(path, "the file")
+        try:
+            tallies = load_file(path)
+        except SafetensorError as error:
+            raise InputError(str(error)) from None
+        for key, value in tallies.items():
+            known = (2,) if key.startswith(MEANS_PREFIX) else self.merged.get(key, value).shape[1:]
+            if not value.ndim or value.shape[1:] != known or value.isnan().any():
+                raise InputError(f"{key[:100]} holds NaN, or has another shape than the others'")
+        for key, value in tallies.items():
+            both = torch.cat([self.merged[key], value]) if key in self.merged else value
+            rule = {"max": torch.amax, "min": torch.amin}.get(key.partition("/")[0], torch.sum)
+            self.merged[key] = both if key.startswith("stack/") else rule(both, 0, keepdim=True)
+
+    def adopt_merged(self) -> None:
+        """Gives each object the merged states, and drops those that have none."""
+        for name, metric in list(self._objects.items()):
+            states = list(_states(name, metric.cpu()))
+            if not states or any(key not in self.merged for key, _, _ in states):
+                del self._objects[name]
+                continue
+            for key, module, state in states:
+                if state == _HISTOGRAM:
+                    self._histograms[module] = self.merged[key][0]
+                else:
+                    setattr(module, state, self.merged[key] if key.startswith("stack/") else self.merged[key][0])
+            for module in metric.modules():
+                if hasattr(module, "_update_count"):
+                    module._update_count = 1
+
+    def compute(self) -> dict[str, dict[str, Any]]:
+        """For each object, its values by name. No object can be updated after this."""
+        computed = {}
+        for name, metric in self._objects.items():
+            curves = [module for module in metric.modules() if module in self._histograms]
+            for module in curves:
+                self._bin(module)
+                _become_binned(module, self._histograms[module])
+            # A site that has seen one class has no AUC of its own, though its counts add to the federation's.
+            is_defined = all((self._histograms[it].sum(2) > 0).all(0).any() for it in curves)
+            try:
+                value = metric.compute() if is_defined else None
+            except ValueError as error:  # As R² does at a client with a single sample.
+                self.warnings.append(f"{name} was left out: {error}")
+                value = None
+            computed[name] = dict(value) if isinstance(value, Mapping) else {name: value}
+        return computed
+
+    def _bin(self, curve: Any) -> None:
+        """Moves the predictions that a curve has listed into counts by truth, class and score."""
+        if not curve.preds:
+            return
+        scores, target = torch.cat(curve.preds).float().cpu(), torch.cat(curve.target).cpu()
+        curve.preds, curve.target = [], []
+        if scores.ndim > target.ndim:
+            target = (target[:, None] == torch.arange(scores.shape[1])).long()
+        columns = scores.shape[1] if scores.ndim > 1 else 1
+        scores, target = scores.reshape(-1, columns), target.reshape(-1, columns).long()
+        bins = (torch.bucketize(scores, _THRESHOLDS, right=True) - 1).clamp(min=0)
+        cells = (target * columns + torch.arange(columns)) * len(_THRESHOLDS) + bins
+        is_counted = ((target == 0) | (target == 1)) & ~scores.isnan()
+        counts = torch.bincount(cells[is_counted], minlength=2 * columns * len(_THRESHOLDS))
+        self._histograms[curve] = self._histograms.get(curve, 0) + counts.reshape(2, columns, -1)
+
+
+def _states(name: str, metric: nn.Module) -> Iterator[tuple[str, Any, str]]:
+    """Each state's key, module and attribute. The key of one that no rule combines starts with a slash."""
+    for path, module in metric.named_modules():
+        rules = dict.fromkeys(dict(module.named_buffers(recurse=False)), "sum")
+        if _is_exact_curve(module):
+            rules = {_HISTOGRAM: "sum"}
+        elif reductions := getattr(module, "_reductions", None):
+            rules = {state: _RULES.get(it and getattr(it, "__name__", ""), "") for state, it in reductions.items()}
+        elif hasattr(module, "_reductions"):
+            rules = {}  # A torchmetrics object's buffers are its settings.
+        yield from ((f"{rule}/{name}/{path}.{state}", module, state) for state, rule in rules.items())
+
+
+def _lists(module: nn.Module) -> list[list[Any]]:
+    states = (getattr(module, state) for state in getattr(module, "_reductions", ()))
+    return [state for state in states if isinstance(state, list)]
+
+
+def _is_exact_curve(module: nn.Module) -> bool:
+    is_curve = any(kind.__name__.endswith("PrecisionRecallCurve") for kind in type(module).__mro__)
+    return is_curve and isinstance(getattr(module, "preds", None), list)
+
+
+def _become_binned(curve: Any, histogram: Tensor) -> None:
+    """As if it had been made with `thresholds`: a confusion matrix for each threshold and class."""
+    at_least = histogram.flip(2).cumsum(2).flip(2)
+    matrices = torch.stack([at_least[..., :1] - at_least, at_least], dim=-1).permute(2, 1, 0, 3)
+    curve.thresholds, curve.confmat = _THRESHOLDS, matrices[:, 0] if histogram.shape[1] == 1 else matrices
+
+
+def _scores_for(metric: nn.Module, output: Any, target: Any) -> Any:
+    """One score a sample, for a binary or regression metric of torchmetrics and a model with one or two outputs."""
+    if not (hasattr(metric, "_reductions") and isinstance(output, Tensor) and isinstance(target, Tensor)):
+        return output
+    output = output.float() if output.is_floating_point() and output.element_size() < 4 else output
+    if output.ndim != target.ndim + 1:
+        return output
+    if output.shape[1] == 2 and type(metric).__name__.startswith("Binary"):
+        return output.softmax(1)[:, 1]
+    return output[:, 0] if output.shape[1] == 1 else output
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float64 if tensor.is_floating_point() else torch.int64)

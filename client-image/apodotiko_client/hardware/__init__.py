@@ -1,0 +1,1 @@
+"""The cores, the memory and the card that this process has."""

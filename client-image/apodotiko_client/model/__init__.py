@@ -1,0 +1,1 @@
+"""A model's tensors, and the files that hold them."""

@@ -1,0 +1,156 @@
+"""The action `initialize`: builds a training's first model, and tells the coordinator what it is like.
+
+It may answer with a need in place of a model, and is then asked again. A task that agrees on its inputs needs the
+clients' surveys. A large model needs links for an upload in parts, which cannot be made before its size is known.
+"""
+
+import json
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from apodotiko import limits
+from apodotiko.actions.messages import Reply
+from apodotiko.engine.state import Sizes
+from apodotiko.errors import InputError, describe
+from apodotiko.task import AgreeingTask, Client, SelfTrainingTask
+from apodotiko.transport import shards
+from apodotiko.transport.tensors import Header
+from apodotiko.transport.versions import check_version
+from apodotiko_client.agent.job import SURVEY_PREFIX, Fetch, Job, Result
+from apodotiko_client.model import lazy
+from apodotiko_client.model.from_scratch import random_layers
+from apodotiko_client.model.initial_model import fetched_start, load_start
+from apodotiko_client.model.torch_file import as_safetensors, is_torch_file
+from apodotiko_client.model.weights import Weights, arrays_of, header_of, is_half
+from apodotiko_client.training.batches import Data
+from apodotiko_client.training.seeding import Turn, seed_everything
+from apodotiko_client.warm.session import Session
+
+
+class FirstModel:
+    def __init__(self, session: Session, job: Job, fetch: Fetch, turn: Turn) -> None:
+        self._session, self._task, self._job, self._request = session, session.task, job, job.request
+        self._fetch, self._one_pass = fetch, partial(session.one_pass, turn)
+
+    def make(self) -> Result:
+        session, task, inputs, warnings = self._session, self._task, self._job.inputs, []
+        with ExitStack() as stack:
+            start = stack.enter_context(fetched_start(self._job, self._fetch)) if "model" in inputs else None
+            if start and is_torch_file(start):
+                start = stack.enter_context(self._converted(start))
+            if start:
+                session.adopt_agreement(start, "spec.initialModel")
+            surveyed = [name.removeprefix(SURVEY_PREFIX) for name in inputs if name.startswith(SURVEY_PREFIX)]
+            if isinstance(task, AgreeingTask) and surveyed:
+                seed_everything(task.seed)
+                task.agreement = task.agree({client: self._read_survey(client) for client in surveyed})
+                warnings = task.agreement.get("warnings", [])[: limits.WARNINGS]
+            if session.lacks_agreement:
+                return Result(Reply(needs_survey=True))
+            model = session.new_model(initial=start is None)
+            if start:
+                lazy.shape_from(start, model, "spec.initialModel")
+            if names := lazy.shapeless(model):
+                warnings = [*self._shape_by_a_batch(model, names[0]), *warnings][: limits.WARNINGS]
+            session.adopt_model(model)
+            weights = session.weights
+            if start:
+                rest = stack.enter_context(self._fetch("frozen", limits.OBJECT_BYTES)) if "frozen" in inputs else None
+                lacking = load_start(weights, start, rest, lambda: session.new_model(initial=True))
+                warnings = [*lacking, *warnings][: limits.WARNINGS]
+        self._check(model, weights)
+        layers = random_layers(task, model, weights) if self._request.counts_random_layers and not start else 0
+        return self._result(weights, warnings, layers)
+
+    def _result(self, weights: Weights, warnings: list[str], layers: int) -> Result:
+        session, task, request = self._session, self._task, self._request
+        controls = weights.zero_controls() if request.control_variates else {}
+        halves = [name for name, tensor in weights.parameters().items() if is_half(tensor)]
+        header = weights.round_header(controls, session.model_metadata(), halves)
+        frozen = weights.frozen() | weights.local()
+        sizes = _sizes_of(header, weights, request.masking is not None)
+        if request.sizes not in (None, sizes) and max(sizes.model, sizes.frozen) > limits.LARGE_BYTES:
+            return Result(Reply(sizes=sizes, needs_parts=True))
+        # Only the clients have the whole model, if some layers are local.
+        has_central_test = not weights.local() and self._has_samples(session.new_data(None, "test"))
+        arrays = {"out": arrays_of(weights.shared() | controls, header)}
+        if frozen:
+            arrays["frozen_out"] = arrays_of(frozen)
+        reply = Reply(
+            sizes=sizes,
+            has_frozen=bool(frozen),
+            parameters=sum(it.numel() for it in weights.parameters().values()),
+            random_layers=layers,
+            has_central_test=has_central_test,
+            compares_alone=task.compares_alone is True,
+            keeps_client_state=bool(weights.local()) or self._session.first_state() is not None,
+            warnings=warnings,
+        )
+        return Result(reply, arrays)
+
+    def _check(self, model: nn.Module, weights: Weights) -> None:
+        request = self._request
+        if not weights.parameters():
+            raise InputError("the task's model has no trainable parameters, or only local ones")
+        if broken := [name for name, tensor in weights.shared().items() if not tensor.isfinite().all()]:
+            raise InputError(f"the first model's {broken[0]} holds NaN or infinity")
+        local = {id(tensor) for tensor in weights.local().values()}
+        norms = [module for module in model.modules() if getattr(module, "track_running_stats", False)]
+        if request.privacy and any(id(buffer) not in local for norm in norms for buffer in norm.buffers()):
+            cure = "use GroupNorm, or name those layers in the task's local_layers()"
+            raise InputError(f"spec.privacy: BatchNorm's running statistics would leave unprotected; {cure}")
+        if request.control_variates and (request.privacy or isinstance(self._task, SelfTrainingTask)):
+            raise InputError("spec.strategy: control variates work neither with privacy nor with a task's own loop")
+
+    def _has_samples(self, data: Data) -> bool:
+        return any(self._one_pass(data, 1)) if data.size is None else data.size > 0
+
+    def _converted(self, start: Path) -> AbstractContextManager[Path]:
+        if not self._session.is_pooled:  # Even with weights_only, unpickling is no job for a shared cluster.
+            cure = "convert it with safetensors.torch.save_file"
+            raise InputError(f"spec.initialModel: a file from torch.save is read only on a laptop; {cure}")
+        session = self._session
+        return as_safetensors(start, set() if session.lacks_agreement else set(session.new_model().state_dict()))
+
+    def _shape_by_a_batch(self, model: nn.Module, name: str) -> list[str]:
+        """Gives warnings."""
+        session, task, size = self._session, self._task, self._request.local.batch_size
+        cure = "call the model once in the task's model()"
+        first = next(self._one_pass(session.new_data(None, "test"), size), None)
+        try:
+            client = Client(0, 1, task.data_dir)
+            batch, _ = first or next(self._one_pass(session.new_data(client, "train"), size))
+        except Exception as error:
+            problem = f"the model's lazy {name} needs a batch, and there is no central test set or other data"
+            raise InputError(f"{problem} ({describe(error)}); {cure}") from None
+        self._task.client_state = self._session.first_state() or {}
+        with torch.no_grad():
+            (task.predict if first else task.train_step)(model.eval(), batch)
+        return [] if first else [f"the lazy {name} took its shape from training data, which a cluster may lack; {cure}"]
+
+    def _read_survey(self, client: str) -> dict[str, Any]:
+        try:
+            with self._fetch(SURVEY_PREFIX + client, limits.SURVEY_BYTES) as path:
+                survey: dict[str, Any] = json.loads(path.read_bytes())
+            check_version(survey.pop("format_version", None), f"the survey of {client}")
+        except (ValueError, AttributeError, TypeError, RecursionError):
+            raise InputError(f"the survey of {client} is not a JSON object") from None
+        return survey
+
+
+def _sizes_of(round_model: Header, weights: Weights, is_masked: bool) -> Sizes:
+    frozen, local = (header_of(it).data_bytes for it in (weights.frozen() | weights.local(), weights.local()))
+    published = tuple(Header(it, {}).data_bytes for it in shards.split(header_of(weights.published()).slots))
+    if len(published) > limits.SHARDS:
+        cure = "let the task load its frozen part itself, with loads_own_base"
+        raise InputError(
+            f"the model would be published in {len(published)} shards, and the most is {limits.SHARDS}; {cure}"
+        )
+    if is_masked and round_model.data_bytes > limits.UPLOAD_BYTES:
+        raise InputError("spec.secureAggregation: can mask at most 5 GiB; freeze more of the model")
+    return Sizes(round_model.data_bytes, frozen, local, published)

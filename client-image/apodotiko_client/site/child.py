@@ -1,0 +1,64 @@
+"""A site's trainer, as a process. `site.trainer_process` is its other end."""
+
+import json
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from apodotiko.errors import ApodotikoError
+from apodotiko_client.agent.causes import cause_of
+from apodotiko_client.agent.job import Job
+from apodotiko_client.agent.process import complete_account, exit_with_parent, lasting_imports
+
+
+def main() -> None:
+    exit_with_parent()
+    complete_account()
+    with lasting_imports():
+        from apodotiko_client.hardware import devices, gpu
+        from apodotiko_client.warm.runner import JobRunner
+
+    agent, runner = Connection(int(sys.argv[1])), JobRunner()
+
+    def send(message: dict[str, Any]) -> None:
+        agent.send_bytes(json.dumps(message).encode())
+
+    @contextmanager
+    def fetch(name: str, most_bytes: int) -> Iterator[Path]:
+        send({"fetch": name, "most_bytes": most_bytes})
+        try:
+            yield Path(json.loads(agent.recv_bytes()))
+        finally:
+            send({})
+
+    def perform(job: Job, out: Path) -> None:
+        result = runner.run(job, fetch, threading.Event())  # The agent cancels by ending this process.
+        for link, arrays in (result.arrays | ({"state": result.state} if result.state else {})).items():
+            with (out / link).open("wb") as file:
+                arrays.write(file)
+        parts: dict[str, Any] = {
+            "reply": result.reply.model_dump(),
+            "arrays": list(result.arrays),
+            "survey": result.survey,
+        }
+        parts |= {"survey_kind": result.survey_kind, "has_state": bool(result.state)}
+        send(parts | {"device": devices.device_name(), "is_spoiled": False})
+
+    while True:
+        message = json.loads(agent.recv_bytes())
+        try:
+            perform(Job.model_validate(message["job"]), Path(message["out"]))
+        except BaseException as error:  # A task may even call sys.exit.
+            detail = str(error) if isinstance(error, ApodotikoError) else traceback.format_exc()
+            failure = {"cause": cause_of(error), "detail": detail}
+            send(failure | {"device": devices.device_name(), "is_spoiled": gpu.is_spoiled()})
+
+
+if __name__ == "__main__":
+    with suppress(EOFError, ConnectionError):  # The agent has gone.
+        main()

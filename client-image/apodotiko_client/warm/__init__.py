@@ -1,0 +1,1 @@
+"""The trainer, and what it keeps between jobs so that the next one is quick."""

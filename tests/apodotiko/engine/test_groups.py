@@ -1,0 +1,189 @@
+"""The engine under secure aggregation: who is unmasked with whom, and what waits."""
+
+import math
+import random
+from collections import Counter, defaultdict
+from dataclasses import replace
+from importlib.metadata import entry_points
+
+import pytest
+
+from apodotiko.engine.events import Folded, FoldFailed
+from apodotiko.engine.records import DropRecord, RoundRecord, WarningRecord
+from apodotiko.engine.strategy import Round
+from apodotiko.secure.masked import BUFFER_BOUND
+from tests.support.scenario import Scenario
+
+STRATEGIES = sorted(
+    it.name
+    for it in entry_points(group="apodotiko.strategies")
+    if it.module.startswith("apodotiko.") and it.name != "scaffold"
+)
+
+
+def secure(clients="abcdef", strategy="apodotiko", least=3, **spec):
+    settings = {"minClients": least} | spec.pop("settings", {})
+    usual = {"concurrencyRatio": 0.01, "clientSelector": {}, "strategy": {"name": strategy}}
+    return Scenario(clients, secureAggregation=settings, **usual | spec)
+
+
+def groups(scenario):
+    found = defaultdict(list)
+    for update in scenario.state.fold.updates:
+        found[update.group].append(update.client)
+    return sorted("".join(sorted(it)) for it in found.values())
+
+
+def test_a_round_closes_once_it_has_a_group_and_waits_for_nobody_else():
+    scenario = secure()
+    scenario.answer("ab")
+    assert scenario.state.fold is None and scenario.state.fold_waits_for is None
+    scenario.answer("c", samples=200)
+    assert (groups(scenario), scenario.training) == (["abc"], ["d", "e", "f"])
+    assert scenario.fold() == pytest.approx({"a": 0.25, "b": 0.25, "c": 0.5})
+
+
+def test_staleness_discounts_apply_between_groups():
+    scenario = secure(concurrencyRatio=0.5)
+    scenario.answer("abcdef")
+    scenario.configure(concurrencyRatio=1.0)
+    scenario.fold()
+    scenario.answer("abc")
+    assert groups(scenario) == ["abc", "def"]
+    weights = scenario.fold()
+    assert weights["d"] / weights["a"] == pytest.approx(1 / math.sqrt(2))
+
+
+def test_stragglers_that_are_too_few_share_a_group_at_the_mean_of_its_discounts():
+    scenario = secure(concurrencyRatio=0.5)
+    scenario.answer("abc")
+    scenario.configure(concurrencyRatio=1.0)
+    scenario.fold()
+    scenario.answer("def")
+    scenario.answer("a", samples=300)
+    scenario.configure(concurrencyRatio=0.5)
+    assert groups(scenario) == ["adef"]
+    assert scenario.fold() == pytest.approx({"a": 0.5, "d": 1 / 6, "e": 1 / 6, "f": 1 / 6})
+
+
+def test_a_group_that_is_too_small_brings_in_another_client_and_says_so():
+    scenario = secure(strategy="fedavg", clientsPerRound=3)
+    first, second, third = scenario.training
+    scenario.answer([first, second])
+    scenario.refuse(third)
+    (other,) = scenario.training
+    assert other not in (first, second, third)
+    assert (
+        scenario.state.fold_waits_for.message == f"a group needs updates of 3 clients and has 2; it waits for {other}"
+    )
+    scenario.answer([other])
+    assert groups(scenario) == ["".join(sorted(first + second + other))] and not scenario.state.fold_waits_for
+
+
+def test_a_client_that_is_away_is_waited_for_until_the_outage_is_too_long():
+    scenario = secure("abc", outageTimeoutSeconds=600)
+    scenario.answer("ab")
+    while scenario.state.phase == "Running":
+        scenario.refuse("c", "unreachable", "no route") if scenario.training else scenario.wake()
+        assert scenario.state.phase != "Running" or "it waits for c" in scenario.state.fold_waits_for.message
+    assert (scenario.state.reason, scenario.state.totals.failures) == ("OutageTimeout", 0)
+
+
+@pytest.mark.parametrize("kind", ["error", "empty"])
+def test_clients_that_can_never_fill_a_group_end_the_training(kind):
+    scenario = secure("abc")
+    scenario.answer("ab")
+    for _ in range(20):
+        if scenario.state.phase == "Running":
+            scenario.refuse("c", kind) if scenario.training else scenario.wake()
+    assert scenario.state.reason == "TooFewClients" and "fewer than 3 clients deliver" in scenario.state.message
+
+
+def test_too_small_a_fleet_trains_nobody_until_it_grows():
+    scenario = secure("ab")
+    assert not scenario.training and "minClients is 3, and the fleet has 2" in scenario.state.fold_waits_for.message
+    scenario.configure("abc")
+    assert scenario.training == ["a", "b", "c"] and not scenario.state.fold_waits_for
+
+
+def test_a_helper_that_is_away_stops_the_clock_and_gets_the_same_group_again():
+    scenario = secure("abcd", strategy="fedbuff", outageTimeoutSeconds=7200)
+    scenario.answer("abc")
+    first = {update.id: update.group for update in scenario.state.fold.updates}
+    while scenario.state.now < 3600:
+        scenario.step(FoldFailed(scenario.state.fold.id, "the helper cannot be reached", is_helper_away=True))
+        scenario.answer(scenario.training)
+        scenario.wake()
+        assert first.items() <= {update.id: update.group for update in scenario.state.fold.updates}.items()
+        assert Counter(update.group for update in scenario.state.fold.updates)[min(first.values())] == 3
+    assert scenario.state.fold_waits_for.reason == "HelperUnavailable" and scenario.state.seconds < 10
+    assert scenario.state.totals.invocations < 10
+    scenario.fold()
+    assert (scenario.state.rounds, scenario.state.fold_waits_for, scenario.state.totals.failures) == (1, None, 0)
+
+
+def test_the_rest_of_a_broken_group_goes_back_in_line():
+    scenario = secure("abcd")
+    scenario.answer("abc")
+    a, b, c = (update.id for update in scenario.state.fold.updates)
+    scenario.step(Folded(scenario.state.fold.id, {a: "it is cut short"}, deferred=[b, c]))
+    scenario.answer("d")
+    assert groups(scenario) == ["bcd"] and [it.id for it in scenario.said(DropRecord)] == [a]
+
+
+def test_both_bounds_are_reported():
+    scenario = secure("abc", settings={"maxSamples": 100})
+    scenario.answer("ab", samples=50)
+    scenario.answer("c", samples=5000)
+    scenario.step(Folded(scenario.state.fold.id, cut=[scenario.state.fold.updates[1].id]))
+    assert [it.weight for it in scenario.said(RoundRecord)[0].updates] == pytest.approx([0.25, 0.25, 0.5])
+    warnings = {it.reason: it.message for it in scenario.said(WarningRecord)}
+    assert warnings["UpdateCut"].startswith("b: a value was cut") and "maxSamples (100)" in warnings["WeightCut"]
+    assert f"a buffer holds values beyond 2^{math.log2(BUFFER_BOUND):.0f}" in warnings["UpdateCut"]
+
+
+def test_a_spent_privacy_budget_ends_a_training_whose_last_group_cannot_fill():
+    privacy = {"clipNorm": 1, "noiseMultiplier": 1, "noise": "client", "maxEpsilon": 5}
+    scenario = secure("abcd", privacy=privacy)
+    scenario.answer("abc")
+    scenario.fold()
+    scenario.answer("d")
+    assert scenario.state.reason == "PrivacyBudget"
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize(("fleet", "least"), [(3, 3), (7, 2), (50, 4)])
+def test_every_group_is_valid_and_final_whatever_happens(strategy, fleet, least):
+    chance, asked = random.Random(fleet), {}
+    scenario = secure([f"c{at}" for at in range(fleet)], strategy, least, concurrencyRatio=0.5)
+    state = scenario.state
+    for _ in range(100 * fleet):
+        if state.rounds == 8:
+            return
+        if state.fold and (not state.fits or chance.random() < 0.3):
+            members = defaultdict(list)
+            for update, weight in zip(state.fold.updates, state.fold.weights, strict=True):
+                own = update.samples if scenario.engine.strategy.weighs_by_samples else 1
+                members[update.group].append((update.id, update.client, weight / own))
+            for ids, clients, discounts in (zip(*group, strict=True) for group in members.values()):
+                assert least <= len(set(clients)) == len(clients) <= 32
+                assert max(discounts) == pytest.approx(min(discounts))
+                assert all(asked.setdefault(id, set(ids)) == set(ids) for id in ids)
+            failure = FoldFailed(state.fold.id, "no", is_helper_away=chance.random() < 0.5)
+            scenario.step(failure if chance.random() < 0.3 else Folded(state.fold.id))
+        elif not state.fits:
+            scenario.wake()
+        elif chance.random() < 0.1:
+            scenario.refuse(chance.choice(scenario.training), chance.choice(["error", "unreachable"]))
+        else:
+            scenario.answer([chance.choice(scenario.training)], chance.randint(10, 500), at=state.now + 0.1)
+    raise AssertionError(f"the training is stuck after {state.rounds} rounds: {state.message}")
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_strategy_says_truly_whether_it_weighs_by_samples(strategy):
+    scenario = secure(strategy=strategy)
+    scenario.answer(scenario.training[:1])
+    (update,), rule = scenario.state.updates, scenario.engine.strategy
+    light, heavy = (rule.weight(Round(scenario.state), replace(update, samples=it)) for it in (10, 30))
+    assert heavy / light == pytest.approx(3 if rule.weighs_by_samples else 1)

@@ -1,0 +1,72 @@
+"""The noise that a client adds, and a site's account of it."""
+
+import io
+import math
+
+import dp_accounting
+import numpy as np
+import pytest
+import safetensors.torch
+from scipy import stats
+
+from apodotiko.actions.messages import Request
+from apodotiko.errors import InputError
+from apodotiko.resources.learning import Privacy
+from apodotiko.transport.tensors import BUFFERS_KEY, Header, Slot
+from apodotiko_client.agent import noise
+from apodotiko_client.agent.encoding import objects_of
+from apodotiko_client.agent.job import Arrays, Result
+from apodotiko_client.agent.noise import noised
+from apodotiko_client.site.accounting import cost_of, epsilon_of, most_cost
+
+
+def test_a_change_is_clipped_as_a_whole_and_a_small_one_is_kept():
+    change = {"a": np.full(400_000, 3, np.float32), "b": np.full(400_000, 4, np.float32)}
+    norm = 5 * math.sqrt(400_000)
+    for clip_norm, factor in ((norm / 10, 0.1), (2 * norm, 1)):
+        sent = noised(change, Privacy(clipNorm=clip_norm, noiseMultiplier=0.01))
+        error = 6 * 0.01 * clip_norm / math.sqrt(400_000)
+        assert [it.mean() for it in sent.values()] == pytest.approx([3 * factor, 4 * factor], abs=error)
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan, np.inf, 1e200, 1e-200])
+@pytest.mark.parametrize("clip_norm", [1e-250, 2.0, 1e12])
+def test_the_noise_is_normal_whatever_the_change_and_the_norm(value, clip_norm):
+    sent = noised({"a": np.full(40_001, value)}, Privacy(clipNorm=clip_norm, noiseMultiplier=3))["a"]
+    assert stats.kstest(sent / (3 * clip_norm), "norm").statistic < 0.02
+    assert abs(np.corrcoef(sent[:20_000] / clip_norm, sent[20_001:] / clip_norm)[0, 1]) < 0.05
+
+
+def test_the_noise_comes_from_the_system_alone_and_hides_the_low_bits(monkeypatch):
+    privacy, change = Privacy(clipNorm=1, noiseMultiplier=1), {"a": np.full(1000, 1e-3 / 3)}
+    assert not np.array_equal(noised(change, privacy)["a"], noised(change, privacy)["a"])
+    monkeypatch.setattr(noise.os, "urandom", lambda count: np.random.default_rng(1).bytes(count))
+    sent = noised(change, privacy)["a"]
+    assert np.array_equal(sent, noised(change, privacy)["a"])
+    assert not (sent * 2**16 % 1).any()
+
+
+def update(values, metadata=None, **fields):
+    exact = Arrays(Header([Slot("w", "F32", values.shape)], metadata or {}), lambda slot: values)
+    request = Request(action="fit", run_id="r", task="t", **fields)
+    objects_of(Result(arrays={"out": exact}), request)["out"](file := io.BytesIO())
+    return safetensors.torch.load(file.getvalue())["w"]
+
+
+def test_a_tensor_that_would_get_no_noise_stops_the_update():
+    privacy = Privacy(clipNorm=1, noiseMultiplier=1, noise="client")
+    with pytest.raises(InputError, match="would get no noise"):
+        update(np.ones(2, np.float32), {BUFFERS_KEY: '["w"]'}, encoding="deltas", privacy=privacy)
+
+
+def test_a_gpus_nan_stays_nan_in_bfloat16():
+    assert update(np.array([0x7FFFFFFF], np.uint32).view(np.float32), encoding="bfloat16").isnan().all()
+
+
+@pytest.mark.parametrize("delta", [1e-15, 1e-5, 0.1])
+@pytest.mark.parametrize("multipliers", [[0.01], [1], [5] * 100, [2, 3, 50], [1e4]])
+def test_epsilon_is_that_of_dp_accounting(multipliers, delta):
+    cost = sum(map(cost_of, multipliers))
+    epsilon = epsilon_of(cost, delta)
+    assert epsilon == pytest.approx(dp_accounting.get_epsilon_gaussian(cost**-0.5, delta), rel=1e-6, abs=1e-9)
+    assert most_cost(epsilon, delta) == pytest.approx(cost, rel=1e-6) if epsilon else most_cost(1e-12, delta) > cost

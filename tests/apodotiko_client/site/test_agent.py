@@ -1,0 +1,337 @@
+"""A site's agent with real trainers: what leaves, what is counted, and what survives a crash."""
+
+import asyncio
+import hashlib
+import json
+import os
+import re
+import signal
+import subprocess
+import urllib.request
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+
+import psutil
+import pytest
+import safetensors.torch
+import torch
+import trustme
+from PIL import Image
+from typer.testing import CliRunner
+
+from apodotiko.errors import InputError
+from apodotiko.tasks.table.task import Table
+from apodotiko.transport.function import Invocations
+from apodotiko.transport.tensors import AGREEMENT_KEY, CONTROL_PREFIX
+from apodotiko_client.site.agent import GatewayStore, open_agent
+from apodotiko_client.site.chain import BrokenChainError, Chain, read_chain
+from apodotiko_client.site.ledger import Ledger
+from apodotiko_tools.cli.site_policy import commands
+from tests.support.command import saved
+from tests.support.hostile import (
+    AGREEMENT,
+    CONFIG,
+    MARKER,
+    NOISE,
+    coordinator,
+    model_file,
+    site,
+    site_folder,
+    write_policy,
+)
+from tests.support.processes import BIN, free_ports, succeeds, until
+from tests.support.resources import training
+
+TOKEN = "0123456789abcdef"
+OPEN = {"privacy": {"leastNoise": 0}, "release": dict.fromkeys(("counts", "durations", "metrics", "surveys"), True)}
+TWO_UPDATES = {"leastNoise": 5, "totalEpsilon": 1.1}
+
+
+@pytest.fixture
+def store():
+    with coordinator() as it:
+        yield it
+
+
+@pytest.fixture(scope="module")
+def open_site(tmp_path_factory):
+    """One for all tests that change nothing in it, since a trainer takes seconds to start."""
+    folder = tmp_path_factory.mktemp("open")
+    (folder / "photos").mkdir()
+    tasks = [{"name": "table", "anyOptions": True}, {"name": "images", "dataDir": "../photos"}]
+    with coordinator() as store, site(folder, store, tasks=tasks, **OPEN) as agent:
+        yield folder / "site", store, agent
+
+
+def command(folder, *words, code=0):
+    result = CliRunner().invoke(commands, [*map(str, words), "--folder", str(folder)], catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.output
+
+
+def trainers():
+    return [it for it in psutil.Process().children() if "apodotiko_client.site.child" in it.cmdline()]
+
+
+def test_exact_figures_leave_where_the_policy_allows_them_and_are_logged(open_site):
+    folder, store, agent = open_site
+    fit, evaluation = store.ask(agent, id="exact", privacy=None), store.ask(agent, "evaluate", privacy=None)
+    assert (fit.samples, fit.trained_samples, list(fit.metrics), fit.device) == (46, 46, ["loss"], "cpu")
+    assert (evaluation.samples, agent.device) == (11, "cpu") and {"accuracy", "auc", "loss"} <= set(evaluation.metrics)
+    asked, sent, replied, put = (it for it in read_chain(folder / "audit.jsonl") if it.get("id") == "exact")
+    path, update = store.uploads[-1]
+    assert (asked["who"], asked["action"], asked["config"]) == ("the coordinator", "fit", CONFIG)
+    assert (sent["to"], sent["bytes"]) == (store.url + path, len(update))
+    assert (sent["sha256"], replied["reply"]["samples"], put["status"]) == (hashlib.sha256(update).hexdigest(), 46, 200)
+    assert "Signature" not in (folder / "audit.jsonl").read_text()
+    assert "left without noise" in command(folder, "budget")
+
+
+def test_nothing_exact_leaves_for_fewer_rows_than_the_least_count(open_site):
+    _, store, agent = open_site
+    uploads = len(store.uploads)
+    for privacy in (None, NOISE | {"noiseMultiplier": 0.01}):  # This site has no budget.
+        assert store.ask(agent, privacy=privacy, max_samples=9).message.startswith("policy.release.leastCount")
+    one_row = store.ask(agent, "evaluate", config=CONFIG | {"testFraction": 0.02})
+    assert (one_row.refusal, one_row.samples, one_row.metrics, len(store.uploads)) == (None, 0, {}, uploads)
+
+
+def test_a_survey_names_only_what_is_common_whatever_the_options_and_still_gives_an_agreement(open_site):
+    _, store, agent = open_site
+    for config in ({"target": "name", "minCount": 1}, CONFIG | {"minCount": 1}):
+        assert store.ask(agent, "survey", config=config).refusal is None
+    agreement = Table(CONFIG).agree({"north": json.loads(store.uploads[-1][1])})
+    assert agreement["target"]["labels"] == ["no", "yes"]
+    assert [it.get("categories") for it in agreement["features"]] == [None, ["bonn", "ulm"], ["none"]]
+    # A value as the target would make its row the header.
+    for value in ("ulm", f"{MARKER}-7"):
+        assert store.ask(agent, "survey", config={"target": value}).refusal == "fatal"
+    assert MARKER.encode() not in store.all_that_left()
+
+
+def test_a_survey_of_photos_names_only_common_classes_and_no_counts(open_site):
+    folder, store, agent = open_site
+    for label, count in (("cat", 10), ("dog", 12), (MARKER, 9)):
+        (photos := folder.parent / "photos" / label).mkdir(parents=True, exist_ok=True)
+        for number in range(count):
+            Image.new("RGB", (8, 8)).save(photos / f"{number}.png")
+    assert store.ask(agent, "survey", task="images", config={}).refusal is None
+    assert json.loads(store.uploads[-1][1]) == {"format_version": 1, "labels": ["cat", "dog"]}
+
+
+def test_control_variates_leave_with_an_exact_update_and_are_logged(open_site):
+    folder, store, agent = open_site
+    model = safetensors.torch.load(model_file())
+    controls = {CONTROL_PREFIX + name: torch.zeros_like(it) for name, it in model.items()}
+    store.objects["/models/scaffold"] = safetensors.torch.save(model | controls, {AGREEMENT_KEY: json.dumps(AGREEMENT)})
+    links = {"model": f"{store.url}/models/scaffold", "control_out": f"{store.url}/models/control"}
+    assert store.ask(agent, id="scaffold", privacy=None, control_variates=True, links=links).refusal is None
+    sent = [safetensors.torch.load(body).keys() for _, body in store.uploads[-2:]]
+    assert sent == [controls.keys(), (model | controls).keys()]
+    assert [it["event"] for it in read_chain(folder / "audit.jsonl") if it.get("id") == "scaffold"].count("sent") == 2
+
+
+def test_an_error_leaves_as_a_phrase_and_an_id_and_the_site_can_look_it_up(open_site):
+    folder, store, agent = open_site
+    reply = store.ask(agent, "survey", config={"target": "name", "kind": "regression"})
+    phrase, id = re.fullmatch(r"(.*); the site's log has this as error (\w{12})", reply.message).groups()
+    assert (reply.refusal, phrase[:23]) == ("fatal", "its data cannot be read")
+    assert f"line 2, column name: '{MARKER}-0' is not a number" in command(folder, "log", "--error", id)
+
+
+def test_neither_the_clients_name_nor_the_model_reaches_data_that_the_options_keep_out(open_site):
+    folder, store, agent = open_site
+    assert store.ask(agent, "describe", client={"name": "test", "index": 0, "count": 1}).samples == 46
+    store.objects["/models/nosy"] = model_file(AGREEMENT | {"features": [{"name": "name", "categories": ["x"]}]})
+    links = {"model": f"{store.url}/models/nosy"}
+    assert store.ask(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, links=links).refusal == "fatal"
+    assert "the model was made to read the column name" in (folder / "errors.log").read_text()
+
+
+def test_neither_a_request_nor_its_renewal_reaches_a_store_that_is_not_listed(open_site):
+    _, store, agent = open_site
+
+    async def renewed(url):
+        invocations, request = Invocations(agent.function()), store.request()
+        first = store.put(invocations, "renewed", request)
+        await asyncio.gather(first, store.put(invocations, "renewed", request | {"links": {"out": url}}))
+        return json.loads(store.answers[-1])
+
+    with coordinator() as other:
+        for link in ("model", "out", "frozen"):
+            assert store.ask(agent, links={link: f"{other.url}/models/x"}).message.startswith("policy.stores")
+        assert asyncio.run(renewed(f"{other.url}/models/x"))["message"].startswith("policy.stores")
+    assert other.seen == []
+
+
+def test_a_cancelled_invocation_stops_waiting_for_its_store(open_site, monkeypatch):
+    _, store, agent = open_site
+    monkeypatch.setattr(store, "on_upload", lambda path: 503)
+
+    async def cancelled():
+        invocations, request, uploads = Invocations(agent.function()), store.request(), len(store.uploads)
+        while len(store.uploads) == uploads:
+            assert (await store.put(invocations, "cut-off", request, 0.1)).status == 202
+        return (await invocations.cancel("cut-off", "the coordinator")).status
+
+    assert asyncio.run(cancelled()) == 204
+
+
+def test_the_gateways_store_is_allowed_under_its_own_authority_alone(tmp_path, monkeypatch):
+    pinned, public = trustme.CA(), trustme.CA()
+    public.cert_pem.write_to_path(tmp_path / "roots.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots.pem"))
+    for authority, refusal in ((pinned, None), (public, "store")):
+        with coordinator(certificate=authority.issue_cert("127.0.0.1")) as store:
+            site_folder(tmp_path, store, stores=[])
+            with open_agent(tmp_path / "site", GatewayStore(store.url, pinned.cert_pem.bytes().decode())) as agent:
+                links = {"ca": public.cert_pem.bytes().decode()}
+                assert store.ask(agent, id=str(refusal), links=links).refusal == refusal
+
+
+class Crash(BaseException):
+    pass
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_an_update_is_charged_once_and_before_it_leaves_and_is_never_drawn_again(tmp_path, store, monkeypatch):
+    ledger, charged_at_upload = tmp_path / "site" / "ledger.jsonl", []
+    store.on_upload = lambda path: charged_at_upload.append([it["id"] for it in read_chain(ledger)])
+
+    def crash(*_):
+        raise Crash
+
+    with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
+        first = store.ask(agent, id="a")
+        assert (first.samples, first.metrics, first.duration_seconds) == (1000, {}, 1)
+        with monkeypatch.context() as patch, pytest.raises(ValueError):
+            patch.setattr(Ledger, "charge", crash)
+            store.ask(agent, id="b", run_id="another training")
+    with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
+        # The claim of more noise must not lower the charge for an update that was made with less.
+        replies = [store.ask(agent, id=id, privacy=NOISE | {"noiseMultiplier": 99.0}) for id in "bab"]
+        assert [(it.refusal, it.samples) for it in replies] == [(None, 1000)] * 3
+        assert store.ask(agent, id="c").message.startswith("policy.privacy.totalEpsilon")
+        for place in (tmp_path / "site" / "results").iterdir():
+            (place / "reply.json").unlink()
+        assert "never drawn again" in store.ask(agent, id="a").message
+    a, b, a_again, b_again = (body for _, body in store.uploads)
+    assert a == a_again != b == b_again and charged_at_upload == [["a"], *[["a", "b"]] * 3]
+    spent = json.loads(command(tmp_path / "site", "budget", "-o", "json"))
+    assert (round(spent["epsilon"], 2), spent["noisedUpdates"], len(spent["trainings"])) == (1.06, 2, 2)
+
+    newest = command(tmp_path / "site", "log", "--verify").split()[-1]
+    assert "declined: policy.privacy.totalEpsilon" in command(tmp_path / "site", "log")
+    ledger.write_bytes(ledger.read_bytes().splitlines(keepends=True)[0])
+    with pytest.raises(BrokenChainError, match="lacks updates that the audit log saw leave"):
+        command(tmp_path / "site", "log", "--expect", newest)
+    (tmp_path / "site" / "audit.jsonl").write_bytes(b"")
+    with pytest.raises(BrokenChainError, match="no line has the hash"):
+        command(tmp_path / "site", "log", "--expect", newest)
+    ledger.unlink()
+    with pytest.raises(BrokenChainError, match="is gone"), open_agent(tmp_path / "site"):
+        pass
+
+
+@pytest.mark.parametrize("failing", ["sent", "charge"])
+def test_no_update_leaves_unless_it_is_written_down(open_site, monkeypatch, failing):
+    (_, store, agent), append = open_site, Chain.append
+
+    def full_disk(self, fields, durable=True):
+        return os.close(-1) if fields.get("event", "charge") == failing else append(self, fields, durable)
+
+    monkeypatch.setattr(Chain, "append", full_disk)
+    uploads = len(store.uploads)
+    assert store.ask(agent).message.startswith("its agent failed") and len(store.uploads) == uploads
+
+
+def test_a_closed_site_starts_no_trainer_and_a_folder_takes_one_agent(tmp_path, store):
+    before, later = trainers(), datetime.now(UTC) + timedelta(hours=2)
+    with site(tmp_path, store, hours=[f"{later:%H}:00-{later:%H}:30"], timeZone="UTC") as agent:
+        assert not agent.is_open() and store.ask(agent).message.startswith("policy.hours")
+        assert (store.ask(agent, "evaluate").samples, store.ask(agent, "describe").samples) == (0, 1000)
+        assert trainers() == before
+        with pytest.raises(InputError, match="another agent"), open_agent(tmp_path / "site"):
+            pass
+
+
+def test_a_trainer_that_dies_hangs_or_spoils_cuda_is_replaced_and_failures_are_limited(tmp_path, store):
+    before = trainers()
+
+    def troubled(trouble):
+        return {"task": "troubled", "config": {"trouble": {"all": trouble}}}
+
+    async def cancelled():
+        invocations = Invocations(agent.function())
+        await store.put(invocations, "hang", store.request("describe", **troubled("hang")), 0.5)
+        return (await invocations.cancel("hang", "the coordinator")).status
+
+    with site(tmp_path, store, mostErrorsPerDay=2, **OPEN) as agent:
+        assert asyncio.run(cancelled()) == 204 and trainers() == before
+        assert store.ask(agent, "describe", **troubled("cuda")).message.startswith("the task failed")
+        assert trainers() == before
+        no_gpu = store.ask(agent, "describe", needs_gpu=True)
+        assert no_gpu.cold and (no_gpu.device != "cpu" or "it is meant to train on a GPU, but" in no_gpu.message)
+        assert store.ask(agent, "describe", **troubled("die")).message.startswith("its trainer ended unexpectedly")
+        assert store.ask(agent, "describe").message.startswith("policy.mostErrorsPerDay")
+
+
+@contextmanager
+def serving(*options, **environment):
+    (port,) = free_ports(1)
+    words = [BIN / "apodotiko", "client", "serve", "--host", "127.0.0.1", "--port", str(port), *map(str, options)]
+
+    def ask(id, request):
+        url, headers = f"http://127.0.0.1:{port}/invocations/{id}", {"Authorization": f"Bearer {TOKEN}"}
+        put = urllib.request.Request(url, json.dumps(request).encode(), headers, method="PUT")
+        with urllib.request.urlopen(put) as it:
+            return json.load(it)
+
+    with subprocess.Popen(words, env=os.environ | {"APODOTIKO_TOKEN": TOKEN} | environment) as process:
+        try:
+            until(lambda: succeeds(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/healthz").close()), "it")
+            yield psutil.Process(process.pid), ask
+        finally:
+            process.kill()
+
+
+def test_the_agent_holds_no_torch_and_its_trainer_no_token_and_stops_when_idle(tmp_path, store):
+    site_folder(tmp_path, store, idleSeconds=1, threads=1)
+    with serving("--folder", tmp_path / "site") as (agent, ask):
+        assert not agent.children() and ask("a", store.request())["cold"]
+        (trainer,) = agent.children()
+        assert TOKEN not in trainer.environ().values() and trainer.environ()["OMP_NUM_THREADS"] == "1"
+        assert not any("torch" in it.path for it in agent.memory_maps())
+        until(lambda: not agent.children(), "the trainer to stop")
+
+
+def test_require_noise_holds_even_for_own_data_and_a_killed_agent_takes_its_trainer_along(tmp_path, store):
+    site_folder(tmp_path, store)
+    options = "--require-noise", 5, "--data-dir", tmp_path / "data"
+    with serving(*options, XDG_STATE_HOME=str(tmp_path), APODOTIKO_OWN_DATA="true") as (agent, ask):
+        assert "noiseMultiplier of at least 5" in ask("a", store.request(privacy=None))["message"]
+        assert ask("b", store.request())["refusal"] is None
+        (trainer,) = agent.children()
+        agent.send_signal(signal.SIGKILL)
+        until(lambda: not trainer.is_running() or trainer.status() == psutil.STATUS_ZOMBIE, "the trainer to end")
+    (folder,) = (tmp_path / "apodotiko").iterdir()
+    assert command(folder, "budget").startswith("epsilon 0.726 of 9.997")
+
+
+def test_check_says_what_the_agent_would(tmp_path):
+    (tmp_path / "data").mkdir()
+    folder = write_policy(tmp_path / "site", privacy=TWO_UPDATES, stores=["https://s3.example.org/models"])
+
+    def said(code, bucket="models", **fields):
+        store = {"url": f"s3://{bucket}/runs", "endpoint": "https://s3.example.org"}
+        spec = {"task": "table", "config": CONFIG, "privacy": NOISE, "store": store}
+        return command(folder, "check", saved(tmp_path, training(**spec | fields)), code=code)
+
+    assert all(it in said(0) for it in ("holds 2 more updates", "policy.release.surveys", "policy.release.metrics"))
+    every_rule = said(1, privacy=None, localTraining={"epochs": 101})
+    assert all(f"policy.{it}: " in every_rule for it in ("privacy.leastNoise", "mostEpochs", "release.surveys"))
+    assert "failed  Policy: policy.tasks: " in said(1, task="digits", config={})
+    assert "failed  Store: policy.stores" in said(1, bucket="elsewhere")
+    assert "failed  Task: spec.task.config.target" in said(1, config={})
+    write_policy(folder, privacy={"totalEpsilon": 0.1}, stores=["https://s3.example.org"])
+    assert "failed  Budget: policy.privacy.totalEpsilon" in said(1)
