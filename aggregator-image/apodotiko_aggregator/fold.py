@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError, describe
 from apodotiko.reductions.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
+from apodotiko.secure.helper_calls import ask_helper
 from apodotiko.secure.masked import HelperAwayError, Masking, Unmask
 from apodotiko.transport.download import Download
 from apodotiko.transport.tensors import CONTROL_PREFIX, FLOATS, STORAGE, Header, Slot, Writable, fill, narrow, widen
 from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.groups import Groups
 from apodotiko_aggregator.guards import guarded
-from apodotiko_aggregator.helper_calls import ask_helper
 from apodotiko_aggregator.mean import weighted_mean, with_bases
 from apodotiko_aggregator.server_steps import MOMENT_COUNTS, first_moments, movement, stretch
 from apodotiko_aggregator.stretches import Means, SpoiledError

@@ -15,7 +15,7 @@ from apodotiko import limits
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
 from apodotiko.reductions.plan import Part, parameter_names
 from apodotiko.secure import masked as wire
-from apodotiko.secure.masked import Group, GroupRefusedError, Masking, Member, Ticket, Unmask
+from apodotiko.secure.masked import GroupRefusedError, MaskedPart, Masking, Ticket, Unmask, Unmasking
 from apodotiko.transport.download import Download
 from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
 from apodotiko.transport.transfer import Transfer
@@ -36,7 +36,7 @@ class _Masked:
 
 
 def settled_group(
-    group: Group, ids: list[int], unmask: Unmask, stack: ExitStack, rejected: dict[int, str]
+    group: Unmasking, ids: list[int], unmask: Unmask, stack: ExitStack, rejected: dict[int, str]
 ) -> tuple[list[int], Readable] | None:
     """The members that the helper unmasks, and the sum of their masks. None if too few are left.
 
@@ -44,7 +44,7 @@ def settled_group(
     """
     tickets = dict(zip(ids, group.tickets, strict=True))
     while len(ids) >= group.terms.min_clients:
-        asked = Group(group.training, group.terms, group.shape, [tickets[id] for id in ids])
+        asked = Unmasking(group.training, group.terms, group.shape, [tickets[id] for id in ids])
         try:
             return ids, stack.enter_context(unmask(asked))
         except GroupRefusedError as refusal:
@@ -93,7 +93,9 @@ class Groups:
                 yield slot, stretch
 
     def _add(self, updates: dict[int, _Masked], openers: ThreadPoolExecutor) -> None:
-        group = Group(self._masking.training, self._masking.terms, self._shape, [it.ticket for it in updates.values()])
+        group = Unmasking(
+            self._masking.training, self._masking.terms, self._shape, [it.ticket for it in updates.values()]
+        )
         with ExitStack() as stack:
             if not (settled := settled_group(group, list(updates), self._unmask, stack, self.rejected)):
                 return
@@ -131,7 +133,7 @@ class Groups:
         stream.header()
         return stream
 
-    def _inspect(self, member: Member, part: Part) -> _Masked | None:
+    def _inspect(self, member: MaskedPart, part: Part) -> _Masked | None:
         """Before the helper is asked, since a group cannot lose a member afterwards."""
         try:
             with closing(self._transfer.open(part.url)) as stream:
@@ -142,7 +144,7 @@ class Groups:
             self.rejected[part.id] = str(error)
         return None
 
-    def _parsed(self, header: Header, member: Member, part: Part) -> _Masked:
+    def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Masked:
         said = header.metadata
         if [it for it in header.slots if it.size] != [it for it in self._shape.slots if it.size]:
             raise BadTensorsError("it is not a masked update of this model")

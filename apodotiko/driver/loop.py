@@ -14,7 +14,8 @@ from typing import Any, Protocol
 
 from apodotiko.actions.messages import Reply, Request
 from apodotiko.driver.journal import Journal
-from apodotiko.driver.messages import Messages, fold_event, reply_event
+from apodotiko.driver.messages import Messages, reply_event
+from apodotiko.driver.plans import fold_event
 from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, StartFold
 from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
 from apodotiko.engine.records import InvocationRecord, Record

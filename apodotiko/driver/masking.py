@@ -7,7 +7,7 @@ from apodotiko.engine.groups import max_weight
 from apodotiko.engine.state import Fold
 from apodotiko.engine.strategy import Strategy
 from apodotiko.resources.training import TrainingSpec
-from apodotiko.secure.masked import Masking, Member, Terms
+from apodotiko.secure.masked import MaskedPart, Masking, Terms
 
 _USUAL_CHANGE = 8.0
 _NOISE_DEVIATIONS = 8
@@ -23,9 +23,9 @@ def terms_of(spec: TrainingSpec, strategy: Strategy, own_helper_key: str | None)
 
 
 def masking_of(spec: TrainingSpec, terms: Terms, run_id: str, fold: Fold, name: Callable[[int], str]) -> Masking:
-    groups: dict[int | None, list[Member]] = defaultdict(list)
+    groups: dict[int | None, list[MaskedPart]] = defaultdict(list)
     for update in fold.updates:
         assert update.invocation.model
-        groups[update.group].append(Member(update.id, name(update.id), update.invocation.model.round))
+        groups[update.group].append(MaskedPart(update.id, name(update.id), update.invocation.model.round))
     helper = spec.secure_aggregation.helper if spec.secure_aggregation else None
     return Masking(run_id, terms, list(groups.values()), helper.url if helper else None, helper.ca if helper else None)

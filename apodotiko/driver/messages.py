@@ -6,22 +6,19 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from apodotiko import limits
 from apodotiko.actions.messages import AloneTraining, Links, Placement, Reply, Request
 from apodotiko.driver.journal import Journal
-from apodotiko.driver.masking import masking_of, terms_of
-from apodotiko.engine.events import Answered, Folded, FoldFailed, Refused
+from apodotiko.driver.masking import terms_of
+from apodotiko.driver.plans import create_url, encoding_of, plan_of
+from apodotiko.engine.events import Answered, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.engine.stopping import watched_metric
 from apodotiko.errors import presentable
-from apodotiko.reductions.plan import Encoding, FoldOutcome, FoldPlan, Guard, Part, Step
-from apodotiko.resources.learning import ServerStep
+from apodotiko.reductions.plan import FoldPlan
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.secure.masked import Terms
 from apodotiko.store import layout
 from apodotiko.store.initial_model import InitialUrls
-from apodotiko.store.interface import URL_SECONDS, Store
-from apodotiko.transport.parts import part_count
 
 
 class Messages:
@@ -30,7 +27,7 @@ class Messages:
     def __init__(
         self, journal: Journal, initial_model_urls: Callable[[], InitialUrls], own_helper_key: str | None = None
     ) -> None:
-        self._own_helper_key = own_helper_key
+        self._journal, self._own_helper_key = journal, own_helper_key
         self._store, self._state, self._strategy = journal.store, journal.state, journal.engine.strategy
         self._run_id, self._initial_model_urls = journal.checkpoint.run_id, initial_model_urls
 
@@ -58,7 +55,7 @@ class Messages:
             local=spec.local_training.model_copy(update={"epochs": epochs}),
             max_samples=invocation.work.max_samples,
             proximal_mu=invocation.work.proximal_mu,
-            encoding=self._encoding(),
+            encoding=encoding_of(spec, self._strategy),
             masking=self._terms(),
             privacy=spec.privacy,
             control_variates=self._strategy.uses_control_variates,
@@ -72,40 +69,7 @@ class Messages:
         )
 
     def plan(self, fold: Fold) -> FoldPlan:
-        """A running fold gets no fresh URLs, unlike a client, so these last for as long as it may run."""
-        timeout, has_moments = self._state.spec.invocation_timeout_seconds, fold.server_step.name != "average"
-        store = self._store.with_url_seconds(timeout) if timeout > URL_SECONDS else self._store
-        create = partial(_create_url, store, fold.id)
-        # Sending changes must not alter the algorithm: where it averages whole models, the fold rebuilds them.
-        rebuilds = self._encoding() != "weights" and not self._strategy.sends_deltas
-        starts = {it.id: it.invocation.model.id for it in fold.updates if rebuilds and it.invocation.model}
-        bases = sorted(set(starts.values()))
-        terms, size = self._terms(), self._state.sizes.model
-        return FoldPlan(
-            parts=[
-                Part(
-                    update.id,
-                    store.read_url(layout.update(update.id)),
-                    weight,
-                    update.client,
-                    bases.index(starts[update.id]) if rebuilds else None,
-                )
-                for update, weight in zip(fold.updates, fold.weights, strict=True)
-            ],
-            model_url=store.read_url(layout.model(fold.model.id)),
-            model_out_url=create(layout.model(fold.id), size),
-            outcome_out_url=store.create_url(layout.fold_outcome(fold.id)),
-            moments_url=store.read_url(layout.moments(fold.moments)) if fold.moments and has_moments else None,
-            moments_out_url=create(layout.moments(fold.id), 3 * size) if has_moments else None,
-            encoding=self._encoding(),
-            base_urls=[store.read_url(layout.model(id)) for id in bases],
-            guard=_guard(self._state.spec),
-            scale=fold.scale,
-            step=_with_defaults(fold.server_step),
-            fleet_size=fold.fleet_size,
-            ca=store.ca,
-            masking=masking_of(self._state.spec, terms, self._run_id, fold, self.name) if terms else None,
-        )
+        return plan_of(self._journal, fold, self._terms(), self.name)
 
     def _terms(self) -> Terms | None:
         return terms_of(self._state.spec, self._strategy, self._own_helper_key)
@@ -115,17 +79,9 @@ class Messages:
         metric = watched_metric(state.spec.stop, state.best.metrics if state.best else {})
         return AloneTraining(rounds=max(1, state.rounds), metric=metric)
 
-    def _encoding(self) -> Encoding:
-        spec = self._state.spec
-        if spec.secure_aggregation:
-            return "masked"
-        if spec.update_encoding != "exact":
-            return spec.update_encoding
-        return "deltas" if self._strategy.sends_deltas or spec.privacy or spec.robustness else "weights"
-
     def _links(self, invocation: Invocation) -> dict[str, Any]:
         id, sizes = invocation.id, self._state.sizes
-        read, create = self._store.read_url, partial(_create_url, self._store, id)
+        read, create = self._store.read_url, partial(create_url, self._store, id)
         if invocation.action == "initialize":
             surveys = {client: read(layout.survey(survey)) for client, survey in sorted(self._state.surveys.items())}
             outputs = {
@@ -157,13 +113,6 @@ class Messages:
         return links
 
 
-def _create_url(store: Store, writer: int, key: str, size: int = 0) -> str:
-    """`writer` is the invocation or the fold that is to upload about `size` bytes."""
-    if size <= limits.LARGE_BYTES:
-        return store.create_url(key)
-    return store.create_url_in_parts(key, layout.upload_marker(writer, key), part_count(size))
-
-
 def _shuffle_seed(spec: TrainingSpec, invocation: Invocation) -> int:
     """torch keeps 32 bits of a seed. A fit that an earlier release opened has only its id."""
     fit = (
@@ -172,20 +121,6 @@ def _shuffle_seed(spec: TrainingSpec, invocation: Invocation) -> int:
         else f"{invocation.partition[0]}/{invocation.round}/{invocation.earlier_fits}"
     )
     return zlib.crc32(f"{spec.seed}/{fit}".encode())
-
-
-def _guard(spec: TrainingSpec) -> Guard | None:
-    if spec.robustness:
-        return Guard(spec.robustness.method, spec.robustness.clip_norm, spec.robustness.trim_fraction)
-    if spec.privacy and spec.privacy.noise == "server":
-        return Guard("clip", spec.privacy.clip_norm, noise_multiplier=spec.privacy.noise_multiplier)
-    return None
-
-
-def _with_defaults(step: ServerStep) -> Step:
-    learning_rate = step.learning_rate or (1.0 if step.name in ("average", "momentum", "orthogonal") else 0.01)
-    momentum = (0.0 if step.name == "adagrad" else 0.9) if step.momentum is None else step.momentum
-    return Step(step.name, learning_rate, momentum, step.beta2, step.epsilon)
 
 
 def reply_event(id: int, reply: Reply) -> Answered | Refused:
@@ -197,10 +132,3 @@ def reply_event(id: int, reply: Reply) -> Answered | Refused:
     cleaned["sizes"] = reply.sizes
     cleaned["device"] = presentable(reply.device)
     return Answered(id, **reply.model_dump(exclude={"refusal", "message", "traceback"}) | cleaned)
-
-
-def fold_event(id: int, outcome: FoldOutcome) -> Folded | FoldFailed:
-    if outcome.error:
-        return FoldFailed(id, presentable(outcome.error), outcome.is_helper_away)
-    rejected = {update: presentable(reason) for update, reason in outcome.rejected.items()}
-    return Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut)

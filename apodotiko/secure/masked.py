@@ -88,6 +88,17 @@ def lay_out(model: Header, parameters: set[str]) -> tuple[list[Place], Shape]:
 
 
 @dataclass(frozen=True)
+class Attempt:
+    """The piece of work that a mask is bound to."""
+
+    training: str
+    """The run's id."""
+    name: str
+    """The invocation's, as the function is called with it."""
+    model_round: int
+
+
+@dataclass(frozen=True)
 class Ticket:
     """One update, as the helper hears of it. The last three are in base64."""
 
@@ -105,7 +116,7 @@ def binding(training: str, terms: Terms, shape: Shape, attempt: str, model_round
 
 
 @dataclass(frozen=True)
-class Group:
+class Unmasking:
     """The body of `POST /unmaskings`. The answer is the sum of the members' masks."""
 
     training: str
@@ -129,16 +140,20 @@ class GroupRefusedError(ApodotikoError):
         return {"message": str(self), "invalid": self.invalid, "spent": self.spent}
 
 
+class UnmaskableError(ApodotikoError):
+    """A value has no integer. Under a mask, nobody else could find it."""
+
+
 class HelperAwayError(ApodotikoError):
     """The helper gave no answer, or only a part. Asking again is harmless."""
 
 
-Unmask = Callable[[Group], AbstractContextManager[Readable]]
+Unmask = Callable[[Unmasking], AbstractContextManager[Readable]]
 """Asks a helper."""
 
 
 @dataclass(frozen=True)
-class Member:
+class MaskedPart:
     id: int
     attempt: str
     model_round: int
@@ -150,11 +165,11 @@ class Masking:
 
     training: str
     terms: Terms
-    groups: list[list[Member]] = field(default_factory=list)
+    groups: list[list[MaskedPart]] = field(default_factory=list)
     helper_url: str | None = None
     helper_ca: str | None = None
 
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> "Masking":
-        groups = [[Member(**member) for member in group] for group in value["groups"]]
+        groups = [[MaskedPart(**member) for member in group] for group in value["groups"]]
         return cls(value["training"], Terms(**value["terms"]), groups, value["helper_url"], value["helper_ca"])

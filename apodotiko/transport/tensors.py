@@ -108,6 +108,23 @@ class Header:
         return len(text).to_bytes(8, "little") + text
 
 
+@dataclass(frozen=True)
+class Arrays:
+    """A tensor file whose values are read one tensor at a time, from a model or from a disk."""
+
+    header: Header
+    values: Callable[[Slot], NDArray[Any]]
+    """Flat, and as they are stored."""
+
+    def write(self, file: IO[bytes]) -> None:
+        self.header.write(file, self._write_values)
+
+    def _write_values(self, file: Writable) -> None:
+        for slot in self.header.slots:
+            if slot.size:
+                file.write(self.values(slot).view(np.uint8).data)
+
+
 class _Summing:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.checksum = file, 0

@@ -27,8 +27,8 @@ def serve(
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
     """Take the masks off the sums of large enough groups, until stopped."""
-    from apodotiko.helper.server import open_helper, serve
     from apodotiko.logs import configure_logs
+    from apodotiko.secure.helper.server import open_helper, serve
 
     configure_logs(json_logs)
     serve(open_helper(folder, roster), host, port, tls_cert, tls_key)
@@ -37,7 +37,7 @@ def serve(
 @helper.command(epilog=examples("helper key --folder /var/lib/apodotiko-helper"))
 def key(folder: Folder = Path("helper")) -> None:
     """Print the helper's public key, for trainings and for sites' policies. A new folder gets a new key."""
-    from apodotiko.helper.vault import Vault
+    from apodotiko.secure.helper.vault import Vault
     from apodotiko.secure.seeds import public_text
 
     print(public_text(Vault(folder).key))
@@ -47,7 +47,7 @@ def key(folder: Folder = Path("helper")) -> None:
 def roster(names: Annotated[list[str], typer.Argument(metavar="NAME...", help="Names of FLClients.")]) -> None:
     """Print the roster's lines for clients whose pods have the same APODOTIKO_SIGNING_SECRET as this command."""
     from apodotiko.secure.seeds import public_text
-    from apodotiko_client.agent.signing import derived_key, given_secret
+    from apodotiko.secure.signing import derived_key, given_secret
 
     secret = given_secret(required=True)
     print(*(f"{public_text(derived_key(secret, name))} {name}" for name in names), sep="\n")

@@ -40,7 +40,7 @@ def check(file: File, folder: Folder = DEFAULT_FOLDER, output: Output = Format.t
 def key(folder: Folder = DEFAULT_FOLDER) -> None:
     """Print the key that signs this site's masks, for the roster of secure aggregation's helper."""
     from apodotiko.secure.seeds import public_text
-    from apodotiko_client.agent.signing import kept_key
+    from apodotiko.secure.signing import kept_key
     from apodotiko_client.site.folder import SiteFolder
 
     if not folder.is_dir():

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from apodotiko.helper.unmasking import Helper
-from apodotiko.helper.vault import Vault
-from apodotiko.secure.masked import Group
+from apodotiko.secure.helper.unmasking import Helper
+from apodotiko.secure.helper.vault import Vault
+from apodotiko.secure.masked import Unmasking
 from apodotiko.transport.tensors import Readable
 
 NOTICE = (
@@ -27,7 +27,7 @@ class OwnHelper:
         shutil.rmtree(out / "helper", ignore_errors=True)
 
     @contextmanager
-    def unmask(self, group: Group) -> Iterator[Readable]:
+    def unmask(self, group: Unmasking) -> Iterator[Readable]:
         yield _Blocks(self._helper.unmask(group))
 
 

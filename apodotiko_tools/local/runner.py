@@ -16,9 +16,9 @@ from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.secure import SecureAggregation
+from apodotiko.secure.helper_calls import helper_tls
+from apodotiko.secure.signing import given_secret
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_aggregator.helper_calls import helper_tls
-from apodotiko_client.agent.signing import given_secret
 from apodotiko_tools.local.options import RunOptions, Say
 from apodotiko_tools.local.own_helper import NOTICE
 from apodotiko_tools.local.progress import Progress

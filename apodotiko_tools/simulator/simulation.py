@@ -9,7 +9,8 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from apodotiko.actions.messages import Reply
-from apodotiko.driver.messages import fold_event, reply_event
+from apodotiko.driver.messages import reply_event
+from apodotiko.driver.plans import fold_event
 from apodotiko.engine.commands import Invoke, StartFold
 from apodotiko.engine.events import Answered, Began, Event, Folded, TimerFired
 from apodotiko.engine.records import EvaluationRecord, Record

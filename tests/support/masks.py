@@ -12,16 +12,16 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from apodotiko.actions.messages import Reply, Request
-from apodotiko.helper.server import open_helper
-from apodotiko.helper.unmasking import parse_group
 from apodotiko.reductions.plan import FoldPlan, Part, parameter_names
 from apodotiko.secure import masked as wire
+from apodotiko.secure.helper.server import open_helper
+from apodotiko.secure.helper.unmasking import parse_group
 from apodotiko.secure.seeds import public_text
-from apodotiko.transport.tensors import BUFFERS_KEY, STORAGE, Header, Slot
+from apodotiko.secure.signing import derived_key
+from apodotiko.transport.tensors import BUFFERS_KEY, STORAGE, Arrays, Header, Slot
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.job import Arrays, Result
+from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.masking import masked
-from apodotiko_client.agent.signing import derived_key
 from tests.support.processes import BIN, succeeds, until
 
 SECRET = b"a secret that only these tests use"
@@ -97,7 +97,7 @@ class Federation:
     def group(self, *members, **changes):
         """A member is an id, or a ticket."""
         tickets = [self.tickets.get(it, it) for it in members]
-        return replace(wire.Group("run", self.terms, self.shape, tickets), **changes)
+        return replace(wire.Unmasking("run", self.terms, self.shape, tickets), **changes)
 
     def plan(self, *groups, discounts=None, url=None, ca=None, **options):
         parts = [
@@ -105,7 +105,7 @@ class Federation:
             for group, discount in zip(groups, discounts or [1] * len(groups), strict=True)
             for id in group
         ]
-        members = [[wire.Member(id, f"run-{id}", 0) for id in group] for group in groups]
+        members = [[wire.MaskedPart(id, f"run-{id}", 0) for id in group] for group in groups]
         self.out, outcome = (self.folder / f"{next(self._numbers)}.out" for _ in range(2))
         urls, masking = (
             (it.as_uri() for it in (self.model, self.out, outcome)),

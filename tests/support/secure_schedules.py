@@ -5,9 +5,9 @@ import random
 from contextlib import ExitStack, contextmanager
 
 from apodotiko.engine.records import RoundRecord
-from apodotiko.helper.server import open_helper
 from apodotiko.reductions.plan import FoldOutcome
 from apodotiko.secure import masked as wire
+from apodotiko.secure.helper.server import open_helper
 from apodotiko.secure.seeds import new_seed, public_text
 from apodotiko_aggregator.groups import settled_group
 from tests.support.masks import asking, key_of, write_roster
@@ -70,7 +70,7 @@ class SecureCluster(ModelCluster):
         try:
             for members in masking.groups:
                 tickets = [wire.Ticket(it.attempt, it.model_round, *self._tickets[urls[it.id]]) for it in members]
-                group = wire.Group(masking.training, masking.terms, _SHAPE, tickets)
+                group = wire.Unmasking(masking.training, masking.terms, _SHAPE, tickets)
                 with ExitStack() as stack:
                     settled = settled_group(group, [it.id for it in members], self._unmask, stack, rejected)
                 summed.update(settled[0] if settled else [])

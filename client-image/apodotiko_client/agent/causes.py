@@ -6,6 +6,7 @@ from typing import Literal
 from apodotiko.actions.messages import Failure
 from apodotiko.engine.events import Refusal
 from apodotiko.errors import ApodotikoError, InputError, StoreError, describe
+from apodotiko.secure.masked import UnmaskableError
 
 Cause = Literal[
     "task", "input", "options", "store", "cancelled", "crashed", "agent",
@@ -41,6 +42,8 @@ class FailureError(ApodotikoError):
 def cause_of(error: BaseException, otherwise: Cause = "task") -> Cause:
     if isinstance(error, FailureError):
         return error.cause
+    if isinstance(error, UnmaskableError):
+        return "task"
     return "store" if isinstance(error, StoreError) else "input" if isinstance(error, InputError) else otherwise
 
 
@@ -60,5 +63,7 @@ def failure_of(error: BaseException) -> Failure:
 def _is_own_complaint(error: BaseException) -> bool:
     """The client's own checks speak of the spec and the model. Only a task's errors can hold cells."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    is_ours = bool(modules) and modules[-1].startswith(("apodotiko_client.", "apodotiko.transport."))
+    is_ours = bool(modules) and modules[-1].startswith(
+        ("apodotiko_client.", "apodotiko.transport.", "apodotiko.secure.")
+    )
     return is_ours and isinstance(error, ApodotikoError) and error.__context__ is None

@@ -13,9 +13,9 @@ from apodotiko.reductions.plan import SCALE_PREFIX, parameter_names, update_slot
 from apodotiko.resources.learning import Privacy
 from apodotiko.secure.masked import SEALED_SEED_KEY
 from apodotiko.transport import shards
-from apodotiko.transport.tensors import Header, narrow
+from apodotiko.transport.tensors import Arrays, Header, narrow
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_client.agent.job import Arrays, Result
+from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.noise import noised
 
 Write = Callable[[IO[bytes]], object]

@@ -17,6 +17,7 @@ from pathlib import Path
 from apodotiko import limits
 from apodotiko.actions.messages import Reply, Request
 from apodotiko.errors import ApodotikoError, redact
+from apodotiko.secure.signing import derived_key, given_secret
 from apodotiko.task import Task
 from apodotiko.transport.function import Call, Function
 from apodotiko.transport.transfer import Transfer
@@ -26,7 +27,6 @@ from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_url
 from apodotiko_client.agent.job import Job
 from apodotiko_client.agent.masking import masked
-from apodotiko_client.agent.signing import derived_key, given_secret
 from apodotiko_client.hardware import devices, gpu
 from apodotiko_client.warm.runner import JobRunner, installed_task
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 from apodotiko.actions.messages import Links, Reply, Request
-from apodotiko.transport.tensors import STORAGE, Header, Slot, Writable, read_header
+from apodotiko.transport.tensors import STORAGE, Arrays, read_header
 
 SURVEY_PREFIX = "survey/"
 TALLIES_PREFIX = "tallies/"
@@ -65,30 +64,13 @@ class Job(BaseModel):
         )
 
 
-@dataclass(frozen=True)
-class Arrays:
-    """A tensor file whose values are read one tensor at a time, from a model or from a disk."""
-
-    header: Header
-    values: Callable[[Slot], NDArray[Any]]
-    """Flat, and as they are stored."""
-
-    @classmethod
-    def in_file(cls, path: Path) -> Self:
-        with path.open("rb") as file:
-            header = read_header(file, path.stat().st_size)
-            offsets, offset = {}, file.tell()
-        for slot in header.slots:
-            offsets[slot.name], offset = offset, offset + slot.bytes
-        return cls(header, lambda slot: np.fromfile(path, STORAGE[slot.dtype], slot.size, offset=offsets[slot.name]))
-
-    def write(self, file: IO[bytes]) -> None:
-        self.header.write(file, self._write_values)
-
-    def _write_values(self, file: Writable) -> None:
-        for slot in self.header.slots:
-            if slot.size:
-                file.write(self.values(slot).view(np.uint8).data)
+def arrays_in(path: Path) -> Arrays:
+    with path.open("rb") as file:
+        header = read_header(file, path.stat().st_size)
+        offsets, offset = {}, file.tell()
+    for slot in header.slots:
+        offsets[slot.name], offset = offset, offset + slot.bytes
+    return Arrays(header, lambda slot: np.fromfile(path, STORAGE[slot.dtype], slot.size, offset=offsets[slot.name]))
 
 
 @dataclass(frozen=True)

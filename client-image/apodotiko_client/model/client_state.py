@@ -15,7 +15,7 @@ from torch import Tensor
 
 from apodotiko import limits
 from apodotiko.errors import InputError
-from apodotiko_client.agent.job import Arrays
+from apodotiko.transport.tensors import Arrays
 from apodotiko_client.model.model_files import read_metadata
 from apodotiko_client.model.weights import TORCH_TYPES, Tensors, arrays_of, header_of, load_into
 

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from apodotiko.errors import InputError, suggestion
-from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, MASTERS_KEY, STORAGE, Header, Slot, aligned
-from apodotiko_client.agent.job import Arrays
+from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, MASTERS_KEY, STORAGE, Arrays, Header, Slot, aligned
 from apodotiko_client.model.model_files import files_of, opened, stored_shapes
 
 Tensors = dict[str, Tensor]

@@ -11,8 +11,9 @@ import re
 import shutil
 from pathlib import Path
 
+from apodotiko.transport.tensors import Arrays
 from apodotiko.transport.transfer import create_file
-from apodotiko_client.agent.job import Arrays, Job
+from apodotiko_client.agent.job import Job
 
 _log = logging.getLogger(__name__)
 _KEPT_TRAININGS = 20

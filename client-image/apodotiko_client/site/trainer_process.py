@@ -17,7 +17,7 @@ from typing import Any
 
 from apodotiko.actions.messages import Reply
 from apodotiko_client.agent.causes import FailureError
-from apodotiko_client.agent.job import Arrays, Fetch, Job, Result
+from apodotiko_client.agent.job import Fetch, Job, Result, arrays_in
 
 _CANCEL_CHECK_SECONDS = 0.1
 _THREAD_VARIABLES = ("APODOTIKO_CPU", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -96,8 +96,8 @@ class TrainerProcess:
         self.device = message["device"]
         if "cause" in message:
             raise FailureError(message["cause"], message["detail"])
-        arrays = {link: Arrays.in_file(out / link) for link in message["arrays"]}
-        state = Arrays.in_file(out / "state") if message["has_state"] else None
+        arrays = {link: arrays_in(out / link) for link in message["arrays"]}
+        state = arrays_in(out / "state") if message["has_state"] else None
         return Result(Reply.model_validate(message["reply"]), arrays, message["survey"], state, message["survey_kind"])
 
     def close(self) -> None:

@@ -16,8 +16,8 @@ from apodotiko.errors import InputError, describe
 from apodotiko.reductions.plan import update_slots
 from apodotiko.task import AgreeingTask, SelfTrainingTask, overrides
 from apodotiko.transport import shards
-from apodotiko.transport.tensors import CONFIG_KEY, CONTROL_PREFIX, ROUND_KEY, TASK_KEY, Header
-from apodotiko_client.agent.job import TALLIES_PREFIX, Arrays, Fetch, Job, Result, shard_link
+from apodotiko.transport.tensors import CONFIG_KEY, CONTROL_PREFIX, ROUND_KEY, TASK_KEY, Arrays, Header
+from apodotiko_client.agent.job import TALLIES_PREFIX, Fetch, Job, Result, shard_link
 from apodotiko_client.evaluation.alone import Alone, own_loop_options
 from apodotiko_client.evaluation.measuring import evaluate, finite, merge, with_validation
 from apodotiko_client.hardware import devices

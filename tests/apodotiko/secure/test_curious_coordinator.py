@@ -11,10 +11,10 @@ from dataclasses import replace
 import pytest
 
 from apodotiko.errors import ApodotikoError, InputError
-from apodotiko.helper.roster import read_roster
-from apodotiko.helper.server import open_helper
-from apodotiko.helper.unmasking import parse_group
-from apodotiko.helper.vault import Vault
+from apodotiko.secure.helper.roster import read_roster
+from apodotiko.secure.helper.server import open_helper
+from apodotiko.secure.helper.unmasking import parse_group
+from apodotiko.secure.helper.vault import Vault
 from apodotiko.secure.masked import GroupRefusedError, binding
 from apodotiko.secure.seeds import public_text
 from tests.support.masks import Federation, key_of

@@ -12,7 +12,7 @@ from apodotiko import limits
 from apodotiko.actions.messages import Links, Reply, Request
 from apodotiko.errors import InputError
 from apodotiko.reductions.plan import FoldPlan, Part
-from apodotiko.secure.masked import Masking, Member, Terms
+from apodotiko.secure.masked import MaskedPart, Masking, Terms
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko.store.uploads import Marker
@@ -76,7 +76,7 @@ def test_the_plan_of_the_largest_fold_fits():
     """A plan grows evenly with its updates, so a hundredth of them is signed."""
     store, count = store_with(4_096), limits.CLIENTS // 100
     parts = [Part(ID + it, store.read_url(layout.update(ID + it)), 1 / 3, name_of(it), 0) for it in range(count)]
-    members = [Member(it.id, f"{UID}-{it.id}", 10**6) for it in parts]
+    members = [MaskedPart(it.id, f"{UID}-{it.id}", 10**6) for it in parts]
     plan = plan_of(parts, masking=Masking(UID, Terms("key", 3, 10, 8.0), [members], None, None))
     assert 100 * len(json.dumps(plan.to_json())) < limits.PLAN_BYTES
 

@@ -12,10 +12,10 @@ from scipy import stats
 from apodotiko.actions.messages import Request
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import Privacy
-from apodotiko.transport.tensors import BUFFERS_KEY, Header, Slot
+from apodotiko.transport.tensors import BUFFERS_KEY, Arrays, Header, Slot
 from apodotiko_client.agent import noise
 from apodotiko_client.agent.encoding import objects_of
-from apodotiko_client.agent.job import Arrays, Result
+from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.noise import noised
 from apodotiko_client.site.accounting import cost_of, epsilon_of, most_cost
 

@@ -22,10 +22,10 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 import apodotiko
 from apodotiko.secure.masked import Terms
 from apodotiko.secure.seeds import public_text
+from apodotiko.secure.signing import derived_key
 from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent import function
 from apodotiko_client.agent.function import ClientFunction
-from apodotiko_client.agent.signing import derived_key
 from apodotiko_client.hardware import container
 from tests.support.bench import Bench
 

@@ -13,9 +13,9 @@ from pathlib import Path
 from aiohttp import web
 
 from apodotiko.errors import ApodotikoError, InputError, presentable
-from apodotiko.helper.roster import read_roster
-from apodotiko.helper.unmasking import Helper, parse_group
-from apodotiko.helper.vault import Vault
+from apodotiko.secure.helper.roster import read_roster
+from apodotiko.secure.helper.unmasking import Helper, parse_group
+from apodotiko.secure.helper.vault import Vault
 from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError
 
 _log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
-from apodotiko.secure.masked import UNMASKINGS, Group, GroupRefusedError, HelperAwayError
+from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError, HelperAwayError, Unmasking
 from apodotiko.transport.exchange import exchange
 from apodotiko.transport.tensors import Readable
 from apodotiko.transport.transfer import tls_context
@@ -24,7 +24,7 @@ def helper_tls(ca: str | None) -> ssl.SSLContext:
 
 
 @contextmanager
-def ask_helper(url: str, ca: str | None, group: Group) -> Iterator[Readable]:
+def ask_helper(url: str, ca: str | None, group: Unmasking) -> Iterator[Readable]:
     """One try: the engine waits out an outage, and no Job holds its room meanwhile."""
     body, who = group.encode(), f"the helper at {urlsplit(url).netloc}"
     headers = {"Content-Type": "application/json", "Content-Length": str(len(body))}

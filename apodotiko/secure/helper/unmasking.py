@@ -9,18 +9,18 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
-from apodotiko.helper.vault import Vault
-from apodotiko.secure.masked import Group, GroupRefusedError, Shape, binding
+from apodotiko.secure.helper.vault import Vault
+from apodotiko.secure.masked import GroupRefusedError, Shape, Unmasking, binding
 from apodotiko.secure.seeds import BLOCK, Mask, opened_seed, public_text
 from apodotiko.transport.tensors import STORAGE
 from apodotiko.transport.versions import check_version
 
 _log = logging.getLogger(__name__)
-_BODIES = TypeAdapter(list[Group], config=ConfigDict(strict=True, extra="forbid"))
+_BODIES = TypeAdapter(list[Unmasking], config=ConfigDict(strict=True, extra="forbid"))
 _BLOCKS_AT_ONCE = 8
 
 
-def parse_group(body: bytes) -> Group:
+def parse_group(body: bytes) -> Unmasking:
     try:
         check_version(json.loads(body).get("format_version"), "the group")
         # In a list, since only then does the configuration reach a plain dataclass.
@@ -37,7 +37,7 @@ class Helper:
         """`names` says who has each of the given keys, and leaves out those that nobody has."""
         self._vault, self._names, self.public_key = vault, names, public_text(vault.key)
 
-    def unmask(self, group: Group) -> Iterator[bytes]:
+    def unmask(self, group: Unmasking) -> Iterator[bytes]:
         """The sum of the masks. The seeds are spent before this returns, and so before any of the sum is known."""
         self._check_sizes(group)
         opened = [
@@ -59,7 +59,7 @@ class Helper:
             _log.info("%s", presentable(f"unmasked a group of the training {group.training[:128]}: {', '.join(names)}"))
         return _sum_of_masks(seeds, group.shape)
 
-    def _check_sizes(self, group: Group) -> None:
+    def _check_sizes(self, group: Unmasking) -> None:
         terms, shape, size = group.terms, group.shape, len(group.tickets)
         if terms.helper_key != self.public_key:
             raise GroupRefusedError(f"spec.secureAggregation.helper.publicKey: this helper's key is {self.public_key}")
@@ -69,7 +69,7 @@ class Helper:
         if min(shape.wide, shape.narrow) < 0 or sum(slot.bytes for slot in shape.slots) > limits.UPLOAD_BYTES:
             raise GroupRefusedError("no update has this size")
 
-    def _members(self, group: Group, seeds: list[bytes | None]) -> list[str]:
+    def _members(self, group: Unmasking, seeds: list[bytes | None]) -> list[str]:
         known = self._names([ticket.client_key for ticket in group.tickets])
         members: dict[str, bytes] = {}
         invalid: dict[int, str] = {}
