@@ -79,12 +79,12 @@ def list_(
 ) -> None:
     """List the namespace's models in the platform's store, those of deleted trainings too."""
     from apodotiko_operator.inspection.models import list_models
-    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.stores import RunStores
     from apodotiko_operator.kube import connect, current_namespace
 
     async def listed() -> list[dict[str, Any]]:
         async with connect(context) as kube:
-            return await list_models(Stores(kube, namespace or current_namespace(context), endpoint), name)
+            return await list_models(RunStores(kube, namespace or current_namespace(context), endpoint), name)
 
     runs = asyncio.run(listed())
     rows = [("NAME", "RUN", "WRITTEN", "MODEL", "TRAINING")]
@@ -112,12 +112,14 @@ def get(
 ) -> None:
     """Download the published model, or of an unfinished training the best so far."""
     from apodotiko_operator.inspection.models import download_model
-    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.stores import RunStores
     from apodotiko_operator.kube import connect, current_namespace
 
     async def download() -> "SavedModel":
         async with connect(context) as kube:
-            return await download_model(Stores(kube, namespace or current_namespace(context), endpoint), name, run, out)
+            return await download_model(
+                RunStores(kube, namespace or current_namespace(context), endpoint), name, run, out
+            )
 
     saved = asyncio.run(download())
     note = "" if saved.phase == "Succeeded" else "; it is the best so far, without frozen tensors or tied copies"

@@ -22,7 +22,7 @@ from apodotiko_tools.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from apodotiko_operator.task_log import Entry
+    from apodotiko_operator.dispatch.task_log import Entry
     from apodotiko_tools.description.surveys import Surveys
 
 commands = typer.Typer()
@@ -89,13 +89,13 @@ def describe(
 
 
 async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
-    from apodotiko_operator.inspection.stores import Stores
+    from apodotiko_operator.inspection.stores import RunStores
     from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
     from apodotiko_operator.kube import connect, current_namespace
     from apodotiko_tools.description.surveys import stored_surveys
 
     async with connect(context) as kube:
-        stores = Stores(kube, namespace or current_namespace(context), endpoint)
+        stores = RunStores(kube, namespace or current_namespace(context), endpoint)
         training = await read_training(kube, stores.namespace, name)
         surveys = await stores.read(run_url(training), training, stored_surveys)
         _add_task_text(surveys, await task_log_of(kube, training) or [])

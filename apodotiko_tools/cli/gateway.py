@@ -53,7 +53,7 @@ def invite(
     elif url:
         raise InputError("--url: goes with --gateway-dir; on a cluster, the chart's gateway.url says where sites dial")
     else:
-        from apodotiko_operator import invitations
+        from apodotiko_operator.sites import invitations
 
         invitation = asyncio.run(invitations.invite(context, namespace, name, 3600 * hours))
     if out:
@@ -76,7 +76,7 @@ def revoke(
 
         GatewayFolder(gateway_dir).revoke(name)
     else:
-        from apodotiko_operator import invitations
+        from apodotiko_operator.sites import invitations
 
         asyncio.run(invitations.revoke(context, namespace, name))
     print(f"{name} is revoked")

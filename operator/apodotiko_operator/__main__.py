@@ -18,12 +18,12 @@ from apodotiko.errors import ApodotikoError
 from apodotiko.logs import configure_logs
 from apodotiko_operator.context import Context
 from apodotiko_operator.desk.server import serving
-from apodotiko_operator.handlers import kopf_registry, kopf_settings
 from apodotiko_operator.kube import KubeError, connect
-from apodotiko_operator.leadership import while_leading
 from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
-from apodotiko_operator.supervisor import Supervisor
+from apodotiko_operator.supervision.leadership import while_leading
+from apodotiko_operator.supervision.supervisor import Supervisor
+from apodotiko_operator.supervision.watches import kopf_registry, kopf_settings
 
 _log = logging.getLogger("apodotiko_operator")
 _RESYNC_SECONDS = 60

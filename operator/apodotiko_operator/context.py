@@ -3,13 +3,13 @@
 from apodotiko.driver.calls import Caller
 from apodotiko.store.s3 import S3Store
 from apodotiko_operator.access import OpenStore
-from apodotiko_operator.gateway import ClusterGateway
+from apodotiko_operator.cluster.view import View
 from apodotiko_operator.kube import Kube
 from apodotiko_operator.metrics import Metrics
-from apodotiko_operator.runtimes.choice import Runtimes
+from apodotiko_operator.runtimes.registry import Runtimes
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.view import View
+from apodotiko_operator.sites.gateway import ClusterGateway
 
 
 class Context:

@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable
 
 from apodotiko.driver.formats import FleetTooLargeError
 from apodotiko.errors import InputError, MissingObjectError, StoreError, describe
+from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.kube import KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
-from apodotiko_operator.view import await_news
 
 _log = logging.getLogger(__name__)
 RETRY_SECONDS = 5

@@ -17,7 +17,7 @@ from apodotiko_operator.context import Context
 from apodotiko_operator.kube import SECRETS, Kube, KubeError
 from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.supervisor import Supervisor
+from apodotiko_operator.supervision.supervisor import Supervisor
 from tests.support.fleets import rewrite_as_version_1
 from tests.support.model_cluster import MemoryStore, ModelCluster
 from tests.support.promise import assert_promise_kept

@@ -8,7 +8,7 @@ from dataclasses import replace
 from apodotiko.errors import InputError
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko_operator.desk.messages import Answer, ListRuns, Probe, Question, SignUrls, StoredRun
+from apodotiko_operator.desk.messages import DeskAnswer, ListRuns, Probe, Question, SignUrls, StoredRun
 from apodotiko_operator.settings import PlatformStore
 
 _NAMES_AN_ANSWER = 200
@@ -19,7 +19,7 @@ _WORD = r"\w[-\w.]*"
 _READABLE_KEY = re.compile(rf"((models|surveys|records|fleet)/)?{_WORD}", re.ASCII)
 
 
-def answer(question: Question, namespace: str, store: PlatformStore, access: S3Access) -> Answer:
+def answer(question: Question, namespace: str, store: PlatformStore, access: S3Access) -> DeskAnswer:
     if not (root := store.url.rstrip("/")):
         raise InputError("the platform has no store; set store.url or store.trial.enabled in the chart")
     match question:
@@ -32,17 +32,17 @@ def answer(question: Question, namespace: str, store: PlatformStore, access: S3A
             if store.create_bucket:
                 probed.create_bucket()
             probed.probe()
-            return Answer()
+            return DeskAnswer()
 
 
-def _runs(store: S3Store, question: ListRuns) -> Answer:
+def _runs(store: S3Store, question: ListRuns) -> DeskAnswer:
     def runs_of(name: str) -> list[StoredRun]:
         return [run for id in store.children(f"{name}/")[0] if (run := _run(store, name, id))]
 
     names = [question.name] if question.name else sorted(it for it in store.children()[0] if it > question.after)
     with ThreadPoolExecutor(_LISTERS) as listers:
         runs = [run for found in listers.map(runs_of, names[:_NAMES_AN_ANSWER]) for run in found]
-    return Answer(runs=runs, more_after=names[_NAMES_AN_ANSWER - 1] if len(names) > _NAMES_AN_ANSWER else "")
+    return DeskAnswer(runs=runs, more_after=names[_NAMES_AN_ANSWER - 1] if len(names) > _NAMES_AN_ANSWER else "")
 
 
 def _run(store: S3Store, name: str, id: str) -> StoredRun | None:
@@ -55,7 +55,7 @@ def _run(store: S3Store, name: str, id: str) -> StoredRun | None:
     return StoredRun(name=name, id=id, url=url, written_at=written_at, is_published=is_published)
 
 
-def _urls(own: str, access: S3Access, question: SignUrls) -> Answer:
+def _urls(own: str, access: S3Access, question: SignUrls) -> DeskAnswer:
     if not re.fullmatch(rf"{re.escape(own)}{_WORD}/{_WORD}/?", question.run_url, re.ASCII):
         raise InputError(f"{question.run_url} is not a run under {own}, which is all that this namespace may read")
     if not _READABLE_KEY.fullmatch(question.key):
@@ -66,4 +66,4 @@ def _urls(own: str, access: S3Access, question: SignUrls) -> Answer:
     if question.endpoint:
         store = S3Store(question.run_url, replace(access, public_endpoint=question.endpoint, renewed=None))
     urls = {key: store.read_url(key) for key in (question.key, *neighbours)}
-    return Answer(urls=urls, url_seconds=access.url_seconds, ca=store.ca)
+    return DeskAnswer(urls=urls, url_seconds=access.url_seconds, ca=store.ca)

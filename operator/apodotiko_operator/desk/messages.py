@@ -46,7 +46,7 @@ class StoredRun(BaseModel):
     is_published: bool
 
 
-class Answer(BaseModel):
+class DeskAnswer(BaseModel):
     error: str = ""
     runs: list[StoredRun] = []
     more_after: str = ""
@@ -60,5 +60,5 @@ class Answer(BaseModel):
         return base64.b64encode(gzip.compress(self.model_dump_json().encode())).decode()
 
     @classmethod
-    def unpacked(cls, packed: str) -> "Answer":
+    def unpacked(cls, packed: str) -> "DeskAnswer":
         return cls.model_validate_json(gzip.decompress(base64.b64decode(packed)))

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from apodotiko.errors import ApodotikoError, describe
 from apodotiko_operator.desk.answers import answer
-from apodotiko_operator.desk.messages import QUESTIONS, SECRET_TYPE, Answer
+from apodotiko_operator.desk.messages import QUESTIONS, SECRET_TYPE, DeskAnswer
 from apodotiko_operator.kube import SECRETS, Kube, KubeError
 from apodotiko_operator.settings import Settings
 
@@ -68,14 +68,14 @@ class Desk:
         patch = {"metadata": {"uid": secret["metadata"]["uid"]}, "data": {"answer": found.packed()}}
         await self._kube.request("PATCH", SECRETS.path(namespace, name), patch, "merge-patch+json")
 
-    def _answer(self, question: bytes, namespace: str) -> Answer:
+    def _answer(self, question: bytes, namespace: str) -> DeskAnswer:
         store = self._settings.store
         try:
             return answer(QUESTIONS.validate_json(question), namespace, store, store.access())
         except ValidationError:
-            return Answer(error="the operator cannot read the question; use the apodotiko command of its release")
+            return DeskAnswer(error="the operator cannot read the question; use the apodotiko command of its release")
         except ApodotikoError as error:
-            return Answer(error=describe(error))
+            return DeskAnswer(error=describe(error))
 
 
 @asynccontextmanager

@@ -4,7 +4,7 @@ import secrets
 from contextlib import suppress
 
 from apodotiko.errors import ApodotikoError
-from apodotiko_operator.desk.messages import SECRET_TYPE, Answer, Question
+from apodotiko_operator.desk.messages import SECRET_TYPE, DeskAnswer, Question
 from apodotiko_operator.inspection.installation import Installation, require_leader
 from apodotiko_operator.kube import SECRETS, Kube, KubeError
 
@@ -13,7 +13,7 @@ class UnansweredError(ApodotikoError):
     """The question did not get to the operator."""
 
 
-async def ask(kube: Kube, installation: Installation, namespace: str, question: Question) -> Answer:
+async def ask(kube: Kube, installation: Installation, namespace: str, question: Question) -> DeskAnswer:
     name = f"apodotiko-question-{secrets.token_hex(8)}"
     secret = {"metadata": {"name": name}, "type": SECRET_TYPE, "stringData": {"question": question.model_dump_json()}}
     try:
@@ -23,7 +23,7 @@ async def ask(kube: Kube, installation: Installation, namespace: str, question: 
         raise UnansweredError(f"{error}; {cure}") from None
     try:
         await kube.request("POST", f"{installation.proxy_path(':desk')}/questions/{namespace}/{name}", {})
-        answer = Answer.unpacked((await kube.request("GET", SECRETS.path(namespace, name)))["data"]["answer"])
+        answer = DeskAnswer.unpacked((await kube.request("GET", SECRETS.path(namespace, name)))["data"]["answer"])
     except KubeError as error:
         raise UnansweredError(await _why_unanswered(kube, installation, error)) from None
     finally:

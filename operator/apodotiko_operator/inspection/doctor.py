@@ -6,17 +6,17 @@ from datetime import UTC, datetime, timedelta
 from apodotiko.errors import ApodotikoError, Finding, StoreError
 from apodotiko.json_type import Json
 from apodotiko.resources.crd import definitions
+from apodotiko_operator.cluster.pod_status import seen_pod
+from apodotiko_operator.controller.status import ENDED
 from apodotiko_operator.desk.messages import Probe
 from apodotiko_operator.inspection.asking import UnansweredError, ask
 from apodotiko_operator.inspection.installation import NoOperatorError, find_installation, require_leader
-from apodotiko_operator.inspection.stores import Stores
+from apodotiko_operator.inspection.stores import RunStores
 from apodotiko_operator.kube import PODS, TRAININGS, Kind, Kube, KubeError
-from apodotiko_operator.pod_status import seen_pod
 from apodotiko_operator.problems import condition
-from apodotiko_operator.runtimes.choice import has_knative
 from apodotiko_operator.runtimes.knative_status import FEATURE_FLAGS
+from apodotiko_operator.runtimes.registry import has_knative
 from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
-from apodotiko_operator.status import ENDED
 
 _SEEN_WITHIN = timedelta(seconds=30)
 _CRDS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
@@ -28,7 +28,7 @@ _TRIAL_STORE = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=sto
 
 async def diagnose(kube: Kube, namespace: str, endpoint: str | None) -> list[Finding]:
     """`namespace` is where to look for stalled trainings, for a user who may not look everywhere."""
-    stores = Stores(kube, namespace, endpoint)
+    stores = RunStores(kube, namespace, endpoint)
     await kube.request("GET", "/version")
     checks = {"CRDs": _crds, "Operator": _running, "Runtime": _runtime}
     with suppress(ApodotikoError):  # Then Operator says what is wrong.
@@ -175,7 +175,7 @@ async def _hami(kube: Kube) -> tuple[bool, str]:
     return True, f"HAMi manages no node, so gpu.fraction cannot run; {whole} nodes offer whole GPUs"
 
 
-async def _store(stores: Stores, has_endpoint: bool) -> tuple[bool, str]:
+async def _store(stores: RunStores, has_endpoint: bool) -> tuple[bool, str]:
     """As the operator reaches it, or with an endpoint, as this machine does."""
     kube, installation = stores.kube, await find_installation(stores.kube)
     with suppress(KubeError):  # This user may not see the Deployment, and the probe says enough.

@@ -9,7 +9,7 @@ from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.transport import shards
-from apodotiko_operator.inspection.stores import Stores
+from apodotiko_operator.inspection.stores import RunStores
 from apodotiko_operator.inspection.trainings import run_url
 from apodotiko_operator.kube import TRAININGS
 
@@ -21,7 +21,7 @@ class SavedModel:
     phase: str
 
 
-async def _find_run(stores: Stores, name: str, id: str | None) -> tuple[str, Json | None]:
+async def _find_run(stores: RunStores, name: str, id: str | None) -> tuple[str, Json | None]:
     """The run's URL, and its training if that exists. `id` may be the start of a run's id."""
     training = await stores.kube.get(TRAININGS, stores.namespace, name)
     if training and not id:
@@ -35,7 +35,7 @@ async def _find_run(stores: Stores, name: str, id: str | None) -> tuple[str, Jso
     return runs[0].url, None
 
 
-async def list_models(stores: Stores, name: str) -> list[Json]:
+async def list_models(stores: RunStores, name: str) -> list[Json]:
     runs = await stores.runs(name)
     pages = stores.kube.pages(TRAININGS, stores.namespace)
     users = {
@@ -48,7 +48,7 @@ async def list_models(stores: Stores, name: str) -> list[Json]:
     ]
 
 
-async def download_model(stores: Stores, name: str, id: str | None, target: Path) -> SavedModel:
+async def download_model(stores: RunStores, name: str, id: str | None, target: Path) -> SavedModel:
     return await stores.read(*await _find_run(stores, name, id), lambda store: _save_model(store, name, target))
 
 

@@ -14,7 +14,7 @@ from apodotiko.resources.training import FederatedTraining
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko_operator.desk.answers import answer
-from apodotiko_operator.desk.messages import Answer, ListRuns, Question, StoredRun
+from apodotiko_operator.desk.messages import DeskAnswer, ListRuns, Question, StoredRun
 from apodotiko_operator.inspection.asking import UnansweredError, ask
 from apodotiko_operator.inspection.installation import Installation, find_installation
 from apodotiko_operator.inspection.signed_run import SignedRun
@@ -23,7 +23,7 @@ from apodotiko_operator.kube import Kube, KubeError
 T = TypeVar("T")
 
 
-class Stores:
+class RunStores:
     def __init__(self, kube: Kube, namespace: str, endpoint: str | None) -> None:
         if endpoint and not re.fullmatch("https?://[!-~]+", endpoint):
             raise InputError(f"--endpoint: {endpoint} is not an http or https URL, such as http://127.0.0.1:9000")
@@ -39,13 +39,13 @@ class Stores:
             pages.append(await self.answer(installation, ListRuns(after=after)))
         return sorted((run for page in pages for run in page.runs), key=lambda run: run.written_at)
 
-    async def answer(self, installation: Installation, question: Question) -> Answer:
+    async def answer(self, installation: Installation, question: Question) -> DeskAnswer:
         try:
             return await ask(self.kube, installation, self.namespace, question)
         except UnansweredError as error:
             return await _instead(error, self.answer_with_keys(installation, question))
 
-    async def answer_with_keys(self, installation: Installation, question: Question) -> Answer:
+    async def answer_with_keys(self, installation: Installation, question: Question) -> DeskAnswer:
         access = await self._platform_access(installation)
         return await _reaching(lambda: answer(question, self.namespace, installation.store, access))
 

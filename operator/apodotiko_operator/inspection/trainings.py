@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.json_type import Json
+from apodotiko_operator.controller.status import ENDED
+from apodotiko_operator.dispatch.task_log import Entry, read_entries, without_pointers
 from apodotiko_operator.inspection.installation import find_installation, require_leader
 from apodotiko_operator.kube import TRAININGS, Kube, KubeError, key_of
-from apodotiko_operator.runs import run_of
-from apodotiko_operator.status import ENDED
-from apodotiko_operator.task_log import Entry, read_entries, without_pointers
+from apodotiko_operator.runs.custody import run_of
 
 
 @dataclass(frozen=True)

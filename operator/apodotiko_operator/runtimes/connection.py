@@ -5,9 +5,9 @@ from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
 from apodotiko.driver.calls import UnreachableError, pause_seconds
+from apodotiko_operator.cluster.view import await_news
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem
-from apodotiko_operator.view import await_news
-from apodotiko_operator.workloads import Workload
 
 T = TypeVar("T")
 _RECHECK_SECONDS = 2
@@ -15,7 +15,7 @@ _RECHECK_SECONDS = 2
 _QUIET_LOSSES = 6
 
 
-class Connection(Generic[T]):
+class FunctionConnection(Generic[T]):
     """One request to a function at a time, with a pause after each that is lost."""
 
     def __init__(self, news: asyncio.Event) -> None:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from apodotiko.gateway.certificates import new_certificate, pinned_context
-from apodotiko_operator import manifests
+from apodotiko_operator.cluster import manifests
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import SECRETS, Key, Kube
-from apodotiko_operator.workloads import Workload
 
 TOKEN_KEY, PEM_KEY, _CA_KEY = "token", "tls.pem", "ca.crt"
 

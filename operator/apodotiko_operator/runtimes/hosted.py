@@ -12,18 +12,18 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from apodotiko.driver.calls import Caller, CallError, Endpoint
+from apodotiko_operator.cluster.pod_events import PodProblems
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.view import View
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key, Kube, KubeError
-from apodotiko_operator.pod_events import PodProblems
-from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
-from apodotiko_operator.runtimes.connection import Connection
+from apodotiko_operator.runtimes.connection import FunctionConnection
 from apodotiko_operator.runtimes.credentials import Credentials, Keys
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.view import View
-from apodotiko_operator.workloads import Workload
 
 _STARTING_PAUSE_SECONDS = 0.1
 _REFUSED_PAUSE_SECONDS, _REFUSED_PAUSE_WITH_ROOM_SECONDS = 5, 0.5
@@ -37,7 +37,7 @@ class Attempt:
     workload: Workload
     demand: Demand
     digest: str
-    connection: Connection[bool]
+    connection: FunctionConnection[bool]
     problem: Problem | None = None
     """Why there is no endpoint. It stays while the next try is under way."""
     unproven: str | None = None
@@ -114,7 +114,7 @@ class HostedRuntime(ABC):
         """True once its pod answers, and False once that is no longer wanted."""
         workload, key, problems = demand.workload, demand.workload.key, PodProblems(self._kube)
         with self._view.follow(key) as news:
-            attempt = Attempt(workload, demand, self._digest(workload), Connection(news))
+            attempt = Attempt(workload, demand, self._digest(workload), FunctionConnection(news))
             try:
                 while is_wanted():
                     self._note_answer(attempt)
@@ -141,7 +141,7 @@ class HostedRuntime(ABC):
             return None
         call.pod, call.start_seconds = first.name, self._start_seconds.pop(first.uid, call.start_seconds)
         with self._view.follow(key) as news:
-            connection = Connection[bytes | None](news)
+            connection = FunctionConnection[bytes | None](news)
             try:
                 while (result := connection.answer()) is None:
                     pod = self._view.pods.get(key, {}).get(first.uid)
@@ -249,7 +249,7 @@ class HostedRuntime(ABC):
         await self._caller.probe(endpoint, "probe")
         return True
 
-    async def _send(self, workload: Workload, call: Call, connection: Connection[bytes | None]) -> None:
+    async def _send(self, workload: Workload, call: Call, connection: FunctionConnection[bytes | None]) -> None:
         with suppress(KubeError):  # Work goes on while the API server is away.
             if connection.losses:
                 await self._refresh(workload.key)

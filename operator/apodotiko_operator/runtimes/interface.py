@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 from apodotiko.driver.loop import Activity
 from apodotiko.engine.state import Obstacle
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.scheduling.demand import Urgency
-from apodotiko_operator.workloads import Workload
 
 
 @dataclass

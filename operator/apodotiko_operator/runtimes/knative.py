@@ -10,18 +10,18 @@ from contextlib import suppress
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.json_type import Json
 from apodotiko.transport.proxies import proxy_for
-from apodotiko_operator import manifests, workloads
+from apodotiko_operator.cluster import manifests, workloads
+from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.view import View
+from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
 from apodotiko_operator.kube import PODS, SERVICES, Key, Kube, KubeError, key_of, version_of
-from apodotiko_operator.manifests import DIGEST_ANNOTATION
-from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runtimes.credentials import TOKEN_KEY, Keys
 from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
 from apodotiko_operator.runtimes.knative_status import NO_NETWORKING, SeenService, seen_service, service_refusal
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.view import View
-from apodotiko_operator.workloads import TRAINING_UID_LABEL, Workload
 
 _RECHECK_SECONDS = 5
 _REMAKE_SECONDS, _REMAKE_WITH_ROOM_SECONDS = 30, 2

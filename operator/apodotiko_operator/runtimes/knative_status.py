@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.json_type import Json
+from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
+from apodotiko_operator.cluster.pod_status import NOT_PULLED
 from apodotiko_operator.kube import KubeError, version_of
-from apodotiko_operator.manifests import DIGEST_ANNOTATION
-from apodotiko_operator.pod_status import NOT_PULLED
 from apodotiko_operator.problems import BlockedError, Problem, condition, refusal_problem
 
 # By the field or phrase that Knative's webhook names.

@@ -7,15 +7,15 @@ import secrets
 
 from apodotiko.driver.calls import Endpoint
 from apodotiko.json_type import Json
-from apodotiko_operator import manifests, workloads
+from apodotiko_operator.cluster import manifests, workloads
+from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
 from apodotiko_operator.kube import PODS, Key, KubeError
-from apodotiko_operator.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION
-from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.runtimes.credentials import PEM_KEY, TOKEN_KEY, Keys
 from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.workloads import TRAINING_UID_LABEL, Workload
 
 PORT = 8080
 _TLS_VOLUME, _TLS_FOLDER = "apodotiko-tls", "/var/run/secrets/apodotiko.dev"

@@ -4,10 +4,10 @@ import asyncio
 
 from apodotiko.engine.state import Obstacle
 from apodotiko.resources.client import ClientSpec
-from apodotiko_operator.gateway import ClusterGateway, site_name
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
-from apodotiko_operator.workloads import Workload
+from apodotiko_operator.sites.gateway import ClusterGateway, site_name
 
 _RECHECK_SECONDS = 1
 _NO_GATEWAY = "a site needs the gateway; the platform team can set gateway.url in the chart"

@@ -8,11 +8,11 @@ from apodotiko.resources.client import ClientSpec
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.transfer import tls_context
 from apodotiko_operator.access import require_allowed, required_secret
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Kube, KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.workloads import Workload
 
 _tls = lru_cache(maxsize=64)(tls_context)
 

@@ -1,1 +1,1 @@
-"""Which pods exist, and whose work each of them gets."""
+"""Which pods exist, for all trainings at once."""

@@ -15,16 +15,16 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.view import View
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key, Kube, KubeError
-from apodotiko_operator.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.scheduling.ceilings import Ceilings
 from apodotiko_operator.scheduling.demand import Demand, Urgency
 from apodotiko_operator.scheduling.fairness import Claim, Tenure, is_of_one_training
 from apodotiko_operator.scheduling.nodes import Nodes
 from apodotiko_operator.scheduling.spots import Spot, spots_for, takes_room_of
-from apodotiko_operator.view import View
-from apodotiko_operator.workloads import Workload
 
 _log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.5

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from apodotiko_operator.cluster.pod_status import SeenPod
 from apodotiko_operator.kube import Key
-from apodotiko_operator.pod_status import SeenPod
 from apodotiko_operator.problems import Shortage
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.scheduling.fairness import is_of_one_training, size_of

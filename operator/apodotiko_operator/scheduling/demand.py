@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem, Shortage
-from apodotiko_operator.workloads import Workload
 
 
 class Urgency(IntEnum):

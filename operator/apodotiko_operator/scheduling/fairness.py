@@ -14,12 +14,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from apodotiko.resources.schema import quantity
+from apodotiko_operator.cluster.pod_status import SeenPod
+from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key
-from apodotiko_operator.pod_status import SeenPod
 from apodotiko_operator.problems import Shortage
 from apodotiko_operator.scheduling.demand import Demand, Urgency
 from apodotiko_operator.scheduling.spots import Spot, takes_room_of
-from apodotiko_operator.workloads import Workload
 
 # Longer than the pause between two rounds.
 _RESTING_SECONDS = 15

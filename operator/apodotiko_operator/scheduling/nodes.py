@@ -10,9 +10,9 @@ from kubernetes.utils import parse_quantity
 
 from apodotiko.json_type import Json
 from apodotiko.resources.pods import PodOptions, Toleration
+from apodotiko_operator.cluster.manifests import WORKLOAD_LABEL
+from apodotiko_operator.cluster.pod_status import amounts_of
 from apodotiko_operator.kube import PODS, Kind, Kube, KubeError
-from apodotiko_operator.manifests import WORKLOAD_LABEL
-from apodotiko_operator.pod_status import amounts_of
 from apodotiko_operator.problems import Amounts
 
 _NODES = Kind("v1", "nodes")

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from apodotiko.resources.pods import Toleration
-from apodotiko_operator.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage
 from apodotiko_operator.problems import Amounts
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.scheduling.nodes import Node, Nodes

@@ -8,7 +8,7 @@ import pytest
 
 from apodotiko.driver.journal import Journal
 from apodotiko.store import layout
-from apodotiko_operator.fleet import Fleet
+from apodotiko_operator.fleet.clients import Fleet
 from tests.support.schedules import Schedule, random_schedule
 
 

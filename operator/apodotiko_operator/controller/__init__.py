@@ -1,0 +1,1 @@
+"""One FederatedTraining, from its creation to its end."""

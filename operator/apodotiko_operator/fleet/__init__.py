@@ -1,0 +1,1 @@
+"""Which clients a training has, and whether its namespace and its run allow them."""

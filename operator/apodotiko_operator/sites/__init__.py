@@ -1,0 +1,1 @@
+"""Sites on a cluster: the gateway that they dial, and their invitations."""

@@ -1,0 +1,1 @@
+"""All trainings of the operator that leads."""
