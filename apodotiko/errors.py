@@ -65,7 +65,7 @@ def presentable(text: str) -> str:
     return line if len(line) <= limits.MESSAGE_CHARACTERS else line[: limits.MESSAGE_CHARACTERS - 3] + "..."
 
 
-def describe(error: BaseException) -> str:
+def explain(error: BaseException) -> str:
     return presentable(str(error) if isinstance(error, ApodotikoError) else f"{type(error).__name__}: {error}")
 
 

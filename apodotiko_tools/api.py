@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from apodotiko.errors import ApodotikoError, InputError, describe
+from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.resources.documents import Document
 from apodotiko.resources.loader import Plan, load_plan, plan_of
 from apodotiko.resources.schema import API_VERSION
@@ -114,7 +114,7 @@ def _pickled(task: object) -> bytes:
     try:
         return pickled(task)
     except Exception as error:
-        raise InputError(f"task: cannot be sent to the worker processes: {describe(error)}") from None
+        raise InputError(f"task: cannot be sent to the worker processes: {explain(error)}") from None
 
 
 def _finish(work: Coroutine[Any, Any, Summary]) -> Summary:

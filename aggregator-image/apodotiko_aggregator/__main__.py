@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from apodotiko import limits
-from apodotiko.errors import ApodotikoError, describe
+from apodotiko.errors import ApodotikoError, explain
 from apodotiko.reductions.plan import FoldPlan
 from apodotiko.transport.stopping import exit_at_once_on_sigterm
 from apodotiko.transport.transfer import Transfer
@@ -45,4 +45,4 @@ if __name__ == "__main__":
             case _:
                 sys.exit(_fold_once())
     except ApodotikoError as error:
-        sys.exit(describe(error))
+        sys.exit(explain(error))

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apodotiko.errors import ApodotikoError, describe
+from apodotiko.errors import ApodotikoError, explain
 from apodotiko.reductions.plan import FoldOutcome, FoldPlan, parameter_names, wide_type
 from apodotiko.secure.helper_calls import ask_helper
 from apodotiko.secure.masked import HelperAwayError, Masking, Unmask
@@ -36,7 +36,7 @@ def run_fold(plan: FoldPlan, files: bool = False, own_helper: Unmask | None = No
         outcome = _fold_groups(plan, plan.masking, transfer, own_helper) if plan.masking else fold(plan, transfer)
         transfer.create(plan.outcome_out_url, lambda file: file.write(outcome.encode()))
     except ApodotikoError as error:
-        return FoldOutcome(error=describe(error))
+        return FoldOutcome(error=explain(error))
     return outcome
 
 
@@ -66,7 +66,7 @@ def _fold_groups(plan: FoldPlan, masking: Masking, transfer: Transfer, own_helpe
     try:
         groups.add_all(plan.parts)
     except HelperAwayError as error:  # This outcome is stored, since a Job's exit could not tell it from a failure.
-        return FoldOutcome(error=describe(error), is_helper_away=True)
+        return FoldOutcome(error=explain(error), is_helper_away=True)
     if parts := groups.summed:
         models = Updates(transfer, model, "weights", not plan.model_url.startswith("file:"))
         with ExitStack() as stack:

@@ -17,8 +17,10 @@ from pydantic import ValidationError
 
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
-from apodotiko.errors import ApodotikoError, describe, presentable
+from apodotiko.backoff import Backoff
+from apodotiko.errors import ApodotikoError, explain, presentable
 
+RECONNECTING = Backoff(first_seconds=0.1, longest_seconds=5.0)
 _LOST_CONNECTIONS = 10
 _ANSWER_MARGIN_SECONDS = 660  # A cold start may take Knative's longest request timeout.
 _SHORT_ANSWER_SECONDS = 15
@@ -60,7 +62,7 @@ class Caller:
         if status == 200:
             return content
         if status not in (202, 504):  # 504 is Knative's request timeout; the work goes on.
-            raise (BusyError if status == 409 else CallError)(_described(status, content))
+            raise (BusyError if status == 409 else CallError)(_explained(status, content))
         await asyncio.sleep(max(0.0, began + 0.2 - loop.time()))  # This only slows a gateway that never waits.
         return None
 
@@ -80,7 +82,7 @@ class Caller:
                 lost, was_lost = lost + 1, True
                 if lost >= _LOST_CONNECTIONS:
                     raise
-                await asyncio.sleep(pause_seconds(lost))
+                await asyncio.sleep(RECONNECTING.pause_seconds(lost))
 
     async def invoke(self, endpoint: Locate, name: str, body: Callable[[], Any]) -> Reply:
         return await reply_of(self.call(endpoint, name, body))
@@ -98,11 +100,11 @@ class Caller:
         try:
             status, content = await self._send(method, endpoint, name, body, wait_seconds)
         except aiohttp.ClientSSLError as error:
-            raise UnreachableError(f"TLS to the function failed: {describe(error.os_error)}") from None
+            raise UnreachableError(f"TLS to the function failed: {explain(error.os_error)}") from None
         except (aiohttp.ClientError, TimeoutError) as error:
             raise UnreachableError(f"the function cannot be reached ({type(error).__name__})") from None
         if status in (401, 404, 429) or (status >= 500 and (status, method) != (504, "PUT")):
-            raise UnreachableError(_described(status, content))
+            raise UnreachableError(_explained(status, content))
         return status, content
 
     async def _send(
@@ -139,10 +141,6 @@ def watchful_socket(address: aiohttp.AddrInfoType) -> socket.socket:
     return made
 
 
-def pause_seconds(lost_connections: int) -> float:
-    return min(5.0, 0.05 * 2.0 ** min(lost_connections, 16))
-
-
 async def reply_of(call: Awaitable[bytes]) -> Reply:
     """The end of a call of a client function, whose failures are replies too."""
     try:
@@ -155,7 +153,7 @@ async def reply_of(call: Awaitable[bytes]) -> Reply:
         return Reply(refusal="busy" if isinstance(error, BusyError) else "error", message=str(error))
 
 
-def _described(status: int, content: bytes) -> str:
+def _explained(status: int, content: bytes) -> str:
     try:
         return presentable(f"the function answered {status}: {json.loads(content)['message']}")
     except (ValueError, KeyError, TypeError, RecursionError):

@@ -20,9 +20,10 @@ from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, Start
 from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
 from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
-from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, describe
+from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, explain
 from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.store import layout
+from apodotiko.transport.retries import STORE_BACKOFF
 
 _log = logging.getLogger(__name__)
 _HEARTBEAT_SECONDS = 5
@@ -190,16 +191,16 @@ class Driver:
 
     async def _outlast_outage(self, write: Callable[[], None]) -> None:
         """Calls `write` until the store takes it. The training's clock stands still meanwhile."""
-        began, pause = self._time(), 0.0
+        began, failures = self._time(), 0
         while True:
             try:
                 await asyncio.to_thread(write)
                 break
             except StoreError as error:
                 self._observer.store_trouble(error, self._time() - began)
-                pause = min(5.0, 2 * pause or 0.1)
-                await asyncio.sleep(pause)
-        if pause:
+                failures += 1
+                await asyncio.sleep(STORE_BACKOFF.pause_seconds(failures))
+        if failures:
             self._epoch += self._time() - began
             self._observer.store_trouble(None, 0)
 
@@ -271,4 +272,4 @@ def stored_outcome(journal: Journal, fold: Fold) -> FoldOutcome | None:
 def _explained(error: Exception) -> str:
     if not isinstance(error, ApodotikoError):
         _log.error("unexpected error", exc_info=error)
-    return describe(error)
+    return explain(error)

@@ -4,6 +4,7 @@ Every part of the engine opens and closes its invocations here, so that costs an
 invocation is billed and timed only while it runs, since a wait for a pod or a site is not its client's fault.
 """
 
+from apodotiko.backoff import Backoff
 from apodotiko.engine import outage
 from apodotiko.engine.commands import Cancel, Command, Invoke
 from apodotiko.engine.events import Answered, Began
@@ -12,11 +13,7 @@ from apodotiko.engine.state import Action, ClientState, Invocation, Model, Obsta
 
 _ATTEMPTS = 8
 _REMEMBERED_WARNINGS = 32
-_LONGEST_PAUSE_SECONDS = 30.0
-
-
-def pause_seconds(failures: int) -> float:
-    return min(_LONGEST_PAUSE_SECONDS, 0.5 * 2.0 ** min(failures - 1, 16))
+AFTER_FAILURE = Backoff(first_seconds=0.5, longest_seconds=30.0)
 
 
 class Bookkeeper:
@@ -171,7 +168,7 @@ class Bookkeeper:
         """Something that the training needs has failed. Pause, and in the end give up."""
         retry = self.state.retries.setdefault(what, Retry())
         retry.count += 1
-        retry.not_before = self.state.now + pause_seconds(retry.count)
+        retry.not_before = self.state.now + AFTER_FAILURE.pause_seconds(retry.count)
         self.state.last_failure = f"{what.lower()}: {message}"
         if fatal or retry.count >= _ATTEMPTS:
             self.fail(f"{what}Failed", message)
@@ -182,7 +179,7 @@ class Bookkeeper:
         """Something that the training needs has met an outage. Pause, however often that happens."""
         retry = self.state.retries.setdefault(what, Retry())
         retry.tries_away += 1
-        retry.not_before = self.state.now + outage.pause_seconds(retry.tries_away)
+        retry.not_before = self.state.now + outage.WHILE_AWAY.pause_seconds(retry.tries_away)
 
     def fail(self, reason: str, message: str) -> None:
         self.state.phase, self.state.reason, self.state.message = "Failed", reason, message

@@ -7,6 +7,7 @@ stands still, and only spec.outageTimeoutSeconds ends the wait.
 
 from itertools import chain
 
+from apodotiko.backoff import Backoff
 from apodotiko.engine.events import Refusal
 from apodotiko.engine.state import ClientState, Invocation, Obstacle, Outage, State
 
@@ -17,15 +18,11 @@ REASONS: dict[Refusal, str] = {
 }
 """The refusals that are waited out, and what status calls each."""
 
-_LONGEST_PAUSE_SECONDS = 60.0
+WHILE_AWAY = Backoff(first_seconds=2.0, longest_seconds=60.0)
 _LEAST_PATIENCE_SECONDS = 30.0
 # The first model is built on the surveys that came, so a missed one is missed for good.
 _SURVEY_PATIENCE_SECONDS = 120.0
 _MOST_ROUNDS_OUT = 5
-
-
-def pause_seconds(tries: int) -> float:
-    return min(_LONGEST_PAUSE_SECONDS, 2.0 ** min(tries, 16))
 
 
 def note(state: State, obstacle: Obstacle, client: str | None) -> None:
@@ -57,7 +54,7 @@ def patience_seconds(state: State, invocation: Invocation) -> float:
 def back_off(state: State, client: ClientState, message: str) -> None:
     client.tries_away += 1
     client.waits_for = message
-    client.not_before = state.now + pause_seconds(client.tries_away)
+    client.not_before = state.now + WHILE_AWAY.pause_seconds(client.tries_away)
     if len(state.clients) > state.spec.clients_per_round:  # Its place can go to a client that answers.
         client.sits_out_through_round = state.rounds + min(client.tries_away, _MOST_ROUNDS_OUT)
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from apodotiko import limits
 from apodotiko.engine import budget, groups, outage, staleness
-from apodotiko.engine.bookkeeper import Bookkeeper, pause_seconds
+from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded, Refusal
 from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
@@ -285,7 +285,7 @@ class Rounds:
             client.failures_in_a_row += 1
             client.last_error = message
             if pause:
-                client.not_before = state.now + pause_seconds(client.failures_in_a_row)
+                client.not_before = state.now + AFTER_FAILURE.pause_seconds(client.failures_in_a_row)
             self._strategy.failed(Round(state), client, invocation)
 
     def _note_cause(self, message: str, is_fault: bool) -> None:

@@ -19,23 +19,24 @@ import aiohttp
 from pydantic import ValidationError
 
 from apodotiko import __version__
-from apodotiko.errors import ApodotikoError, describe, presentable
+from apodotiko.backoff import Backoff
+from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.gateway import protocol
 from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.membership import Enrolment, State
-from apodotiko.gateway.protocol import Challenge, Hello, M, Message, Poll, RefusedError, Session, Work
+from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Orders, Poll, RefusedError
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.proxies import proxy_for
 
 _log = logging.getLogger(__name__)
 _ANSWER_SECONDS = 15.0
 # Well within the time for which a round waits, so that a site is back in time after the coordinator has restarted.
-_LONGEST_PAUSE_SECONDS = 8.0
+_REDIALLING = Backoff(first_seconds=0.2, longest_seconds=8.0)
 _PAUSE_AFTER_REFUSAL_SECONDS = 30.0
 _STEADY_SECONDS = 30.0
 
 
-class UnreachableError(ApodotikoError):
+class GatewayAwayError(ApodotikoError):
     """No gateway answered. Trying again may help."""
 
 
@@ -48,12 +49,12 @@ class GatewayClient:
 
     async def connect(self) -> str:
         """Gives the gateway's release."""
-        session = await self._post(protocol.SESSIONS, self._enrolment.proof(await self._challenge()), Session)
-        self._token = session.token
-        return session.release
+        admission = await self._post(protocol.SESSIONS, self._enrolment.proof(await self._challenge()), Admission)
+        self._token = admission.token
+        return admission.release
 
-    async def poll(self, poll: Poll) -> Work:
-        return await self._post(protocol.POLLS, poll, Work, protocol.POLL_SECONDS)
+    async def poll(self, poll: Poll) -> Orders:
+        return await self._post(protocol.POLLS, poll, Orders, protocol.POLL_SECONDS)
 
     async def deliver(self, id: str, status: int, body: bytes) -> None:
         await self._send("PUT", f"{protocol.RESULTS}/{id}?status={status}", body)
@@ -66,7 +67,7 @@ class GatewayClient:
         try:
             return form.model_validate_json(content)
         except ValidationError:
-            raise UnreachableError(f"what answers at {self.url} is not an Apodotiko gateway") from None
+            raise GatewayAwayError(f"what answers at {self.url} is not an Apodotiko gateway") from None
 
     async def _send(self, method: str, path: str, body: bytes, held_seconds: float = 0) -> bytes:
         headers = {"Content-Type": "application/json", "Authorization": f"Bearer {self._token or 'none'}"}
@@ -83,16 +84,18 @@ class GatewayClient:
                 content = bytearray()
                 async for block in response.content.iter_any():
                     content += block
-                    if len(content) > protocol.WORK_BYTES:
-                        raise UnreachableError(f"an answer from {self.url} is larger than {protocol.WORK_BYTES} bytes")
+                    if len(content) > protocol.ORDERS_BYTES:
+                        raise GatewayAwayError(
+                            f"an answer from {self.url} is larger than {protocol.ORDERS_BYTES} bytes"
+                        )
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise UnreachableError(f"{self.url} cannot be reached: {_cause(error)}") from None
+            raise GatewayAwayError(f"{self.url} cannot be reached: {_cause(error)}") from None
         if response.status == 200:
             return bytes(content)
         # A proxy or an Ingress has refusals of its own, which say nothing about this site's standing.
         if (message := protocol.message_in(bytes(content))) and 400 <= response.status < 500:
             raise RefusedError(response.status, message)
-        raise UnreachableError(f"{self.url} answered {response.status}" + (f": {message}" if message else ""))
+        raise GatewayAwayError(f"{self.url} answered {response.status}" + (f": {message}" if message else ""))
 
 
 def _cause(error: Exception) -> str:
@@ -106,10 +109,10 @@ def _cause(error: Exception) -> str:
     if isinstance(error, aiohttp.ClientConnectorError):
         errno = error.os_error.errno or 0
         is_plain = errno > 0 and not isinstance(error, aiohttp.ClientSSLError)
-        return os.strerror(errno).lower() if is_plain else describe(error.os_error)
+        return os.strerror(errno).lower() if is_plain else explain(error.os_error)
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "it closed the connection"
-    return "it did not answer in time" if isinstance(error, TimeoutError) else describe(error)
+    return "it did not answer in time" if isinstance(error, TimeoutError) else explain(error)
 
 
 @asynccontextmanager
@@ -148,7 +151,7 @@ class Dialler:
                 began, is_refused = time.monotonic(), False
                 try:
                     await self._serve()
-                except (RefusedError, UnreachableError) as error:
+                except (RefusedError, GatewayAwayError) as error:
                     is_refused = isinstance(error, RefusedError) and error.status in (403, 426)
                     self._tell("refused" if is_refused else "not connected", presentable(str(error)))
                 self._connected.clear()
@@ -166,10 +169,10 @@ class Dialler:
         self._tell("connected", f"to {self._client.url}{note}")
         self._connected.set()
         while True:
-            work = await self._client.poll(Poll(holding=list(self._holding), is_open=self._is_open()))
-            for id in work.stop:
+            orders = await self._client.poll(Poll(holding=list(self._holding), is_open=self._is_open()))
+            for id in orders.stop:
                 self._stop(id)
-            for id, request in work.invocations.items():
+            for id, request in orders.invocations.items():
                 await self._take(id, json.dumps(request, ensure_ascii=False).encode(errors="replace"))
 
     async def _take(self, id: str, body: bytes) -> None:
@@ -185,7 +188,7 @@ class Dialler:
                 pass
             for failures in itertools.count(1):
                 await self._connected.wait()
-                with suppress(RefusedError, UnreachableError):
+                with suppress(RefusedError, GatewayAwayError):
                     return await self._client.deliver(id, answer.status, answer.body)
                 await asyncio.sleep(_pause_seconds(failures))
         finally:
@@ -208,4 +211,4 @@ class Dialler:
 
 def _pause_seconds(failures: int) -> float:
     """At random within a range, so that the sites of a restarted gateway do not all come back at once."""
-    return random.uniform(0.5, 1) * min(_LONGEST_PAUSE_SECONDS, 0.1 * 2.0 ** min(failures, 10))
+    return random.uniform(0.5, 1) * _REDIALLING.pause_seconds(failures)

@@ -48,7 +48,7 @@ GatewayUrl = Annotated[
 ]
 
 
-class Destination(Stored):
+class Contact(Stored):
     """Where a site dials, whom it trusts there, and as whom."""
 
     site: SiteName
@@ -60,7 +60,7 @@ class Destination(Stored):
         return f"the authority {fingerprint(self.ca)}" if self.ca else "the system's public authorities"
 
 
-class Invitation(Destination):
+class Invitation(Contact):
     secret: Opaque = Field(repr=False)
     expires_at: Timestamp
 

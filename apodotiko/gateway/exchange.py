@@ -23,10 +23,10 @@ from apodotiko.gateway.protocol import (
     MOST_HANDED_AT_ONCE,
     MOST_HELD,
     POLL_SECONDS,
+    Orders,
     Poll,
     Proof,
     RefusedError,
-    Work,
     timestamp,
 )
 from apodotiko.resources.site import SiteSpec, SiteStatus
@@ -193,7 +193,7 @@ class Exchange:
         for name in list(self._sessions.values()):
             self._is_still_enrolled(name)
 
-    async def poll(self, name: str, poll: Poll) -> Work:
+    async def poll(self, name: str, poll: Poll) -> Orders:
         site, now = self._sites[name], time.monotonic()
         session, answer_at = site.token_digest, now + self._poll_seconds
         site.hear(site.is_connected)
@@ -203,9 +203,9 @@ class Exchange:
         site.wake()
         try:
             while site.token_digest == session and self._is_still_enrolled(name):
-                work = self._work_for(site, renew=time.monotonic() >= answer_at)
-                if work.invocations or work.stop or time.monotonic() >= answer_at:
-                    return work
+                orders = self._orders_for(site, renew=time.monotonic() >= answer_at)
+                if orders.invocations or orders.stop or time.monotonic() >= answer_at:
+                    return orders
                 await site.news(answer_at - time.monotonic())
             raise RefusedError(401, "the session has ended")
         finally:
@@ -225,7 +225,7 @@ class Exchange:
                     offer.declined = Obstacle("ClientDeclined", site.last_refusal)
         site.wake()
 
-    def _work_for(self, site: _Site, renew: bool) -> Work:
+    def _orders_for(self, site: _Site, renew: bool) -> Orders:
         now = time.monotonic()
         stop = [
             id
@@ -245,7 +245,7 @@ class Exchange:
             except Exception as error:  # It is the driver's to handle, not the site's.
                 offer.outcome = error
                 site.wake()
-        return Work(invocations=invocations, stop=stop)
+        return Orders(invocations=invocations, stop=stop)
 
     def _obstacle(self, name: str, id: str) -> Obstacle | None:
         site, spec = self._sites[name], self._roster.find(name) or SiteSpec()

@@ -48,9 +48,9 @@ class _Bucket:
         self._tokens += 1
 
 
-class _Connection(web.RequestHandler):
+class _Peer(web.RequestHandler):
     def __init__(
-        self, server: web.Server, accepted: socket.socket, address: str, on_lost: Callable[["_Connection"], None]
+        self, server: web.Server, accepted: socket.socket, address: str, on_lost: Callable[["_Peer"], None]
     ) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(
@@ -83,7 +83,7 @@ class _Connection(web.RequestHandler):
 
 class Listener:
     def __init__(self) -> None:
-        self._connections: dict[str | None, list[_Connection]] = {}
+        self._connections: dict[str | None, list[_Peer]] = {}
         """By the site that last used them, oldest first; under None, those that no site has used."""
         self._buckets: dict[str, _Bucket] = {}
         self._total = _Bucket(TOTAL_RATE, TOTAL_BURST)
@@ -106,13 +106,13 @@ class Listener:
 
     def admits(self, request: web.Request) -> bool:
         """Counts an anonymous request against its address."""
-        assert isinstance(request.protocol, _Connection)
+        assert isinstance(request.protocol, _Peer)
         return self._admits(request.protocol.address)
 
     def trust(self, request: web.Request, site: str) -> None:
         """The request has proved to be the site's. An Ingress may send another site's next on the same connection."""
         connection = request.protocol
-        assert isinstance(connection, _Connection)
+        assert isinstance(connection, _Peer)
         if connection.site is None:
             self._total.give_back()
             self._bucket(connection.address).give_back()
@@ -132,7 +132,7 @@ class Listener:
                 await asyncio.sleep(0.1)
                 continue
             if self._admits(address := _network_of(peer[0])):
-                connection = _Connection(server, accepted, address, self._forget)
+                connection = _Peer(server, accepted, address, self._forget)
                 self._add_anonymous(connection)
                 handshake = asyncio.create_task(self._shake_hands(connection, tls))
                 self._handshakes.add(handshake)
@@ -141,21 +141,21 @@ class Listener:
                 accepted.close()
             await asyncio.sleep(0)  # A flood must not starve the training.
 
-    async def _shake_hands(self, connection: _Connection, tls: ssl.SSLContext) -> None:
+    async def _shake_hands(self, connection: _Peer, tls: ssl.SSLContext) -> None:
         try:
             connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, connection.socket, ssl=tls)
         except OSError:
             self._forget(connection)
 
-    def _add_anonymous(self, connection: _Connection) -> None:
+    def _add_anonymous(self, connection: _Peer) -> None:
         group = self._connections.setdefault(None, [])
         group.append(connection)
         if len(group) > MOST_ANONYMOUS_CONNECTIONS:
             ((busiest, _),) = Counter(it.address for it in group).most_common(1)
             next(it for it in group if it.address == busiest).cut()
 
-    def _forget(self, connection: _Connection) -> None:
+    def _forget(self, connection: _Peer) -> None:
         connection.deadline.cancel()
         if connection in (group := self._connections.get(connection.site, [])):
             group.remove(connection)

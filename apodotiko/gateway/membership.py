@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from pydantic import Field
 
 from apodotiko.errors import InputError
-from apodotiko.gateway.enrolment import Destination, Invitation, digest_of
+from apodotiko.gateway.enrolment import Contact, Invitation, digest_of
 from apodotiko.gateway.files import Stored, read_stored, write_stored
 from apodotiko.gateway.protocol import Proof, signed_text, timestamp
 
@@ -22,7 +22,7 @@ ENROLMENT, _JOINING, _CONNECTION, _LOCK = "enrolment.json", "joining.json", "con
 State = Literal["connected", "not connected", "refused", "stopped"]
 
 
-class Enrolment(Destination):
+class Enrolment(Contact):
     private_key: str = Field(pattern="^[0-9a-f]{64}$", repr=False)
     invitation_digest: str
 
@@ -40,7 +40,7 @@ class Enrolment(Destination):
         return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(self.private_key))
 
 
-class Connection(Stored):
+class Standing(Stored):
     state: State
     message: str = ""
     since: str | None = None
@@ -70,11 +70,11 @@ def joining(folder: Path, invitation: Invitation) -> Iterator[Enrolment]:
 
 @contextmanager
 def reporting(folder: Path) -> Iterator[Callable[[State, str], None]]:
-    """Gives a function that tells `read_connection` how things stand. The lock tells it that the agent lives."""
+    """Gives a function that tells `read_standing` how things stand. The lock tells it that the agent lives."""
 
     def report(state: State, message: str) -> None:
         try:
-            write_stored(folder / _CONNECTION, Connection(state=state, message=message, since=timestamp(time.time())))
+            write_stored(folder / _CONNECTION, Standing(state=state, message=message, since=timestamp(time.time())))
         except OSError as error:
             _log.warning("cannot write %s: %s", folder / _CONNECTION, error.strerror)
 
@@ -84,12 +84,12 @@ def reporting(folder: Path) -> Iterator[Callable[[State, str], None]]:
         yield report
 
 
-def read_connection(folder: Path) -> Connection:
+def read_standing(folder: Path) -> Standing:
     try:
         with (folder / _LOCK).open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
-        return read_stored(Connection, folder / _CONNECTION)
+        return read_stored(Standing, folder / _CONNECTION)
     except FileNotFoundError:
         pass
-    return Connection(state="stopped", message="no agent is running; start one with: apodotiko site run")
+    return Standing(state="stopped", message="no agent is running; start one with: apodotiko site run")

@@ -25,7 +25,7 @@ POLL_SECONDS = 25.0
 MOST_HELD = 32
 MOST_HANDED_AT_ONCE = 4
 SMALL_MESSAGE_BYTES = 8 * 2**10
-WORK_BYTES = (MOST_HANDED_AT_ONCE + 1) * limits.REQUEST_BYTES
+ORDERS_BYTES = (MOST_HANDED_AT_ONCE + 1) * limits.REQUEST_BYTES
 
 InvocationId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$")]
 SiteName = Annotated[str, Field(pattern=r"^([a-z0-9][-a-z0-9]{0,62}/)?[a-z0-9][-a-z0-9.]{0,252}$")]
@@ -69,7 +69,7 @@ class Proof(Hello):
     """The invitation's, to enrol."""
 
 
-class Session(Hello):
+class Admission(Hello):
     token: Opaque = Field(repr=False)
 
 
@@ -79,7 +79,7 @@ class Poll(Message):
     """False outside the hours of the site's policy."""
 
 
-class Work(Message):
+class Orders(Message):
     invocations: dict[InvocationId, dict[str, Any]] = Field({}, max_length=MOST_HANDED_AT_ONCE)
     """New ones, and now and then those that the site holds, with fresh URLs."""
     stop: list[InvocationId] = Field([], max_length=MOST_HELD)

@@ -21,7 +21,7 @@ from apodotiko.gateway import protocol
 from apodotiko.gateway.enrolment import Challenges, Roster, redeem
 from apodotiko.gateway.exchange import Exchange
 from apodotiko.gateway.listener import ANONYMOUS_SECONDS, Listener
-from apodotiko.gateway.protocol import Challenge, Hello, M, Message, Poll, Proof, RefusedError, Session
+from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Poll, Proof, RefusedError
 
 _REVOCATION_SECONDS = 1.0
 
@@ -81,7 +81,7 @@ class Gateway:
         proof = _parsed(Proof, await self._greeting(request))
         token = self.exchange.open_session(proof, self._challenges.verify(proof))
         self.trust(request, proof.site)
-        return _answer(Session(token=token))
+        return _answer(Admission(token=token))
 
     async def _poll(self, request: web.Request) -> web.Response:
         self._site_of(request)

@@ -24,7 +24,7 @@ from botocore.httpsession import get_cert_path
 from apodotiko.errors import ConflictError, MissingObjectError, StoreError, presentable
 from apodotiko.store import layout
 from apodotiko.store.interface import URL_SECONDS
-from apodotiko.store.uploads import Marker
+from apodotiko.store.uploads import BegunUpload
 from apodotiko.transport.parts import PartUrls, with_parts
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.retries import DEAD_TOKEN_CODES
@@ -126,13 +126,13 @@ def _refuse_redirect(response: Any, **_: Any) -> None:
 
 
 @dataclass(frozen=True)
-class _Connection:
+class _BotoClients:
     access: S3Access
     s3: Any
     signer: Any
 
     @classmethod
-    def of(cls, access: S3Access) -> "_Connection":
+    def of(cls, access: S3Access) -> "_BotoClients":
         try:
             signer = _client(access, access.public_endpoint or access.endpoint)
             return cls(access, _client(access, access.endpoint), signer)
@@ -148,16 +148,16 @@ class S3Store:
         self._prefix, self._access = f"{prefix}/" if prefix else "", access
         self._upload_ids: dict[str, str] = {}
         """By marker."""
-        self._connection, self.ca = _Connection.of(access), access.ca
+        self._clients, self.ca = _BotoClients.of(access), access.ca
 
     @property
     def _s3(self) -> Any:
         return self._connected().s3
 
-    def _connected(self) -> _Connection:
-        if self._access.renewed and (access := self._access.renewed()) != self._connection.access:
-            self._connection, self.ca = _Connection.of(access), access.ca
-        return self._connection
+    def _connected(self) -> _BotoClients:
+        if self._access.renewed and (access := self._access.renewed()) != self._clients.access:
+            self._clients, self.ca = _BotoClients.of(access), access.ca
+        return self._clients
 
     def probe(self) -> None:
         key = f"probes/0-{secrets.token_hex(8)}"  # Named so that a sweep removes what a crash leaves.
@@ -270,11 +270,11 @@ class S3Store:
         )
         return with_parts(self.create_url(key), urls)
 
-    def _begun(self, key: str, marker: str) -> Marker:
+    def _begun(self, key: str, marker: str) -> BegunUpload:
         with suppress(MissingObjectError):
             return self._marker(marker)
         with self._translated(key):
-            new = Marker(key, self._s3.create_multipart_upload(**self._address(key))["UploadId"])
+            new = BegunUpload(key, self._s3.create_multipart_upload(**self._address(key))["UploadId"])
         try:
             self.replace(marker, new.encode(), None)
         except ConflictError:
@@ -282,10 +282,10 @@ class S3Store:
             return self._marker(marker)
         return new
 
-    def _marker(self, key: str) -> Marker:
-        return Marker.decode(self.read(key)[0], self.location(key))
+    def _marker(self, key: str) -> BegunUpload:
+        return BegunUpload.decode(self.read(key)[0], self.location(key))
 
-    def _give_up(self, upload: Marker) -> None:
+    def _give_up(self, upload: BegunUpload) -> None:
         """An upload that was completed is already gone. Without the right to abort, the bucket's rules must tidy."""
         try:
             with suppress(MissingObjectError), self._translated(upload.key):

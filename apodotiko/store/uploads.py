@@ -12,7 +12,7 @@ from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 
 @dataclass(frozen=True)
-class Marker:
+class BegunUpload:
     key: str
     upload_id: str
     format_version: int = FORMAT_VERSION
@@ -21,7 +21,7 @@ class Marker:
         return json.dumps(asdict(self)).encode()
 
     @classmethod
-    def decode(cls, content: bytes, what: str) -> "Marker":
+    def decode(cls, content: bytes, what: str) -> "BegunUpload":
         try:
             value = json.loads(content)
             check_version(value.get("format_version"), what)

@@ -34,7 +34,7 @@ _VALUE_CHARACTERS = 500
 
 
 @dataclass(frozen=True)
-class Point:
+class MetricPoint:
     key: str
     value: float
     step: int
@@ -47,7 +47,7 @@ def parameters(state: State) -> dict[str, str]:
     return {_key(name): redact(value)[:_VALUE_CHARACTERS] for name, value in _flat(spec)}
 
 
-def points(entry: Entry) -> list[Point]:
+def points(entry: Entry) -> list[MetricPoint]:
     match entry:
         case EvaluationRecord():
             figures = entry.metrics | {"training/seconds": entry.seconds, "training/cost_usd": entry.cost_usd}
@@ -63,7 +63,7 @@ def points(entry: Entry) -> list[Point]:
     return []
 
 
-def published_points(state: State) -> list[Point]:
+def published_points(state: State) -> list[MetricPoint]:
     """The published model is the best one, so its figures need not be the last of their curves."""
     if state.phase != "Succeeded" or state.best is None:
         return []
@@ -78,8 +78,8 @@ def tags(state: State) -> dict[str, str]:
     return {f"apodotiko.{name}": value for name, value in said.items()}
 
 
-def _points(figures: Mapping[str, float], step: int, seconds: float) -> list[Point]:
-    return [Point(_key(name), value, step, seconds) for name, value in figures.items() if math.isfinite(value)]
+def _points(figures: Mapping[str, float], step: int, seconds: float) -> list[MetricPoint]:
+    return [MetricPoint(_key(name), value, step, seconds) for name, value in figures.items() if math.isfinite(value)]
 
 
 def _flat(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -17,7 +17,7 @@ from apodotiko.driver.formats import SEGMENTS, Checkpoint, Entry, decode, read_c
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.tracking import contents
-from apodotiko.tracking.contents import Point
+from apodotiko.tracking.contents import MetricPoint
 from apodotiko.tracking.server import Server, TrackerError, served_folder
 
 Upload = Callable[[str, str], Awaitable[None]]
@@ -58,7 +58,7 @@ class Tracker:
         if is_killed:  # First, since whoever stops a training will not wait for a backlog.
             await self._set_status(run, "KILLED")
         # Until there is a first model, a mended spec may take over, and MLflow never lets a parameter change.
-        await self._describe(run, contents.parameters(state) if state.model else {}, contents.tags(state))
+        await self._annotate(run, contents.parameters(state) if state.model else {}, contents.tags(state))
         await self._send_records(run, checkpoint)
         if published := contents.published_points(state):
             await self._log(run, published)
@@ -81,7 +81,7 @@ class Tracker:
             )
         for key in layout.published_keys(stored[0].state):
             await upload(key, f"{folder}/{key}")
-        await self._describe(run, {}, {_UPLOADED_TAG: str(best.model.id)})
+        await self._annotate(run, {}, {_UPLOADED_TAG: str(best.model.id)})
         return None
 
     async def _run(self, checkpoint: Checkpoint) -> _Run:
@@ -138,7 +138,7 @@ class Tracker:
             ending = {} if status == "RUNNING" else {"end_time": _milliseconds(time.time())}
             await self.server.post("runs/update", run_id=run.id, status=status, **ending)
 
-    async def _describe(self, run: _Run, parameters: dict[str, str], tags: dict[str, str]) -> None:
+    async def _annotate(self, run: _Run, parameters: dict[str, str], tags: dict[str, str]) -> None:
         """A parameter keeps its first value, and a tag gives the present one if that has ever differed."""
         for name in run.parameters if parameters else ():
             value = parameters.get(name, "unset")
@@ -164,7 +164,7 @@ class Tracker:
         key = layout.records(segment)
         return decode(SEGMENTS, self._store.read(key)[0], self._store.location(key)).entries
 
-    async def _log(self, run: _Run, points: list[Point], **besides: Any) -> None:
+    async def _log(self, run: _Run, points: list[MetricPoint], **besides: Any) -> None:
         metrics = [
             {"key": it.key, "value": it.value, "step": it.step}
             | {"timestamp": run.start_milliseconds + _milliseconds(it.seconds)}
@@ -173,9 +173,9 @@ class Tracker:
         await self.server.post("runs/log-batch", run_id=run.id, metrics=metrics, **besides)
 
 
-def _batches(entries: list[Entry], start: int) -> Iterator[tuple[list[Point], int]]:
+def _batches(entries: list[Entry], start: int) -> Iterator[tuple[list[MetricPoint], int]]:
     """Points, and how many entries are done with once they are sent."""
-    batch: list[Point] = []
+    batch: list[MetricPoint] = []
     for count, entry in enumerate(entries[start:], start + 1):
         batch += contents.points(entry)
         if len(batch) >= _BATCH_POINTS or count == len(entries):

@@ -10,7 +10,7 @@ import signal
 import sys
 from dataclasses import asdict
 
-from apodotiko.errors import ApodotikoError, describe
+from apodotiko.errors import ApodotikoError, explain
 from apodotiko.tracking.server import Server
 from apodotiko.transport.transfer import Transfer
 
@@ -29,7 +29,7 @@ def main() -> None:
         with Transfer(given["storeCa"]).fetched(given["modelUrl"]) as path:
             asyncio.run(Server(**given["server"]).upload(path, given["artifact"]))
     except ApodotikoError as error:
-        sys.exit(describe(error))
+        sys.exit(explain(error))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from apodotiko.errors import InputError, describe
+from apodotiko.errors import InputError, explain
 from apodotiko.transport.versions import check_version
 
 _log = logging.getLogger(__name__)
@@ -26,19 +26,21 @@ _CANCEL_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Answer:
+class FunctionAnswer:
     status: int
     """As in HTTP."""
     body: bytes = b""
     """JSON."""
 
     @classmethod
-    def saying(cls, status: int, message: str) -> "Answer":
+    def saying(cls, status: int, message: str) -> "FunctionAnswer":
         return cls(status, json.dumps({"message": message}).encode())
 
 
 @dataclass
-class Call:
+class Execution:
+    """An invocation, as the function that runs it holds it."""
+
     request: Any
     id: str = ""
     caller: str = ""
@@ -52,14 +54,14 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Exchange:
+class Interaction:
     """One message from a caller, and the answer that it is about to get."""
 
     verb: str
     id: str
     caller: str
     body: bytes
-    answer: Answer
+    answer: FunctionAnswer
 
 
 @dataclass(frozen=True)
@@ -67,21 +69,21 @@ class Function:
     parse: Callable[[dict[str, Any]], Any]
     lane: Callable[[Any], str]
     """Calls in one lane exclude each other."""
-    run: Callable[[Call], bytes]
+    run: Callable[[Execution], bytes]
     """Runs in a thread, reports its own errors, and returns JSON."""
     most_request_bytes: int
     links: Callable[[Any], Any] = lambda request: None
     """The part of a request that a re-attach renews."""
-    record: Callable[[Exchange], None] = lambda exchange: None
+    record: Callable[[Interaction], None] = lambda interaction: None
     """If it raises OSError, the answer is withheld."""
 
 
 class Invocations:
     def __init__(self, function: Function) -> None:
         self._function = function
-        self._calls: dict[str, Call] = {}
-        self._lanes: dict[str, Call] = {}
-        self._stuck: Call | None = None
+        self._calls: dict[str, Execution] = {}
+        self._lanes: dict[str, Execution] = {}
+        self._stuck: Execution | None = None
         self.spoiled_by: str | None = None
         """The id of the work after which this process must end. No other work starts."""
         self.spoiled = asyncio.Event()
@@ -90,40 +92,40 @@ class Invocations:
     def is_stuck(self) -> bool:
         return self._stuck is not None and not self._stuck.done.is_set()
 
-    async def put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> Answer:
+    async def put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> FunctionAnswer:
         """200 with the result; 202, ask again; 409, busy with another; 400, 413, 503."""
-        return self._recorded(Exchange("put", id, caller, body, await self._put(id, body, wait_seconds, caller)))
+        return self._recorded(Interaction("put", id, caller, body, await self._put(id, body, wait_seconds, caller)))
 
-    async def cancel(self, id: str, caller: str) -> Answer:
+    async def cancel(self, id: str, caller: str) -> FunctionAnswer:
         """204 once the work has stopped; 202 if it has not."""
-        call, answer = self._calls.get(id), Answer(204)
+        call, answer = self._calls.get(id), FunctionAnswer(204)
         if call and not call.done.is_set():
             call.cancelled.set()
             if not await _ends_within(call, _CANCEL_SECONDS):
-                self._stuck, answer = call, Answer.saying(202, "cancelled, but still running")
-        return self._recorded(Exchange("cancel", id, caller, b"", answer))
+                self._stuck, answer = call, FunctionAnswer.saying(202, "cancelled, but still running")
+        return self._recorded(Interaction("cancel", id, caller, b"", answer))
 
-    async def _put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> Answer:
+    async def _put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> FunctionAnswer:
         if len(body) > self._function.most_request_bytes:
-            return Answer.saying(413, f"the request is larger than {self._function.most_request_bytes} bytes")
+            return FunctionAnswer.saying(413, f"the request is larger than {self._function.most_request_bytes} bytes")
         try:
             request = self._parse(id, body)
         except InputError as error:
-            return Answer.saying(400, describe(error))
+            return FunctionAnswer.saying(400, explain(error))
         lane = self._function.lane(request)
         if not self._live(id) and (holder := self._lanes.get(lane)) and holder.cancelled.is_set():
             await _ends_within(holder, 1)
         if call := self._live(id):
             call.renewed_links = None if call.done.is_set() else self._function.links(request)
         elif self.spoiled_by:
-            return Answer.saying(503, "this function is restarting")
+            return FunctionAnswer.saying(503, "this function is restarting")
         elif any(it and not it.done.is_set() for it in (self._lanes.get(lane), self._calls.get(id))):
-            return Answer.saying(409, "busy with another invocation")
+            return FunctionAnswer.saying(409, "busy with another invocation")
         else:
-            call = self._start(Call(request, id, caller), lane)
+            call = self._start(Execution(request, id, caller), lane)
         if await _ends_within(call, min(_LONGEST_WAIT_SECONDS, abs(wait_seconds))):
-            return Answer(200, call.result)
-        return Answer.saying(202, "still running; ask again")
+            return FunctionAnswer(200, call.result)
+        return FunctionAnswer.saying(202, "still running; ask again")
 
     def _parse(self, id: str, body: bytes) -> Any:
         if not re.fullmatch(ID_PATTERN, id):
@@ -135,19 +137,19 @@ class Invocations:
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             raise InputError("the request is not a valid invocation") from None
 
-    def _live(self, id: str) -> Call | None:
+    def _live(self, id: str) -> Execution | None:
         call = self._calls.get(id)
         return None if call is None or call.cancelled.is_set() else call
 
-    def _recorded(self, exchange: Exchange) -> Answer:
+    def _recorded(self, interaction: Interaction) -> FunctionAnswer:
         try:
-            self._function.record(exchange)
+            self._function.record(interaction)
         except OSError as error:
             _log.error("the audit log cannot be written: %s", error)
-            return Answer.saying(503, "the audit log cannot be written")
-        return exchange.answer
+            return FunctionAnswer.saying(503, "the audit log cannot be written")
+        return interaction.answer
 
-    def _start(self, call: Call, lane: str) -> Call:
+    def _start(self, call: Execution, lane: str) -> Execution:
         self._calls[call.id] = self._lanes[lane] = call
         if len(self._calls) > _REMEMBERED_RESULTS:
             del self._calls[next(old for old, it in self._calls.items() if it.done.is_set())]
@@ -166,7 +168,7 @@ class Invocations:
         threading.Thread(target=work, daemon=True).start()
         return call
 
-    def _finish(self, call: Call) -> None:
+    def _finish(self, call: Execution) -> None:
         if call.spoils_process and not self.spoiled_by:
             self.spoiled_by = call.id
             self.spoiled.set()
@@ -174,7 +176,7 @@ class Invocations:
         call.done.set()
 
 
-async def _ends_within(call: Call, seconds: float) -> bool:
+async def _ends_within(call: Execution, seconds: float) -> bool:
     with suppress(TimeoutError):
         await asyncio.wait_for(call.done.wait(), seconds)
     return call.done.is_set()

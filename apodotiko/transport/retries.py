@@ -12,10 +12,12 @@ from contextlib import suppress
 from typing import TypeVar
 from urllib.parse import urlsplit
 
+from apodotiko.backoff import Backoff
 from apodotiko.errors import MissingObjectError, StoreError
 
 T = TypeVar("T")
 Url = str | Callable[[], str]
+STORE_BACKOFF = Backoff(first_seconds=0.1, longest_seconds=5.0)
 # MinIO forgets temporary credentials when they expire, and then says that it does not know them.
 DEAD_TOKEN_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken", "InvalidTokenId", "InvalidAccessKeyId")
 
@@ -35,16 +37,16 @@ class LostPartsError(StoreError):
 def patiently(url: Url, attempt: Callable[[str], T], patience_seconds: float) -> T:
     """Patience starts at the first fault, so that a long transfer gets its second try too."""
     passing = (PassingError, ExpiredError) if callable(url) else (PassingError,)
-    give_up_at, pause = math.inf, 0.1
+    give_up_at, failures = math.inf, 0
     while True:
         try:
             return attempt(current(url))
         except passing:
-            give_up_at = min(give_up_at, time.monotonic() + patience_seconds)
+            give_up_at, failures = min(give_up_at, time.monotonic() + patience_seconds), failures + 1
+            pause = STORE_BACKOFF.pause_seconds(failures)
             if time.monotonic() + pause > give_up_at:
                 raise
         time.sleep(pause)
-        pause = min(2 * pause, 5)
 
 
 def current(url: Url) -> str:

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from apodotiko.errors import InputError
-from apodotiko.transport.function import ID_PATTERN, Answer, Function, Invocations
+from apodotiko.transport.function import ID_PATTERN, Function, FunctionAnswer, Invocations
 
 __all__ = ["Function", "FunctionServer"]
 
@@ -34,7 +34,7 @@ class FunctionServer:
         async def authorize(request: web.Request, handler: Handler) -> web.StreamResponse:
             offered = request.headers.get("Authorization", "").encode(errors="replace")
             if request.path != "/healthz" and not hmac.compare_digest(offered, self._authorization):
-                return _response(Answer.saying(401, "the token is missing or wrong"))
+                return _response(FunctionAnswer.saying(401, "the token is missing or wrong"))
             return await handler(request)
 
         async def watch(_: web.Application) -> AsyncIterator[None]:
@@ -51,18 +51,18 @@ class FunctionServer:
 
     async def _health(self, _: web.Request) -> web.Response:
         if self._invocations.is_stuck:
-            return _response(Answer.saying(503, "cancelled work does not stop; restart this function"))
+            return _response(FunctionAnswer.saying(503, "cancelled work does not stop; restart this function"))
         if self._invocations.spoiled_by:
-            return _response(Answer.saying(503, "this function is restarting"))
-        return _response(Answer.saying(200, "ok"))
+            return _response(FunctionAnswer.saying(503, "this function is restarting"))
+        return _response(FunctionAnswer.saying(200, "ok"))
 
     async def _put(self, request: web.Request) -> web.Response:
         try:
             wait_seconds, body = float(request.query.get("waitSeconds", 60)), await request.read()
         except web.HTTPRequestEntityTooLarge:
-            return _response(Answer.saying(413, f"the request is larger than {self._most_bytes} bytes"))
+            return _response(FunctionAnswer.saying(413, f"the request is larger than {self._most_bytes} bytes"))
         except ValueError:
-            return _response(Answer.saying(400, "waitSeconds: is not a number"))
+            return _response(FunctionAnswer.saying(400, "waitSeconds: is not a number"))
         id = request.match_info["id"]
         answer = await self._invocations.put(id, body, wait_seconds, _caller(request))
         if answer.status == 200 and id == self._invocations.spoiled_by:
@@ -85,5 +85,5 @@ def _caller(request: web.Request) -> str:
     return f"token holder at {request.remote}"
 
 
-def _response(answer: Answer) -> web.Response:
+def _response(answer: FunctionAnswer) -> web.Response:
     return web.Response(status=answer.status, body=answer.body or None, content_type="application/json")

@@ -56,9 +56,9 @@ def run(
 @site.command(epilog=examples("site status"))
 def status(folder: Folder = DEFAULT_FOLDER, output: Output = Format.text) -> None:
     """Show whom this site has joined, and whether it is connected. Exits with 1 if it is not."""
-    from apodotiko.gateway.membership import read_connection, read_enrolment
+    from apodotiko.gateway.membership import read_enrolment, read_standing
 
-    enrolment, connection = read_enrolment(folder), read_connection(folder)
+    enrolment, connection = read_enrolment(folder), read_standing(folder)
     found = {"site": enrolment.site, "gateway": enrolment.url, "trusts": enrolment.pin}
     found |= {"publicKey": enrolment.public_key} | connection.model_dump(exclude={"format_version"})
     show(output, found, "\n".join(f"{name + ':':11}{value}" for name, value in found.items() if value))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from apodotiko.errors import ApodotikoError, InputError, describe
+from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.json_type import Json
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_tools.inference.predictor import Predictor, Reader
@@ -56,7 +56,7 @@ def to_onnx(predictor: Predictor, shape: tuple[int, ...] | None) -> tuple[bytes,
             expected = model(samples[2:])[-1].numpy()
     except Exception as error:
         takes = f"the model does not turn float32 samples of the shape {shape} into one tensor"
-        raise InputError(f"--input-shape: {takes}: {describe(error)}") from None
+        raise InputError(f"--input-shape: {takes}: {explain(error)}") from None
     content = _exported(model, samples[:2], manual)
     _check(content, samples[2:], expected)
     return content, manual
@@ -69,7 +69,7 @@ def _exported(model: _Answering, samples: Tensor, manual: Json) -> bytes:
         with _quiet():
             program = torch.onnx.export(model, (samples,), dynamo=True, dynamic_shapes=rows, verbose=False, **names)
     except torch.onnx.OnnxExporterError as error:
-        raise ApodotikoError(f"torch cannot write this model as ONNX: {describe(error.__cause__ or error)}") from None
+        raise ApodotikoError(f"torch cannot write this model as ONNX: {explain(error.__cause__ or error)}") from None
     assert program
     proto = program.model_proto
     for node in proto.graph.node:

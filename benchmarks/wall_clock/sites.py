@@ -16,7 +16,7 @@ from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.gateway.certificates import new_certificate, pinned_context, server_context
 from apodotiko.gateway.enrolment import Invitation
 from apodotiko.gateway.files import read_stored, write_stored
-from apodotiko.gateway.membership import read_connection, read_enrolment
+from apodotiko.gateway.membership import read_enrolment, read_standing
 from apodotiko.gateway.protocol import POLL_SECONDS
 from apodotiko.transport.server import FunctionServer
 from tests.support.command import apodotiko, saved
@@ -110,7 +110,7 @@ async def idle_agent(root):
         gateway = ("--listen", f"127.0.0.1:{it.port}", "--gateway-dir", root / "gateway")
         await asyncio.to_thread(apodotiko, "run", file, "--out", root / "out", *gateway, timeout=300)
         async with running(it):
-            await eventually(lambda: read_connection(root / "a").state == "connected" and not agent.children(), 60)
+            await eventually(lambda: read_standing(root / "a").state == "connected" and not agent.children(), 60)
             assert not any("libtorch" in mapped.path for mapped in agent.memory_maps())
             return [("MiB of an idle agent", agent.memory_info().rss / MIB, 80, "after a training with noise")]
 

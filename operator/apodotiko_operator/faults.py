@@ -6,7 +6,7 @@ import re
 from collections.abc import Awaitable, Callable
 
 from apodotiko.driver.formats import FleetTooLargeError
-from apodotiko.errors import InputError, MissingObjectError, StoreError, describe
+from apodotiko.errors import InputError, MissingObjectError, StoreError, explain
 from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.kube import KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
@@ -19,16 +19,16 @@ def problem_of(error: Exception) -> Problem:
     if isinstance(error, BlockedError):
         return error.problem
     if isinstance(error, StoreError):
-        return Problem(error.reason, describe(error))
+        return Problem(error.reason, explain(error))
     if isinstance(error, KubeError):
-        return Problem("ApiRefused", describe(error), problem_of_error("", error).is_passing)
+        return Problem("ApiRefused", explain(error), problem_of_error("", error).is_passing)
     if isinstance(error, FleetTooLargeError):
         cure = "the platform team can raise maxClientsPerNamespace, or start from its model with spec.initialModel"
         return Problem("RunTooLarge", f"{error}; {cure}")
     if isinstance(error, InputError):
-        return Problem("InvalidInput", describe(error))
+        return Problem("InvalidInput", explain(error))
     _log.error("unexpected error", exc_info=error)
-    return Problem("InternalError", describe(error))
+    return Problem("InternalError", explain(error))
 
 
 def operators_fault(error: Exception, has_own_store: bool) -> str | None:

@@ -7,7 +7,7 @@ from safetensors.torch import load_file
 
 from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko_client.agent.function import ClientFunction
 
 
@@ -35,7 +35,7 @@ class Bench:
         client = None if index is None else Placement(name=f"c{index}", index=index, count=3)
         usual = {"run_id": "r", "task": "t", "local": LocalTraining(**self.local), "privacy": self.privacy}
         request = Request(action=action, client=client, links=Links(**links), **usual | fields)
-        reply = (function or self.warm).run(Call(request))
+        reply = (function or self.warm).run(Execution(request))
         assert not reply.refusal, reply.traceback or reply.message
         return reply
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from apodotiko.actions.messages import Failure
 from apodotiko.engine.events import Refusal
-from apodotiko.errors import ApodotikoError, InputError, StoreError, describe
+from apodotiko.errors import ApodotikoError, InputError, StoreError, explain
 from apodotiko.secure.masked import UnmaskableError
 
 Cause = Literal[
@@ -52,7 +52,7 @@ def refusal_for(cause: Cause) -> Refusal:
 
 
 def failure_of(error: BaseException) -> Failure:
-    cause, message = cause_of(error), describe(error)
+    cause, message = cause_of(error), explain(error)
     if cause not in ("task", "input", "crashed", "agent") or _is_own_complaint(error):
         public = message
     else:

@@ -19,7 +19,7 @@ from apodotiko.actions.messages import Reply, Request
 from apodotiko.errors import ApodotikoError, redact
 from apodotiko.secure.signing import derived_key, given_secret
 from apodotiko.task import Task
-from apodotiko.transport.function import Call, Function
+from apodotiko.transport.function import Execution, Function
 from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent.causes import failure_of
 from apodotiko_client.agent.encoding import objects_of
@@ -50,7 +50,7 @@ class ClientFunction:
     def function(self) -> Function:
         return function_of(self.run, self._lane)
 
-    def run(self, call: Call) -> Reply:
+    def run(self, call: Execution) -> Reply:
         cold, self._cold = self._cold, False
         try:
             reply = self._perform(call)
@@ -65,7 +65,7 @@ class ClientFunction:
             call.spoils_process = gpu.is_spoiled()
         return reply.model_copy(update={"cold": cold, "device": devices.device_name()})
 
-    def _perform(self, call: Call) -> Reply:
+    def _perform(self, call: Execution) -> Reply:
         request: Request = call.request
         transfer = self._transfer(request.links.ca)
         result = self._runners[self._lane(request)].run(
@@ -82,7 +82,7 @@ class ClientFunction:
             transfer.create(partial(newest_url, call, "state_out"), result.state.write)
         return result.reply
 
-    def _fetch(self, call: Call, transfer: Transfer, name: str, most_bytes: int) -> AbstractContextManager[Path]:
+    def _fetch(self, call: Execution, transfer: Transfer, name: str, most_bytes: int) -> AbstractContextManager[Path]:
         url = partial(newest_url, call, name)
         if FrozenFiles.keeps(call.request, name):
             return self._frozen.fetched(call.request, partial(transfer.save, url))

@@ -7,7 +7,7 @@ from apodotiko import limits
 from apodotiko.actions.messages import Links, Reply, Request
 from apodotiko.errors import InputError
 from apodotiko.resources.problems import validated
-from apodotiko.transport.function import Call, Exchange, Function
+from apodotiko.transport.function import Execution, Function, Interaction
 from apodotiko_client.agent.causes import FailureError
 from apodotiko_client.agent.job import input_urls, shard_link
 
@@ -20,9 +20,9 @@ def lane_of(request: Request) -> str:
 
 
 def function_of(
-    run: Callable[[Call], Reply],
+    run: Callable[[Execution], Reply],
     lane: Callable[[Request], str] = lane_of,
-    record: Callable[[Exchange], None] = lambda exchange: None,
+    record: Callable[[Interaction], None] = lambda interaction: None,
 ) -> Function:
     return Function(
         _parse, lane, lambda call: run(call).model_dump_json().encode(), limits.REQUEST_BYTES, _links, record
@@ -36,7 +36,7 @@ def urls(links: Links) -> dict[str, str]:
     return input_urls(links) | {name: url for name, url in outputs.items() if url}
 
 
-def newest_url(call: Call, name: str) -> str:
+def newest_url(call: Execution, name: str) -> str:
     """A transfer asks before every try, so this is also where a cancelled invocation stops waiting for its store."""
     if call.cancelled.is_set():
         raise FailureError("cancelled")

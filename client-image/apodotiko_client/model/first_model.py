@@ -16,7 +16,7 @@ from torch import nn
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.engine.state import Sizes
-from apodotiko.errors import InputError, describe
+from apodotiko.errors import InputError, explain
 from apodotiko.task import AgreeingTask, Client, SelfTrainingTask
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import Header
@@ -127,7 +127,7 @@ class FirstModel:
             batch, _ = first or next(self._one_pass(session.new_data(client, "train"), size))
         except Exception as error:
             problem = f"the model's lazy {name} needs a batch, and there is no central test set or other data"
-            raise InputError(f"{problem} ({describe(error)}); {cure}") from None
+            raise InputError(f"{problem} ({explain(error)}); {cure}") from None
         self._task.client_state = self._session.first_state() or {}
         with torch.no_grad():
             (task.predict if first else task.train_step)(model.eval(), batch)

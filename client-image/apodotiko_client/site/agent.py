@@ -17,7 +17,7 @@ from pathlib import Path
 from apodotiko import __version__
 from apodotiko.actions.messages import Reply, Request
 from apodotiko.errors import InputError
-from apodotiko.transport.function import Call, Function
+from apodotiko.transport.function import Execution, Function
 from apodotiko_client.agent.encoding import client_noise
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of
@@ -53,9 +53,9 @@ class Agent:
         return self.policy.is_open(datetime.now(UTC))
 
     def function(self) -> Function:
-        return function_of(self.run, record=self.audit.record_exchange)
+        return function_of(self.run, record=self.audit.record_interaction)
 
-    def run(self, call: Call) -> Reply:
+    def run(self, call: Execution) -> Reply:
         trainer, stores = self._trainers[lane_of(call.request)], Stores(self.policy, self._gateway, call)
         trainer.was_cold = False
         try:
@@ -71,7 +71,7 @@ class Agent:
         for trainer in self._trainers.values():
             trainer.close()
 
-    def _train(self, call: Call, trainer: TrainerProcess, stores: Stores, scratch: Path) -> Result:
+    def _train(self, call: Execution, trainer: TrainerProcess, stores: Stores, scratch: Path) -> Result:
         request: Request = call.request
         policy = self.policy
         if not {"evaluate": policy.release.metrics, "describe": policy.release.counts}.get(request.action, True):

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from apodotiko.errors import redact
-from apodotiko.transport.function import Exchange
+from apodotiko.transport.function import Interaction
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_client.agent.causes import Cause
 from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain
@@ -34,15 +34,15 @@ class AuditLog(Chain):
         fields = {"event": event, "who": who} | fields
         self.append({name: it if name == "reply" else _bounded(it) for name, it in fields.items()}, durable)
 
-    def record_exchange(self, exchange: Exchange) -> None:
-        answer = exchange.answer
+    def record_interaction(self, interaction: Interaction) -> None:
+        answer = interaction.answer
         self.record(
-            exchange.verb,
-            exchange.caller,
+            interaction.verb,
+            interaction.caller,
             durable=False,  # A reply has its own durable line; all other answers come from the request alone.
-            id=exchange.id,
-            requestBytes=len(exchange.body),
-            requestSha256=hashlib.sha256(exchange.body).hexdigest(),
+            id=interaction.id,
+            requestBytes=len(interaction.body),
+            requestSha256=hashlib.sha256(interaction.body).hexdigest(),
             status=answer.status,
             bytes=len(answer.body),
             sha256=hashlib.sha256(answer.body).hexdigest(),

@@ -23,7 +23,7 @@ from apodotiko.engine.state import Work
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.secure.signing import kept_key
 from apodotiko.tasks.table.histograms import coarsened
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko.transport.tensors import Arrays, Header
 from apodotiko_client.agent.causes import PHRASES, FailureError, cause_of, refusal_for
 from apodotiko_client.agent.encoding import client_noise, objects_of
@@ -48,7 +48,7 @@ class Site:
 
 
 def release(
-    site: Site, call: Call, stores: Stores, trainer: TrainerProcess, work: Callable[[], Result], scratch: Path
+    site: Site, call: Execution, stores: Stores, trainer: TrainerProcess, work: Callable[[], Result], scratch: Path
 ) -> Reply:
     """Checks the request, has `work` run it, uploads what may leave, and gives the reply. All is logged beforehand."""
     request: Request = call.request
@@ -86,7 +86,7 @@ def release(
     return reply
 
 
-def _allowed(site: Site, call: Call, exact: Result) -> Result:
+def _allowed(site: Site, call: Execution, exact: Result) -> Result:
     """The parts of a trainer's result that the policy lets leave."""
     request: Request = call.request
     rules, told = site.policy.release, exact.reply
@@ -169,7 +169,7 @@ def _comparison(policy: Policy, told: Reply) -> Reply:
     )
 
 
-def _packed(site: Site, call: Call, allowed: Result, scratch: Path) -> Outgoing:
+def _packed(site: Site, call: Execution, allowed: Result, scratch: Path) -> Outgoing:
     """As files, so that what is hashed is what is sent. `masked` or `objects_of` clips an update and adds noise."""
     request: Request = call.request
     if request.masking and request.action == "fit" and allowed.arrays:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import unquote, urlsplit
 
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent.intake import newest_url, urls
 from apodotiko_client.site.policy import DeclinedError, Policy
@@ -53,7 +53,7 @@ class _GatewayTransfer(Transfer):
 class Stores:
     """One invocation's transfers. A URL is checked each time that it is used, since a re-attach may replace it."""
 
-    def __init__(self, policy: Policy, gateway: GatewayStore | None, call: Call) -> None:
+    def __init__(self, policy: Policy, gateway: GatewayStore | None, call: Execution) -> None:
         self._policy, self._gateway, self._call = policy, gateway, call
 
     def check(self) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
-from apodotiko.errors import InputError, describe
+from apodotiko.errors import InputError, explain
 from apodotiko.reductions.plan import update_slots
 from apodotiko.task import AgreeingTask, SelfTrainingTask, overrides
 from apodotiko.transport import shards
@@ -125,7 +125,7 @@ class Actions:
             if request.model_round:
                 raise
             # In Flower a client has trained before it evaluates, and may rely on that. Any other fault comes again.
-            return Reply(warnings=[f"a client could not evaluate the starting model: {describe(error)[:200]}"])
+            return Reply(warnings=[f"a client could not evaluate the starting model: {explain(error)[:200]}"])
         return Reply(samples=samples, metrics=finite(dict(metrics)))
 
     def _compare(self) -> Result:

@@ -5,12 +5,14 @@ try, so a mended spec or a rotated Secret needs no restart.
 """
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import count
 
+from apodotiko.backoff import Backoff
 from apodotiko.driver.loop import Activity
-from apodotiko.errors import ApodotikoError, InputError, describe
+from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.json_type import Json
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.store.interface import Store
@@ -29,8 +31,8 @@ from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
 
 _PAUSE_SECONDS = 5
-_LONGEST_PAUSE_SECONDS = 60
-_LONGEST_UPLOAD_PAUSE_SECONDS = 3600
+_AFTER_FAILED_CALL = Backoff(first_seconds=10, longest_seconds=60)
+_AFTER_FAILED_UPLOAD = Backoff(first_seconds=10, longest_seconds=3600)
 _FAREWELL_SECONDS = 10
 
 
@@ -66,16 +68,18 @@ class Tracking:
 
     async def follow(self) -> None:
         """Until it is cancelled."""
-        pause: float | None = _PAUSE_SECONDS
+        failures = Counter[Backoff]()
         while True:
             self._changed.clear()
             try:
                 pause = None if await self._try() else _PAUSE_SECONDS
+                failures.clear()
             except Exception as error:
-                longest = _LONGEST_UPLOAD_PAUSE_SECONDS if isinstance(error, _UploadError) else _LONGEST_PAUSE_SECONDS
-                pause, self._tracker = min(2 * (pause or _PAUSE_SECONDS), longest), None
+                backoff = _AFTER_FAILED_UPLOAD if isinstance(error, _UploadError) else _AFTER_FAILED_CALL
+                failures[backoff] += 1
+                pause, self._tracker = backoff.pause_seconds(failures[backoff]), None
                 with suppress(KubeError):
-                    await self._show_behind(describe(error))
+                    await self._show_behind(explain(error))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._changed.wait(), pause)
 

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 from aiohttp import web
 from pydantic import ValidationError
 
-from apodotiko.errors import ApodotikoError, describe
+from apodotiko.errors import ApodotikoError, explain
 from apodotiko_operator.desk.answers import answer
 from apodotiko_operator.desk.messages import QUESTIONS, SECRET_TYPE, DeskAnswer
 from apodotiko_operator.kube import SECRETS, Kube, KubeError
@@ -75,7 +75,7 @@ class Desk:
         except ValidationError:
             return DeskAnswer(error="the operator cannot read the question; use the apodotiko command of its release")
         except ApodotikoError as error:
-            return DeskAnswer(error=describe(error))
+            return DeskAnswer(error=explain(error))
 
 
 @asynccontextmanager

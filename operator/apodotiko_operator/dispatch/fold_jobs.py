@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 
-from apodotiko.errors import StoreError, describe, presentable
+from apodotiko.errors import StoreError, explain, presentable
 from apodotiko.json_type import Json
 from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
@@ -124,7 +124,7 @@ class FoldJob:
         except KubeError as error:
             self._refusal = problem_of_error(self._workload.namespace, error)
         except StoreError as error:
-            self._refusal = Problem(error.reason, describe(error))
+            self._refusal = Problem(error.reason, explain(error))
 
     async def _start(self, values: dict[str, str]) -> None:
         """The Secret comes first, so that no pod misses it, and then passes to the Job, with which it goes."""

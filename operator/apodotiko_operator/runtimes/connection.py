@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
-from apodotiko.driver.calls import UnreachableError, pause_seconds
+from apodotiko.driver.calls import UnreachableError, RECONNECTING
 from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem
@@ -45,7 +45,7 @@ class FunctionConnection(Generic[T]):
 
     def lose(self, why: str) -> None:
         self.losses, self._loss = self.losses + 1, why
-        self.not_before = self._time() + pause_seconds(self.losses)
+        self.not_before = self._time() + RECONNECTING.pause_seconds(self.losses)
 
     def problem(self, workload: Workload) -> Problem | None:
         message = f"{workload.name}: {self._loss}; a NetworkPolicy may keep the operator out"

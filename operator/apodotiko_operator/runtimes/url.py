@@ -3,7 +3,7 @@
 import asyncio
 from functools import lru_cache
 
-from apodotiko.driver.calls import Caller, Endpoint, UnreachableError, pause_seconds
+from apodotiko.driver.calls import RECONNECTING, Caller, Endpoint, UnreachableError
 from apodotiko.resources.client import ClientSpec
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.transfer import tls_context
@@ -40,7 +40,7 @@ class UrlRuntime:
             except (BlockedError, KubeError) as error:
                 call.waits(problem_of_error(workload.namespace, error))
             lost += 1
-            await asyncio.sleep(pause_seconds(lost))
+            await asyncio.sleep(RECONNECTING.pause_seconds(lost))
 
     async def cancel(self, workload: Workload, name: str) -> None:
         await self._caller.cancel(await self._endpoint(workload), name)

@@ -10,7 +10,7 @@ import time
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
-from apodotiko.errors import ApodotikoError, InputError, describe
+from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.gateway.certificates import Certificate, new_certificate, server_context
 from apodotiko.gateway.exchange import RETURN_SECONDS
 from apodotiko.gateway.listener import listening_socket
@@ -59,7 +59,7 @@ class ClusterRoster:
         except KubeError as error:
             if error.status in (404, 422):
                 return False
-            _log.warning("%s cannot be enrolled: %s", site, describe(error))
+            _log.warning("%s cannot be enrolled: %s", site, explain(error))
             raise RefusedError(503, "the coordinator cannot record the key just now; try again") from None
         _log.info("the site %s has joined, with the key %s", site, public_key)
         return True
@@ -165,8 +165,8 @@ async def _trouble_in(work: Awaitable[None]) -> str | None:
     try:
         await work
     except ApodotikoError as error:
-        _log.warning("gateway: %s", describe(error))
-        return describe(error)
+        _log.warning("gateway: %s", explain(error))
+        return explain(error)
     return None
 
 

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from apodotiko.errors import ApodotikoError, StoreError, describe
+from apodotiko.errors import ApodotikoError, StoreError, explain
 from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller.training import Controller
@@ -44,7 +44,7 @@ async def tidy_after(controller: Controller, context: Context, markers: Markers)
     for error in await asyncio.gather(renew_marker(), sweep_thrice(), return_exceptions=True):
         if error:
             level = logging.WARNING if isinstance(error, ApodotikoError) else logging.ERROR
-            _log.log(level, "%s/%s: its objects are not tidied yet: %s", *key_of(controller.body), describe(error))
+            _log.log(level, "%s/%s: its objects are not tidied yet: %s", *key_of(controller.body), explain(error))
 
 
 async def _sweep_thrice(controller: Controller, context: Context, markers: Markers, is_settled: asyncio.Event) -> None:

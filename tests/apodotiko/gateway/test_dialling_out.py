@@ -18,7 +18,7 @@ from apodotiko.engine.state import Sizes
 from apodotiko.errors import StoreError
 from apodotiko.gateway import exchange, listener, protocol
 from apodotiko.gateway.certificates import new_certificate
-from apodotiko.gateway.dialler import UnreachableError, gateway_client
+from apodotiko.gateway.dialler import GatewayAwayError, gateway_client
 from apodotiko.gateway.membership import read_enrolment
 from apodotiko.gateway.protocol import Poll, RefusedError
 from apodotiko.resources.fleet import Member
@@ -84,7 +84,7 @@ def test_an_invitation_that_is_old_replaced_or_for_another_site_is_refused(play,
 def test_a_site_trusts_only_the_authority_that_its_invitation_pins(play):
     async def scene(it):
         invitation = it.folder.invite("a", 60).model_copy(update={"ca": new_certificate(it.url).ca})
-        with pytest.raises(UnreachableError, match="not from the authority that the invitation pinned"):
+        with pytest.raises(GatewayAwayError, match="not from the authority that the invitation pinned"):
             await it.join(invitation)
         assert it.folder.find("a").invitation
 

@@ -15,7 +15,7 @@ from apodotiko.reductions.plan import FoldPlan, Part
 from apodotiko.secure.masked import MaskedPart, Masking, Terms
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko.store.uploads import Marker
+from apodotiko.store.uploads import BegunUpload
 from apodotiko.transport import shards
 from apodotiko.transport.function import Invocations
 from apodotiko_client.agent.intake import function_of
@@ -60,7 +60,7 @@ def links_of(action, store):
 @pytest.mark.parametrize("token_characters", [1_700, 4_096])
 @pytest.mark.parametrize("action", ["initialize", "evaluate", "publish"])
 def test_the_largest_request_is_accepted(monkeypatch, action, token_characters):
-    monkeypatch.setattr(S3Store, "_begun", lambda self, key, marker: Marker(key, random_text(200, key)))
+    monkeypatch.setattr(S3Store, "_begun", lambda self, key, marker: BegunUpload(key, random_text(200, key)))
     links, given = links_of(action, store_with(token_characters)), []
     body = json.dumps(Request(action=action, run_id=UID, task="t", config=CONFIG, links=links).model_dump(mode="json"))
     invocations = Invocations(function_of(lambda call: given.append(call.request.links) or Reply()))

@@ -13,7 +13,7 @@ import torch
 
 from apodotiko.actions.messages import Request
 from apodotiko.tasks.benchmarks.digits import Digits
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko_client.agent.function import ClientFunction
 from apodotiko_client.hardware import devices, gpu
 from apodotiko_tools.local.options import RunOptions
@@ -56,8 +56,8 @@ def machine(monkeypatch):
 )
 def test_an_unusable_gpu_is_refused_if_it_was_asked_for_and_else_left_alone(tmp_path, machine, parts, said):
     machine(**parts)
-    function, call = ClientFunction(tmp_path), Call(DESCRIBE.model_copy(update={"needs_gpu": True}))
-    refused, served = function.run(call), function.run(Call(DESCRIBE))
+    function, call = ClientFunction(tmp_path), Execution(DESCRIBE.model_copy(update={"needs_gpu": True}))
+    refused, served = function.run(call), function.run(Execution(DESCRIBE))
     assert (refused.refusal, refused.device, call.spoils_process) == ("fatal", "cpu", False)
     assert said in refused.message
     assert (served.samples, served.device, devices.device().type) == (718, "cpu", "cpu")
@@ -67,7 +67,7 @@ def test_a_reply_names_the_card_that_works(tmp_path, machine, monkeypatch):
     machine()
     moved = []
     monkeypatch.setattr(torch.nn.Module, "to", lambda model, device: moved.append(device.type) or model)
-    reply = ClientFunction(tmp_path).run(Call(DESCRIBE.model_copy(update={"needs_gpu": True})))
+    reply = ClientFunction(tmp_path).run(Execution(DESCRIBE.model_copy(update={"needs_gpu": True})))
     assert (reply.refusal, reply.device, devices.device().type) == (None, "Tesla P100-PCIE-16GB", "cuda")
     assert moved == ["cuda"]
 

@@ -18,7 +18,7 @@ from apodotiko.reductions.plan import FoldPlan, Part
 from apodotiko.resources.client import ClientSpec
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import FederatedTraining
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko_aggregator.fold import run_fold
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.function import ClientFunction
@@ -125,7 +125,7 @@ def test_a_frozen_base_is_downloaded_once_for_fits_evaluations_and_new_sessions(
             links = Links(**{it: f"{server.url}/{it}?signed={number}" for it in ("model", "frozen", "out")})
             client = Placement(name="c", index=0, count=1)
             reply = function.run(
-                Call(Request(action=action, run_id="r", task="t", seed=seed, client=client, links=links))
+                Execution(Request(action=action, run_id="r", task="t", seed=seed, client=client, links=links))
             )
             assert reply.samples == 8, reply.message
     assert [path for _, path in server.seen if "frozen" in path] == ["/frozen?signed=0"]

@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 from apodotiko import Task
 from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko.transport.tensors import CONTROL_PREFIX
 from apodotiko_client.agent.function import ClientFunction
 from apodotiko_client.hardware.container import thread_count
@@ -46,7 +46,7 @@ def fit(folder, model, control=None, function=None, **options):
     links = Links(model=uri("model"), control=control and uri("control"), out=out.as_uri(), control_out=uri("new"))
     local, client = LocalTraining(epochs=2, optimizer="sgd", learningRate=0.5), Placement(name="c", index=0, count=1)
     request = Request(action="fit", run_id="r", task="t", client=client, local=local, links=links, **options)
-    reply = (function or ClientFunction(folder, True, lambda _: Line())).run(Call(request))
+    reply = (function or ClientFunction(folder, True, lambda _: Line())).run(Execution(request))
     assert not reply.refusal, reply.message
     return reply, {name: it.item() for name, it in load_file(out).items()}
 

@@ -10,7 +10,7 @@ from apodotiko.driver.calls import reply_of
 from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
-from apodotiko.transport.function import Call
+from apodotiko.transport.function import Execution
 from apodotiko_client.agent.causes import FailureError, failure_of
 from apodotiko_client.agent.intake import newest_url
 from apodotiko_operator.cluster.manifests import MANAGED
@@ -75,7 +75,7 @@ def test_text_that_is_not_declared_public_goes_only_to_the_log(reply):
 
 def own_complaint():
     with pytest.raises(InputError) as caught:
-        newest_url(Call(Request(action="fit", run_id="r", task="digits")), "out")
+        newest_url(Execution(Request(action="fit", run_id="r", task="digits")), "out")
     return failure_of(caught.value)
 
 
