@@ -11,7 +11,8 @@ from apodotiko.reductions.plan import Encoding
 from apodotiko.resources.learning import LocalTraining, Privacy
 from apodotiko.resources.training import Metric
 from apodotiko.secure.masked import Terms
-from apodotiko.transport.versions import FORMAT_VERSION
+from apodotiko.transport.parts import Destination
+from apodotiko.transport.versions import MESSAGE_VERSION
 
 Count = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 MetricName = Annotated[str, Field(max_length=63)]
@@ -42,22 +43,22 @@ class Links(_Message):
     """The training's first model, from which a client trains alone."""
     control: str | None = None
     state: str | None = None
-    out: str | None = None
-    frozen_out: str | None = None
-    control_out: str | None = None
-    state_out: str | None = None
+    out: Destination | None = None
+    frozen_out: Destination | None = None
+    control_out: Destination | None = None
+    state_out: Destination | None = None
     surveys: dict[str, str] = {}
     tallies: dict[str, str] = {}
     """With these, the evaluator merges the clients' tallies and reads no test set."""
     shards: dict[str, str] = {}
     """By file name. With these, `model` is the index of a starting model in shards."""
-    shards_out: list[str] = []
+    shards_out: list[Destination] = []
     """For publish. With these, `out` is for their index."""
     ca: str | None = None
 
 
 class Request(_Message):
-    format_version: int = FORMAT_VERSION
+    format_version: int = MESSAGE_VERSION
     action: Action
     run_id: str
     task: str

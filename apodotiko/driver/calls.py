@@ -19,6 +19,7 @@ from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.backoff import Backoff
 from apodotiko.errors import ApodotikoError, explain, presentable
+from apodotiko.transport.versions import with_upgrade_step
 
 RECONNECTING = Backoff(first_seconds=0.1, longest_seconds=5.0)
 _LOST_CONNECTIONS = 10
@@ -155,6 +156,6 @@ async def reply_of(call: Awaitable[bytes]) -> Reply:
 
 def _explained(status: int, content: bytes) -> str:
     try:
-        return presentable(f"the function answered {status}: {json.loads(content)['message']}")
+        return presentable(f"the function answered {status}: {with_upgrade_step(json.loads(content)['message'])}")
     except (ValueError, KeyError, TypeError, RecursionError):
         return f"the function answered {status}"

@@ -16,7 +16,7 @@ from apodotiko.resources.training import TrainingSpec
 from apodotiko.secure.masked import Terms
 from apodotiko.store import layout
 from apodotiko.store.interface import URL_SECONDS, Store
-from apodotiko.transport.parts import part_count
+from apodotiko.transport.parts import Destination, part_count
 
 
 def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[int], str]) -> FoldPlan:
@@ -65,7 +65,7 @@ def encoding_of(spec: TrainingSpec, strategy: Strategy) -> Encoding:
     return "deltas" if strategy.sends_deltas or spec.privacy or spec.robustness else "weights"
 
 
-def create_url(store: Store, writer: int, key: str, size: int = 0) -> str:
+def create_url(store: Store, writer: int, key: str, size: int = 0) -> Destination:
     """`writer` is the invocation or the fold that is to upload about `size` bytes."""
     if size <= limits.LARGE_BYTES:
         return store.create_url(key)

@@ -6,8 +6,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from apodotiko.secure.masked import Masking
+from apodotiko.transport.parts import Destination, UploadInParts
 from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, FLOATS, Header, Slot
-from apodotiko.transport.versions import FORMAT_VERSION, check_version
+from apodotiko.transport.versions import FORMAT_VERSION, MESSAGE_VERSION, check_message_version, check_version
 
 Encoding = Literal["weights", "deltas", "bfloat16", "int8", "masked"]
 """How parameters travel: whole, or as changes that are exact, rounded or masked."""
@@ -48,10 +49,10 @@ class Step:
 class FoldPlan:
     parts: list[Part]
     model_url: str
-    model_out_url: str
+    model_out_url: Destination
     outcome_out_url: str
     moments_url: str | None = None
-    moments_out_url: str | None = None
+    moments_out_url: Destination | None = None
     encoding: Encoding = "weights"
     base_urls: list[str] = field(default_factory=list)
     guard: Guard | None = None
@@ -70,11 +71,11 @@ class FoldPlan:
             fields["session_tokens"] = list(numbers)
         if self.masking is None:  # An earlier release's aggregator can still fold it.
             del fields["masking"]
-        return {"format_version": FORMAT_VERSION} | fields
+        return {"format_version": MESSAGE_VERSION} | fields
 
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> "FoldPlan":
-        check_version(value.get("format_version"), "the fold's plan")
+        check_message_version(value.get("format_version"), "the fold's plan")
         fields = {name: item for name, item in value.items() if name != "format_version"}
         parts = value["parts"]
         if tokens := dict(enumerate(fields.pop("session_tokens", ()))):
@@ -82,6 +83,7 @@ class FoldPlan:
         fields["parts"], fields["step"] = [Part(**part) for part in parts], Step(**value["step"])
         fields["guard"] = value["guard"] and Guard(**value["guard"])
         fields["masking"] = value.get("masking") and Masking.from_json(value["masking"])
+        fields |= {name: UploadInParts(**it) for name, it in fields.items() if "_out_" in name and type(it) is dict}
         return cls(**fields)
 
 

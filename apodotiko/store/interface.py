@@ -5,6 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
+from apodotiko.transport.parts import Destination
+
 URL_SECONDS = 3600
 """How long a presigned URL usually lasts."""
 
@@ -46,5 +48,5 @@ class Store(Protocol):
     def create_url(self, key: str) -> str:
         """Lets its holder write this object once."""
 
-    def create_url_in_parts(self, key: str, marker: str, parts: int) -> str:
+    def create_url_in_parts(self, key: str, marker: str, parts: int) -> Destination:
         """The same, for an upload in parts. That lasts until `marker` is deleted. Only the first call does I/O."""

@@ -25,7 +25,7 @@ from apodotiko.errors import ConflictError, MissingObjectError, StoreError, pres
 from apodotiko.store import layout
 from apodotiko.store.interface import URL_SECONDS
 from apodotiko.store.uploads import BegunUpload
-from apodotiko.transport.parts import PartUrls, with_parts
+from apodotiko.transport.parts import UploadInParts
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.retries import DEAD_TOKEN_CODES
 from apodotiko.transport.transfer import Transfer, create_file
@@ -259,16 +259,16 @@ class S3Store:
         # The condition is among the signed headers, so the holder cannot leave it out to overwrite.
         return self._presign("put_object", self._address(key) | {"IfNoneMatch": "*"})
 
-    def create_url_in_parts(self, key: str, marker: str, parts: int) -> str:
+    def create_url_in_parts(self, key: str, marker: str, parts: int) -> UploadInParts:
         if marker not in self._upload_ids:
             self._upload_ids[marker] = self._begun(key, marker).upload_id
         upload: dict[str, Any] = self._address(key) | {"UploadId": self._upload_ids[marker]}
-        urls = PartUrls(
+        return UploadInParts.of(
+            self.create_url(key),
             self._presign("head_object", self._address(key)),
             self._presign("complete_multipart_upload", upload | {"IfNoneMatch": "*"}),
             [self._presign("upload_part", upload | {"PartNumber": number + 1}) for number in range(parts)],
         )
-        return with_parts(self.create_url(key), urls)
 
     def _begun(self, key: str, marker: str) -> BegunUpload:
         with suppress(MissingObjectError):

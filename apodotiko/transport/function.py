@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from apodotiko.errors import InputError, explain
-from apodotiko.transport.versions import check_version
+from apodotiko.transport.versions import check_message_version
 
 _log = logging.getLogger(__name__)
 ID_PATTERN = "[A-Za-z0-9._-]{1,128}"
@@ -132,7 +132,7 @@ class Invocations:
             raise InputError("an invocation's id is 1 to 128 letters, digits, '.', '_' and '-'")
         try:
             value = json.loads(body)
-            check_version(value.get("format_version"), "the request")
+            check_message_version(value.get("format_version"), "the request")
             return self._function.parse(value)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             raise InputError("the request is not a valid invocation") from None

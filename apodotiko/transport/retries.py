@@ -14,9 +14,12 @@ from urllib.parse import urlsplit
 
 from apodotiko.backoff import Backoff
 from apodotiko.errors import MissingObjectError, StoreError
+from apodotiko.transport.parts import Destination
 
 T = TypeVar("T")
+D = TypeVar("D", bound=Destination)
 Url = str | Callable[[], str]
+Target = Destination | Callable[[], Destination]
 STORE_BACKOFF = Backoff(first_seconds=0.1, longest_seconds=5.0)
 # MinIO forgets temporary credentials when they expire, and then says that it does not know them.
 DEAD_TOKEN_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken", "InvalidTokenId", "InvalidAccessKeyId")
@@ -34,7 +37,7 @@ class LostPartsError(StoreError):
     """The store no longer has a part that it had accepted."""
 
 
-def patiently(url: Url, attempt: Callable[[str], T], patience_seconds: float) -> T:
+def patiently(url: D | Callable[[], D], attempt: Callable[[D], T], patience_seconds: float) -> T:
     """Patience starts at the first fault, so that a long transfer gets its second try too."""
     passing = (PassingError, ExpiredError) if callable(url) else (PassingError,)
     give_up_at, failures = math.inf, 0
@@ -49,7 +52,7 @@ def patiently(url: Url, attempt: Callable[[str], T], patience_seconds: float) ->
         time.sleep(pause)
 
 
-def current(url: Url) -> str:
+def current(url: D | Callable[[], D]) -> D:
     return url() if callable(url) else url
 
 

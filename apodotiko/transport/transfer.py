@@ -20,7 +20,8 @@ from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
 from apodotiko.transport.download import BLOCK_BYTES, Download, RemoteObject
 from apodotiko.transport.exchange import exchange
-from apodotiko.transport.retries import PassingError, Url, current, name_in, patiently, refusal
+from apodotiko.transport.parts import whole_url
+from apodotiko.transport.retries import PassingError, Target, Url, current, name_in, patiently, refusal
 from apodotiko.transport.tensors import CHECKSUM_KEY
 from apodotiko.transport.upload import Upload
 
@@ -73,28 +74,28 @@ class Transfer:
                 return
         raise StoreError(f"{name} is damaged: it does not match its checksum")
 
-    def create(self, url: Url, write: Callable[[IO[bytes]], object]) -> bool:
+    def create(self, target: Target, write: Callable[[IO[bytes]], object]) -> bool:
         """Stores what `write` writes. False if the object exists, if only from a try whose answer was lost."""
-        path = self.path(url)
+        path = self.path(target)
         try:
             if path:
                 return create_file(path, write)
             with tempfile.TemporaryFile() as file:
                 write(file)
                 file.flush()
-                return self.upload(url, file)
+                return self.upload(target, file)
         except OSError as error:
             raise StoreError(f"cannot write {path or 'a temporary file'}: {error.strerror}") from None
 
-    def upload(self, url: Url, file: IO[bytes]) -> bool:
+    def upload(self, target: Target, file: IO[bytes]) -> bool:
         """As `create`, for a file that is already written, to a store that is not a folder."""
-        if self.path(url):
+        if self.path(target):
             raise InputError("a file: URL is not allowed here")
-        return Upload(self._request, url, self._patience_seconds, file.fileno()).run()
+        return Upload(self._request, target, self._patience_seconds, file.fileno()).run()
 
-    def path(self, url: Url) -> Path | None:
+    def path(self, target: Target) -> Path | None:
         """Of a file: URL."""
-        parts = urlsplit(current(url))
+        parts = urlsplit(whole_url(current(target)))
         if parts.scheme == "file" and self._files:
             return Path(url2pathname(parts.path))
         if parts.scheme not in ("http", "https"):

@@ -19,37 +19,38 @@ from itertools import chain, repeat
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
 from apodotiko.transport.download import BLOCK_BYTES, CONNECTIONS, Send
-from apodotiko.transport.parts import PartUrls, part_bytes, parts_of
-from apodotiko.transport.retries import LostPartsError, PassingError, Url, current, name_in, patiently, refusal
+from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, whole_url
+from apodotiko.transport.retries import LostPartsError, PassingError, Target, current, name_in, patiently, refusal
 
 _ONLY_IF_NEW = {"If-None-Match": "*"}
 _EXISTS = (304, 412)
 
 
 class Upload:
-    def __init__(self, send: Send, url: Url, patience_seconds: float, descriptor: int) -> None:
-        self._send, self._url, self._descriptor, self._size = send, url, descriptor, os.fstat(descriptor).st_size
-        self._patiently = partial(patiently, url, patience_seconds=patience_seconds)
+    def __init__(self, send: Send, target: Target, patience_seconds: float, descriptor: int) -> None:
+        self._send, self._target, self._descriptor, self._size = send, target, descriptor, os.fstat(descriptor).st_size
+        self._patiently = partial(patiently, target, patience_seconds=patience_seconds)
 
     def run(self) -> bool:
         """False if the object exists, if only from a try whose answer was lost."""
-        if urls := parts_of(current(self._url)):
+        if isinstance(upload := current(self._target), UploadInParts):
             if self._patiently(self._exists):
                 return False
             try:
                 with suppress(LostPartsError):
-                    return self._in_parts(len(urls.parts))
-                return self._in_parts(len(urls.parts))
+                    return self._in_parts(len(upload.parts))
+                return self._in_parts(len(upload.parts))
             except MissingObjectError:  # The upload is over: completed by another try, or given up by the store.
                 if self._patiently(self._exists):
                     return False
                 if self._size > limits.UPLOAD_BYTES:
-                    raise StoreError(f"the store has given up the upload of {name_in(urls.exists)}") from None
+                    raise StoreError(f"the store has given up the upload of {name_in(upload.stem)}") from None
         if self._size > limits.UPLOAD_BYTES:
-            cure = "upgrade the coordinator, so that it offers an upload in parts"
-            raise InputError(f"the object is {self._size >> 20} MiB, and one upload holds at most 5 GiB; {cure}")
+            raise InputError(
+                f"the object is {self._size >> 20} MiB, but its link is not for parts, and holds at most 5 GiB"
+            )
         asks_first = chain([False], repeat(True))
-        return bool(self._patiently(lambda url: self._whole(url, next(asks_first))))
+        return bool(self._patiently(lambda it: self._whole(whole_url(it), next(asks_first))))
 
     def _whole(self, url: str, asks_first: bool) -> bool:
         headers = _ONLY_IF_NEW | {"Content-Length": str(self._size), "Content-Type": "application/octet-stream"}
@@ -72,7 +73,7 @@ class Upload:
                 while True:
                     number = waiting.popleft()
                     try:
-                        etags[number] = self._part(number, length, False, current(self._url))
+                        etags[number] = self._part(number, length, False, current(self._target))
                     except StoreError:
                         return
 
@@ -80,11 +81,12 @@ class Upload:
             list(threads.map(send_until_a_fault, range(CONNECTIONS)))
         for number in (number for number, etag in enumerate(etags) if not etag):
             asks_first = chain([False], repeat(True))
-            etags[number] = self._patiently(lambda url: self._part(number, length, next(asks_first), url))  # noqa: B023
+            etags[number] = self._patiently(lambda it: self._part(number, length, next(asks_first), it))  # noqa: B023
         return bool(self._patiently(partial(self._complete, etags)))
 
-    def _part(self, number: int, length: int, asks_first: bool, link: str) -> str:
-        url, start, digest = _parts(link).parts[number], number * length, hashlib.md5(usedforsecurity=False)
+    def _part(self, number: int, length: int, asks_first: bool, link: Destination) -> str:
+        upload = _in_parts(link)
+        url, start, digest = upload.url(upload.parts[number]), number * length, hashlib.md5(usedforsecurity=False)
         end = min(start + length, self._size)
         for block in self._blocks(start, end):
             digest.update(block)
@@ -97,8 +99,9 @@ class Upload:
                 raise refusal(url, response)
             return etag
 
-    def _complete(self, etags: list[str], link: str) -> bool:
-        url = _parts(link).complete
+    def _complete(self, etags: list[str], link: Destination) -> bool:
+        upload = _in_parts(link)
+        url = upload.url(upload.complete)
         parts = (
             f"<Part><PartNumber>{number}</PartNumber><ETag>{html.escape(etag, quote=False)}</ETag></Part>"
             for number, etag in enumerate(etags, 1)
@@ -116,9 +119,10 @@ class Upload:
                     return True
         raise PassingError(f"the store did not join the parts of {name_in(url)}")
 
-    def _exists(self, link: str) -> bool:
+    def _exists(self, link: Destination) -> bool:
         """A store that may not list its bucket says 403 for 404. Either way, the upload itself will tell."""
-        url = _parts(link).exists
+        upload = _in_parts(link)
+        url = upload.url(upload.exists)
         with self._send("HEAD", url, {}) as response:
             if response.status >= 500:
                 raise refusal(url, response)
@@ -128,7 +132,7 @@ class Upload:
         return (os.pread(self._descriptor, min(BLOCK_BYTES, end - at), at) for at in range(start, end, BLOCK_BYTES))
 
 
-def _parts(link: str) -> PartUrls:
-    if urls := parts_of(link):
-        return urls
-    raise StoreError(f"the renewed URL of {name_in(link)} is not for an upload in parts")
+def _in_parts(renewed: Destination) -> UploadInParts:
+    if isinstance(renewed, str):
+        raise StoreError(f"the renewed URL of {name_in(renewed)} is not for an upload in parts")
+    return renewed

@@ -2,7 +2,7 @@
 
 A URL grants one verb on one object of one run, to one site, for a while. The site's key is part of what is signed, so
 revoking a site ends its URLs too. An upload lands only while the training still waits for it, and only once.
-A large one comes in parts, by the few requests of S3's multipart upload that `wire/upload.py` makes.
+A large one comes in parts, by the few requests of S3's multipart upload that `transport/upload.py` makes.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from apodotiko.gateway.enrolment import enrolled_key
 from apodotiko.gateway.protocol import RefusedError
 from apodotiko.gateway.server import Gateway
 from apodotiko.store import layout
-from apodotiko.transport.parts import PartUrls, part_bytes, part_count, with_parts
+from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, part_count
 from apodotiko_tools.local.gateway_folder import GatewayFolder
 from apodotiko_tools.local.served_parts import ServedParts
 
@@ -53,12 +53,12 @@ class ServedStore:
                 changes[name] = self._create_url(key, site) if name.endswith("out") else self._url("GET", key, site)
         return request.model_copy(update={"links": request.links.model_copy(update=changes)})
 
-    def _create_url(self, key: str, site: str) -> str:
+    def _create_url(self, key: str, site: str) -> Destination:
         url, size = self._url("PUT", key, site), self._journal.state.sizes.model
         if size <= limits.LARGE_BYTES or not key.startswith(("updates/", "controls/")):
             return url
         parts = [f"{url}&partNumber={number + 1}" for number in range(part_count(size))]
-        return with_parts(url, PartUrls(self._url("HEAD", key, site), self._url("POST", key, site), parts))
+        return UploadInParts.of(url, self._url("HEAD", key, site), self._url("POST", key, site), parts)
 
     def _url(self, method: str, key: str, site: str) -> str:
         expires = str(int(time.time()) + URL_LIFETIME_SECONDS)

@@ -80,7 +80,7 @@ class Coordinator:
 
     def request(self, action="fit", **fields):
         links = {"model": f"{self.url}/models/model", "out": f"{self.url}/models/{next(self._numbers)}?Signature=abc"}
-        usual = {"format_version": 1, "action": action, "run_id": "run", "task": "table", "config": CONFIG}
+        usual = {"format_version": 3, "action": action, "run_id": "run", "task": "table", "config": CONFIG}
         usual |= {"client": {"name": "north", "index": 0, "count": 1}, "encoding": "deltas", "privacy": NOISE}
         return usual | fields | {"links": links | fields.get("links", {})}
 

@@ -8,6 +8,7 @@ from apodotiko.actions.messages import Links, Reply, Request
 from apodotiko.errors import InputError
 from apodotiko.resources.problems import validated
 from apodotiko.transport.function import Execution, Function, Interaction
+from apodotiko.transport.parts import Destination
 from apodotiko_client.agent.causes import FailureError
 from apodotiko_client.agent.job import input_urls, shard_link
 
@@ -29,14 +30,14 @@ def function_of(
     )
 
 
-def urls(links: Links) -> dict[str, str]:
+def urls(links: Links) -> dict[str, Destination]:
     outputs = {"out": links.out, "frozen_out": links.frozen_out, "control_out": links.control_out}
     outputs["state_out"] = links.state_out
     outputs |= {shard_link(number): url for number, url in enumerate(links.shards_out)}
-    return input_urls(links) | {name: url for name, url in outputs.items() if url}
+    return {**input_urls(links), **{name: url for name, url in outputs.items() if url}}
 
 
-def newest_url(call: Execution, name: str) -> str:
+def newest_url(call: Execution, name: str) -> Any:
     """A transfer asks before every try, so this is also where a cancelled invocation stops waiting for its store."""
     if call.cancelled.is_set():
         raise FailureError("cancelled")

@@ -6,10 +6,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from urllib.parse import unquote, urlsplit
 
 from apodotiko.transport.function import Execution
+from apodotiko.transport.parts import Destination, urls_of, whole_url
 from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent.intake import newest_url, urls
 from apodotiko_client.site.policy import DeclinedError, Policy
@@ -75,20 +76,26 @@ class Stores:
             transfer.upload(url, original)
 
     def destination(self, link: str) -> str:
-        return self._route(link)[1]().partition("?")[0]
+        return whole_url(self._route(link)[1]()).partition("?")[0]
 
-    def _route(self, name: str) -> tuple[Transfer, partial[str]]:
+    def _route(self, name: str) -> tuple[Transfer, partial[Any]]:
         at_gateway = self._is_the_gateways(newest_url(self._call, name))
         ca = self._gateway.ca if self._gateway and at_gateway else self._call.request.links.ca
         return (_GatewayTransfer if at_gateway else Transfer)(ca), partial(self._checked_url, name, at_gateway)
 
-    def _checked_url(self, name: str, at_gateway: bool) -> str:
-        url = newest_url(self._call, name)
+    def _checked_url(self, name: str, at_gateway: bool) -> Destination:
+        url: Destination = newest_url(self._call, name)
         if self._is_the_gateways(url) != at_gateway:
             raise DeclinedError("stores", "a renewed URL is for another store")
         return url
 
-    def _is_the_gateways(self, url: str) -> bool:
+    def _is_the_gateways(self, link: Destination) -> bool:
+        first, *others = map(self._is_at_gateway, urls_of(link))
+        if any(it != first for it in others):
+            raise DeclinedError("stores", "the parts of an upload are for different stores")
+        return first
+
+    def _is_at_gateway(self, url: str) -> bool:
         """Raises if the URL is not allowed at all."""
         if self._gateway and is_within(url, self._gateway.url):
             return True

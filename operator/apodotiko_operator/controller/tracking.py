@@ -72,7 +72,7 @@ class Tracking:
         while True:
             self._changed.clear()
             try:
-                pause = None if await self._try() else _PAUSE_SECONDS
+                pause: float | None = None if await self._try() else _PAUSE_SECONDS
                 failures.clear()
             except Exception as error:
                 backoff = _AFTER_FAILED_UPLOAD if isinstance(error, _UploadError) else _AFTER_FAILED_CALL

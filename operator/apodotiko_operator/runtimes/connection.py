@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
-from apodotiko.driver.calls import UnreachableError, RECONNECTING
+from apodotiko.driver.calls import RECONNECTING, UnreachableError
 from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem

@@ -5,6 +5,7 @@ import hashlib
 import json
 import stat
 from contextlib import suppress
+from dataclasses import replace
 from types import SimpleNamespace
 
 import aiohttp
@@ -413,7 +414,8 @@ def test_a_site_sends_a_large_update_to_a_laptop_in_parts_over_a_bad_link(play, 
         return served.store.routes
 
     def move(ca, links, through):
-        transfer, (model, out) = Transfer(ca), (it.replace(*through) for it in (links.model, links.out))
+        transfer, model = Transfer(ca), links.model.replace(*through)
+        out = replace(links.out, stem=links.out.stem.replace(*through))
         assert [transfer.create(out, large_file(seed)) for seed in (0, 1)] == [True, False]
         with transfer.fetched(model) as path:
             assert hashlib.sha256(path.read_bytes()).digest() == digest_of(large_file(0), tmp_path)

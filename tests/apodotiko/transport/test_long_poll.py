@@ -22,7 +22,7 @@ from apodotiko_client.agent.function import ClientFunction
 from tests.support.servers import http_server
 
 TOKEN = "0123456789abcdef"
-FIT = {"format_version": 1, "lane": "fit"}
+FIT = {"format_version": 3, "lane": "fit"}
 
 
 @asynccontextmanager
@@ -109,13 +109,14 @@ REQUEST = Request(
         (json.dumps(REQUEST), 200, '"samples":718'),
         (json.dumps(REQUEST | {"task": "os:system"}), 200, "no task named 'os:system' is installed"),
         (json.dumps(REQUEST | {"action": "fit", "links": {"model": "file:///model"}}), 200, "'file' is not allowed"),
-        (json.dumps(REQUEST | {"format_version": 2}), 400, "upgrade Apodotiko"),
+        (json.dumps(REQUEST | {"format_version": 4}), 400, "upgrade Apodotiko"),
+        (json.dumps(REQUEST | {"format_version": 1}), 400, "upgrade the coordinator"),
         (json.dumps(REQUEST | {"client": {"name": "../other", "index": 0, "count": 1}}), 400, "client.name"),
         (json.dumps(REQUEST | {"action": "dance"}), 400, "action: 'dance' is not known"),
         ("[" * 500_000, 400, "not a valid invocation"),
         (" " * (8 * 2**20 + 1), 413, "larger than 8388608 bytes"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_the_client_function_answers_bad_requests_clearly(tmp_path, body, status, text):
     async def scenario():
