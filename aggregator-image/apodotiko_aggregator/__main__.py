@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from apodotiko import limits
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import ApodotikoError, explain
-from apodotiko.reductions.plan import FoldPlan
 from apodotiko.transport.stopping import exit_at_once_on_sigterm
 from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold

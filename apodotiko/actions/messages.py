@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from apodotiko import limits
 from apodotiko.engine.events import Compared, Refusal
 from apodotiko.engine.state import Action, Sizes
-from apodotiko.reductions.plan import Encoding
+from apodotiko.reductions.encodings import Encoding
 from apodotiko.resources.learning import LocalTraining, Privacy
 from apodotiko.resources.training import Metric
 from apodotiko.secure.masked import Terms

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from apodotiko.actions.messages import Reply, Request
+from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.messages import Messages, reply_event
 from apodotiko.driver.plans import fold_event
@@ -21,7 +22,6 @@ from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, 
 from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
 from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, explain
-from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.store import layout
 from apodotiko.transport.retries import STORE_BACKOFF
 

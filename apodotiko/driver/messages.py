@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from apodotiko.actions.messages import AloneTraining, Links, Placement, Reply, Request
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import terms_of
 from apodotiko.driver.plans import create_url, encoding_of, plan_of
@@ -14,7 +15,6 @@ from apodotiko.engine.events import Answered, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.engine.stopping import watched_metric
 from apodotiko.errors import presentable
-from apodotiko.reductions.plan import FoldPlan
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.secure.masked import Terms
 from apodotiko.store import layout

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from functools import partial
 
 from apodotiko import limits
+from apodotiko.algorithms.plan import DEFAULT_ALGORITHM, FoldOutcome, FoldPlan, Guard, Step
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import masking_of
 from apodotiko.engine.events import Folded, FoldFailed
 from apodotiko.engine.state import Fold
 from apodotiko.engine.strategy import Strategy
 from apodotiko.errors import presentable
-from apodotiko.reductions.plan import Encoding, FoldOutcome, FoldPlan, Guard, Part, Step
+from apodotiko.reductions.encodings import Encoding
+from apodotiko.reductions.interface import Part
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.secure.masked import Terms
@@ -53,6 +55,7 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
         step=_with_defaults(fold.server_step),
         fleet_size=fold.fleet_size,
         ca=store.ca,
+        algorithm=DEFAULT_ALGORITHM,
         masking=masking_of(state.spec, terms, journal.checkpoint.run_id, fold, name) if terms else None,
     )
 
@@ -88,6 +91,6 @@ def _with_defaults(step: ServerStep) -> Step:
 
 def fold_event(id: int, outcome: FoldOutcome) -> Folded | FoldFailed:
     if outcome.error:
-        return FoldFailed(id, presentable(outcome.error), outcome.is_helper_away)
+        return FoldFailed(id, presentable(outcome.error), outcome.is_unavailable)
     rejected = {update: presentable(reason) for update, reason in outcome.rejected.items()}
     return Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut)

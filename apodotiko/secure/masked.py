@@ -16,15 +16,16 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from apodotiko import limits
-from apodotiko.errors import ApodotikoError
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.reductions.encodings import parameter_names
+from apodotiko.reductions.interface import Reduction, UnavailableError
+from apodotiko.reductions.stretches import Sum
 from apodotiko.transport.tensors import Header, Readable, Slot
 from apodotiko.transport.versions import FORMAT_VERSION
 
 UNMASKINGS = "/unmaskings"
 WEIGHT_KEY, WAS_CUT_KEY = "apodotiko.weight", "apodotiko.wasCut"
 CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY = "apodotiko.clientKey", "apodotiko.sealedSeed", "apodotiko.signature"
-BUFFER_BOUND = 2.0**28
-"""Buffers travel whole, and a running variance or a count of batches can be large."""
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,22 @@ class Terms:
 
     def scale(self, place: "Place") -> float:
         """The integer that stands for a value of 1 at a weight of 1."""
-        return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else BUFFER_BOUND)
+        if place.is_exact:  # A power of two, so that counts stay whole.
+            return 2.0**63 / limits.largest_group(self.min_clients) / place.bound
+        return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else place.bound)
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where one tensor of the model lies among the integers of its width."""
+    """Where one tensor of a contribution lies among the integers of its width."""
 
     slot: Slot
     is_change: bool
     bits: int
     start: int
+    is_exact: bool
+    bound: float
+    """Of what is not a change. A running variance or a count of batches can be large."""
 
 
 @dataclass(frozen=True)
@@ -75,15 +81,23 @@ class Shape:
         return [Slot("wide", "U64", (self.wide,)), Slot("narrow", "U32", (self.narrow,))]
 
 
-def lay_out(model: Header, parameters: set[str]) -> tuple[list[Place], Shape]:
-    """In the model's order. A model and an update of it give the same, though a change is never in half precision."""
-    places, counts = [], {32: 0, 64: 0}
-    for slot in model.slots:
-        is_change = slot.name in parameters
+def maskable(reduction: Reduction[Any]) -> Sum:
+    if not isinstance(reduction, Sum):
+        problem = f"{type(reduction).__name__} reads each client's contribution, and masks show it only their sum"
+        raise InputError(f"spec.secureAggregation: {problem}")
+    return reduction
+
+
+def lay_out(header: Header, reduction: Sum) -> tuple[list[Place], Shape]:
+    """In the header's order. A model and an update of it give the same, though a change is never in half precision."""
+    places, counts, changes = [], {32: 0, 64: 0}, set() if reduction.is_exact else parameter_names(header)
+    for slot in header.slots:
+        is_change = slot.name in changes
         bits = 32 if is_change and slot.dtype != "F64" else 64
-        places.append(Place(slot, is_change, bits, counts[bits]))
+        places.append(Place(slot, is_change, bits, counts[bits], reduction.is_exact, reduction.bound))
         counts[bits] += slot.size
-    described = json.dumps([[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size])
+    tensors = [[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size]
+    described = json.dumps([tensors, reduction.bound] if reduction.is_exact else tensors)
     return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
 
 
@@ -144,7 +158,7 @@ class UnmaskableError(ApodotikoError):
     """A value has no integer. Under a mask, nobody else could find it."""
 
 
-class HelperAwayError(ApodotikoError):
+class HelperAwayError(UnavailableError):
     """The helper gave no answer, or only a part. Asking again is harmless."""
 
 
@@ -168,8 +182,3 @@ class Masking:
     groups: list[list[MaskedPart]] = field(default_factory=list)
     helper_url: str | None = None
     helper_ca: str | None = None
-
-    @classmethod
-    def from_json(cls, value: dict[str, Any]) -> "Masking":
-        groups = [[MaskedPart(**member) for member in group] for group in value["groups"]]
-        return cls(value["training"], Terms(**value["terms"]), groups, value["helper_url"], value["helper_ca"])

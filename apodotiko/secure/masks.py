@@ -6,18 +6,30 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from numpy.typing import NDArray
 
-from apodotiko.reductions.plan import parameter_names
+from apodotiko.reductions.interface import Reduction
+from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
 from apodotiko.secure.seeds import BLOCK, Mask, new_seed, public_text
 from apodotiko.transport.tensors import FLOATS, STORAGE, Arrays, Header, widen
 
 
-def masked(exact: Arrays, weight: int, terms: wire.Terms, attempt: wire.Attempt, key: Ed25519PrivateKey) -> Arrays:
-    """`weight` is the count of samples that the client states, so that the mask hides no other."""
-    places, shape = wire.lay_out(exact.header, parameter_names(exact.header))
+def masked(
+    exact: Arrays,
+    weight: int,
+    terms: wire.Terms,
+    attempt: wire.Attempt,
+    key: Ed25519PrivateKey,
+    reduction: Reduction[Any] | None = None,
+) -> Arrays:
+    """`weight` is the count of samples that the client states, so that the mask hides no other.
+
+    `reduction` is the one that the contribution is for, by default the weighted mean.
+    """
+    inner = wire.maskable(reduction or WeightedMean())
+    places, shape = wire.lay_out(exact.header, inner)
     binding = wire.binding(attempt.training, terms, shape, attempt.name, attempt.model_round, public_text(key))
     seed, sealed, signature = new_seed(terms.helper_key, binding, key)
-    weight, was_cut = max(1, min(weight, terms.max_weight)), False
+    weight, was_cut = 1 if inner.is_exact else max(1, min(weight, terms.max_weight)), False
     integers, mask = {slot.name: np.empty(slot.size, STORAGE[slot.dtype]) for slot in shape.slots}, Mask(seed)
     for place in sorted(places, key=lambda place: -place.bits):
         values, target = exact.values(place.slot), integers["wide" if place.bits == 64 else "narrow"][place.start :]
@@ -41,5 +53,8 @@ def _rounded(stored: NDArray[Any], place: wire.Place, weight: int, terms: wire.T
     if is_cut:
         if not np.isfinite(values).all():
             raise wire.UnmaskableError(f"its update was not sent: {slot.name} holds NaN or infinity")
+        if place.is_exact:
+            problem = f"{slot.name} reaches {place.bound:.3g}, the most that this sum can mask; scale the data down"
+            raise wire.UnmaskableError(f"its update was not sent: {problem}")
         scaled = scaled.clip(-limit, limit)
     return np.rint(scaled, out=scaled).astype(f"<i{place.bits // 8}"), is_cut

@@ -23,7 +23,6 @@ STORAGE = {
     **{"I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "i1", "U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "u1"},
 }
 FLOATS = ("F64", "F32", "F16", "BF16")
-HALVES = ("F16", "BF16")
 VERSION_KEY = "apodotiko.formatVersion"
 BUFFERS_KEY = "apodotiko.buffers"
 AGREEMENT_KEY = "apodotiko.agreement"
@@ -32,8 +31,6 @@ CONFIG_KEY = "apodotiko.config"
 ROUND_KEY = "apodotiko.round"
 CHECKSUM_KEY = "apodotiko.crc32"
 """Of all bytes after the header. Only a large file has one, since it would slow a small model's fold severalfold."""
-MASTERS_KEY = "apodotiko.masters"
-"""The parameters that the task's model has in half precision, and a round's model in float32."""
 BASE_KEY = "apodotiko.base"
 """The digest of the frozen parameters that the task loads itself, and which the file therefore lacks."""
 CONTROL_PREFIX = "apodotiko.control/"
@@ -167,6 +164,16 @@ def read_header(stream: Readable, file_bytes: int) -> Header:
     return header
 
 
+def read_tensors(stream: Readable, header: Header) -> dict[str, NDArray[Any]]:
+    """All that follows the header, in float64 and int64."""
+    tensors = {}
+    for slot in header.slots:
+        fill(stream, stored := np.empty(slot.size, STORAGE[slot.dtype]))
+        values = widen(stored, slot.dtype).astype(np.float64) if slot.dtype in FLOATS else stored.astype(np.int64)
+        tensors[slot.name] = values.reshape(slot.shape)
+    return tensors
+
+
 def _parse(text: bytearray) -> Header:
     try:
         entries = json.loads(text)
@@ -189,16 +196,19 @@ def _parse(text: bytearray) -> Header:
 
 def widen(stored: NDArray[Any], dtype: str) -> NDArray[Any]:
     """Stored values as float32 or float64, exactly."""
-    if dtype == "BF16":
-        return (stored.astype(np.uint32) << 16).view(np.float32)
-    return stored if dtype in ("F32", "F64") else stored.astype(np.float32)
+    values = stored.view(_bfloat16()) if dtype == "BF16" else stored
+    return values if dtype in ("F32", "F64") else values.astype(np.float32)
 
 
 def narrow(values: NDArray[Any], dtype: str) -> NDArray[Any]:
-    """Finite values as they are stored, rounded to the nearest. Too large a value becomes infinite."""
-    with np.errstate(over="ignore"):
-        if dtype != "BF16":
-            return values.astype(STORAGE[dtype], copy=False)
-        bits = values.astype(np.float32).view(np.uint32)
-    rounded = (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
-    return rounded.astype(np.uint16)
+    """Values as they are stored, rounded to the nearest. Too large a value becomes infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if dtype == "BF16":  # By way of float32, as torch rounds.
+            return values.astype(np.float32, copy=False).astype(_bfloat16()).view(STORAGE[dtype])
+        return values.astype(STORAGE[dtype], copy=False)
+
+
+def _bfloat16() -> Any:
+    from ml_dtypes import bfloat16  # It takes longer to load than numpy, and few trainings need it.
+
+    return bfloat16

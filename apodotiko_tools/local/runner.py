@@ -9,10 +9,10 @@ from contextlib import nullcontext
 from typing import Any
 
 from apodotiko.actions.messages import Reply, Request
+from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.loop import Activity, Driver, stored_outcome
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import InputError, counted
-from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.secure import SecureAggregation

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from apodotiko.actions.messages import Reply
+from apodotiko.algorithms.plan import FoldOutcome
 from apodotiko.driver.messages import reply_event
 from apodotiko.driver.plans import fold_event
 from apodotiko.engine.commands import Invoke, StartFold
@@ -16,7 +17,6 @@ from apodotiko.engine.events import Answered, Began, Event, Folded, TimerFired
 from apodotiko.engine.records import EvaluationRecord, Record
 from apodotiko.engine.state import ClientState, Fold, Invocation
 from apodotiko.errors import ApodotikoError, InputError, StoreError
-from apodotiko.reductions.plan import FoldOutcome
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko_aggregator.fold import run_fold

@@ -14,7 +14,8 @@ from flwr.app import ArrayRecord, MetricRecord, RecordDict
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 from safetensors.numpy import load_file
 
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.algorithms.plan import FoldPlan
+from apodotiko.reductions.interface import Part
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko.tasks.benchmarks.femnist import Femnist
@@ -27,7 +28,7 @@ from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY, s3_server
 UPDATES = 30
 PEAK = """
 import json, re, sys
-from apodotiko.reductions.plan import FoldPlan
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko_aggregator.fold import run_fold
 assert not run_fold(FoldPlan.from_json(json.load(sys.stdin)), files=True).error
 print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024)

@@ -12,8 +12,8 @@ from flwr.supercore.task_identity import TaskIdentity
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from apodotiko.algorithms.plan import Step
 from apodotiko.errors import InputError
-from apodotiko.reductions.plan import Step
 from apodotiko.transport.tensors import CONTROL_PREFIX, Header, Slot, narrow, read_header, widen
 from tests.support.folding import Folding
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 from opacus.accountants import PRVAccountant
 
+from apodotiko.algorithms.plan import Guard
 from apodotiko.engine.budget import epsilon, spent_epsilon
-from apodotiko.reductions.plan import Guard
 from apodotiko.resources.learning import Privacy
 from apodotiko_client.agent.encoding import as_int8
 from tests.support.folding import Folding

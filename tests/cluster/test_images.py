@@ -25,7 +25,7 @@ print(json.dumps({
 """
 OWN_WORK = {
     "operator": "import kopf, apodotiko_operator.__main__; kopf._core.engines.peering.detect_own_id(manual=True)",
-    "aggregator": "import apodotiko_aggregator.mean",
+    "aggregator": "import apodotiko_aggregator.fold",
     "client": "import os, pwd, torch; from torch._inductor.runtime.cache_dir_utils import cache_dir;"
     "torch.optim.Adam([torch.ones(1, requires_grad=True)]); cache_dir(); pwd.getpwuid(os.getuid());"
     "assert '/usr/local/nvidia/lib64' in os.environ['LD_LIBRARY_PATH'].split(':');"

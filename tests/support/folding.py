@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from safetensors.torch import load_file
 
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.algorithms.plan import FoldPlan
+from apodotiko.reductions.interface import Part
 from apodotiko.transport.tensors import BUFFERS_KEY
 from apodotiko_aggregator.fold import run_fold
 from apodotiko_client.model.weights import header_of, writer

@@ -12,7 +12,9 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from apodotiko.actions.messages import Reply, Request
-from apodotiko.reductions.plan import FoldPlan, Part, parameter_names
+from apodotiko.algorithms.plan import FoldPlan
+from apodotiko.reductions.interface import Part
+from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
 from apodotiko.secure.helper.server import open_helper
 from apodotiko.secure.helper.unmasking import parse_group
@@ -72,7 +74,7 @@ class Federation:
         self.terms = wire.Terms(self.helper.public_key, **usual | terms)
         self.tensors = model or {"w": np.zeros(5, np.float32)}
         self.model = self.save(first := arrays(self.tensors, buffers))
-        self.shape = wire.lay_out(first.header, parameter_names(first.header))[1]
+        self.shape = wire.lay_out(first.header, WeightedMean())[1]
         self.samples, self.paths, self.tickets = {}, {}, {}
 
     def restart_helper(self):

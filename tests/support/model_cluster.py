@@ -9,8 +9,8 @@ import json
 from collections import Counter, deque
 
 from apodotiko.actions.messages import Reply
+from apodotiko.algorithms.plan import FoldOutcome
 from apodotiko.errors import ConflictError, MissingObjectError
-from apodotiko.reductions.plan import FoldOutcome
 from apodotiko_operator.kube import KubeError
 from tests.support.model_node import ModelNode, is_live
 

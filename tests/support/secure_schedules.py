@@ -4,12 +4,12 @@ import asyncio
 import random
 from contextlib import ExitStack, contextmanager
 
+from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.engine.records import RoundRecord
-from apodotiko.reductions.plan import FoldOutcome
 from apodotiko.secure import masked as wire
 from apodotiko.secure.helper.server import open_helper
+from apodotiko.secure.reduction import settled_group
 from apodotiko.secure.seeds import new_seed, public_text
-from apodotiko_aggregator.groups import settled_group
 from tests.support.masks import asking, key_of, write_roster
 from tests.support.model_cluster import ModelCluster
 from tests.support.schedules import Schedule
@@ -63,7 +63,7 @@ class SecureCluster(ModelCluster):
             yield masks
 
     def _fold(self, plan):
-        masking, urls = wire.Masking.from_json(plan["masking"]), {it["id"]: it["url"] for it in plan["parts"]}
+        masking, urls = FoldPlan.from_json(plan).masking, {it["id"]: it["url"] for it in plan["parts"]}
         if not self.objects.keys() >= {plan["model_url"], *urls.values()}:
             return False
         summed, rejected = set(), {}
@@ -72,7 +72,9 @@ class SecureCluster(ModelCluster):
                 tickets = [wire.Ticket(it.attempt, it.model_round, *self._tickets[urls[it.id]]) for it in members]
                 group = wire.Unmasking(masking.training, masking.terms, _SHAPE, tickets)
                 with ExitStack() as stack:
-                    settled = settled_group(group, [it.id for it in members], self._unmask, stack, rejected)
+                    settled = settled_group(
+                        group, [it.id for it in members], self._unmask, stack, rejected, masking.terms.min_clients
+                    )
                 summed.update(settled[0] if settled else [])
         except wire.HelperAwayError as error:
             self.objects.setdefault(plan["outcome_out_url"], FoldOutcome({}, str(error), True).encode())

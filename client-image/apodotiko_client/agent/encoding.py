@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from apodotiko.actions.messages import Request
 from apodotiko.errors import InputError
-from apodotiko.reductions.plan import SCALE_PREFIX, parameter_names, update_slots
+from apodotiko.reductions.encodings import SCALE_PREFIX, parameter_names, update_slots
 from apodotiko.resources.learning import Privacy
 from apodotiko.secure.masked import SEALED_SEED_KEY
 from apodotiko.transport import shards
@@ -19,7 +19,6 @@ from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.noise import noised
 
 Write = Callable[[IO[bytes]], object]
-_BFLOAT16_NAN = 0x7FC0
 
 
 def client_noise(request: Request) -> Privacy | None:
@@ -66,7 +65,7 @@ def _update(exact: Arrays, request: Request) -> Arrays:
     if request.encoding == "int8":
         changes, scales = as_int8(changes)
     elif request.encoding == "bfloat16":
-        changes = {name: _as_bfloat16(change) for name, change in changes.items()}
+        changes = {name: narrow(change, "BF16") for name, change in changes.items()}
     return Arrays(Header(slots, scales), lambda slot: changes[slot.name] if slot.name in names else exact.values(slot))
 
 
@@ -76,10 +75,3 @@ def as_int8(changes: Mapping[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]
     with np.errstate(all="ignore"):
         steps = {name: np.rint(it / scales[name]).clip(-127, 127).astype(np.int8) for name, it in changes.items()}
     return steps, {SCALE_PREFIX + name: repr(scale) for name, scale in scales.items()}
-
-
-def _as_bfloat16(change: NDArray[Any]) -> NDArray[Any]:
-    """Rounding would carry a GPU's NaN, whose bits are all set, over into zero."""
-    rounded = narrow(change, "BF16")
-    rounded[np.isnan(change)] = _BFLOAT16_NAN
-    return rounded

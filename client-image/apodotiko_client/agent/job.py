@@ -15,8 +15,6 @@ from apodotiko.transport.tensors import STORAGE, Arrays, read_header
 SURVEY_PREFIX = "survey/"
 TALLIES_PREFIX = "tallies/"
 SHARD_PREFIX = "shard/"
-MEANS_PREFIX = "means/"
-"""Among tallies, the sum and the count behind a metric that is a mean."""
 Fetch = Callable[[str, int], AbstractContextManager[Path]]
 """One of a job's inputs, of at most so many bytes, as a file, for as long as the block lasts."""
 

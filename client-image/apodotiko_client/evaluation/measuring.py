@@ -16,8 +16,10 @@ from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.engine.stopping import VALIDATION_LOSS
 from apodotiko.errors import InputError
+from apodotiko.reductions.files import fetched
+from apodotiko.reductions.tallies import MEANS_PREFIX, MergedTallies
 from apodotiko.task import Task, hook
-from apodotiko_client.agent.job import MEANS_PREFIX, TALLIES_PREFIX, Fetch, Result
+from apodotiko_client.agent.job import TALLIES_PREFIX, Fetch, Result
 from apodotiko_client.evaluation.tallies import Tallies
 from apodotiko_client.model.weights import arrays_of
 
@@ -79,25 +81,20 @@ def with_validation(result: Result, task: Task, model: nn.Module, batches: Itera
 def merge(task: Task, inputs: list[str], fetch: Fetch) -> Result:
     """The federation's metrics from the clients' tallies. Their sum is a tally too, for a merge in steps."""
     tallies = Tallies(task.metric_objects(), _HELD_BYTES)
-    for name in inputs:
-        try:
-            with fetch(name, 2 * limits.TALLY_BYTES) as path:
-                tallies.add_file(path)
-        except InputError as error:
-            tallies.warnings.append(f"the tallies of {name.removeprefix(TALLIES_PREFIX)} were left out: {error}")
+    files = fetched(inputs, TALLIES_PREFIX, fetch, 2 * limits.TALLY_BYTES)
+    states = {key: torch.from_numpy(value) for key, value in MergedTallies().reduce(files).items()}
+    tallies.warnings += [
+        f"the tallies of {files.parts[id].client} were left out: {why}" for id, why in files.rejected.items()
+    ]
     sums = {
-        key.removeprefix(MEANS_PREFIX): it[0].tolist()
-        for key, it in tallies.merged.items()
-        if key.startswith(MEANS_PREFIX)
+        key.removeprefix(MEANS_PREFIX): it[0].tolist() for key, it in states.items() if key.startswith(MEANS_PREFIX)
     }
     means = finite({name: total / count for name, (total, count) in sums.items() if count > 0})
     with torch.no_grad():
-        tallies.adopt_merged()
-        metrics, tallied = _all_metrics(task, means, tallies) if tallies.merged else ({}, [])
+        tallies.adopt(states)
+        metrics, tallied = _all_metrics(task, means, tallies) if states else ({}, [])
     merged = {name: metrics[name] for name in tallied if name in metrics}
-    return Result(
-        Reply(metrics=merged, warnings=tallies.warnings[: limits.WARNINGS]), {"out": arrays_of(tallies.merged)}
-    )
+    return Result(Reply(metrics=merged, warnings=tallies.warnings[: limits.WARNINGS]), {"out": arrays_of(states)})
 
 
 def _all_metrics(task: Task, means: dict[str, float], tallies: Tallies) -> tuple[dict[str, float], list[str]]:

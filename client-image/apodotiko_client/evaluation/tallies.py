@@ -6,19 +6,14 @@ stays where it is. torchmetrics is never imported here, since that takes seconds
 """
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from apodotiko import limits
 from apodotiko.errors import InputError
-from apodotiko_client.agent.job import MEANS_PREFIX
 from apodotiko_client.hardware import devices
-from apodotiko_client.model.model_files import read_metadata
 
 # Even in probability for a model that is unsure, and even in log-odds for one that is confident.
 _THRESHOLDS = torch.cat([torch.linspace(0, 1, 513), torch.linspace(-12, 12, 512).sigmoid()]).sort().values
@@ -43,7 +38,6 @@ class Tallies:
         self.unshared: dict[str, str] = {}
         """The objects whose states cannot travel, and why."""
         self.warnings: list[str] = []
-        self.merged: dict[str, Tensor] = {}
 
     def update(self, output: Any, target: Any) -> None:
         for name, metric in self._objects.items():
@@ -78,34 +72,18 @@ class Tallies:
                 tallies |= own
         return tallies
 
-    def add_file(self, path: Path) -> None:
-        """All of it or, on an InputError, nothing."""
-        read_metadata(path, "the file")
-        try:
-            tallies = load_file(path)
-        except SafetensorError as error:
-            raise InputError(str(error)) from None
-        for key, value in tallies.items():
-            known = (2,) if key.startswith(MEANS_PREFIX) else self.merged.get(key, value).shape[1:]
-            if not value.ndim or value.shape[1:] != known or value.isnan().any():
-                raise InputError(f"{key[:100]} holds NaN, or has another shape than the others'")
-        for key, value in tallies.items():
-            both = torch.cat([self.merged[key], value]) if key in self.merged else value
-            rule = {"max": torch.amax, "min": torch.amin}.get(key.partition("/")[0], torch.sum)
-            self.merged[key] = both if key.startswith("stack/") else rule(both, 0, keepdim=True)
-
-    def adopt_merged(self) -> None:
+    def adopt(self, merged: Mapping[str, Tensor]) -> None:
         """Gives each object the merged states, and drops those that have none."""
         for name, metric in list(self._objects.items()):
             states = list(_states(name, metric.cpu()))
-            if not states or any(key not in self.merged for key, _, _ in states):
+            if not states or any(key not in merged for key, _, _ in states):
                 del self._objects[name]
                 continue
             for key, module, state in states:
                 if state == _HISTOGRAM:
-                    self._histograms[module] = self.merged[key][0]
+                    self._histograms[module] = merged[key][0]
                 else:
-                    setattr(module, state, self.merged[key] if key.startswith("stack/") else self.merged[key][0])
+                    setattr(module, state, merged[key] if key.startswith("stack/") else merged[key][0])
             for module in metric.modules():
                 if hasattr(module, "_update_count"):
                     module._update_count = 1

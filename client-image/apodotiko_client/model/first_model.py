@@ -4,11 +4,9 @@ It may answer with a need in place of a model, and is then asked again. A task t
 clients' surveys. A large model needs links for an upload in parts, which cannot be made before its size is known.
 """
 
-import json
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
@@ -17,10 +15,11 @@ from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.engine.state import Sizes
 from apodotiko.errors import InputError, explain
+from apodotiko.reductions.files import fetched
+from apodotiko.reductions.surveys import SideBySide
 from apodotiko.task import AgreeingTask, Client, SelfTrainingTask
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import Header
-from apodotiko.transport.versions import check_version
 from apodotiko_client.agent.job import SURVEY_PREFIX, Fetch, Job, Result
 from apodotiko_client.model import lazy
 from apodotiko_client.model.from_scratch import random_layers
@@ -45,10 +44,11 @@ class FirstModel:
                 start = stack.enter_context(self._converted(start))
             if start:
                 session.adopt_agreement(start, "spec.initialModel")
-            surveyed = [name.removeprefix(SURVEY_PREFIX) for name in inputs if name.startswith(SURVEY_PREFIX)]
+            surveyed = [name for name in inputs if name.startswith(SURVEY_PREFIX)]
             if isinstance(task, AgreeingTask) and surveyed:
                 seed_everything(task.seed)
-                task.agreement = task.agree({client: self._read_survey(client) for client in surveyed})
+                surveys = fetched(surveyed, SURVEY_PREFIX, self._fetch, limits.SURVEY_BYTES)
+                task.agreement = task.agree(SideBySide().reduce(surveys))
                 warnings = task.agreement.get("warnings", [])[: limits.WARNINGS]
             if session.lacks_agreement:
                 return Result(Reply(needs_survey=True))
@@ -132,15 +132,6 @@ class FirstModel:
         with torch.no_grad():
             (task.predict if first else task.train_step)(model.eval(), batch)
         return [] if first else [f"the lazy {name} took its shape from training data, which a cluster may lack; {cure}"]
-
-    def _read_survey(self, client: str) -> dict[str, Any]:
-        try:
-            with self._fetch(SURVEY_PREFIX + client, limits.SURVEY_BYTES) as path:
-                survey: dict[str, Any] = json.loads(path.read_bytes())
-            check_version(survey.pop("format_version", None), f"the survey of {client}")
-        except (ValueError, AttributeError, TypeError, RecursionError):
-            raise InputError(f"the survey of {client} is not a JSON object") from None
-        return survey
 
 
 def _sizes_of(round_model: Header, weights: Weights, is_masked: bool) -> Sizes:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from apodotiko.errors import InputError, suggestion
-from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, MASTERS_KEY, STORAGE, Arrays, Header, Slot, aligned
+from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, STORAGE, Arrays, Header, Slot, aligned
 from apodotiko_client.model.model_files import files_of, opened, stored_shapes
 
 Tensors = dict[str, Tensor]
@@ -105,14 +105,9 @@ class Weights:
         return {CONTROL_PREFIX + name: torch.zeros_like(wide(tensor)) for name, tensor in self.parameters().items()}
 
     def round_header(self, controls: Tensors, metadata: dict[str, str], masters: Iterable[str] = ()) -> Header:
-        """`masters` are half-precision parameters that the file holds as float32.
-
-        They keep the place that they would have in half precision, where a client of the first release sends them.
-        """
-        header, masters = header_of(self.shared() | controls), sorted(masters)
+        """`masters` are half-precision parameters that the file holds as float32, in the same place."""
+        header, widened = header_of(self.shared() | controls), set(masters)
         metadata = metadata | {BUFFERS_KEY: json.dumps(self._names["buffers"])}
-        metadata |= {MASTERS_KEY: json.dumps(masters)} if masters else {}
-        widened = set(masters)
         return Header([replace(it, dtype="F32") if it.name in widened else it for it in header.slots], metadata)
 
     def _pick(self, *kinds: str) -> Tensors:

@@ -21,13 +21,14 @@ from apodotiko.actions.messages import Links, Reply, Request
 from apodotiko.engine.events import Compared, Estimate
 from apodotiko.engine.state import Work
 from apodotiko.errors import ApodotikoError, presentable
+from apodotiko.reductions.tallies import MEANS_PREFIX
 from apodotiko.secure.signing import kept_key
 from apodotiko.tasks.table.histograms import coarsened
 from apodotiko.transport.function import Execution
 from apodotiko.transport.tensors import Arrays, Header
 from apodotiko_client.agent.causes import PHRASES, FailureError, cause_of, refusal_for
 from apodotiko_client.agent.encoding import client_noise, objects_of
-from apodotiko_client.agent.job import MEANS_PREFIX, Result
+from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.masking import masked
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.ledger import Ledger, Outgoing

@@ -13,7 +13,7 @@ from typing import Any
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.errors import InputError, explain
-from apodotiko.reductions.plan import update_slots
+from apodotiko.reductions.encodings import update_slots
 from apodotiko.task import AgreeingTask, SelfTrainingTask, overrides
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import CONFIG_KEY, CONTROL_PREFIX, ROUND_KEY, TASK_KEY, Arrays, Header

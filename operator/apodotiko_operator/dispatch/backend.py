@@ -8,12 +8,12 @@ from contextlib import suppress
 from typing import Any
 
 from apodotiko.actions.messages import Reply, Request
+from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.calls import reply_of
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Activity, stored_outcome
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import ApodotikoError, StoreError
-from apodotiko.reductions.plan import FoldOutcome, FoldPlan
 from apodotiko.store import layout
 from apodotiko_operator.cluster import workloads
 from apodotiko_operator.cluster.workloads import Workload

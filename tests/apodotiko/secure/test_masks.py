@@ -12,8 +12,9 @@ from safetensors.numpy import load_file
 
 from apodotiko import limits
 from apodotiko.actions.messages import Request
+from apodotiko.algorithms.plan import FoldPlan, Step
 from apodotiko.errors import ApodotikoError
-from apodotiko.reductions.plan import FoldPlan, Part, Step
+from apodotiko.reductions.interface import Part
 from apodotiko.secure.seeds import SUITE, Mask, new_seed, opened_seed, public_text
 from apodotiko_aggregator.fold import run_fold
 from apodotiko_client.agent.encoding import objects_of

@@ -75,13 +75,13 @@ def test_a_fold_over_tls_outlasts_a_killed_helper_whose_refusals_do_too(tmp_path
         assert federation.fold([a, b, c], url=helper["url"]) is None and "certificate" in federation.outcome.error
         assert federation.fold([a, b, c], url=helper["url"], ca="ca.crt") is None
         assert "spec.secureAggregation.helper.ca" in federation.outcome.error
-    assert federation.fold([a, b, c], **helper) is None and federation.outcome.is_helper_away
+    assert federation.fold([a, b, c], **helper) is None and federation.outcome.is_unavailable
     with serving(tmp_path, port, "--tls-cert", tmp_path / "tls.pem"):
         assert federation.fold([a, b, d], **helper) is None and federation.outcome.deferred == [d]
         assert not federation.fold([a, b, c], **helper)["w"].any()
         federation.roster.write_text("half a line")
         assert federation.fold([d, *map(federation.upload, "ef")], **helper) is None
-        assert federation.outcome.is_helper_away and "cannot use its roster" in federation.outcome.error
+        assert federation.outcome.is_unavailable and "cannot use its roster" in federation.outcome.error
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_half_an_answer_is_an_outage_and_stores_no_model(tmp_path, answer):
     federation = Federation(tmp_path)
     with http_server(lambda request, body: answer) as server:
         assert federation.fold(list(map(federation.upload, "abc")), url=server.url) is None
-    assert federation.outcome.is_helper_away
+    assert federation.outcome.is_unavailable
 
 
 def test_a_site_that_demands_masks_sends_nothing_else(tmp_path):

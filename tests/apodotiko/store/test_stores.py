@@ -11,8 +11,9 @@ import pytest
 import torch
 from safetensors.torch import load
 
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import ConflictError, InputError, MissingObjectError, StoreError
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.reductions.interface import Part
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko.transport.transfer import Transfer
@@ -130,7 +131,7 @@ def test_transfers_follow_no_redirect_read_no_file_and_take_no_more_than_the_lim
 
 
 def test_a_fold_from_s3_reads_ahead_without_mixing_blocks(s3_store, monkeypatch):
-    monkeypatch.setattr("apodotiko_aggregator.updates._REMOTE_STRETCH", 64)
+    monkeypatch.setattr("apodotiko.reductions.blocks._REMOTE_STRETCH", 64)
     torch.manual_seed(0)
     store, updates = s3_store(), [{"a": torch.randn(5000), "b": torch.randn(3, 7)} for _ in range(4)]
     updates[3]["a"][4000] = torch.nan

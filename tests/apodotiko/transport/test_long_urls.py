@@ -10,8 +10,9 @@ import pytest
 
 from apodotiko import limits
 from apodotiko.actions.messages import Links, Reply, Request
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import InputError
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.reductions.interface import Part
 from apodotiko.secure.masked import MaskedPart, Masking, Terms
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Access, S3Store

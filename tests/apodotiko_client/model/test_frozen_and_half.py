@@ -13,8 +13,9 @@ from torch.utils.data import TensorDataset
 import apodotiko
 from apodotiko import Task
 from apodotiko.actions.messages import Links, Placement, Request
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import InputError
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.reductions.interface import Part
 from apodotiko.resources.client import ClientSpec
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import FederatedTraining
@@ -64,18 +65,17 @@ def test_changes_below_half_precisions_step_add_up_over_the_rounds(tmp_path, dty
     assert (published.dtype, published.item()) == (dtype, 1 - 2**-8)
 
 
-def test_the_first_releases_half_precision_files_still_count(tmp_path):
+def test_a_run_that_was_stored_with_half_precision_models_goes_on(tmp_path):
     def save(name, value):
         with (tmp_path / name).open("wb") as file:
             writer(header_of(tensors := {"weight": torch.full((1, 1), value, dtype=torch.bfloat16)}), tensors)(file)
 
     bench = Bench(tmp_path, Drifting({"type": torch.bfloat16}), learningRate=0.25)
-    save("old-update", 0.5)
-    fold(tmp_path, "old-update", "weights")
-    assert bench.tensors("model")["weight"].item() == 0.5
     save("model", 2.0)
     update = bench.fit()["weight"]
     assert (update.dtype, update.item()) == (torch.bfloat16, 1.75)
+    fold(tmp_path, "update-1", "weights")
+    assert bench.tensors("model")["weight"].item() == 1.75
 
 
 @pytest.mark.parametrize(

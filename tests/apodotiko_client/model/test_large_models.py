@@ -9,11 +9,12 @@ from safetensors.torch import load_file, save_file
 
 import apodotiko
 from apodotiko import limits
+from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.driver.messages import Messages
 from apodotiko.engine.events import Answered
 from apodotiko.engine.state import Sizes
 from apodotiko.errors import InputError, StoreError
-from apodotiko.reductions.plan import FoldPlan, Part
+from apodotiko.reductions.interface import Part
 from apodotiko.store.initial_model import InitialUrls
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import ROUND_KEY

@@ -13,7 +13,8 @@ import safetensors.torch
 import torch
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from apodotiko.reductions.plan import SCALE_PREFIX, parameter_names
+from apodotiko.reductions.encodings import SCALE_PREFIX
+from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
 from apodotiko.secure.seeds import Mask, opened_seed, public_text
 from apodotiko.tasks.table.task import Table
@@ -150,7 +151,7 @@ def shape_of(agreement):
     task = Table(CONFIG)
     task.agreement = agreement
     model = Weights(task.model()).round_header({}, {})
-    return wire.lay_out(model, parameter_names(model))[1]
+    return wire.lay_out(model, WeightedMean())[1]
 
 
 def opened(update, helper, requests, shapes):

@@ -1,9 +1,9 @@
-"""The weighted mean of masked updates, one group after the other, in memory that does not grow with their number."""
+"""A sum of masked contributions, made one group after the other, in memory that does not grow with their number."""
 
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,22 +12,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko import limits
-from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
-from apodotiko.reductions.plan import Part, parameter_names
+from apodotiko.errors import ApodotikoError
+from apodotiko.reductions.exact import FixedPoint
+from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError, Stream
+from apodotiko.reductions.stretches import Combined, Stretches, Sum
 from apodotiko.secure import masked as wire
+from apodotiko.secure.helper_calls import ask_helper
 from apodotiko.secure.masked import GroupRefusedError, MaskedPart, Masking, Ticket, Unmask, Unmasking
-from apodotiko.transport.download import Download
 from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
-from apodotiko.transport.transfer import Transfer
-from apodotiko_aggregator.stretches import Stretches
 
 _STRETCH = 2**16
 _BATCH, _OPENERS = 32, 16
 _LONGEST_TICKET_PART = 128
 
 
+class Masked(Reduction[Combined]):
+    """Gives what `inner` would give for the contributions without their masks, but for the rounding."""
+
+    def __init__(self, inner: Reduction[Any], masking: Masking, own_helper: Unmask | None = None) -> None:
+        self._inner, self._masking = wire.maskable(inner), masking
+        self._unmask = own_helper or partial(ask_helper, masking.helper_url or "", masking.helper_ca)
+
+    def reduce(self, contributions: Contributions) -> Combined:
+        groups = _Groups(self._inner, self._masking, contributions, self._unmask)
+        groups.add_all()
+        contributions.deferred = {part.id for part in contributions.accepted} - {part.id for part in groups.summed}
+        if self._inner.is_exact:
+            contributions.require_all()
+        if not groups.summed:
+            raise SpoiledError
+        return Combined(groups.stretches(), contributions, groups.summed)
+
+
 @dataclass(frozen=True)
-class _Masked:
+class _Inspected:
     part: Part
     ticket: Ticket
     weight: int
@@ -36,21 +54,21 @@ class _Masked:
 
 
 def settled_group(
-    group: Unmasking, ids: list[int], unmask: Unmask, stack: ExitStack, rejected: dict[int, str]
+    group: Unmasking, ids: list[int], unmask: Unmask, stack: ExitStack, rejected: dict[int, str], least: int
 ) -> tuple[list[int], Readable] | None:
-    """The members that the helper unmasks, and the sum of their masks. None if too few are left.
+    """The members that the helper unmasks, and the sum of their masks. None if fewer than `least` are left.
 
     A refusal spends nothing, so a member that the helper will not have costs only its own update.
     """
     tickets = dict(zip(ids, group.tickets, strict=True))
-    while len(ids) >= group.terms.min_clients:
+    while len(ids) >= least:
         asked = Unmasking(group.training, group.terms, group.shape, [tickets[id] for id in ids])
         try:
             return ids, stack.enter_context(unmask(asked))
         except GroupRefusedError as refusal:
             if refusal.invalid:
                 rejected |= {ids[at]: why for at, why in refusal.invalid.items()}
-            elif group.terms.min_clients <= len(refusal.spent) < len(ids):
+            elif least <= len(refusal.spent) < len(ids):
                 # An earlier try at this fold left the others out. Only the same group gets the same answer.
                 ids = [ids[at] for at in refusal.spent]
             elif refusal.spent:
@@ -61,18 +79,17 @@ def settled_group(
     return None
 
 
-class Groups:
-    def __init__(self, masking: Masking, model: Header, transfer: Transfer, unmask: Unmask) -> None:
-        self._masking, self._transfer, self._unmask = masking, transfer, unmask
-        self._places, self._shape = wire.lay_out(model, parameter_names(model))
+class _Groups:
+    def __init__(self, inner: Sum, masking: Masking, contributions: Contributions, unmask: Unmask) -> None:
+        self._masking, self._contributions, self._unmask = masking, contributions, unmask
+        self._places, self._shape = wire.lay_out(contributions.header, inner)
         self._totals = [np.zeros(slot.size) for slot in self._shape.slots]
+        self._exact = FixedPoint(self._shape.wide) if inner.is_exact else None
         self._sums = [np.empty(slot.size, STORAGE[slot.dtype]) for slot in self._shape.slots]
         self.summed: list[Part] = []
-        self.rejected: dict[int, str] = {}
-        self.cut: list[int] = []
 
-    def add_all(self, parts: list[Part]) -> None:
-        by_id = {part.id: part for part in parts}
+    def add_all(self) -> None:
+        by_id = {part.id: part for part in self._contributions.parts}
         with ThreadPoolExecutor(_OPENERS) as openers:
             for members in self._masking.groups:
                 if len(members) > limits.largest_group(self._masking.terms.min_clients):
@@ -81,42 +98,55 @@ class Groups:
                 found = openers.map(lambda member: self._inspect(member, by_id[member.id]), present)
                 self._add({it.part.id: it for it in found if it}, openers)
 
-    def means(self) -> Stretches:
-        total = math.fsum(part.weight for part in self.summed)
+    def stretches(self) -> Stretches:
+        totals = [self._exact.totals()] if self._exact else self._totals
+        weight = 1 if self._exact else math.fsum(part.weight for part in self.summed)
         for place in self._places:
-            slot, divisor = place.slot, total * self._masking.terms.scale(place)
-            values = self._totals[place.bits == 32][place.start : place.start + slot.size]
+            slot, divisor = place.slot, weight * self._masking.terms.scale(place)
+            values = totals[place.bits == 32][place.start : place.start + slot.size]
             for start in range(0, slot.size, _STRETCH):
                 mean = values[start : start + _STRETCH] / divisor
                 with np.errstate(all="ignore"):
-                    stretch = mean if slot.dtype in FLOATS else np.rint(mean).astype(STORAGE[slot.dtype])
+                    stretch = mean if self._exact or slot.dtype in FLOATS else np.rint(mean).astype(STORAGE[slot.dtype])
                 yield slot, stretch
 
-    def _add(self, updates: dict[int, _Masked], openers: ThreadPoolExecutor) -> None:
+    def _add(self, updates: dict[int, _Inspected], openers: ThreadPoolExecutor) -> None:
         group = Unmasking(
             self._masking.training, self._masking.terms, self._shape, [it.ticket for it in updates.values()]
         )
+        least, rejected = group.terms.min_clients, self._contributions.rejected
+        if self._exact:  # The others' masks are not spent on a sum that lacks one.
+            self._contributions.require_all()
+            least = max(least, len(updates))
         with ExitStack() as stack:
-            if not (settled := settled_group(group, list(updates), self._unmask, stack, self.rejected)):
+            if not (settled := settled_group(group, list(updates), self._unmask, stack, rejected, least)):
                 return
             members = [updates[id] for id in settled[0]]
             for start in range(0, len(members), _BATCH):
                 with ExitStack() as batch:
                     streams = list(openers.map(partial(self._open, batch), members[start : start + _BATCH]))
                     self._add_batch(streams, None if start else settled[1])
-                if any(
-                    stream.is_damaged for stream in streams
-                ):  # The group's masks are spent, so none can be left out.
-                    raise ApodotikoError("a masked update arrived damaged: it does not match its checksum")
+                for member, stream in zip(members[start:], streams, strict=False):
+                    if stream.is_damaged:  # The group's masks are spent, so none can be left out.
+                        problem = "arrived damaged: it does not match its checksum"
+                        raise ApodotikoError(f"the masked update of {member.part.client} {problem}")
+        self._count(members)
+
+    def _count(self, members: list[_Inspected]) -> None:
+        """Adds the group's sums to the totals."""
+        self.summed += [it.part for it in members]
+        self._contributions.cut += [it.part.id for it in members if it.was_cut]
+        if self._exact:
+            wide = self._sums[0].view("<i8")
+            self._exact.add(np.stack([wide >> 32 << 32, wide % 2**32]))  # float64 holds either half exactly.
+            return
         # The members weigh the same but for what each has multiplied in itself.
         factor = math.fsum(it.part.weight for it in members) / sum(it.weight for it in members)
         for totals, sums in zip(self._totals, self._sums, strict=True):
             for total, integers in zip(_stretches(totals), _stretches(sums), strict=True):
                 total += factor * integers.view(f"<i{sums.itemsize}")
-        self.summed += [it.part for it in members]
-        self.cut += [it.part.id for it in members if it.was_cut]
 
-    def _add_batch(self, streams: list[Download], masks: Readable | None) -> None:
+    def _add_batch(self, streams: list[Stream], masks: Readable | None) -> None:
         """The first batch starts from the masks, so that the helper works while the updates are read."""
         for sums in self._sums:
             term = np.empty(_STRETCH, sums.dtype)
@@ -128,23 +158,18 @@ class Groups:
                     fill(stream, term[: len(total)])
                     total += term[: len(total)]
 
-    def _open(self, stack: ExitStack, update: _Masked) -> Download:
-        stream = stack.enter_context(closing(self._transfer.open(update.part.url)))
+    def _open(self, stack: ExitStack, update: _Inspected) -> Stream:
+        stream = stack.enter_context(self._contributions.open(update.part.url))
         stream.header()
         return stream
 
-    def _inspect(self, member: MaskedPart, part: Part) -> _Masked | None:
+    def _inspect(self, member: MaskedPart, part: Part) -> _Inspected | None:
         """Before the helper is asked, since a group cannot lose a member afterwards."""
-        try:
-            with closing(self._transfer.open(part.url)) as stream:
-                return self._parsed(stream.header(), member, part)
-        except MissingObjectError:
-            self.rejected[part.id] = "it is not in the store"
-        except InputError as error:
-            self.rejected[part.id] = str(error)
+        with self._contributions.rejecting(part), self._contributions.open(part.url) as stream:
+            return self._parsed(stream.header(), member, part)
         return None
 
-    def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Masked:
+    def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Inspected:
         said = header.metadata
         if [it for it in header.slots if it.size] != [it for it in self._shape.slots if it.size]:
             raise BadTensorsError("it is not a masked update of this model")
@@ -155,7 +180,7 @@ class Groups:
         if not (weight.isdecimal() and len(weight) < 10 and 1 <= int(weight) <= self._masking.terms.max_weight):
             raise BadTensorsError("its weight is out of bounds")
         ticket = Ticket(member.attempt, member.model_round, *proof)
-        return _Masked(part, ticket, int(weight), said.get(wire.WAS_CUT_KEY) == "1")
+        return _Inspected(part, ticket, int(weight), said.get(wire.WAS_CUT_KEY) == "1")
 
 
 def _stretches(values: NDArray[Any]) -> Iterator[NDArray[Any]]:

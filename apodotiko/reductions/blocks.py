@@ -1,45 +1,34 @@
-"""Opens updates as streams, and refuses those that do not match the model."""
+"""Reads contributions side by side, and rejects those that do not have the expected tensors."""
 
-import json
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apodotiko.errors import InputError, MissingObjectError
-from apodotiko.reductions.plan import SCALE_PREFIX, Encoding, Part, parameter_names, update_slots, wide_type
-from apodotiko.transport.download import Download
-from apodotiko.transport.tensors import (
-    FLOATS,
-    HALVES,
-    MASTERS_KEY,
-    STORAGE,
-    BadTensorsError,
-    Header,
-    Slot,
-    fill,
-    widen,
-)
-from apodotiko.transport.transfer import Transfer
+from apodotiko.reductions.encodings import SCALE_PREFIX, parameter_names, update_slots, wide_type
+from apodotiko.reductions.interface import Contributions, Part, Stream
+from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, fill, widen
 
 # From files, a stretch fits the processor's cache. Turning from one download to the next costs more than that saves.
 _STRETCH, _REMOTE_STRETCH = 2**16, 2**18
 # At least a full lane of the longest stretch, so that lanes of any width keep in step.
 _BLOCK_VALUES = 2**22
 _OPENERS = 16
+# So many are open at once. It does not follow the machine's cores, since the order of a sum decides its last bit.
+_BATCH = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
 
 @dataclass(frozen=True)
 class Block:
-    """The same stretch of one tensor from each open update, one row each."""
+    """The same stretch of one tensor from each open contribution, one row each."""
 
     slot: Slot
-    """As the model has it."""
+    """As it is before the encoding."""
     rows: NDArray[Any]
     """float32 or float64 for a tensor of floats, however it travelled. The next block overwrites it."""
 
@@ -47,22 +36,20 @@ class Block:
 @dataclass(frozen=True)
 class Opened:
     part: Part
-    stream: Download
+    stream: Stream
     scales: dict[str, float]
-    types: dict[str, str]
-    """Of its tensors, as it stores them."""
 
 
-class Updates:
-    def __init__(self, transfer: Transfer, model: Header, encoding: Encoding, is_remote: bool) -> None:
-        self._transfer, self._sent = transfer, update_slots(model, encoding)
-        self._openers, self._stretch = (_OPENERS, _REMOTE_STRETCH) if is_remote else (1, _STRETCH)
-        self.slots, self.parameters = model.slots, parameter_names(model)
-        self._masters = set(json.loads(model.metadata.get(MASTERS_KEY, "[]"))) if encoding == "weights" else set()
-        self.rejected: dict[int, str] = {}
+def batches(parts: list[Part]) -> list[list[Part]]:
+    return [parts[start : start + _BATCH] for start in range(0, len(parts), _BATCH)]
 
-    def accepted(self, parts: Sequence[Part]) -> list[Part]:
-        return [part for part in parts if part.id not in self.rejected]
+
+class BlockReader:
+    def __init__(self, contributions: Contributions) -> None:
+        self._contributions, header = contributions, contributions.header
+        self._slots, self._sent = header.slots, update_slots(header, contributions.encoding)
+        self._openers, self._stretch = (_OPENERS, _REMOTE_STRETCH) if contributions.is_remote else (1, _STRETCH)
+        self.parameters = parameter_names(header)
 
     def open(self, parts: Sequence[Part], stack: ExitStack) -> list[Opened]:
         """Those of `parts` whose header is right."""
@@ -70,46 +57,43 @@ class Updates:
             return [it for it in openers.map(lambda part: self._open(part, stack), parts) if it]
 
     def blocks(self, opened: list[Opened]) -> Iterator[Block]:
-        """The more updates are open, the shorter the stretch that is read of each."""
+        """The more are open, the shorter the stretch that is read of each."""
         if not opened:
             return
         length = max(16, min(self._stretch, _BLOCK_VALUES // len(opened)))
         # Only the used part is ever resident. Under 32 MiB, malloc would keep a freed buffer for each thread.
         memory = np.empty(max(_BLOCK_VALUES, len(opened) * length), np.float64)
-        for slot, sent in zip(self.slots, self._sent, strict=True):
+        for slot, sent in zip(self._slots, self._sent, strict=True):
             kind = wide_type(sent.dtype) if slot.dtype in FLOATS else sent.dtype
             for start in range(0, slot.size, length):
                 rows = np.ndarray((len(opened), min(length, slot.size - start)), STORAGE[kind], memory)
                 for update, row in zip(opened, rows, strict=True):
-                    if (dtype := update.types[slot.name]) == kind:
+                    if sent.dtype == kind:
                         fill(update.stream, row)
                     else:
-                        fill(update.stream, stored := np.empty(len(row), STORAGE[dtype]))
-                        row[:] = widen(stored, dtype)
+                        fill(update.stream, stored := np.empty(len(row), STORAGE[sent.dtype]))
+                        row[:] = widen(stored, sent.dtype)
                 if slot.name in opened[0].scales:
                     with np.errstate(all="ignore"):
                         rows *= np.array([[update.scales[slot.name]] for update in opened], np.float32)
                 yield Block(slot, rows)
         for update in opened:
             if update.stream.is_damaged:
-                self.rejected.setdefault(update.part.id, "it arrived damaged: it does not match its checksum")
+                self._contributions.rejected.setdefault(
+                    update.part.id, "it arrived damaged: it does not match its checksum"
+                )
 
     def reject_not_finite(self, opened: list[Opened], block: Block) -> None:
         for update, finite in zip(opened, np.isfinite(block.rows).all(axis=1), strict=True):
             if not finite:
-                self.rejected.setdefault(update.part.id, _NOT_FINITE.format(block.slot.name))
+                self._contributions.rejected.setdefault(update.part.id, _NOT_FINITE.format(block.slot.name))
 
     def _open(self, part: Part, stack: ExitStack) -> Opened | None:
-        try:
-            stream = self._transfer.open(part.url)
-            stack.callback(stream.close)
+        with self._contributions.rejecting(part):
+            stream = stack.enter_context(self._contributions.open(part.url))
             header = stream.header()
             self._check(header.slots)
-            return Opened(part, stream, self._scales(header), {slot.name: slot.dtype for slot in header.slots})
-        except MissingObjectError:
-            self.rejected[part.id] = "it is not in the store"
-        except InputError as error:
-            self.rejected[part.id] = str(error)
+            return Opened(part, stream, self._scales(header))
         return None
 
     def _scales(self, header: Header) -> dict[str, float]:
@@ -122,8 +106,6 @@ class Updates:
     def _check(self, slots: list[Slot]) -> None:
         if slots == self._sent:
             return
-        # A client of the first release sends a half-precision model as it has it.
-        slots = [replace(it, dtype="F32") if it.dtype in HALVES and it.name in self._masters else it for it in slots]
         found = {slot.name: slot for slot in slots}
         for wanted in self._sent:
             slot = found.pop(wanted.name, None)

@@ -1,4 +1,4 @@
-"""A fold's result as a stream, so that it is written while the updates are still being read."""
+"""Combined tensors as a stream, so that they are written while the contributions are still being read."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -9,24 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apodotiko.reductions.plan import Part
+from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError
 from apodotiko.transport.tensors import Slot
-from apodotiko_aggregator.updates import Updates
 
 Stretches = Iterator[tuple[Slot, NDArray[Any]]]
-"""Flat pieces of the model's tensors, in order. Integers and booleans come whole from the heaviest update."""
+"""Flat pieces of a contribution's tensors, in order."""
 _AHEAD = 4
 
 
-class SpoiledError(Exception):
-    """An update in this pass was rejected. The pass has looked for all other bad ones, and is thrown away."""
-
-
-class Means:
+class Combined:
     """Hands out stretches in the lengths that their reader wants."""
 
-    def __init__(self, stretches: Stretches, updates: Updates, parts: list[Part]) -> None:
-        self._stretches, self._updates, self._parts = stretches, updates, parts
+    def __init__(self, stretches: Stretches, contributions: Contributions, parts: list[Part]) -> None:
+        self._stretches, self._contributions, self.parts = stretches, contributions, parts
         self._left: NDArray[Any] = np.empty(0)
         if self._is_spoiled():
             self.confirm()
@@ -42,14 +37,30 @@ class Means:
             count -= len(piece)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
+    def tensors(self) -> dict[str, NDArray[Any]]:
+        """All of it at once, in place of `take`."""
+        slots = self._contributions.header.slots
+        tensors = {it.name: self.take(it.size).reshape(it.shape) if it.size else np.empty(it.shape) for it in slots}
+        self.confirm()
+        return tensors
+
     def confirm(self) -> None:
-        """Reads the updates to their end."""
+        """Reads the contributions to their end."""
         deque(self._stretches, maxlen=0)
         if self._is_spoiled():
             raise SpoiledError
 
     def _is_spoiled(self) -> bool:
-        return len(self._updates.accepted(self._parts)) < len(self._parts)
+        return any(part.id in self._contributions.rejected for part in self.parts)
+
+
+class Sum(Reduction[Combined]):
+    """A reduction that needs no contribution by itself, and can therefore be made from sums of them."""
+
+    is_exact = False
+    """If so, it counts every contribution once, and fails without one. If not, it is their weighted mean."""
+    bound = 2.0**28
+    """Where a contribution must be rounded to 64 bits, its values lie below this power of two."""
 
 
 def ahead(stretches: Stretches, stack: ExitStack) -> Stretches:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from apodotiko.reductions.plan import Step
+from apodotiko.algorithms.plan import Step
 
 Values = NDArray[np.float64]
 _EVENING = ("orthogonal", "relative")

@@ -1,0 +1,34 @@
+"""The server's side of an algorithm. The aggregator runs it, so it needs neither torch nor pydantic."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import IO
+
+from apodotiko.algorithms.plan import FoldPlan, Guard
+from apodotiko.reductions.interface import Contributions, Reduction
+from apodotiko.reductions.stretches import Combined
+from apodotiko.transport.tensors import Header
+
+
+@dataclass(frozen=True)
+class Advanced:
+    """Each writes a whole file, and they are called in this order."""
+
+    model: Callable[[IO[bytes]], object]
+    moments: Callable[[IO[bytes]], object] | None = None
+    """What the next fold finds at its plan's `moments_url`."""
+
+
+class Algorithm(ABC):
+    @abstractmethod
+    def reduction(self, guard: Guard | None) -> Reduction[Combined]:
+        """A new one for each fold. `guard` is the spec's robustness or privacy; a fold refuses a `Sum` under one."""
+
+    @abstractmethod
+    def contribution(self, model: Header) -> Header:
+        """The tensors that a client sends for this model."""
+
+    @abstractmethod
+    def advance(self, plan: FoldPlan, model: Header, combined: Combined, contributions: Contributions) -> Advanced:
+        """The next model, which has the header `model`. `contributions.open` also opens the plan's other URLs."""

@@ -1,0 +1,90 @@
+"""What the aggregator is asked to do, and what it answers."""
+
+import json
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import msgspec
+
+from apodotiko.reductions.encodings import Encoding
+from apodotiko.reductions.interface import Part
+from apodotiko.secure.masked import Masking
+from apodotiko.transport.parts import Destination
+from apodotiko.transport.versions import FORMAT_VERSION, MESSAGE_VERSION, check_message_version, check_version
+
+DEFAULT_ALGORITHM = "gradient-descent"
+_SESSION_TOKEN = re.compile("(?<=[?&]X-Amz-Security-Token=)[^&#]+")
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What a robust or private fold does in place of the plain mean."""
+
+    method: str
+    clip_norm: float | None = None
+    trim_fraction: float = 0.0
+    noise_multiplier: float = 0.0
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str = "average"
+    learning_rate: float = 1.0
+    momentum: float = 0.0
+    beta2: float = 0.99
+    epsilon: float = 0.001
+
+
+@dataclass(frozen=True)
+class FoldPlan:
+    parts: list[Part]
+    model_url: str
+    model_out_url: Destination
+    outcome_out_url: str
+    moments_url: str | None = None
+    moments_out_url: Destination | None = None
+    encoding: Encoding = "weights"
+    base_urls: list[str] = field(default_factory=list)
+    guard: Guard | None = None
+    scale: float = 1.0
+    step: Step = field(default_factory=Step)
+    fleet_size: int = 1
+    ca: str | None = None
+    masking: Masking | None = None
+    algorithm: str = DEFAULT_ALGORITHM
+
+    def to_json(self) -> dict[str, Any]:
+        """A session token is several times as long as the rest of a URL. So it is given once, and then by number."""
+        fields, numbers = msgspec.to_builtins(self, enc_hook=float), dict[str, int]()  # A weight may be numpy's.
+        for part in fields["parts"]:
+            part["url"] = _SESSION_TOKEN.sub(lambda it: str(numbers.setdefault(it[0], len(numbers))), part["url"])
+        return {"format_version": MESSAGE_VERSION, "session_tokens": list(numbers), **fields}
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> "FoldPlan":
+        check_message_version(value.get("format_version"), "the fold's plan")
+        plan, tokens = msgspec.convert(value, cls), dict(enumerate(value["session_tokens"]))
+        parts = [replace(it, url=_SESSION_TOKEN.sub(lambda at: tokens[int(at[0])], it.url)) for it in plan.parts]
+        return replace(plan, parts=parts)
+
+
+class FoldOutcome(msgspec.Struct, frozen=True):
+    """`rejected`, `deferred` and `cut` are as the reduction noted them in its `Contributions`."""
+
+    rejected: dict[int, str] = {}
+    error: str | None = None
+    is_unavailable: bool = msgspec.field(default=False, name="is_helper_away")
+    """The error is that the reduction cannot be made for a while."""
+    deferred: list[int] = []
+    cut: list[int] = []
+
+    def encode(self) -> bytes:
+        # A reason may quote a name that is not valid Unicode, which only the standard library's JSON can carry.
+        return json.dumps({"format_version": FORMAT_VERSION} | msgspec.to_builtins(self)).encode()
+
+    @classmethod
+    def decode(cls, content: bytes) -> "FoldOutcome":
+        value = json.loads(content)
+        check_version(value.get("format_version"), "the fold's outcome")
+        return msgspec.convert(value, cls, str_keys=True)

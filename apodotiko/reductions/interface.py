@@ -1,0 +1,87 @@
+"""A reduction combines what clients contribute. What becomes of the result is not its concern."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Generic, Protocol, TypeVar
+
+from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
+from apodotiko.reductions.encodings import Encoding
+from apodotiko.transport.tensors import Header, Readable
+
+_Result = TypeVar("_Result")
+
+
+class UnavailableError(ApodotikoError):
+    """The reduction cannot be made for a while. Nobody is to blame, and trying again is harmless."""
+
+
+class SpoiledError(Exception):
+    """A contribution in this pass was rejected. The pass has looked for all other bad ones, and is thrown away."""
+
+
+class Stream(Readable, Protocol):
+    size: int
+
+    def header(self) -> Header: ...
+
+    @property
+    def is_damaged(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Part:
+    """One contribution."""
+
+    id: int
+    url: str
+    weight: float = 1.0
+    client: str = ""
+    base: int | None = None
+    """Which of a plan's `base_urls` to add its change to, for a strategy that averages whole models."""
+
+
+@dataclass
+class Contributions:
+    """What is to be combined. The reduction notes here, by their ids, what became of the parts."""
+
+    parts: list[Part]
+    open: Callable[[str], AbstractContextManager[Stream]]
+    header: Header = field(default_factory=lambda: Header([], {}))
+    """The tensors that each must have, before the encoding, if all must have the same."""
+    encoding: Encoding = "weights"
+    is_remote: bool = False
+    held: ExitStack = field(default_factory=ExitStack)
+    """What must stay open while the result is read. The caller closes it."""
+    rejected: dict[int, str] = field(default_factory=dict)
+    deferred: set[int] = field(default_factory=set)
+    """Nothing is wrong with these, but they can count only in a later reduction."""
+    cut: list[int] = field(default_factory=list)
+    """These count, but their clients had to bound a value."""
+
+    @property
+    def accepted(self) -> list[Part]:
+        return [part for part in self.parts if part.id not in self.rejected and part.id not in self.deferred]
+
+    @contextmanager
+    def rejecting(self, part: Part) -> Iterator[None]:
+        """Ends the block and rejects the part, if the block finds it missing or bad."""
+        try:
+            yield
+        except MissingObjectError:
+            self.rejected[part.id] = "it is not in the store"
+        except InputError as error:
+            self.rejected[part.id] = str(error)
+
+    def require_all(self) -> None:
+        for part in self.parts:
+            if part.id in self.rejected or part.id in self.deferred:
+                reason = self.rejected.get(part.id, "too few others were sent with it")
+                raise ApodotikoError(f"the sum needs every client, and cannot count {part.client}: {reason}")
+
+
+class Reduction(ABC, Generic[_Result]):
+    @abstractmethod
+    def reduce(self, contributions: Contributions) -> _Result:
+        """Of those that are accepted. After a SpoiledError, also from reading the result, ask again if any are left."""
