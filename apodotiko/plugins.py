@@ -1,7 +1,7 @@
 """Finds tasks and strategies by installed entry point, never by an import path from a resource."""
 
 from functools import cache
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoints, distribution, entry_points
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,6 +17,10 @@ def _load(group: str, kind: str, name: str, field: str) -> Any:
         return installed[name].load()
     except ImportError as error:
         raise InputError(f"{field}: the {kind} {name!r} cannot be loaded: {install_hint(error)}") from error
+
+
+def built_in_tasks() -> EntryPoints:
+    return distribution("apodotiko").entry_points.select(group="apodotiko.tasks")
 
 
 def task_class(name: str) -> Any:

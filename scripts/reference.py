@@ -8,7 +8,8 @@ from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko.resources.crd import structural_schema
 from apodotiko.resources.status import ClientStatus, TrainingStatus
 from apodotiko.resources.training import TrainingSpec
-from apodotiko.tasks.options import ImageOptions, LeafOptions, MnistOptions, SpeechOptions
+from apodotiko.tasks.benchmarks.outline import LeafOptions, MnistOptions, SpeechOptions
+from apodotiko.tasks.images.outline import ImageOptions
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko_tools.simulator.profile import Profile
 

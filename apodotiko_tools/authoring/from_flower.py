@@ -12,8 +12,9 @@ from typing import Any
 import yaml
 
 from apodotiko.errors import InputError
+from apodotiko.plugins import built_in_tasks
 from apodotiko_tools.authoring.flower_server import Recipe, ServerSource
-from apodotiko_tools.authoring.scaffold import built_in_tasks, words_for, write_templates
+from apodotiko_tools.authoring.scaffold import words_for, write_templates
 
 FOLDER = "apodotiko-task"
 _TEMPLATES = Path(__file__).parent / "flower_template"
@@ -101,7 +102,7 @@ def _server(project: Path, document: dict[str, Any]) -> ServerSource:
 def _name(document: dict[str, Any], project: Path) -> str:
     given = str(_table(document, "project").get("name", project.resolve().name))
     name = re.sub("[^a-z0-9]+", "-", given.lower()).strip("-")
-    name = name if name[:1].isalpha() and name not in built_in_tasks() else f"flower-{name}"
+    name = name if name[:1].isalpha() and name not in built_in_tasks().names else f"flower-{name}"
     return name[:40].rstrip("-")
 
 

@@ -4,14 +4,13 @@ import resource
 import sys
 import tempfile
 from collections.abc import Iterator
-from importlib.metadata import entry_points
 from pathlib import Path
 
 from apodotiko.engine.budget import DROWNED, drowned_signal
 from apodotiko.engine.records import DropRecord, InvocationRecord, WarningRecord
 from apodotiko.engine.state import ClientState, State
 from apodotiko.errors import Finding
-from apodotiko.plugins import strategy_class
+from apodotiko.plugins import built_in_tasks, strategy_class
 from apodotiko.resources.client import ClientSpec, Partition
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
@@ -69,10 +68,7 @@ async def preflight(plan: Plan, data_dir: Path) -> list[Finding]:
 def _of_the_file(plan: Plan, data_dir: Path) -> Iterator[Finding]:
     spec = plan.training.spec
     pods = {name: it for name, it in plan.clients.items() if not it.runs_elsewhere}
-    ours = any(
-        it.dist and it.dist.name == "apodotiko" for it in entry_points(group="apodotiko.tasks", name=spec.task.name)
-    )
-    if not ours and (bare := [name for name, it in pods.items() if not it.image]):
+    if spec.task.name not in built_in_tasks().names and (bare := [name for name, it in pods.items() if not it.image]):
         yield Finding(
             "Image", "failed", f"{bare[0]} names no image, and the default one lacks the task {spec.task.name}"
         )

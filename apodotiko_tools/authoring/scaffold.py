@@ -1,12 +1,12 @@
 """`apodotiko init`."""
 
 import re
-from importlib.metadata import distribution
 from pathlib import Path
 from string import Template
 
 from apodotiko import __version__
 from apodotiko.errors import InputError
+from apodotiko.plugins import built_in_tasks
 
 _TEMPLATES = Path(__file__).parent / "template"
 
@@ -17,7 +17,7 @@ def write_project(folder: Path) -> list[Path]:
         raise InputError(f"NAME: {folder.name!r} must start with a letter, and hold at most 40 letters, digits, - or _")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"NAME: {folder} exists and is not empty; nothing was written")
-    if name in built_in_tasks():
+    if name in built_in_tasks().names:
         raise InputError(f"NAME: {name} is the name of a built-in task; choose another")
     return write_templates(_TEMPLATES, folder, words_for(name))
 
@@ -35,7 +35,3 @@ def write_templates(templates: Path, folder: Path, words: dict[str, str]) -> lis
         written.append(folder / template.stem.replace("module", words["module"]))
         written[-1].write_text(Template(template.read_text()).substitute(words), encoding="utf-8")
     return written
-
-
-def built_in_tasks() -> set[str]:
-    return set(distribution("apodotiko").entry_points.select(group="apodotiko.tasks").names)

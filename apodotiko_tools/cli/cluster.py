@@ -81,6 +81,7 @@ def list_(
     from apodotiko_operator.inspection.models import list_models
     from apodotiko_operator.inspection.stores import RunStores
     from apodotiko_operator.kube import connect, current_namespace
+    from apodotiko_tools.report.alignment import aligned
 
     async def listed() -> list[dict[str, Any]]:
         async with connect(context) as kube:
@@ -91,9 +92,7 @@ def list_(
     for run in runs:
         kind = "published" if run["published"] else "unfinished"
         rows.append((run["name"], run["run"], run["writtenAt"], kind, run["training"] or "(deleted)"))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    show(output, runs, table if runs else "no model is stored")
+    show(output, runs, aligned(rows) if runs else "no model is stored")
 
 
 @model.command(

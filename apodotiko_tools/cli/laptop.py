@@ -36,14 +36,14 @@ def validate(file: File, output: Output = Format.text) -> None:
     from apodotiko.resources.documents import read_documents
     from apodotiko.resources.loader import resources_of
     from apodotiko.resources.training import FederatedTraining
-    from apodotiko.tasks.options import BUILT_IN
+    from apodotiko.tasks.outlines import outlines
 
-    documents = read_documents(file)
-    resources = resources_of(documents, str(file), BUILT_IN)
+    documents, schemas = read_documents(file), {name: it.options for name, it in outlines().items()}
+    resources = resources_of(documents, str(file), schemas)
     notes = [f"{file}: kubectl will not accept {it}" for it in documents[0].forgiven]
     for task in (it.spec.task for it in resources if isinstance(it, FederatedTraining)):
-        if task.name not in BUILT_IN and task.config:
-            hint = suggestion(task.name, BUILT_IN)
+        if task.name not in schemas and task.config:
+            hint = suggestion(task.name, schemas)
             close = f"; {hint}" if hint.startswith("did") else ""
             notes.append(f"spec.task.config was not checked, as {task.name} is not a built-in task{close}")
     for note in notes:

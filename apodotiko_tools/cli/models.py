@@ -65,11 +65,12 @@ def evaluate(
     output: Output = Format.text,
 ) -> None:
     """Score a model on labelled rows or photos."""
+    from apodotiko_tools.report.alignment import aligned
+
     predictor = _predictor(model, reading)
     rows, metrics = predictor.evaluate(file, _warn)
     positive = predictor.reader and predictor.reader.positive
-    width = max(map(len, [*metrics, "rows"]))
-    lines = [f"{'rows':{width}}  {rows:,}", *(f"{name:{width}}  {it:.4f}" for name, it in sorted(metrics.items()))]
+    lines = [aligned([("rows", f"{rows:,}"), *((name, f"{it:.4f}") for name, it in sorted(metrics.items()))])]
     lines += [f"recall and precision are for the label {presentable(positive)}"] if positive else []
     show(output, {"rows": rows, "metrics": metrics, "positive": positive}, "\n".join(lines))
 
@@ -79,7 +80,7 @@ def export(
     model: Model,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The ONNX file to write.")] = Path("model.onnx"),
     input_shape: Annotated[
-        str | None, typer.Option(metavar="N,N...", help="One sample's shape, for other tasks than table and images.")
+        str | None, typer.Option(metavar="N,N...", help="One sample's shape, if the model's task does not know it.")
     ] = None,
     output: Output = Format.text,
 ) -> None:

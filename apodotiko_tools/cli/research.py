@@ -154,7 +154,8 @@ def profile(
 def _write_report(
     groups: dict[str, list["Run"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
 ) -> None:
-    from apodotiko_tools.report.comparison import as_text, compare_runs
+    from apodotiko_tools.report.alignment import aligned
+    from apodotiko_tools.report.comparison import as_table, compare_runs
     from apodotiko_tools.report.page import render_page
     from apodotiko_tools.report.worth import published_metrics, worth_of
 
@@ -166,5 +167,5 @@ def _write_report(
     worths = {str(run.folder): worth for run in runs if (worth := worth_of(run))}
     value = {"report": str(page), "rows": [asdict(row) for row in rows]} | more
     sites = [f"\n{worth.as_text()}\n" for worth in worths.values() if len(runs) == 1]
-    text = "\n".join([as_text(rows), *notes, *sites, f"report: {page}"])
+    text = "\n".join([aligned(as_table(rows)), *notes, *sites, f"report: {page}"])
     show(output, value | {"sites": {folder: worth.as_json() for folder, worth in worths.items()}}, text)

@@ -1,8 +1,6 @@
-"""A description as one HTML page that needs no other file, and runs no script."""
+"""A description as one HTML page."""
 
 import warnings
-from functools import partial
-from html import escape
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,44 +10,17 @@ from apodotiko.errors import presentable
 from apodotiko.json_type import Json
 from apodotiko_tools.description import wording
 from apodotiko_tools.report import charts
-from apodotiko_tools.report.markup import HEAD, html_table
+from apodotiko_tools.report.markup import TEMPLATES
 
 _CHARTED_COLUMNS = 100
 _CHARTED_SITES = 8
 _OTHER = "#bbbbbb"
-_STYLE = """<style>
-body { max-width: 80rem } ul { columns: 32rem; column-gap: 3rem } li { break-inside: avoid }
-section { display: grid; grid-template-columns: minmax(0, 3fr) minmax(0, 2fr); gap: 0 1.5rem;
-          align-items: start; border-top: 1px solid #ddd; margin-top: 1rem }
-@media (max-width: 70rem) { section { display: block } section svg { max-width: 36rem } }
-section h3 { grid-column: 1 / -1 } section table { font-size: 13px } section th, section td { padding: .3rem .45rem }
-section th { white-space: normal; overflow-wrap: normal } .sites { max-width: 24rem }
-</style>"""
-_BINS = (
-    "A histogram's areas are shares of the site's values. Its pale ends stand for all values beyond the outermost "
-    "edges, whose extent no site tells. That of all sites is an estimate where their edges differ, and lacks the sites "
-    "that send none."
-)
 
 
 def render_page(description: Json) -> str:
-    title, columns = escape(description["training"]), description["columns"]
-    remarks = "".join(
-        f"<h2>{heading}</h2><ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
-        for heading, lines in wording.remarks(description).items()
-    )
-    sections = "".join(
-        f"<section><h3>{escape(wording.heading(it, description['target']))}</h3>{html_table(wording.column_table(it))}"
-        f"{_chart(it) if number < _CHARTED_COLUMNS else ''}</section>"
-        for number, it in enumerate(columns)
-    )
-    bounds = f"Charts show the {_CHARTED_SITES} largest sites, for the first {_CHARTED_COLUMNS} columns."
-    is_cut = len(description["sites"]) > _CHARTED_SITES or len(columns) > _CHARTED_COLUMNS
-    return (
-        f"{HEAD}{_STYLE}<title>Apodotiko: the data of {title}</title><h1>The data of {title}</h1>"
-        f'<div class="sites">{html_table(wording.site_table(description))}</div>{remarks}'
-        f"<h2>Each column</h2><p>{wording.LEGEND} {_BINS} {bounds * is_cut}</p>{sections}</html>\n"
-    )
+    page = TEMPLATES.get_template("description/page.html.jinja")
+    bounds = {"most_sites": _CHARTED_SITES, "most_columns": _CHARTED_COLUMNS}
+    return page.render(bounds, description=description, wording=wording, chart=_chart)
 
 
 def _chart(column: Json) -> str:
@@ -63,10 +34,10 @@ def _chart(column: Json) -> str:
     shown = {site: it for site, it in drawable.items() if site in largest}
     if not shown:
         return ""
-    draw = partial(_shares, shown=shown, values=values) if values else partial(_bins, shown=shown, kind=column["kind"])
+    draw, subject = (_shares, values) if values else (_bins, column["kind"])
     # The browser sets the text, so letters that matplotlib's font lacks do no harm.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return charts.svg(draw, 5.2, 0.7 + 0.4 * len(shown))
+        return charts.svg(draw, 5.2, 0.7 + 0.4 * len(shown), shown, subject)
 
 
 def _shares(axes: Axes, shown: dict[str, Json], values: list[str]) -> None:

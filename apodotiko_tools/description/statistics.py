@@ -10,10 +10,10 @@ from collections import Counter
 import numpy as np
 
 from apodotiko.json_type import Json
-from apodotiko.tasks.table.histograms import grid, round_step
+from apodotiko.tasks.summaries import ColumnSummary, Histogram, grid, round_step
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_tools.description.differences import differences_in
-from apodotiko_tools.description.surveys import Column, Histogram, Surveys
+from apodotiko_tools.description.surveys import Surveys
 
 QUANTILES = ("0.25", "0.5", "0.75")
 _OVERALL_BINS = 12
@@ -45,12 +45,12 @@ def description_of(surveys: Surveys) -> Json:
     }
 
 
-def _rows(columns: dict[str, Column]) -> int:
+def _rows(columns: dict[str, ColumnSummary]) -> int:
     """Too few only if the client withholds some values of every column."""
     return max((it.missing + (it.count or sum(it.values.values())) for it in columns.values()), default=0)
 
 
-def _figures(parts: list[Column], rows: int) -> Json:
+def _figures(parts: list[ColumnSummary], rows: int) -> Json:
     missing = sum(it.missing for it in parts)
     figures: Json = {"rows": rows, "missing": missing}
     if values := +sum((Counter(it.values) for it in parts), Counter[str]()):

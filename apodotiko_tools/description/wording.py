@@ -1,9 +1,11 @@
 """A description's figures as text, for the terminal and the page alike."""
 
 from datetime import date, timedelta
+from textwrap import indent
 
 from apodotiko.errors import presentable
 from apodotiko.json_type import Json
+from apodotiko_tools.report.alignment import aligned
 
 EVERYONE = "All sites"
 _NAMED_VALUES = 6
@@ -109,6 +111,4 @@ def _range(quantile: Json, kind: str) -> str:
 
 
 def _aligned(title: str, table: list[list[str]]) -> str:
-    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table)
-    return "\n  ".join([title, *map("  ".join, lines)])
+    return title + "\n" + indent(aligned(table, "right"), "  ")

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.json_type import Json
+from apodotiko.tasks.prediction import Reader
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_tools.inference.predictor import Predictor, Reader
+from apodotiko_tools.inference.predictor import Predictor
 
 INPUT = "inputs"
 METADATA_KEY = "apodotiko"

@@ -8,12 +8,13 @@ import csv
 import io
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 from apodotiko.errors import InputError
-from apodotiko_tools.inference.predictor import Predictions
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # What means the same in every language, and fits a workbook's 15 digits. 1.234 can be above a thousand.
@@ -22,6 +23,18 @@ _UNMISTAKABLE_DATE = re.compile(r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
 # A spreadsheet in another language splits at semicolons or tabs, whatever the quotes around our cells.
 _FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-+=@\uff0b\uff0d\uff1d\uff20])")
 _WORKBOOK_ROWS, _WORKBOOK_COLUMNS, _WORKBOOK_CHARACTERS = 2**20, 2**14, 2**15 - 1
+
+
+@dataclass(frozen=True)
+class Predictions:
+    titles: list[str]
+    columns: list[list[Any]]
+    """Text, numbers, and None where there is no prediction."""
+    kinds: dict[int, str]
+    """`number` or `date`, by the place of each column whose text stands for one."""
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        return zip(*self.columns, strict=True)
 
 
 def as_csv(predictions: Predictions) -> str:

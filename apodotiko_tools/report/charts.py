@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import cycle
 
 import matplotlib as mpl
+from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -29,14 +30,15 @@ _STYLE = {
 }
 
 
-def svg(draw: Callable[[Axes], None], width: float = 5.5, height: float = 3.4) -> str:
+def svg(draw: Callable[..., None], width: float, height: float, *subject: object) -> Markup:
+    """Matplotlib escapes the text in it."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((width, height), layout="constrained")
-        draw(figure.subplots())
+        draw(figure.subplots(), *subject)
         figure.savefig(
             out := io.StringIO(), format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
-    return out.getvalue()[out.getvalue().index("<svg") :]
+    return Markup(out.getvalue()[out.getvalue().index("<svg") :])
 
 
 def legend(axes: Axes, colours: dict[str, str], above: bool = False) -> None:
@@ -71,7 +73,7 @@ def curves(axes: Axes, groups: dict[str, list[Run]], by_cost: bool) -> None:
 
 def gains(axes: Axes, worth: Worth) -> None:
     name, colours = worth.metric.name, {"federated": COLOURS[0], "alone": COLOURS[1]}
-    clients = [it for it in worth.answered if name in it.metrics]
+    clients = worth.measured
     for row, client in enumerate(clients):
         for (side, colour), shift, marker in zip(colours.items(), (-0.14, 0.14), "os", strict=True):
             estimate = getattr(client.metrics[name], side)

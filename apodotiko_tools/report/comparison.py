@@ -7,7 +7,7 @@ from statistics import median
 
 from apodotiko_tools.report.run import Run
 
-HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Bias")
+_HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Bias")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,11 @@ def _row(label: str, runs: list[Run]) -> Row:
     )
 
 
-def cells(row: Row) -> list[str]:
+def as_table(rows: list[Row]) -> list[list[str]]:
+    return [list(_HEADINGS), *map(_cells, rows)]
+
+
+def _cells(row: Row) -> list[str]:
     unit, size = ("min", 60) if (row.seconds or 0) >= 120 else ("s", 1)
     spread = " ({:,.1f} to {:,.1f})".format(*(it / size for it in row.seconds_range)) if row.seconds_range else ""
     return [
@@ -103,12 +107,3 @@ def cells(row: Row) -> list[str]:
         f"{row.cold_start_ratio:.0%}",
         f"{row.selection_bias:g}",
     ]
-
-
-def as_text(rows: list[Row]) -> str:
-    return aligned([list(HEADINGS), *map(cells, rows)])
-
-
-def aligned(table: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)

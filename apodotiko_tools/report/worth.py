@@ -7,7 +7,8 @@ from apodotiko.engine.events import Compared, Estimate
 from apodotiko.engine.records import ComparisonRecord
 from apodotiko.engine.stopping import LOPSIDED_SHARE, MAJORITY_ANSWERS
 from apodotiko.resources.training import Metric
-from apodotiko_tools.report.comparison import aligned
+from apodotiko.tasks.outlines import outlines
+from apodotiko_tools.report.alignment import aligned
 from apodotiko_tools.report.run import Run
 
 _NOT_MERITS = (MAJORITY_ANSWERS, "majority_baseline")
@@ -23,6 +24,10 @@ class Worth:
     @property
     def answered(self) -> list[ComparisonRecord]:
         return [it for it in self.clients if it.metrics]
+
+    @property
+    def measured(self) -> list[ComparisonRecord]:
+        return [it for it in self.clients if self.metric.name in it.metrics]
 
     @property
     def other_metrics(self) -> list[str]:
@@ -86,6 +91,14 @@ def worth_of(run: Run) -> Worth | None:
         return None
     newest = {it.client: it for it in run.records(ComparisonRecord) if it.model_round == state.best.model.round}
     return Worth(_telling_metric(run), [newest[name] for name in sorted(newest)]) if newest else None
+
+
+def why_not_compared(run: Run) -> str:
+    """Empty unless the task would have been compared, but for its central test set."""
+    state = run.checkpoint.state
+    outline, is_unasked = outlines().get(state.spec.task.name), state.spec.evaluation.compare_alone is None
+    has_no_rows = state.phase == "Succeeded" and state.has_central_test and not state.first_model
+    return outline.why_not_compared if outline and is_unasked and has_no_rows else ""
 
 
 def published_metrics(run: Run) -> str:

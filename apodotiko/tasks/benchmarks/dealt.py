@@ -7,15 +7,17 @@ import torch
 from numpy.typing import NDArray
 from torch.utils.data import TensorDataset
 
-from apodotiko.task import Client, Task
+from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.partitions import Rows, Split, deal
 from apodotiko.tasks.benchmarks.sharing import shared_property
+from apodotiko.tasks.benchmarks.task import BenchmarkTask
 
 Labelled = tuple[NDArray[Any], Rows]
 
 
-class DealtTask(Task):
-    split: Split
+class DealtTask(BenchmarkTask):
+    schema = Split
+    options: Split
     brightest: float
     """Inputs are kept as bytes, and divided by this when they are used."""
 
@@ -23,7 +25,7 @@ class DealtTask(Task):
         raise NotImplementedError
 
     def hands(self, train: bool, count: int) -> list[Rows]:
-        return deal(self.labelled(train)[1], count, self.split, self.seed)
+        return deal(self.labelled(train)[1], count, self.options, self.seed)
 
     def labelled(self, train: bool) -> Labelled:
         return self._train if train else self._test
@@ -33,7 +35,7 @@ class DealtTask(Task):
         return self._dataset(True, rows[~self._is_held_out[rows]])
 
     def validation_data(self, client: Client | None) -> TensorDataset | None:
-        if not self.split.validation_fraction:
+        if not self.options.validation_fraction:
             return None
         rows = self._rows(True, client)
         return self._dataset(True, rows[self._is_held_out[rows]])
@@ -57,7 +59,7 @@ class DealtTask(Task):
     def _is_held_out(self) -> NDArray[np.bool_]:
         """The same rows whatever the seed."""
         count = len(self.labelled(True)[1])
-        return np.random.RandomState(1).permutation(count) < self.split.validation_fraction * count
+        return np.random.RandomState(1).permutation(count) < self.options.validation_fraction * count
 
     def _rows(self, train: bool, client: Client | None) -> Rows:
         if client is None:

@@ -1,24 +1,16 @@
 """1,797 handwritten digits of 8 x 8 pixels (Alpaydin and Kaynak, UCI), as scikit-learn ships them."""
 
-from collections.abc import Mapping
 from importlib.metadata import distribution
-from typing import Any
 
 import numpy as np
 from torch import nn
 
 from apodotiko.tasks.benchmarks.dealt import DealtTask, Labelled
 from apodotiko.tasks.benchmarks.networks import dense
-from apodotiko.tasks.benchmarks.partitions import Split
-from apodotiko.tasks.options import options
 
 
 class Digits(DealtTask):
     brightest = 16.0
-
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        self.split = options(Split, config)
 
     def model(self) -> nn.Module:
         return dense(64, 10)

@@ -1,7 +1,6 @@
 """LEAF's layout (Caldas et al., 2018): JSON files under train/ and test/, keyed by user. One user a client."""
 
 import json
-from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,10 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from apodotiko.errors import InputError
-from apodotiko.task import Client, Task
+from apodotiko.task import Client
+from apodotiko.tasks.benchmarks.outline import LeafOptions
 from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.options import LeafOptions, existing, options
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
 
 
 @lru_cache(maxsize=1)
@@ -25,12 +25,10 @@ def _user_data(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is not LEAF's JSON with users and user_data: {error}") from None
 
 
-class LeafTask(Task):
+class LeafTask(BenchmarkTask):
     folder: str
-
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        self._options = options(LeafOptions, config)
+    schema = LeafOptions
+    options: LeafOptions
 
     def tensors(self, x: list[Any], y: list[Any]) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -39,7 +37,7 @@ class LeafTask(Task):
         return self._dataset(self._train_files, [self._user(client)])
 
     def test_data(self, client: Client | None) -> TensorDataset:
-        users = [self._user(client)] if client else list(self._train_files)[: self._options.test_users]
+        users = [self._user(client)] if client else list(self._train_files)[: self.options.test_users]
         return self._dataset(self._test_files, users)
 
     def _user(self, client: Client) -> str:

@@ -6,9 +6,7 @@ import math
 import os
 import urllib.request
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +15,9 @@ from torch import nn
 from apodotiko.errors import InputError
 from apodotiko.tasks.benchmarks.dealt import DealtTask, Labelled
 from apodotiko.tasks.benchmarks.networks import dense, handwriting_cnn
+from apodotiko.tasks.benchmarks.outline import MnistOptions
 from apodotiko.tasks.benchmarks.partitions import Rows, Split, deal
-from apodotiko.tasks.options import MnistOptions, existing, options
+from apodotiko.tasks.benchmarks.task import existing
 from apodotiko.transport.transfer import create_file
 
 MIRROR = "https://ossci-datasets.s3.amazonaws.com/mnist"
@@ -34,14 +33,11 @@ _MOST_BYTES = 2**28
 
 class Mnist(DealtTask):
     brightest = 255.0
-    split: MnistOptions
-
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        self.split = options(MnistOptions, config)
+    schema = MnistOptions
+    options: MnistOptions
 
     def model(self) -> nn.Module:
-        return handwriting_cnn(0, 512, 10) if self.split.model == "cnn" else dense(784, 10)
+        return handwriting_cnn(0, 512, 10) if self.options.model == "cnn" else dense(784, 10)
 
     def read(self, train: bool) -> Labelled:
         folder, prefix = self.data_dir / "mnist", "train" if train else "t10k"
@@ -52,7 +48,7 @@ class Mnist(DealtTask):
         return images[:, None], labels.astype(np.int64)
 
     def hands(self, train: bool, count: int) -> list[Rows]:
-        if self.split.partition != "writers":
+        if self.options.partition != "writers":
             return super().hands(train, count)
         if not train:
             return deal(self.labelled(False)[1], count, Split(), self.seed)

@@ -2,19 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from apodotiko.errors import InputError
-from apodotiko.resources.schema import Schema
-from apodotiko.task import Client, Task
+from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.networks import dense
 from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.options import existing, options
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
 
 CONTEXT = 8
 ROLES = 200
@@ -31,11 +28,7 @@ def speeches_by_role(plays: str) -> dict[str, str]:
     return dict(sorted(((role, "".join(parts)) for role, parts in roles.items()), key=lambda it: (-len(it[1]), it[0])))
 
 
-class Plays(Task):
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        options(Schema, config)
-
+class Plays(BenchmarkTask):
     def model(self) -> nn.Module:
         return nn.Sequential(nn.Embedding(len(ALPHABET), 8), dense(8 * CONTEXT, len(ALPHABET)))
 

@@ -1,19 +1,18 @@
 """Speech Commands (Warden, 2018): a folder of WAV files for each of 35 words, one speaker a client."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from torch import nn
 from torch.utils.data import TensorDataset
 
 from apodotiko.errors import InputError
-from apodotiko.task import Client, Task
+from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.audio import as_dataset, spectrogram
 from apodotiko.tasks.benchmarks.networks import speech_cnn
+from apodotiko.tasks.benchmarks.outline import SpeechOptions
 from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.options import SpeechOptions, existing, options
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
 
 WORDS = (
     *("backward", "bed", "bird", "cat", "dog", "down", "eight", "five", "follow", "forward", "four", "go", "happy"),
@@ -22,16 +21,15 @@ WORDS = (
 )
 
 
-class SpeechCommands(Task):
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        self._options = options(SpeechOptions, config)
+class SpeechCommands(BenchmarkTask):
+    schema = SpeechOptions
+    options: SpeechOptions
 
     def model(self) -> nn.Module:
         return speech_cnn(len(WORDS))
 
     def train_data(self, client: Client) -> TensorDataset:
-        speakers = self._speakers[client.index :: client.count][: self._options.speakers_per_client]
+        speakers = self._speakers[client.index :: client.count][: self.options.speakers_per_client]
         return _read([path for speaker in speakers for path in speaker])
 
     def test_data(self, client: Client | None) -> TensorDataset:

@@ -3,19 +3,17 @@
 import io
 import re
 import tarfile
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-from apodotiko.resources.schema import Schema
-from apodotiko.task import Client, Task
+from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.audio import as_dataset, spectrogram
 from apodotiko.tasks.benchmarks.networks import speech_cnn
 from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.options import existing, options
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
 
 _TEST_INDEXES = range(5)
 
@@ -27,11 +25,7 @@ class Recording(NamedTuple):
     image: Tensor
 
 
-class SpokenDigits(Task):
-    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
-        super().__init__(config)
-        options(Schema, config)
-
+class SpokenDigits(BenchmarkTask):
     def model(self) -> nn.Module:
         return speech_cnn(10)
 

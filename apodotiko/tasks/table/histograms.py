@@ -17,22 +17,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from apodotiko.tasks.summaries import grid, round_step
+
 MOST_COLUMNS = 200
 """A wider table sends no histograms, which would not fit into a survey."""
 _STEPS_PER_DEVIATION = 4
 _DEVIATIONS = 4
 _SUPPORTS = np.array([0, 1, 3, *(digit * 10**power for power in range(10) for digit in (5, 10, 20, 30))])
-
-
-def round_step(most: float) -> float:
-    """The largest of 1, 2 and 5 times a power of ten that is not above `most`."""
-    power = math.floor(math.log10(most))
-    return max(step for digit in (0.5, 1, 2, 5) if (step := float(f"{digit}e{power}")) <= most)
-
-
-def grid(step: float, first: int, last: int) -> list[float]:
-    """Without the noise of binary fractions, so that a cell of 0.3 lies on the edge 0.3."""
-    return [float(f"{number * step:.15g}") for number in range(first, last + 1)]
 
 
 def histogram_of(values: NDArray[np.float64], least: int) -> dict[str, list[Any]]:

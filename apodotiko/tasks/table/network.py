@@ -60,6 +60,12 @@ class TableNetwork(nn.Module):
         return scores
 
 
+def logits(scores: Tensor, agreement: dict[str, Any]) -> Tensor:
+    """With balanced labels, the scores are the logits of a world in which all labels are equally common."""
+    priors = agreement.get("model", {})
+    return scores + scores.new_tensor(priors["shares"]).log() if priors.get("balanced") else scores
+
+
 def local_training_for(own_rows: int, all_rows: int) -> dict[str, Any]:
     """Every site takes the same number of steps. With more steps as well as more weight, a large site counts twice."""
     return {

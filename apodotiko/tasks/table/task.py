@@ -1,12 +1,12 @@
 """Classification or regression on each client's own tables."""
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 from warnings import warn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
@@ -14,22 +14,24 @@ from torch.utils.data import TensorDataset
 from apodotiko.engine.stopping import MAJORITY_ANSWERS
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
-from apodotiko.task import AgreeingTask, Client
+from apodotiko.task import Client
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, split_rows, with_summary
 from apodotiko.tasks.options import options
+from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
-from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names, unknown_categories
-from apodotiko.tasks.table.files import Sheet, read_folder, read_sheet
+from apodotiko.tasks.table.encoding import encode_features, input_names
+from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
-from apodotiko.tasks.table.network import TableNetwork, local_training_for, perceptron
+from apodotiko.tasks.table.network import TableNetwork, local_training_for, logits, perceptron
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
 from apodotiko.transport.versions import check_version
 
-_PREDICTED_ROWS = 8192
 
+class Table(PredictingTask):
+    reading_options = READING_OPTIONS
 
-class Table(AgreeingTask):
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         super().__init__(config)
         self._options = options(TableOptions, config)
@@ -69,17 +71,9 @@ class Table(AgreeingTask):
             return self._own(client, held_out=True)
         return self._folder(self.data_dir / CENTRAL_TEST_FOLDER) if self.agreement["central"] else None
 
-    def dataset(self, sheets: list[Sheet]) -> TensorDataset:
-        """The rows that have a target."""
-        how = self.agreement, self._options
-        features = torch.from_numpy(np.concatenate([encode_features(sheet, *how) for sheet in sheets]))
-        targets = torch.from_numpy(np.concatenate([encode_targets(sheet, *how) for sheet in sheets])).float()
-        known = ~targets.isnan()
-        return TensorDataset(features[known], targets[known].long() if self._labels else targets[known])
-
     def loss(self, output: Tensor, target: Tensor) -> Tensor:
         if self._labels:
-            return super().loss(self._logits(output), target)
+            return super().loss(logits(output, self.agreement), target)
         return nn.functional.mse_loss(output[:, 0], target)
 
     def metrics(self, output: Tensor, target: Tensor) -> Mapping[str, Any]:
@@ -95,26 +89,13 @@ class Table(AgreeingTask):
             return {"labels": LabelMetrics(len(self._labels), self._priors.get("positive", 1), self._commonest)}
         return {"values": ValueMetrics(self.agreement["target"]["deviation"])}
 
-    def probabilities(self, output: Tensor) -> Tensor:
-        """Of each label. The model's answer is its highest output, which with balanced labels may be less likely."""
-        return self._logits(output).softmax(dim=1)
-
-    def values(self, output: Tensor) -> Tensor:
-        """In the target's units."""
-        target = self.agreement["target"]
-        return output[:, 0] * float(target["deviation"]) + float(target["mean"])
+    def reader(self, reading: Json) -> TableReader:
+        return TableReader(self.agreement, self.config, reading)
 
     def predict_file(self, model: nn.Module, path: str | PathLike[str]) -> list[Any]:
         """A label, or a number in the target's units, for each row that is not empty. The file needs no target."""
-        sheet = read_sheet(Path(path), self._options, self.agreement["features"][0]["name"])
-        features = torch.from_numpy(encode_features(sheet, self.agreement, self._options))
-        with torch.no_grad():
-            output = torch.cat([model(part) for part in torch.split(features, _PREDICTED_ROWS)])
-        for warning in unknown_categories(sheet, self.agreement, self._options):
-            warn(warning, stacklevel=2)
-        if labels := self._labels:
-            return [labels[number] for number in output.argmax(dim=1).tolist()]
-        return self.values(output.double()).tolist()
+        reader, file = self.reader({}), Path(path)
+        return reader.predict(model, reader.batches(reader.sheet(file), partial(warn, stacklevel=4)), file)[0]
 
     @property
     def _labels(self) -> list[str]:
@@ -134,17 +115,15 @@ class Table(AgreeingTask):
         is_asked_for = self._priors and "test_fraction" in self._options.model_fields_set
         return 0 if self.agreement["central"] and not is_asked_for else self._options.test_fraction
 
-    def _logits(self, output: Tensor) -> Tensor:
-        """With balanced labels, the outputs are the logits of a world in which all labels are equally common."""
-        return output + output.new_tensor(self._priors["shares"]).log() if self._priors.get("balanced") else output
-
     def _own(self, client: Client, held_out: bool) -> TensorDataset:
         everything = self._folder(own_folder(client))
         return TensorDataset(*everything[split_rows(len(everything), self._test_fraction, self.seed)[held_out]])
 
     def _folder(self, folder: Path) -> TensorDataset:
         self._check_agreement()
-        return self.dataset(read_folder(folder, self._options))
+        sheets = read_folder(folder, self._options)
+        features = [torch.from_numpy(encode_features(sheet, self.agreement, self._options)) for sheet in sheets]
+        return labelled_rows(sheets, features, self.agreement, self._options)
 
     def _check_agreement(self) -> None:
         """It comes with the model, and must not reach columns that the options, which a site checks, keep out."""

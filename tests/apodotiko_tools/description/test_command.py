@@ -45,7 +45,7 @@ def test_tables_that_cannot_be_trained_on_are_still_described(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ((), "only the data of table and images can be described"),
+        ((), "only the data of images and table can be described"),
         (("--out", "page.pdf"), "must end in .html"),
         (("-n", "research"), "add --cluster"),
     ],

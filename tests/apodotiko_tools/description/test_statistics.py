@@ -11,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apodotiko.errors import InputError
+from apodotiko.tasks.images.outline import PhotoSummary
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_of
+from apodotiko.tasks.table.outline import TableSummary
 from apodotiko_client.site.policy import ReleasePolicy
 from apodotiko_client.site.release import _column
 from apodotiko_tools.description.page import render_page
@@ -26,7 +28,7 @@ VALUES = st.lists(st.floats(-1e6, 1e6) | st.integers(0, 9).map(float) | st.just(
 
 
 def received(survey):
-    return columns_of(json.dumps(survey | {"format_version": 1}).encode(), "table")
+    return columns_of(json.dumps(survey | {"format_version": 1}).encode(), TableSummary, {})
 
 
 def described(root, *tables, policy=None):
@@ -116,7 +118,7 @@ def test_a_malformed_survey_is_refused(fields):
 
 def test_photos_are_described_by_their_classes_unless_a_site_keeps_the_counts():
     survey = {"format_version": 1, "labels": ["cat", "dog"]}
-    columns = columns_of(json.dumps(survey | {"counts": {"cat": 30, "dog": 10}}).encode(), "images")
+    columns = columns_of(json.dumps(survey | {"counts": {"cat": 30, "dog": 10}}).encode(), PhotoSummary, {})
     assert "c0 0 75% 25%" in " ".join(as_text(description_of(Surveys("t", "class", {"c0": columns}))).split())
     with pytest.raises(InputError, match="gives no counts, and names the classes cat, dog"):
-        columns_of(json.dumps(survey).encode(), "images")
+        columns_of(json.dumps(survey).encode(), PhotoSummary, {})

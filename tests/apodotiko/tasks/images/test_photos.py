@@ -5,7 +5,8 @@ from PIL import Image
 
 from apodotiko import Client
 from apodotiko.errors import InputError
-from apodotiko.tasks.images.task import Images, read_image
+from apodotiko.tasks.images.photos import read_image
+from apodotiko.tasks.images.task import Images
 
 GREY = np.arange(64, dtype=np.uint8).reshape(8, 8) * 4
 

@@ -65,10 +65,10 @@ def agreed(folder, labels, **config):
 def test_a_rare_label_is_named_from_its_base_rate_up_and_its_probability_stays_true(tmp_path):
     task = agreed(tmp_path, ["fraud"] * 5 + ["ok"] * 95)
     output = torch.tensor([[0.1, 0.0]])
-    assert task.probabilities(output)[0, 0] == pytest.approx(0.055, abs=1e-3)
+    assert task.reader({}).answers(output)[0, 0] == pytest.approx(0.055, abs=1e-3)
     assert task.agreement["model"]["positive"] == 0 and "95.0% of the rows" in task.agreement["warnings"][0]
     for unbalanced in agreed(tmp_path, "n" * 95 + "y" * 5, balanceLabels=False), agreed(tmp_path, "nny" * 20):
-        assert torch.equal(unbalanced.probabilities(output), output.softmax(1))
+        assert torch.equal(unbalanced.reader({}).answers(output), output.softmax(1))
 
 
 @pytest.mark.parametrize(("labels", "positive"), [("ab" * 9, "A"), (["no", "yes"] * 9, False), ("01" * 9, 0)])
