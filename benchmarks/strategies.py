@@ -14,7 +14,7 @@ from apodotiko.plugins import new_task
 from apodotiko.resources.loader import Plan, load_plan
 from apodotiko_tools.cli.options import write_whole
 from apodotiko_tools.local.options import RunOptions
-from apodotiko_tools.simulator.comparing import Compared, compare, compare_tuned
+from apodotiko_tools.simulator.comparing import Standings, compare, compare_tuned
 from apodotiko_tools.simulator.profile import load_profile
 from apodotiko_tools.simulator.tuning import ORTHOGONAL, OURS, RIVALS, with_settings
 from benchmarks.fairness import worst_tenth
@@ -99,7 +99,7 @@ def paper(bench):
     fedavg = bench.plain("paper", bench.plan, ["fedavg"], 1).runs
     measures, stop = fedavg["fedavg"][0].measures(), bench.plan.training.spec.stop.manifest()
     stop |= {"maxSeconds": 3 * measures.seconds, "maxCostUsd": 15 * measures.cost_usd, "maxRounds": 100_000}
-    return {"rows": rows(Compared(fedavg | bench.plain("paper", bench.plan.changed(stop=stop), PAPERS, 1).runs))}
+    return {"rows": rows(Standings(fedavg | bench.plain("paper", bench.plan.changed(stop=stop), PAPERS, 1).runs))}
 
 
 def untrained_model(bench):

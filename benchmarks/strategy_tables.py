@@ -5,7 +5,7 @@ from collections import defaultdict
 from functools import partial
 from statistics import geometric_mean
 
-from apodotiko_tools.simulator.tuning import OURS, described
+from apodotiko_tools.simulator.tuning import OURS, as_text
 from benchmarks.results import SMALL, SPENT, best_rival, ranked_rivals
 
 MOST_OF_EACH, MOST_OF_MEAN = 1, 0.5
@@ -78,7 +78,7 @@ def chosen(small):
         for goal in SPENT:
             if goal in parts and (best := best_rival(parts, goal)):
                 rival, tuned_for = best
-                lines.append([name, goal, rival, described(parts[tuned_for]["settings"][rival])])
+                lines.append([name, goal, rival, as_text(parts[tuned_for]["settings"][rival])])
     return ["", "Best in", "Rival", "Settings"], lines
 
 

@@ -18,7 +18,7 @@ from apodotiko.resources.schema import quantity
 from apodotiko.store import layout
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.runner import run_locally
-from apodotiko_tools.report.run import Run, load_run
+from apodotiko_tools.report.run import StoredRun, load_run
 
 _STEPS = 5
 _TRIED_CLIENTS = 4
@@ -85,7 +85,7 @@ def _of_the_file(plan: Plan, data_dir: Path) -> Iterator[Finding]:
         yield Finding("Knative", "warning", f"{', '.join(sorted(gated))} {advice}")
 
 
-def _of_the_trial(plan: Plan, run: Run) -> Iterator[Finding]:
+def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
     state, invocations = run.checkpoint.state, run.records(InvocationRecord)
     faults = {
         it.message: it.client or "the evaluator" for it in invocations if it.outcome in ("error", "fatal", "timeout")
@@ -125,7 +125,7 @@ def _size_text(size_bytes: int) -> str:
     return f"{size_bytes / 1024:.1f} KiB" if size_bytes < _MIB else f"{size_bytes / _MIB:.2f} MiB"
 
 
-def _of_the_sizes(plan: Plan, run: Run) -> Iterator[Finding]:
+def _of_the_sizes(plan: Plan, run: StoredRun) -> Iterator[Finding]:
     spec = plan.training.spec
     sizes = run.checkpoint.state.sizes
     travelling, whole = sizes.model, sum(sizes.published)

@@ -1,18 +1,19 @@
 """Commands that talk to a cluster. As `kubectl-apodotiko` they are a kubectl plugin."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from apodotiko.errors import Finding
 from apodotiko_tools.cli.options import Format, Output, examples, show, show_findings
 
 if TYPE_CHECKING:
-    from apodotiko_operator.inspection.models import SavedModel
     from apodotiko_operator.inspection.trainings import Sighting
+    from apodotiko_operator.kube import Kube
 
 commands = typer.Typer()
 model = typer.Typer(help="List and get the models of a namespace.", no_args_is_help=True)
@@ -22,6 +23,7 @@ Name = Annotated[str, typer.Argument(metavar="NAME", help="A FederatedTraining."
 Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="Default: the context's.")]
 KubeContext = Annotated[str | None, typer.Option("--context", help="A context of the kubeconfig.")]
 Endpoint = Annotated[str | None, typer.Option(metavar="URL", help="The S3 server as this machine reaches it.")]
+T = TypeVar("T")
 _WATCH_SECONDS = 1
 _ERRORS_SHOWN = 3
 
@@ -32,13 +34,8 @@ def doctor(
 ) -> None:
     """Check a cluster: CRDs, operator, runtime, HAMi and the store. Say why any training is stalled."""
     from apodotiko_operator.inspection.doctor import diagnose
-    from apodotiko_operator.kube import connect, current_namespace
 
-    async def examine() -> list[Finding]:
-        async with connect(context) as kube:
-            return await diagnose(kube, namespace or current_namespace(context), endpoint)
-
-    show_findings(asyncio.run(examine()), output)
+    show_findings(on_cluster(context, namespace, partial(diagnose, endpoint=endpoint)), output)
 
 
 @commands.command(epilog=examples("status mnist", "status mnist --watch -n research"))
@@ -51,22 +48,20 @@ def status(
 ) -> None:
     """Show how a training is doing. Exits with 1 if it has failed."""
     from apodotiko_operator.inspection.trainings import see_training
-    from apodotiko_operator.kube import connect, current_namespace
 
-    async def follow() -> str | None:
-        async with connect(context) as kube:
-            shown, said = None, set[str]()
-            while True:
-                seen = await see_training(kube, namespace or current_namespace(context), name)
-                text, news = _described(name, seen), [line for line in _task_lines(seen) if line not in said]
-                if text != shown or news:
-                    show(output, _as_json(seen), "\n  ".join([shown := text, *news]))
-                    said.update(news)
-                if not watch or seen.status.get("phase") in ("Succeeded", "Failed"):
-                    return str(seen.status.get("phase"))
-                await asyncio.sleep(_WATCH_SECONDS)
+    async def follow(kube: "Kube", namespace: str) -> str:
+        shown, said = None, set[str]()
+        while True:
+            seen = await see_training(kube, namespace, name)
+            text, news = _status_text(name, seen), [line for line in _task_lines(seen) if line not in said]
+            if text != shown or news:
+                show(output, _as_json(seen), "\n  ".join([shown := text, *news]))
+                said.update(news)
+            if not watch or seen.status.get("phase") in ("Succeeded", "Failed"):
+                return str(seen.status.get("phase"))
+            await asyncio.sleep(_WATCH_SECONDS)
 
-    raise typer.Exit(asyncio.run(follow()) == "Failed")
+    raise typer.Exit(on_cluster(context, namespace, follow) == "Failed")
 
 
 @model.command("list", epilog=examples("model list", "model list mnist -n research"))
@@ -80,14 +75,9 @@ def list_(
     """List the namespace's models in the platform's store, those of deleted trainings too."""
     from apodotiko_operator.inspection.models import list_models
     from apodotiko_operator.inspection.stores import RunStores
-    from apodotiko_operator.kube import connect, current_namespace
     from apodotiko_tools.report.alignment import aligned
 
-    async def listed() -> list[dict[str, Any]]:
-        async with connect(context) as kube:
-            return await list_models(RunStores(kube, namespace or current_namespace(context), endpoint), name)
-
-    runs = asyncio.run(listed())
+    runs = on_cluster(context, namespace, lambda kube, space: list_models(RunStores(kube, space, endpoint), name))
     rows = [("NAME", "RUN", "WRITTEN", "MODEL", "TRAINING")]
     for run in runs:
         kind = "published" if run["published"] else "unfinished"
@@ -112,18 +102,23 @@ def get(
     """Download the published model, or of an unfinished training the best so far."""
     from apodotiko_operator.inspection.models import download_model
     from apodotiko_operator.inspection.stores import RunStores
-    from apodotiko_operator.kube import connect, current_namespace
 
-    async def download() -> "SavedModel":
-        async with connect(context) as kube:
-            return await download_model(
-                RunStores(kube, namespace or current_namespace(context), endpoint), name, run, out
-            )
-
-    saved = asyncio.run(download())
+    saved = on_cluster(
+        context, namespace, lambda kube, space: download_model(RunStores(kube, space, endpoint), name, run, out)
+    )
     note = "" if saved.phase == "Succeeded" else "; it is the best so far, without frozen tensors or tied copies"
     result = {"model": str(saved.path), "modelRound": saved.round, "phase": saved.phase}
     show(output, result, f"saved the model of round {saved.round} to {saved.path}{note}")
+
+
+def on_cluster(context: str | None, namespace: str | None, work: Callable[["Kube", str], Awaitable[T]]) -> T:
+    from apodotiko_operator.kube import connect, current_namespace
+
+    async def connected() -> T:
+        async with connect(context) as kube:
+            return await work(kube, namespace or current_namespace(context))
+
+    return asyncio.run(connected())
 
 
 def _as_json(seen: "Sighting") -> dict[str, Any]:
@@ -139,7 +134,7 @@ def _task_lines(seen: "Sighting") -> list[str]:
     return [f"{it.level} at {it.client or 'the evaluator'}: {it.text}" for it in warnings + errors[-_ERRORS_SHOWN:]]
 
 
-def _described(name: str, seen: "Sighting") -> str:
+def _status_text(name: str, seen: "Sighting") -> str:
     from apodotiko_tools.local.progress import shown
 
     if not (status := seen.status):

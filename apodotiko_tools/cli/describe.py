@@ -1,6 +1,7 @@
 """`apodotiko describe`, for a training's file, a run's folder or a training on a cluster."""
 
 import asyncio
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,7 @@ import typer
 
 from apodotiko.errors import ApodotikoError, InputError, presentable
 from apodotiko.plugins import require_module
-from apodotiko_tools.cli.cluster import Endpoint, KubeContext, Namespace
+from apodotiko_tools.cli.cluster import Endpoint, KubeContext, Namespace, on_cluster
 from apodotiko_tools.cli.options import (
     DataDir,
     Format,
@@ -23,6 +24,7 @@ from apodotiko_tools.cli.options import (
 
 if TYPE_CHECKING:
     from apodotiko_operator.dispatch.task_log import Entry
+    from apodotiko_operator.kube import Kube
     from apodotiko_tools.description.surveys import Surveys
 
 commands = typer.Typer()
@@ -69,7 +71,7 @@ def describe(
     if is_stored and (data_dir or workers or listen or gateway_dir):
         raise InputError("--data-dir, --workers, --listen and --gateway-dir are for a training's file")
     if cluster:
-        surveys = asyncio.run(_on_cluster(source, namespace, context, endpoint))
+        surveys = on_cluster(context, namespace, partial(_cluster_surveys, source, endpoint))
     elif is_stored:
         surveys = stored_surveys(store_in(Path(source)))
     else:
@@ -88,17 +90,14 @@ def describe(
     raise typer.Exit(surveys.failure is not None)
 
 
-async def _on_cluster(name: str, namespace: str | None, context: str | None, endpoint: str | None) -> "Surveys":
+async def _cluster_surveys(name: str, endpoint: str | None, kube: "Kube", namespace: str) -> "Surveys":
     from apodotiko_operator.inspection.stores import RunStores
     from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
-    from apodotiko_operator.kube import connect, current_namespace
     from apodotiko_tools.description.surveys import stored_surveys
 
-    async with connect(context) as kube:
-        stores = RunStores(kube, namespace or current_namespace(context), endpoint)
-        training = await read_training(kube, stores.namespace, name)
-        surveys = await stores.read(run_url(training), training, stored_surveys)
-        _add_task_text(surveys, await task_log_of(kube, training) or [])
+    training = await read_training(kube, namespace, name)
+    surveys = await RunStores(kube, namespace, endpoint).read(run_url(training), training, stored_surveys)
+    _add_task_text(surveys, await task_log_of(kube, training) or [])
     return surveys
 
 

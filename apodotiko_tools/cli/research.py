@@ -24,7 +24,7 @@ from apodotiko_tools.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from apodotiko_tools.report.run import Run
+    from apodotiko_tools.report.run import StoredRun
 
 commands = typer.Typer()
 ProfileName = Annotated[
@@ -101,19 +101,19 @@ def compare(
         raise InputError("--strategies: names no strategy")
     options = RunOptions(out or Path("runs") / f"{plan.training.metadata.name}-compare", data_folder(data_dir), workers)
     if tune:
-        compared = resumable(comparing.compare_tuned(plan, names, seeds, options, hardware, tune.value))
+        standings = resumable(comparing.compare_tuned(plan, names, seeds, options, hardware, tune.value))
     else:
-        compared = resumable(comparing.compare(plan, names, seeds, options, hardware))
+        standings = resumable(comparing.compare(plan, names, seeds, options, hardware))
     tuned: dict[str, Any] = {
         "goal": tune,
-        "settings": compared.settings,
-        "bestRival": compared.best_rival(),
-        "ratio": compared.ratio(),
-        "behind": compared.behind,
+        "settings": standings.settings,
+        "bestRival": standings.best_rival(),
+        "ratio": standings.ratio(),
+        "behind": standings.behind,
     }
     more = {"tuning": tuned} if tune else {}
-    _write_report(compared.runs, options.out / "report.html", output, compared.sentences(), more)
-    if any(run.checkpoint.state.phase == "Failed" for group in compared.runs.values() for run in group):
+    _write_report(standings.runs, options.out / "report.html", output, standings.sentences(), more)
+    if any(run.checkpoint.state.phase == "Failed" for group in standings.runs.values() for run in group):
         raise typer.Exit(1)
 
 
@@ -152,7 +152,7 @@ def profile(
 
 
 def _write_report(
-    groups: dict[str, list["Run"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
+    groups: dict[str, list["StoredRun"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
 ) -> None:
     from apodotiko_tools.report.alignment import aligned
     from apodotiko_tools.report.comparison import as_table, compare_runs

@@ -1,8 +1,8 @@
 """Round metrics as CSV and TensorBoard files. A resumed run writes them anew from its records."""
 
 import csv
-import struct
 import time
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 
@@ -48,21 +48,18 @@ class _Csv:
 
 class _TensorBoard:
     def __init__(self, folder: Path) -> None:
+        from tensorboardX.record_writer import RecordWriter  # SummaryWriter keeps a queue that a crash would lose.
+
         folder.mkdir(exist_ok=True)
-        self._path = folder / "events.out.tfevents.apodotiko"
-        self._path.write_bytes(b"")
+        self._writer = RecordWriter(str(folder.absolute() / "events.out.tfevents.apodotiko"))
+        weakref.finalize(self, self._writer.close)
 
     def __call__(self, records: list[EvaluationRecord]) -> None:
-        """Framed here, because the library's writers keep a thread and a queue that a crash would lose."""
         from tensorboardX.proto.event_pb2 import Event
-        from tensorboardX.record_writer import masked_crc32c
         from tensorboardX.summary import scalar
 
-        with self._path.open("ab") as file:
-            for record in records:
-                for name, value in list(_figures(record).items())[1:]:
-                    event = Event(
-                        wall_time=time.time(), step=record.round, summary=scalar(name, value)
-                    ).SerializeToString()
-                    for part in (struct.pack("<Q", len(event)), event):
-                        file.write(part + struct.pack("<I", masked_crc32c(part)))
+        for record in records:
+            for name, value in list(_figures(record).items())[1:]:
+                event = Event(wall_time=time.time(), step=record.round, summary=scalar(name, value))
+                self._writer.write(event.SerializeToString())
+        self._writer.flush()

@@ -12,7 +12,7 @@ _BLOCK_BYTES = 2**16
 _BLOCKS_AT_ONCE = 16
 
 
-class Output:
+class WorkerOutput:
     def __init__(self, log: Path, say: Say) -> None:
         self.log, self._say, self.speaker = log, say, "worker"
         self._pipe: int | None = None

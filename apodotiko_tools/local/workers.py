@@ -24,7 +24,7 @@ from apodotiko.actions.messages import Reply, Request
 from apodotiko.driver.calls import Caller, CallError, Endpoint
 from apodotiko.errors import TaskError
 from apodotiko_tools.local.options import RunOptions, Say
-from apodotiko_tools.local.output import Output
+from apodotiko_tools.local.output import WorkerOutput
 
 
 def cores() -> int:
@@ -43,7 +43,7 @@ class _Worker:
         environment |= {} if self._use_gpu else {"CUDA_VISIBLE_DEVICES": ""}
         # A set of strings has the same order in all, so that they number a vocabulary alike.
         environment = {"PYTHONHASHSEED": "0"} | environment | {"PYTHONUNBUFFERED": "1"}
-        self.output = Output(options.out / "workers.log", options.say)
+        self.output = WorkerOutput(options.out / "workers.log", options.say)
         with socket.create_server(("127.0.0.1", 0)) as listener, self.output.inlet() as inlet:
             # Its own process group keeps Ctrl-C from it; it ends when we kill it or when its input closes.
             self._process = subprocess.Popen(

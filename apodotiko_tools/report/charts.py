@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from apodotiko.engine.records import DropRecord, RoundRecord
-from apodotiko_tools.report.run import Run
+from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import Worth, title_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -53,7 +53,7 @@ def _time_unit(seconds: float) -> tuple[str, float]:
     return ("hours", 3600) if seconds > 6 * 3600 else ("minutes", 60) if seconds > 300 else ("seconds", 1)
 
 
-def curves(axes: Axes, groups: dict[str, list[Run]], by_cost: bool) -> None:
+def curves(axes: Axes, groups: dict[str, list[StoredRun]], by_cost: bool) -> None:
     runs = [run for group in groups.values() for run in group]
     unit, size = _time_unit(max(run.checkpoint.state.seconds for run in runs))
     colours = dict(zip(groups, cycle(COLOURS)))
@@ -86,14 +86,14 @@ def gains(axes: Axes, worth: Worth) -> None:
     legend(axes, colours, above=True)
 
 
-def _hardware(run: Run) -> tuple[dict[str, str], dict[str, str]]:
+def _hardware(run: StoredRun) -> tuple[dict[str, str], dict[str, str]]:
     """Each client's class, sorted by class, and each class's colour. Clients that have left are included."""
     classes = {name: client.member.hardware for name, client in run.checkpoint.state.clients.items()}
     classes |= {fit.client or "": fit.hardware or "" for fit in run.fits()}
     return dict(sorted(classes.items(), key=lambda it: it[1])), dict(zip(sorted(set(classes.values())), cycle(COLOURS)))
 
 
-def timeline(axes: Axes, run: Run) -> None:
+def timeline(axes: Axes, run: StoredRun) -> None:
     (classes, colours), fits, rounds = _hardware(run), run.fits(), run.records(RoundRecord)
     unit, size = _time_unit(run.checkpoint.state.now)
     rows, folded = {name: row for row, name in enumerate(classes)}, {it.id for round in rounds for it in round.updates}
@@ -112,7 +112,7 @@ def timeline(axes: Axes, run: Run) -> None:
     legend(axes, colours | {"not folded": _UNUSED, "fold": "black"}, above=True)
 
 
-def invocations(axes: Axes, run: Run) -> None:
+def invocations(axes: Axes, run: StoredRun) -> None:
     (classes, colours), counts = _hardware(run), Counter(fit.client for fit in run.fits())
     start = 0
     for hardware, colour in colours.items():
@@ -124,7 +124,7 @@ def invocations(axes: Axes, run: Run) -> None:
     legend(axes, colours, above=True)
 
 
-def staleness(axes: Axes, run: Run) -> None:
+def staleness(axes: Axes, run: StoredRun) -> None:
     ages = Counter(update.staleness for round in run.records(RoundRecord) for update in round.updates)
     dropped = sum(it.reason == "stale" for it in run.records(DropRecord))
     span = range(max(ages, default=0) + 1)
@@ -137,7 +137,7 @@ def staleness(axes: Axes, run: Run) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def cold_starts(axes: Axes, run: Run) -> None:
+def cold_starts(axes: Axes, run: StoredRun) -> None:
     fits, last = run.fits(), run.checkpoint.state.rounds + 1
     colours = {"warm": _UNUSED, "cold": COLOURS[0]}
     layers: Iterator[Counter[int]] = (Counter(it.round for it in fits if it.cold or name == "warm") for name in colours)

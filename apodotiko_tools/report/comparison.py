@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from statistics import median
 
-from apodotiko_tools.report.run import Run
+from apodotiko_tools.report.run import StoredRun
 
 _HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Bias")
 
@@ -28,8 +28,8 @@ class Row:
     speed_up: float | None = None
 
 
-def grouped(runs: list[Run]) -> dict[str, list[Run]]:
-    groups: dict[str, list[Run]] = {}
+def grouped(runs: list[StoredRun]) -> dict[str, list[StoredRun]]:
+    groups: dict[str, list[StoredRun]] = {}
     for run in runs:
         checkpoint = run.checkpoint
         setting = (
@@ -43,7 +43,7 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     specs = [run.checkpoint.state.spec for run in runs]
     without_step = {spec.strategy.name for spec in specs if not spec.server_step}
 
-    def label(run: Run) -> str:
+    def label(run: StoredRun) -> str:
         spec = run.checkpoint.state.spec
         name = spec.strategy.name + "+step" * bool(spec.server_step and spec.strategy.name in without_step)
         kind = " (simulated)" if run.is_simulated else " (real)"
@@ -56,7 +56,7 @@ def grouped(runs: list[Run]) -> dict[str, list[Run]]:
     }
 
 
-def compare_runs(groups: dict[str, list[Run]]) -> list[Row]:
+def compare_runs(groups: dict[str, list[StoredRun]]) -> list[Row]:
     """A speed-up is against the first row with the same task, target and kind of clock."""
     rows, baselines = [], dict[str, Row]()
     for label, group in groups.items():
@@ -67,7 +67,7 @@ def compare_runs(groups: dict[str, list[Run]]) -> list[Row]:
     return rows
 
 
-def _row(label: str, runs: list[Run]) -> Row:
+def _row(label: str, runs: list[StoredRun]) -> Row:
     measures, has_target = [run.measures() for run in runs], runs[0].metric.target is not None
     counted = [it for it in measures if it.reached or not has_target]
     missed = [math.inf] * (len(measures) - len(counted))

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from apodotiko_tools.report import charts
 from apodotiko_tools.report.comparison import as_table, compare_runs
 from apodotiko_tools.report.markup import TEMPLATES
-from apodotiko_tools.report.run import Run
+from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import title_of, why_not_compared, worth_of
 
 
-def render_page(groups: dict[str, list[Run]], notes: Sequence[str] = ()) -> str:
+def render_page(groups: dict[str, list[StoredRun]], notes: Sequence[str] = ()) -> str:
     runs, medians = [run for group in groups.values() for run in group], as_table(compare_runs(groups))
     functions = {"charts": charts, "title_of": title_of, "why_not_compared": why_not_compared, "worth_of": worth_of}
     page = TEMPLATES.get_template("report/page.html.jinja")

@@ -25,13 +25,12 @@ class Measures:
     cost_usd: float
     rounds: int
     best: float | None
-    invocations: int
     cold_start_ratio: float
     selection_bias: int
 
 
 @dataclass(frozen=True)
-class Run:
+class StoredRun:
     folder: Path
     checkpoint: Checkpoint
     entries: list[Entry]
@@ -55,10 +54,10 @@ class Run:
         name = self.metric.name
         return [it for it in self.records(EvaluationRecord) if name in it.metrics]
 
-    def measures(self, target: float | None = None) -> Measures:
+    def measures(self) -> Measures:
         state, metric, curve = self.checkpoint.state, self.metric, self.curve()
-        target, sign = metric.target if target is None else target, 1 if metric.goal == "maximize" else -1
-        whole = [it for it in curve if (it.is_confirmed or target != metric.target) and (it.round or not state.rounds)]
+        target, sign = metric.target, 1 if metric.goal == "maximize" else -1
+        whole = [it for it in curve if it.is_confirmed and (it.round or not state.rounds)]
         hit = next((it for it in whole if target is not None and sign * it.metrics[metric.name] >= sign * target), None)
         before = self.entries[: self.entries.index(hit)] if hit else self.entries
         begun = {it.event.id for it in before if isinstance(it, Observed) and isinstance(it.event, Began)}
@@ -72,21 +71,20 @@ class Run:
             cost_usd=hit.cost_usd if hit else state.totals.cost_usd,
             rounds=hit.round if hit else state.rounds,
             best=max(values, key=lambda value: sign * value, default=None),
-            invocations=len(fits),
             cold_start_ratio=sum(fit.cold for fit in fits) / max(1, len(fits)),
             selection_bias=max(counts) - min(counts),
         )
 
 
-def load_run(folder: Path) -> Run:
+def load_run(folder: Path) -> StoredRun:
     store = store_in(folder)
     stored = read_checkpoint(store)
     if stored is None:
         raise InputError(f"{folder}: has no checkpoint yet")
-    return Run(folder, stored[0], read_entries(store, stored[0]))
+    return StoredRun(folder, stored[0], read_entries(store, stored[0]))
 
 
-def load_runs(folders: list[Path]) -> list[Run]:
+def load_runs(folders: list[Path]) -> list[StoredRun]:
     """Each folder is a run, or holds runs."""
     found: dict[Path, Path] = {}
     for folder in folders:

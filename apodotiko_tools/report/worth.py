@@ -9,7 +9,7 @@ from apodotiko.engine.stopping import LOPSIDED_SHARE, MAJORITY_ANSWERS
 from apodotiko.resources.training import Metric
 from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.report.alignment import aligned
-from apodotiko_tools.report.run import Run
+from apodotiko_tools.report.run import StoredRun
 
 _NOT_MERITS = (MAJORITY_ANSWERS, "majority_baseline")
 _TITLES = {"auc": "AUC", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
@@ -84,7 +84,7 @@ class Worth:
         ]
 
 
-def worth_of(run: Run) -> Worth | None:
+def worth_of(run: StoredRun) -> Worth | None:
     """None if the published model was not compared."""
     state = run.checkpoint.state
     if state.best is None:
@@ -93,7 +93,7 @@ def worth_of(run: Run) -> Worth | None:
     return Worth(_telling_metric(run), [newest[name] for name in sorted(newest)]) if newest else None
 
 
-def why_not_compared(run: Run) -> str:
+def why_not_compared(run: StoredRun) -> str:
     """Empty unless the task would have been compared, but for its central test set."""
     state = run.checkpoint.state
     outline, is_unasked = outlines().get(state.spec.task.name), state.spec.evaluation.compare_alone is None
@@ -101,7 +101,7 @@ def why_not_compared(run: Run) -> str:
     return outline.why_not_compared if outline and is_unasked and has_no_rows else ""
 
 
-def published_metrics(run: Run) -> str:
+def published_metrics(run: StoredRun) -> str:
     """One sentence. Beside accuracies, a loss under the heading Best would be taken for another."""
     if (best := run.checkpoint.state.best) is None:
         return ""
@@ -114,7 +114,7 @@ def title_of(metric: str) -> str:
     return _TITLES.get(metric, metric.replace("_", " ").capitalize())
 
 
-def _telling_metric(run: Run) -> Metric:
+def _telling_metric(run: StoredRun) -> Metric:
     """The loss may have chosen the model, but it tells a reader little."""
     state = run.checkpoint.state
     metrics = state.best.metrics if state.best else {}

@@ -22,12 +22,12 @@ from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.workers import WorkerPool, cores, worker_pool
 from apodotiko_tools.local.workspace import IDENTITY, SUMMARY, store_in
 from apodotiko_tools.report.comparison import Row, compare_runs
-from apodotiko_tools.report.run import Run, load_run
+from apodotiko_tools.report.run import StoredRun, load_run
 from apodotiko_tools.simulator import tuning
 from apodotiko_tools.simulator.profile import Profile
 from apodotiko_tools.simulator.racing import Bar, Goal, Trial, spent
 from apodotiko_tools.simulator.simulation import simulate
-from apodotiko_tools.simulator.tuning import OURS, Settings
+from apodotiko_tools.simulator.tuning import OURS, SpecSettings
 
 TUNING_SEED = 100
 _MOST_TO_FEDAVG: dict[Goal, int] = {"time": 3, "cost": 15}
@@ -39,10 +39,10 @@ _FIRST_SHARE_OF_FEDAVG, _WIDENING = 0.15, 1.5
 
 
 @dataclass(frozen=True)
-class Compared:
-    runs: dict[str, list[Run]]
+class Standings:
+    runs: dict[str, list[StoredRun]]
     goal: Goal | None = None
-    settings: dict[str, Settings] = field(default_factory=dict)
+    settings: dict[str, SpecSettings] = field(default_factory=dict)
     """What each rival's tuning chose."""
     behind: list[str] = field(default_factory=list)
     """The rivals that were too far behind on the tuning seed to be run on the others."""
@@ -64,7 +64,7 @@ class Compared:
     def sentences(self) -> list[str]:
         # The trials of a rival that is behind were all cut short, so its choice says little.
         chosen = {name: it for name, it in self.settings.items() if name not in self.behind}
-        lines = [f"{name}, tuned for {self.goal}: {tuning.described(it)}" for name, it in chosen.items()]
+        lines = [f"{name}, tuned for {self.goal}: {tuning.as_text(it)}" for name, it in chosen.items()]
         if self.behind:
             lines.append(
                 f"Not run further, since they passed {MOST_TO_LEADER}x the leader's {self.goal}, or learned at less "
@@ -78,25 +78,25 @@ class Compared:
         return row.cost_usd if self.goal == "cost" else row.seconds
 
 
-async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOptions, profile: Profile) -> Compared:
+async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOptions, profile: Profile) -> Standings:
     """Each strategy with the file's settings."""
     if tuning.WITH_STEP in names:
         raise InputError(f"--strategies: {tuning.WITH_STEP} needs --tune")
     _require_installed(names)
     variants = {name: [plan.varied(name, seed) for seed in range(1, seeds + 1)] for name in names}
     async with _simulations(plan, options, profile) as simulations:
-        runs: dict[str, list[Run]] = {name: [] for name in names}
+        runs: dict[str, list[StoredRun]] = {name: [] for name in names}
         for name in names:
             for variant in variants[name]:
                 folder = options.out / f"{name}-{variant.training.spec.seed}"
                 options.say(f"simulating into {folder}")
                 runs[name].append(await simulations.run(variant, replace(options, out=folder)))
-    return Compared(runs)
+    return Standings(runs)
 
 
 async def compare_tuned(
     plan: Plan, names: Sequence[str], seeds: int, options: RunOptions, profile: Profile, goal: Goal
-) -> Compared:
+) -> Standings:
     _check(plan, names, seeds, profile, goal)
     async with _simulations(plan, options, profile) as simulations:
         fedavg = [await _fedavg(simulations, plan, seed) for seed in range(1, seeds + 1)]
@@ -107,13 +107,13 @@ async def compare_tuned(
         # One seed is noisy, so a rival that reached the target stays in, even if a later one was far better.
         has_leader = _bar(goal, best, len(rivals)).leader is not None
         behind = [name for name in rivals if has_leader and best[name].spent == math.inf]
-        compared = Compared({}, goal, {name: trial.settings for name, trial in best.items()}, behind)
+        standings = Standings({}, goal, {name: trial.settings for name, trial in best.items()}, behind)
         for name in (name for name in names if name not in behind):
-            tuned = tuning.with_settings(plan, name, compared.settings.get(name, {}))
-            compared.runs[name] = [
+            tuned = tuning.with_settings(plan, name, standings.settings.get(name, {}))
+            standings.runs[name] = [
                 await simulations.kept(tuned.changed(seed=seed), f"{name}-{seed}") for seed in range(1, seeds + 1)
             ]
-    return compared
+    return standings
 
 
 def _bar(goal: Goal, best: dict[str, Trial], rivals: int) -> Bar:
@@ -141,7 +141,7 @@ def _check(plan: Plan, names: Sequence[str], seeds: int, profile: Profile, goal:
             try:
                 tuning.with_settings(plan, name, settings)
             except InputError as error:
-                raise InputError(f"--tune: would try {name} with {tuning.described(settings)}, but {error}") from None
+                raise InputError(f"--tune: would try {name} with {tuning.as_text(settings)}, but {error}") from None
 
 
 def _require_installed(names: Sequence[str]) -> None:
@@ -149,7 +149,7 @@ def _require_installed(names: Sequence[str]) -> None:
         strategy_class(name, "--strategies")
 
 
-async def _fedavg(simulations: "_Simulations", plan: Plan, seed: int) -> Run:
+async def _fedavg(simulations: "_Simulations", plan: Plan, seed: int) -> StoredRun:
     fedavg = plan.varied("fedavg", seed).changed(mlflow=None)
     run = await simulations.kept(fedavg, f"limits/fedavg-{seed}", tries_again=True)
     if (state := run.checkpoint.state).phase == "Failed":
@@ -157,7 +157,7 @@ async def _fedavg(simulations: "_Simulations", plan: Plan, seed: int) -> Run:
     return run
 
 
-def _limited_by(fedavg: list[Run], plan: Plan) -> Plan:
+def _limited_by(fedavg: list[StoredRun], plan: Plan) -> Plan:
     # Rounds differ in length a hundredfold, so a limit on them would favour long ones.
     stop = plan.training.spec.stop.manifest() | {"maxRounds": _ANY_ROUNDS}
     for goal, times in _MOST_TO_FEDAVG.items():
@@ -166,7 +166,7 @@ def _limited_by(fedavg: list[Run], plan: Plan) -> Plan:
     return plan.changed(stop=stop)
 
 
-async def _tune(simulations: "_Simulations", plan: Plan, name: str, bar: Bar, fedavg: list[Run]) -> Trial:
+async def _tune(simulations: "_Simulations", plan: Plan, name: str, bar: Bar, fedavg: list[StoredRun]) -> Trial:
     """With nobody to keep up with, the trials advance together, so that a poor first one does not run to its end."""
     plan = plan.changed(seed=TUNING_SEED, mlflow=None)
     round_seconds = median(run.checkpoint.state.seconds / max(1, run.checkpoint.state.rounds) for run in fedavg)
@@ -180,16 +180,16 @@ async def _tune(simulations: "_Simulations", plan: Plan, name: str, bar: Bar, fe
     return await _best_trial(simulations, plan, name, grid, bar)
 
 
-async def _best_trial(simulations: "_Simulations", plan: Plan, name: str, grid: list[Settings], bar: Bar) -> Trial:
+async def _best_trial(simulations: "_Simulations", plan: Plan, name: str, grid: list[SpecSettings], bar: Bar) -> Trial:
     """A trial must keep up with `bar`, and with this rival's best trial so far."""
     trials = list[Trial]()
 
-    async def best_after(candidates: list[Settings]) -> Trial:
+    async def best_after(candidates: list[SpecSettings]) -> Trial:
         for settings in candidates:
             arrived = [it for it in (bar.leader, *trials) if it and it.spent < math.inf]
             raised = Bar(bar.goal, min([bar.most, *(it.spent for it in trials)]), min(arrived, default=None))
             tried = tuning.with_settings(plan, name, settings)
-            run = await simulations.kept(tried, f"tuning/{name}", tuning.described(settings), bar=raised)
+            run = await simulations.kept(tried, f"tuning/{name}", tuning.as_text(settings), bar=raised)
             trials.append(raised.judge(run, settings))
         return min(trials)
 
@@ -207,7 +207,7 @@ class _Simulations:
 
     async def run(
         self, plan: Plan, options: RunOptions, bar: Bar | None = None, earlier: Sequence[EvaluationRecord] = ()
-    ) -> Run:
+    ) -> StoredRun:
         curve = list(earlier)
 
         def pauses_after(evaluation: EvaluationRecord) -> bool:
@@ -219,7 +219,7 @@ class _Simulations:
 
     async def kept(
         self, plan: Plan, name: str, what: str = "", tries_again: bool = False, bar: Bar | None = None
-    ) -> Run:
+    ) -> StoredRun:
         """In a folder named for all that decides it, so that runs are shared, and a changed file meets no old ones.
 
         The run pauses once it is behind `bar`.

@@ -8,7 +8,7 @@ import numpy as np
 from apodotiko.engine.records import InvocationRecord, RoundRecord
 from apodotiko.errors import InputError
 from apodotiko.resources.problems import validated
-from apodotiko_tools.report.run import Run
+from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.simulator.profile import Profile
 
 
@@ -23,7 +23,7 @@ def fit_durations(samples: list[float], seconds: list[float]) -> tuple[float, fl
     return float(offset * per_sample), per_sample, float(min(spreads))
 
 
-def fit_profile(run: Run) -> Profile:
+def fit_profile(run: StoredRun) -> Profile:
     state = run.checkpoint.state
     fits = [fit for fit in run.fits() if fit.outcome in ("answered", "error", "fatal", "timeout")]
     answered = [fit for fit in fits if fit.outcome == "answered"]

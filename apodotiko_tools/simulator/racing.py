@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from apodotiko.engine.records import EvaluationRecord
 from apodotiko.resources.training import Metric
-from apodotiko_tools.report.run import Run
-from apodotiko_tools.simulator.tuning import Settings
+from apodotiko_tools.report.run import StoredRun
+from apodotiko_tools.simulator.tuning import SpecSettings
 
 Goal = Literal["time", "cost"]
 _TIMES_SLOWER = 2
@@ -16,7 +16,7 @@ _TIMES_SLOWER = 2
 _GRACE = 2 / 3
 
 
-class Point(NamedTuple):
+class BestSoFar(NamedTuple):
     spent: float
     score: float
     """The best so far, and higher is better."""
@@ -29,8 +29,8 @@ class Trial:
     spent: float
     """Infinite if it did not reach the target in what it was allowed."""
     shortfall: float
-    settings: Settings = field(compare=False)
-    progress: Sequence[Point] = field(compare=False, default=())
+    settings: SpecSettings = field(compare=False)
+    progress: Sequence[BestSoFar] = field(compare=False, default=())
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Bar:
     def stops(self, curve: Sequence[EvaluationRecord], metric: Metric) -> bool:
         return any(map(self._is_behind, self._progress(curve, metric)))
 
-    def judge(self, run: Run, settings: Settings) -> Trial:
+    def judge(self, run: StoredRun, settings: SpecSettings) -> Trial:
         """Only what the run did until it fell behind counts, since another tuning may have taken it further."""
         progress, total = self._progress(run.curve(), run.metric), spent(run, self.goal)
         end = min([self.most, *(point.spent for point in progress if self._is_behind(point))])
@@ -53,7 +53,7 @@ class Bar:
             return Trial(total, 0, settings, progress)
         return Trial(math.inf, -progress[-1].score if progress else math.inf, settings)
 
-    def _is_behind(self, point: Point) -> bool:
+    def _is_behind(self, point: BestSoFar) -> bool:
         if point.spent > self.most:
             return True
         if self.leader is None or point.spent < _GRACE * self.leader.spent or not (theirs := self.leader.progress):
@@ -63,14 +63,14 @@ class Bar:
         halfway = (theirs[0].score + theirs[-1].score) / 2
         return bool(earlier) and earlier[-1] >= halfway and point.score < earlier[-1]
 
-    def _progress(self, curve: Sequence[EvaluationRecord], metric: Metric) -> list[Point]:
+    def _progress(self, curve: Sequence[EvaluationRecord], metric: Metric) -> list[BestSoFar]:
         sign, best, points = 1 if metric.goal == "maximize" else -1, -math.inf, []
         for it in (it for it in curve if metric.name in it.metrics):
             best = max(best, sign * it.metrics[metric.name])
-            points.append(Point(it.cost_usd if self.goal == "cost" else it.seconds, best))
+            points.append(BestSoFar(it.cost_usd if self.goal == "cost" else it.seconds, best))
         return points
 
 
-def spent(run: Run, goal: Goal) -> float:
+def spent(run: StoredRun, goal: Goal) -> float:
     measures = run.measures()
     return measures.cost_usd if goal == "cost" else measures.seconds

@@ -4,7 +4,7 @@ from typing import Any
 
 from apodotiko.resources.loader import Plan
 
-Settings = dict[str, Any]
+SpecSettings = dict[str, Any]
 """Fields of the spec by their path, such as localTraining.learningRate."""
 
 OURS = "adaptive"
@@ -17,12 +17,12 @@ ORTHOGONAL = {"name": "orthogonal", "learningRate": 1, "momentum": 0.75}
 _SMALL_FLEET = 20
 
 
-def local_rates(plan: Plan) -> list[Settings]:
+def local_rates(plan: Plan) -> list[SpecSettings]:
     rate = plan.training.spec.local_training.learning_rate
     return _each("localTraining.learningRate", rate, float(f"{rate / 3:.3g}"), float(f"{rate * 3:.3g}"))
 
 
-def main_settings(name: str, plan: Plan, round_seconds: float) -> list[Settings]:
+def main_settings(name: str, plan: Plan, round_seconds: float) -> list[SpecSettings]:
     """The first is used while the local rate is chosen. `round_seconds` is what a round of FedAvg takes."""
     spec = plan.training.spec
     epochs, options = spec.local_training.epochs, spec.strategy
@@ -44,7 +44,7 @@ def main_settings(name: str, plan: Plan, round_seconds: float) -> list[Settings]
     return grids.get(name, [{}])
 
 
-def with_settings(plan: Plan, name: str, settings: Settings) -> Plan:
+def with_settings(plan: Plan, name: str, settings: SpecSettings) -> Plan:
     fields = plan.varied("apodotiko" if name == WITH_STEP else name).training.spec.manifest()
     for path, value in settings.items():
         outer, _, inner = path.partition(".")
@@ -52,12 +52,12 @@ def with_settings(plan: Plan, name: str, settings: Settings) -> Plan:
     return plan.changed(**fields)
 
 
-def described(settings: Settings) -> str:
+def as_text(settings: SpecSettings) -> str:
     def shown(value: Any) -> str:
-        return "{" + described(value) + "}" if isinstance(value, dict) else str(value)
+        return "{" + as_text(value) + "}" if isinstance(value, dict) else str(value)
 
     return ", ".join(f"{path}: {shown(value)}" for path, value in settings.items())
 
 
-def _each(path: str, *values: Any) -> list[Settings]:
+def _each(path: str, *values: Any) -> list[SpecSettings]:
     return [{path: value} for place, value in enumerate(values) if value not in values[:place]]

@@ -33,7 +33,7 @@ def test_the_table_holds_the_medians_of_the_runs_own_summaries(compared):
             sum(it["coldStarts"] / it["invocations"] for it in summaries) / 2
         )
     assert [row["speed_up"] for row in rows] == [1, pytest.approx(rows[0]["seconds"] / rows[1]["seconds"])]
-    assert not load_run(folder / "fedavg-1").measures(target=1).reached
+    assert load_run(folder / "fedavg-1").measures().reached
 
 
 def test_the_page_needs_nothing_else_and_names_stay_text(compared, tmp_path):

@@ -142,7 +142,7 @@ def test_a_finished_run_says_so_when_an_flclient_has_other_data_since(tmp_path):
 
 def test_the_table_names_the_rivals_as_the_sentences_do(compared):
     runs = {tuning.WITH_STEP: compared[1].runs["fadas"], "fedbuff": compared[1].runs["adaptive"]}
-    assert [row.label for row in comparing.Compared(runs).rows().values()] == [tuning.WITH_STEP, "fedbuff"]
+    assert [row.label for row in comparing.Standings(runs).rows().values()] == [tuning.WITH_STEP, "fedbuff"]
 
 
 def test_the_benchmarks_page_shows_what_was_measured_and_no_mean_of_a_part(compared, tmp_path):
