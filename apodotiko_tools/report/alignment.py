@@ -13,5 +13,5 @@ def aligned(rows: Sequence[Sequence[str]], justify: Literal["left", "right"] = "
     table = Table.grid(Column(), *(Column(justify=justify) for _ in rows[0][1:]), padding=(0, 2))
     for row in rows:
         table.add_row(*map(Text, row))
-    lines = Console(width=10**6).render_lines(table, pad=False)
+    lines = Console(width=10**6, force_terminal=False).render_lines(table, pad=False)
     return "\n".join("".join(segment.text for segment in line).rstrip() for line in lines)
