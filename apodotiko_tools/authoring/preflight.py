@@ -11,6 +11,7 @@ from apodotiko.engine.records import DropRecord, InvocationRecord, WarningRecord
 from apodotiko.engine.state import ClientState, State
 from apodotiko.errors import Finding
 from apodotiko.plugins import built_in_tasks, strategy_class
+from apodotiko.reductions.memory import fold_memory
 from apodotiko.resources.client import ClientSpec, Partition
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
@@ -132,9 +133,8 @@ def _of_the_sizes(plan: Plan, run: StoredRun) -> Iterator[Finding]:
     # Master weights and control variates can make a round's model the larger of the two.
     sizes_text = f"{_size_text(travelling)} travel each round; the published model has {_size_text(whole)}"
     yield Finding("Model", "ok", sizes_text)
-    # A plain fold only streams up to 32 updates, and late ones can double a round's. Other folds keep sums.
-    is_streamed = min(spec.clients_per_round, len(plan.clients)) <= 16 and not spec.secure_aggregation
-    needed = (min(4 * travelling, 400 * _MIB) if is_streamed else 4 * travelling) + 100 * _MIB
+    updates = 2 * min(spec.clients_per_round, len(plan.clients))  # Late ones can double a round's.
+    needed = fold_memory(spec, travelling, updates).least_bytes
     if spec.aggregator.memory and needed > quantity(spec.aggregator.memory):
         yield Finding("Aggregator", "failed", f"spec.aggregator.memory: a fold needs up to {needed // _MIB}Mi")
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

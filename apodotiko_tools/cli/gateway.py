@@ -53,9 +53,9 @@ def invite(
     elif url:
         raise InputError("--url: goes with --gateway-dir; on a cluster, the chart's gateway.url says where sites dial")
     else:
-        from apodotiko_operator.sites import invitations
+        from apodotiko_operator.runtimes import site_invitations
 
-        invitation = asyncio.run(invitations.invite(context, namespace, name, 3600 * hours))
+        invitation = asyncio.run(site_invitations.invite(context, namespace, name, 3600 * hours))
     if out:
         write_stored(out, invitation)
     else:
@@ -76,9 +76,9 @@ def revoke(
 
         GatewayFolder(gateway_dir).revoke(name)
     else:
-        from apodotiko_operator.sites import invitations
+        from apodotiko_operator.runtimes import site_invitations
 
-        asyncio.run(invitations.revoke(context, namespace, name))
+        asyncio.run(site_invitations.revoke(context, namespace, name))
     print(f"{name} is revoked")
 
 

@@ -46,14 +46,14 @@ async def _lead(context: Context, namespace: str, pod: str) -> None:
         await asyncio.sleep(2)
     watching = asyncio.create_task(
         kopf.operator(
-            registry=kopf_registry(context, supervisor),
-            settings=kopf_settings(),
+            registry=kopf_registry(supervisor),
+            settings=kopf_settings(supervisor),
             standalone=True,
             clusterwide=not namespaces,
             namespaces=namespaces,
         )
     )
-    parts = [watching, *([asyncio.create_task(context.gateway.run(namespace, pod))] if context.gateway else [])]
+    parts = [watching, asyncio.create_task(context.runtimes.serve(namespace, pod))]
     try:
         # kopf takes over the signals, and returns on one.
         while not (ended := (await asyncio.wait(parts, timeout=_RESYNC_SECONDS, return_when="FIRST_COMPLETED"))[0]):

@@ -9,7 +9,6 @@ from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.runtimes.registry import Runtimes
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.sites.gateway import ClusterGateway
 
 
 class Context:
@@ -19,6 +18,4 @@ class Context:
         self.settings, self.kube, self.metrics, self.open_store = settings, kube, metrics, open_store
         self.view = View(settings.max_clients_per_namespace)
         self.capacity = Capacity(self.view, kube, settings.max_starting_clients)
-        gateway = settings.gateway
-        self.gateway = ClusterGateway(gateway, settings.poll_seconds, kube, self.view) if gateway else None
-        self.runtimes = Runtimes(kube, self.view, self.capacity, caller, settings, self.gateway)
+        self.runtimes = Runtimes(settings, kube, self.view, self.capacity, caller)

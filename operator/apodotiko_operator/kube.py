@@ -35,11 +35,13 @@ class Kind:
 
 TRAININGS = Kind(API_VERSION, "federatedtrainings")
 CLIENTS = Kind(API_VERSION, "flclients")
-SERVICES = Kind("serving.knative.dev/v1", "services")
 JOBS = Kind("batch/v1", "jobs")
 PODS = Kind("v1", "pods")
 SECRETS = Kind("v1", "secrets")
 EVENTS = Kind("v1", "events")
+NODES = Kind("v1", "nodes")
+DEPLOYMENTS = Kind("apps/v1", "deployments")
+CRDS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
 LEASES = Kind("coordination.k8s.io/v1", "leases")
 
 

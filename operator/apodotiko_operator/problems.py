@@ -1,16 +1,19 @@
 """Why something does not get on, in words that say what to do."""
 
 import re
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import quantity
-from apodotiko_operator.kube import KubeError
+from apodotiko_operator.kube import Kube, KubeError
 
 Amounts = dict[str, float]
 """By resource: requests under their own name, limits under `limits.NAME`, and 1 under `pods`."""
+Check = Callable[[Kube], Awaitable[tuple[bool, str]]]
+"""For `apodotiko doctor`: whether it warns, and what it found. It raises if it fails."""
 # By what the API server's admission plugins, and HAMi's webhook, say.
 _REFUSALS = {
     "(exceeded|failed) quota": ("QuotaExceeded", "raise the ResourceQuota, or ask for less"),

@@ -80,7 +80,7 @@ class Settings(Schema):
     namespaces: list[str] = []
     store: PlatformStore = PlatformStore()
     gateway: GatewaySettings | None = None
-    runtime: Literal["auto", "knative", "pods"] = "auto"
+    runtime: str = "auto"
     allowed_hosts: list[str] = []
     allowed_volume_types: list[str] = []
     max_starting_clients: int = Field(10, ge=1)

@@ -36,10 +36,8 @@ class Operator(Kube, Caller):
         self._schedule, self._cluster, self._wait_seconds, self.alive = schedule, schedule.cluster, 60, True
         store = MemoryStore(self._cluster.objects, lambda *it: self._guard(*it, StoreError("away")))
         context = Context(SETTINGS, self, self, Metrics(), lambda *_: store)
-        self.supervisor, view = Supervisor(context), context.view
-        self._handlers = {"flclients": view.see_client, "pods": view.see_pod, "jobs": view.see_job}
-        self._handlers["services"] = context.runtimes.knative.see_service
-        self._handlers["federatedtrainings"] = self.supervisor.see_training
+        self.supervisor = Supervisor(context)
+        self._handlers = {kind.plural: see for kind, see in self.supervisor.watches.items()}
         self._task = asyncio.create_task(self._lead())
 
     async def _lead(self):

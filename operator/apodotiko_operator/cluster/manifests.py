@@ -18,6 +18,7 @@ from apodotiko_operator.settings import Settings
 MANAGED = {"app.kubernetes.io/managed-by": "apodotiko"}
 MANAGED_SELECTOR = ",".join(map("=".join, MANAGED.items()))
 WORKLOAD_LABEL = f"{GROUP}/workload"
+RUNTIME_LABEL = f"{GROUP}/runtime"
 DIGEST_ANNOTATION = f"{GROUP}/digest"
 PEERS_ANNOTATION = f"{GROUP}/peers"
 KEEP_WARM_ANNOTATION = f"{GROUP}/keep-warm-seconds"
@@ -98,7 +99,7 @@ def container_resources(resources: Resources, cpu_request: str | None = None) ->
 
 
 def pod_template(workload: Workload, settings: Settings, secret_variables: dict[str, str]) -> Json:
-    """What a Pod, a Knative Service and a Job share. `secret_variables` come from the workload's own Secret."""
+    """What every runtime's pods and a Job's share. `secret_variables` come from the workload's own Secret."""
     template, gpu = workload.template, workload.template.resources.gpu
     own = {"nvidia.com/use-gputype": gpu.type} if gpu and gpu.type else {}
     own |= {PEERS_ANNOTATION: workload.peers[1]} if workload.pool else {}

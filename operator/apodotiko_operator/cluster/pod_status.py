@@ -7,7 +7,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import IntEnum
-from typing import Literal
 
 from kubernetes.utils import parse_quantity
 
@@ -62,12 +61,14 @@ class SeenPod:
     """None for a standing client's."""
     place: int | None
     """Its number in its pool."""
-    maker: Literal["operator", "knative", "job"]
+    is_of_job: bool
+    runtime: str | None
     stage: Stage
     is_leaving: bool
     address: str | None
     digest: str | None
-    keep_warm_seconds: int
+    keep_warm_seconds: int | None
+    """None if something else stops it once it is idle."""
     created_at: str | None
     node: str | None
     amounts: Amounts
@@ -114,7 +115,6 @@ def seen_pod(pod: Json) -> SeenPod:
     metadata, spec, status = pod["metadata"], pod["spec"], pod.get("status", {})
     labels, annotations = metadata.get("labels", {}), metadata.get("annotations", {})
     keep_warm = annotations.get(manifests.KEEP_WARM_ANNOTATION, "")
-    is_of_job = workloads.FOLD_LABEL in labels or workloads.UPLOAD_LABEL in labels
     amounts, place = amounts_of(spec), labels.get(workloads.PLACE_LABEL, "")
     key = metadata["namespace"], labels.get(manifests.WORKLOAD_LABEL, "")
     # A mesh's sidecar and Knative's queue-proxy may outlive the container that matters.
@@ -127,12 +127,13 @@ def seen_pod(pod: Json) -> SeenPod:
         peers=(key[0], annotations.get(manifests.PEERS_ANNOTATION, key[1])),
         training_uid=labels.get(workloads.TRAINING_UID_LABEL),
         place=int(place) if place.isdecimal() else None,
-        maker="job" if is_of_job else "operator" if keep_warm else "knative",
+        is_of_job=workloads.FOLD_LABEL in labels or workloads.UPLOAD_LABEL in labels,
+        runtime=labels.get(manifests.RUNTIME_LABEL),
         stage=_stage(pod, main),
         is_leaving="deletionTimestamp" in metadata,
         address=status.get("podIP"),
         digest=annotations.get(manifests.DIGEST_ANNOTATION),
-        keep_warm_seconds=int(keep_warm) if keep_warm.isdecimal() else 0,
+        keep_warm_seconds=int(keep_warm) if keep_warm.isdecimal() else None,
         created_at=metadata.get("creationTimestamp"),
         node=spec.get("nodeName"),
         amounts=amounts,

@@ -27,6 +27,8 @@ from apodotiko_operator.kube import Key, key_of, version_of
 from apodotiko_operator.problems import condition
 
 _log = logging.getLogger(__name__)
+See = Callable[[Json, bool], None]
+"""Takes an object from a watch, and whether it has been deleted."""
 
 
 async def await_news(news: asyncio.Event, seconds: float) -> None:

@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-import math
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from apodotiko.reductions.memory import fold_memory
 from apodotiko.resources.client import ClientSpec, ClientTemplate, FLClient, Resources
 from apodotiko.resources.names import derived_name, label_value
 from apodotiko.resources.pods import PodOptions, Toleration
 from apodotiko.resources.schema import GROUP, quantity
-from apodotiko.resources.training import ClientPool, FederatedTraining, TrainingSpec
+from apodotiko.resources.training import ClientPool, FederatedTraining
 from apodotiko_operator.kube import Key
 from apodotiko_operator.settings import Settings
 
@@ -25,9 +25,7 @@ FOLD_LABEL = f"{GROUP}/fold"
 CLIENT_COMMAND = ("apodotiko", "client", "serve")
 AGGREGATOR_COMMAND = ("python", "-m", "apodotiko_aggregator")
 UPLOAD_COMMAND = ("python", "-m", "apodotiko.tracking.upload")
-_MIB = 2**20
-_SMALL_FOLD_BYTES = 256 * _MIB
-_STREAMED_UPDATES = 32
+_SMALL_FOLD_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -145,22 +143,14 @@ def evaluator_workload(training: FederatedTraining, clients: dict[str, ClientSpe
     return Workload(_name(training, "evaluator"), training, training_labels(training), template, image, CLIENT_COMMAND)
 
 
-def _fold_memory(spec: TrainingSpec, model_bytes: int, updates: int) -> str:
-    """A plain fold of few updates only streams. Others keep sums, of up to four times the model's size."""
-    if not model_bytes:
-        return "2Gi"
-    is_streamed = updates <= _STREAMED_UPDATES and not spec.secure_aggregation
-    sums = min(4 * model_bytes, 760 * _MIB) if is_streamed else 4 * model_bytes
-    return f"{256 + math.ceil(sums / _MIB + updates / 4)}Mi"
-
-
 def aggregator_workload(
     training: FederatedTraining, settings: Settings, fold: int | None = None, model_bytes: int = 0, updates: int = 0
 ) -> Workload:
     """The Job of one fold, or without one, the warm function. `model_bytes` is 0 if it is not known."""
     spec = training.spec.aggregator
     options = {name: getattr(spec, name) for name in PodOptions.model_fields}
-    resources = Resources(cpu=spec.cpu or "1", memory=spec.memory or _fold_memory(training.spec, model_bytes, updates))
+    memory = f"{fold_memory(training.spec, model_bytes, updates).ample_mib}Mi" if model_bytes else "2Gi"
+    resources = Resources(cpu=spec.cpu or "1", memory=spec.memory or memory)
     template = ClientTemplate(resources=resources).model_copy(update=options)
     name = fold_name(training, fold) if fold is not None else _name(training, "aggregator")
     labels = training_labels(training) | ({} if fold is None else {FOLD_LABEL: str(fold)})

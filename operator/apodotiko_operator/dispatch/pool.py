@@ -2,7 +2,7 @@
 
     invocations ─▶ the queue ─▶ place 0 … place k
 
-A place is one pod, or one Knative Service. It serves one client at a time, and by preference the one that it served
+A place is one function of a hosted runtime. It serves one client at a time, and by preference the one that it served
 last. Work is given only to a pod that has answered, so it never waits behind one that is starting or pending. While
 work waits, further places are opened; `capacity` closes them.
 """

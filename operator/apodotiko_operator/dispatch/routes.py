@@ -68,16 +68,17 @@ class Routes:
         if client and resource is None:
             return None
         if spec := self._pool_of.get(client):
-            runtime = await self._context.runtimes.hosting(spec.template)
+            runtime = await self._context.runtimes.of(spec.template)
             if spec is not self._pool_of.get(client):
                 return await self.to(client)
-            return _ToPool(self._pool(spec, runtime), client, spec.template)
+            if isinstance(runtime, HostedRuntime):  # Any other has no pods to share.
+                return _ToPool(self._pool(spec, runtime), client, spec.template)
         if resource:
             return await self.to_own(workloads.client_workload(resource, settings))
         return await self.to_own(workloads.evaluator_workload(fleet.training, fleet.clients, settings))
 
     async def to_own(self, workload: Workload) -> Route:
-        return _ToFunction(await self._context.runtimes.of(workload), workload)
+        return _ToFunction(await self._context.runtimes.of(workload.template), workload)
 
     def _follow_spec(self) -> None:
         training = self._fleet.training

@@ -12,16 +12,13 @@ from apodotiko_operator.desk.messages import Probe
 from apodotiko_operator.inspection.asking import UnansweredError, ask
 from apodotiko_operator.inspection.installation import NoOperatorError, find_installation, require_leader
 from apodotiko_operator.inspection.stores import RunStores
-from apodotiko_operator.kube import PODS, TRAININGS, Kind, Kube, KubeError
-from apodotiko_operator.problems import condition
-from apodotiko_operator.runtimes.knative_status import FEATURE_FLAGS
-from apodotiko_operator.runtimes.registry import has_knative
+from apodotiko_operator.kube import CRDS, DEPLOYMENTS, NODES, PODS, TRAININGS, Kube, KubeError
+from apodotiko_operator.problems import Check, condition
+from apodotiko_operator.runtimes.hosted import HostedRuntime
+from apodotiko_operator.runtimes.registry import usual_runtime
 from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
 
 _SEEN_WITHIN = timedelta(seconds=30)
-_CRDS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
-_DEPLOYMENTS = Kind("apps/v1", "deployments")
-_INGRESS_PROVIDER = "networking.knative.dev/ingress-provider"
 _OPERATOR = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=operator"
 _TRIAL_STORE = "app.kubernetes.io/name=apodotiko,app.kubernetes.io/component=store"
 
@@ -30,10 +27,9 @@ async def diagnose(kube: Kube, namespace: str, endpoint: str | None) -> list[Fin
     """`namespace` is where to look for stalled trainings, for a user who may not look everywhere."""
     stores = RunStores(kube, namespace, endpoint)
     await kube.request("GET", "/version")
-    checks = {"CRDs": _crds, "Operator": _running, "Runtime": _runtime}
+    checks: dict[str, Check] = {"CRDs": _crds, "Operator": _running, "Runtime": _runtime}
     with suppress(ApodotikoError):  # Then Operator says what is wrong.
-        if await _runs_on_knative(kube):
-            checks |= {"Knative": _knative, "Knative flags": _flags, "Knative networking": _networking}
+        checks |= (await _usual_runtime(kube)).checks
     checks |= {"HAMi": _hami, "Store": lambda kube: _store(stores, has_endpoint=bool(endpoint))}
     findings = []
     for name, check in checks.items():
@@ -87,7 +83,7 @@ def _why_stalled(training: Json, served: list[str]) -> str | None:
 async def _crds(kube: Kube) -> tuple[bool, str]:
     for wanted in definitions():
         name = wanted["metadata"]["name"]
-        found = await kube.get(_CRDS, None, name)
+        found = await kube.get(CRDS, None, name)
         if found is None:
             raise ApodotikoError(f"{name} is missing; install the Helm chart")
         if _spec_fields(found) != _spec_fields(wanted):
@@ -100,7 +96,7 @@ def _spec_fields(crd: Json) -> set[str]:
 
 
 async def _operator(kube: Kube) -> Json:
-    deployments = (await kube.request("GET", _DEPLOYMENTS.path(None), labelSelector=_OPERATOR))["items"]
+    deployments = (await kube.request("GET", DEPLOYMENTS.path(None), labelSelector=_OPERATOR))["items"]
     if not deployments:
         raise NoOperatorError("the Helm chart is not installed; install it")
     return dict(deployments[0])
@@ -131,43 +127,16 @@ def _settings(operator: Json) -> Settings:
     return parse_settings(next((it.get("value") for it in variables if it["name"] == VARIABLE), None))
 
 
-async def _runs_on_knative(kube: Kube) -> bool:
-    runtime = _settings(await _operator(kube)).runtime
-    return runtime == "knative" or (runtime == "auto" and await has_knative(kube))
+async def _usual_runtime(kube: Kube) -> type[HostedRuntime]:
+    return await usual_runtime(kube, _settings(await _operator(kube)))
 
 
 async def _runtime(kube: Kube) -> tuple[bool, str]:
-    return False, f"clients run as {'Knative Services' if await _runs_on_knative(kube) else 'plain Pods'}"
-
-
-async def _knative(kube: Kube) -> tuple[bool, str]:
-    if not await has_knative(kube):
-        raise ApodotikoError(
-            "Knative Serving is not installed; install it, or set runtime to auto or pods in the chart"
-        )
-    return False, "Knative Serving is installed"
-
-
-async def _networking(kube: Kube) -> tuple[bool, str]:
-    found = (await kube.request("GET", _DEPLOYMENTS.path(None), labelSelector=_INGRESS_PROVIDER))["items"]
-    if not found:
-        return True, "no networking layer was found; without one, such as Kourier, no client can be called"
-    return False, f"it is provided by {found[0]['metadata']['labels'][_INGRESS_PROVIDER]}"
-
-
-async def _flags(kube: Kube) -> tuple[bool, str]:
-    found = await kube.get(Kind("v1", "configmaps"), "knative-serving", "config-features")
-    values = {"kubernetes.podspec-volumes-emptydir": "enabled"} | (found or {}).get("data", {})
-    off = [flag for flag in FEATURE_FLAGS.values() if values.get(flag, "").lower() not in ("enabled", "allowed")]
-    if "kubernetes.podspec-volumes-emptydir" in off:
-        raise ApodotikoError("kubernetes.podspec-volumes-emptydir is off in config-features, and every client needs it")
-    return bool(
-        off
-    ), f"clients cannot use what these flags of config-features allow: {', '.join(off)}" if off else "all on"
+    return False, f"clients run as {(await _usual_runtime(kube)).runs_clients_as}"
 
 
 async def _hami(kube: Kube) -> tuple[bool, str]:
-    nodes = [node async for page in kube.pages(Kind("v1", "nodes"), None) for node in page["items"]]
+    nodes = [node async for page in kube.pages(NODES, None) for node in page["items"]]
     shared = sum("hami.io/node-nvidia-register" in node["metadata"].get("annotations", {}) for node in nodes)
     whole = sum(node["status"].get("allocatable", {}).get("nvidia.com/gpu", "0") != "0" for node in nodes)
     if shared:
@@ -179,7 +148,7 @@ async def _store(stores: RunStores, has_endpoint: bool) -> tuple[bool, str]:
     """As the operator reaches it, or with an endpoint, as this machine does."""
     kube, installation = stores.kube, await find_installation(stores.kube)
     with suppress(KubeError):  # This user may not see the Deployment, and the probe says enough.
-        beside = _DEPLOYMENTS.path(installation.namespace)
+        beside = DEPLOYMENTS.path(installation.namespace)
         for trial in (await kube.request("GET", beside, labelSelector=_TRIAL_STORE))["items"]:
             if why := await _why_not_ready(kube, trial, _TRIAL_STORE):
                 raise StoreError(why)

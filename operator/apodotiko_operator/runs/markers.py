@@ -21,9 +21,8 @@ from apodotiko.store.s3 import S3Store
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
-from apodotiko_operator.kube import TRAININGS, Kind
+from apodotiko_operator.kube import CRDS, TRAININGS
 
-_DEFINITIONS = Kind("apiextensions.k8s.io/v1", "customresourcedefinitions")
 _CLOCKS_DIFFER = timedelta(minutes=15)
 """S3 refuses a request whose clock is further off."""
 
@@ -72,7 +71,7 @@ class Markers:
         """The keys of those that are swept, whatever a restore has made of them since."""
 
     async def identify_cluster(self) -> None:
-        pages = self._context.kube.pages(_DEFINITIONS, None, fieldSelector=f"metadata.name={TRAININGS.plural}.{GROUP}")
+        pages = self._context.kube.pages(CRDS, None, fieldSelector=f"metadata.name={TRAININGS.plural}.{GROUP}")
         self._cluster = next(iter([it["metadata"]["uid"] async for page in pages for it in page["items"]]), None)
 
     async def folder(self, namespace: str = "", own: StoreSpec | None = None) -> Store | None:

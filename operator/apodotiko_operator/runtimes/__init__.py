@@ -1,1 +1,1 @@
-"""Where a function runs. `interface` is all that the rest of the operator knows; each runtime has a file."""
+"""Where a function runs. Each runtime is a module, and `registry` is the one place that lists them."""

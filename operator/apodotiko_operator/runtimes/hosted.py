@@ -5,22 +5,26 @@ follow the pod all the time, so one that has vanished with its node is noticed l
 """
 
 import asyncio
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from typing import ClassVar
 
 from apodotiko.driver.calls import Caller, CallError, Endpoint
+from apodotiko.json_type import Json
+from apodotiko.resources.client import ClientTemplate
+from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.pod_events import PodProblems
 from apodotiko_operator.cluster.pod_status import SeenPod, Stage
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key, Kube, KubeError
-from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
+from apodotiko_operator.problems import BlockedError, Check, Problem, problem_of_error
 from apodotiko_operator.runtimes.connection import FunctionConnection
-from apodotiko_operator.runtimes.credentials import Credentials, Keys
-from apodotiko_operator.runtimes.interface import Call
+from apodotiko_operator.runtimes.credentials import TOKEN_KEY, Credentials, Keys
+from apodotiko_operator.runtimes.interface import Call, Runtime
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.settings import Settings
@@ -51,9 +55,19 @@ class Attempt:
         return digest != self.digest and not (may_be_at_work and pod and pod.stage >= Stage.STARTING)
 
 
-class HostedRuntime(ABC):
-    def __init__(self, kube: Kube, view: View, capacity: Capacity, caller: Caller, settings: Settings) -> None:
-        self._kube, self._view, self._capacity, self._caller, self._settings = kube, view, capacity, caller, settings
+def function_template(runtime: str, workload: Workload, settings: Settings) -> Json:
+    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": TOKEN_KEY})
+    template["metadata"]["labels"][manifests.RUNTIME_LABEL] = runtime
+    return template
+
+
+class HostedRuntime(Runtime):
+    runs_clients_as: ClassVar[str]
+    checks: ClassVar[Mapping[str, Check]] = {}
+    """What `apodotiko doctor` says and checks, where this is the usual runtime."""
+
+    def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
+        super().__init__(settings, kube, view, capacity, caller)
         self._time = asyncio.get_running_loop().time
         self._began_at = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         self._credentials = Credentials(kube)
@@ -64,7 +78,8 @@ class HostedRuntime(ABC):
         """By uid, until the pod's first work."""
 
     @abstractmethod
-    async def release(self, namespace: str, training_uid: str) -> None: ...
+    async def release(self, namespace: str, training_uid: str) -> None:
+        """Removes what runs only for this training."""
 
     @abstractmethod
     async def stop(self, pod: SeenPod) -> None:
@@ -79,19 +94,25 @@ class HostedRuntime(ABC):
         """Asks the API server, since a watch can miss news."""
 
     @abstractmethod
-    def _own_pods(self, key: Key) -> list[SeenPod]: ...
-
-    @abstractmethod
     def _url(self, key: Key) -> str | None: ...
 
     @abstractmethod
     def _endpoint(self, url: str, keys: Keys) -> Endpoint: ...
 
     @abstractmethod
-    def _wanted_digest(self, workload: Workload) -> str: ...
+    def _manifest(self, workload: Workload) -> Json:
+        """With a digest among its annotations, by which an outdated function is known."""
 
-    @abstractmethod
-    def _found_digest(self, pod: SeenPod) -> str | None: ...
+    @staticmethod
+    async def is_installed(kube: Kube) -> bool:
+        return True
+
+    async def takes(self, template: ClientTemplate) -> bool:
+        return True
+
+    def owns(self, pod: SeenPod) -> bool:
+        of_first_release = "knative" if pod.keep_warm_seconds is None else "pods"  # Its pods lack the label.
+        return not pod.is_of_job and (pod.runtime or of_first_release) == self.name
 
     def is_paced(self, key: Key) -> bool:
         return True
@@ -181,6 +202,12 @@ class HostedRuntime(ABC):
         self._answered = {pod.uid: self._answered[pod.uid] for pod in pods if pod.uid in self._answered}
         self._start_seconds = {uid: it for uid, it in self._start_seconds.items() if uid in self._answered}
 
+    def _own_pods(self, key: Key) -> list[SeenPod]:
+        return [pod for pod in self._view.pods_of(key) if self.owns(pod)]
+
+    def _found_digest(self, pod: SeenPod) -> str | None:
+        return pod.digest
+
     def _pod(self, key: Key) -> SeenPod | None:
         return max(self._own_pods(key), key=lambda pod: pod.stage, default=None)
 
@@ -191,7 +218,8 @@ class HostedRuntime(ABC):
 
     def _digest(self, workload: Workload) -> str:
         if self._digests.get(workload.key, (None,))[0] is not workload:
-            self._digests[workload.key] = workload, self._wanted_digest(workload)
+            annotations = self._manifest(workload)["metadata"]["annotations"]
+            self._digests[workload.key] = workload, annotations[manifests.DIGEST_ANNOTATION]
         return self._digests[workload.key][1]
 
     async def _keys(self, workload: Workload, fresh: bool = False) -> Keys:

@@ -1,15 +1,22 @@
 """What every runtime does: make a function reachable, say what it is doing or waiting for, and release it."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
+from apodotiko.driver.calls import Caller
 from apodotiko.driver.loop import Activity
 from apodotiko.engine.state import Obstacle
+from apodotiko.resources.client import ClientTemplate
+from apodotiko_operator.cluster.view import See, View
 from apodotiko_operator.cluster.workloads import Workload
+from apodotiko_operator.kube import Kind, Kube
 from apodotiko_operator.problems import Problem
+from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.scheduling.demand import Urgency
+from apodotiko_operator.settings import Settings
 
 
 @dataclass
@@ -53,12 +60,26 @@ class Call:
         self.activity.waits(obstacle or None)
 
 
-class Runtime(Protocol):
+class Runtime(ABC):
+    name: ClassVar[str]
+    """What the setting `runtime` calls it."""
+
+    def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
+        self._settings, self._kube, self._view, self._capacity, self._caller = settings, kube, view, capacity, caller
+        self.watches: dict[Kind, See] = {}
+        """The kinds, other than Pods, of which it makes objects, each with what is to see their changes."""
+
+    @abstractmethod
+    async def takes(self, template: ClientTemplate) -> bool:
+        """Whether it can run this here and now."""
+
+    @abstractmethod
     async def call(self, workload: Workload, call: Call) -> bytes:
         """The function's answer. Outlasts every outage until it is cancelled; raises CallError if the work fails."""
 
+    @abstractmethod
     async def cancel(self, workload: Workload, name: str) -> None:
         """Stops the work of a cancelled call, if the function can be reached."""
 
-    async def release(self, namespace: str, training_uid: str) -> None:
-        """Removes what runs only for this training."""
+    async def serve(self, namespace: str, pod: str) -> None:  # noqa: B027
+        """What it does beside its calls, for as long as the operator in this pod leads."""

@@ -4,22 +4,33 @@ A Service is never changed, only deleted and made again. That is the one way to 
 retry a revision that has failed.
 """
 
+import asyncio
+import math
 from collections import deque
 from contextlib import suppress
 
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.json_type import Json
+from apodotiko.resources.client import ClientTemplate
 from apodotiko.transport.proxies import proxy_for
 from apodotiko_operator.cluster import manifests, workloads
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.cluster.pod_status import SeenPod, Stage
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
-from apodotiko_operator.kube import PODS, SERVICES, Key, Kube, KubeError, key_of, version_of
+from apodotiko_operator.kube import PODS, Key, Kube, KubeError, key_of, version_of
 from apodotiko_operator.problems import BlockedError
-from apodotiko_operator.runtimes.credentials import TOKEN_KEY, Keys
-from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
-from apodotiko_operator.runtimes.knative_status import NO_NETWORKING, SeenService, seen_service, service_refusal
+from apodotiko_operator.runtimes.credentials import Keys
+from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime, function_template
+from apodotiko_operator.runtimes.knative_status import (
+    CHECKS,
+    NO_NETWORKING,
+    SERVICES,
+    SeenService,
+    has_knative,
+    seen_service,
+    service_refusal,
+)
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
 
@@ -45,7 +56,7 @@ _ANNOTATIONS = {
 
 def service_manifest(workload: Workload, settings: Settings) -> Json:
     """Nothing here varies by round, since any change means a new pod."""
-    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": TOKEN_KEY})
+    template = function_template(KnativeRuntime.name, workload, settings)
     # No flag lets this through. Without it, a volume gets the same owner, only more slowly.
     if template["spec"].get("securityContext", {}).pop("fsGroupChangePolicy", None):
         template["spec"] = {key: it for key, it in template["spec"].items() if it != {}}
@@ -61,13 +72,33 @@ def service_manifest(workload: Workload, settings: Settings) -> Json:
     return {"apiVersion": SERVICES.api_version, "kind": "Service", "metadata": metadata, "spec": {"template": template}}
 
 
+def _has_dra_claim(template: ClientTemplate) -> bool:
+    return bool(template.resources.gpu and template.resources.gpu.claim_template_name)
+
+
 class KnativeRuntime(HostedRuntime):
-    def __init__(self, kube: Kube, view: View, capacity: Capacity, caller: Caller, settings: Settings) -> None:
-        super().__init__(kube, view, capacity, caller, settings)
+    name, runs_clients_as, checks = "knative", "Knative Services", CHECKS
+    is_installed = staticmethod(has_knative)
+
+    def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
+        super().__init__(settings, kube, view, capacity, caller)
+        self.watches[SERVICES] = self.see_service
         self._services: dict[Key, SeenService] = {}
-        self._pod_seen_at: dict[Key, float] = {}
-        """When a Service's pod was last seen to be on its way."""
         self._deleted_uids: deque[str] = deque(maxlen=1000)
+        self._discovery, self._discovered_at = asyncio.Lock(), -math.inf
+        self._is_there: bool | None = None
+
+    async def takes(self, template: ClientTemplate) -> bool:
+        """While the API server is away, its last answer holds."""
+        if _has_dra_claim(template):
+            return False
+        async with self._discovery:
+            while self._is_there is None or self._time() > self._discovered_at + _RECHECK_SECONDS:
+                with suppress(KubeError):
+                    self._is_there = await has_knative(self._kube)
+                self._discovered_at = self._time()
+                await asyncio.sleep(1 if self._is_there is None else 0)
+        return self._is_there
 
     def see_service(self, body: Json, deleted: bool = False) -> None:
         key, uid = key_of(body), body["metadata"]["uid"]
@@ -77,7 +108,6 @@ class KnativeRuntime(HostedRuntime):
         if deleted:
             self._deleted_uids.append(uid)
             self._services.pop(key, None)
-            self._pod_seen_at.pop(key, None)
         else:
             self._services[key] = seen_service(body, before, self._time())
         self._view.wake(key)
@@ -85,7 +115,7 @@ class KnativeRuntime(HostedRuntime):
     async def release(self, namespace: str, training_uid: str) -> None:
         labels = f"{TRAINING_UID_LABEL}={training_uid}"
         await self._kube.delete(SERVICES, namespace, labels=labels)
-        if any(it.maker == "knative" and it.training_uid == training_uid for it in self._view.all_pods()):
+        if any(self.owns(it) and it.training_uid == training_uid for it in self._view.all_pods()):
             await self._kube.unless(404, "DELETE", PODS.path(namespace), labelSelector=labels, **_WITHOUT_DRAINING)
 
     async def stop(self, pod: SeenPod) -> None:
@@ -94,8 +124,6 @@ class KnativeRuntime(HostedRuntime):
     async def _prepare(self, attempt: Attempt) -> None:
         key = attempt.workload.key
         async with attempt.demand.lock:
-            if (pod := self._pod(key)) and pod.stage < Stage.READY:
-                self._pod_seen_at[key] = self._time()
             seen = self._services.get(key)
             if seen and not seen.is_ready and self._time() > attempt.checked_at + _RECHECK_SECONDS:
                 attempt.checked_at = self._time()
@@ -107,32 +135,35 @@ class KnativeRuntime(HostedRuntime):
         seen, pod = self._services.get(key), self._pod(key)
         if seen and seen.problem and (pod is None or pod.stage == Stage.READY):  # Else the pod knows better.
             may_be_stale = pod or seen.problem.reason in (NO_NETWORKING.reason, "ServiceNotReady")
-            is_usual = may_be_stale and self._failed_seconds(key, seen) < _USUAL_LAG_SECONDS
+            is_usual = may_be_stale and self._failed_seconds(seen, pod) < _USUAL_LAG_SECONDS
             attempt.problem = None if is_usual else seen.problem
         elif pod:
             attempt.problem = None
 
-    def _failed_seconds(self, key: Key, seen: SeenService) -> float:
-        """A revision whose pod had to wait stays marked as failed until a moment after that pod is ready."""
-        placed_at = self._time() - self._capacity.held_seconds(pod) if (pod := self._pod(key)) else 0
-        return self._time() - max(seen.problem_since, placed_at, self._pod_seen_at.get(key, 0))
+    def _failed_seconds(self, seen: SeenService, pod: SeenPod | None) -> float:
+        """A revision whose pod had to wait stays marked as failed until a moment after that pod is ready.
+
+        So the count starts again at every look at its pod, up to the first that finds it ready.
+        """
+        if pod and (pod.stage < Stage.READY or pod.uid != seen.ready_pod):
+            seen.problem_since, seen.ready_pod = self._time(), pod.uid if pod.stage == Stage.READY else None
+        return self._time() - seen.problem_since
 
     def _needs_remaking(self, seen: SeenService, attempt: Attempt) -> bool:
-        key = attempt.workload.key
-        if attempt.must_replace(seen.digest, pod := self._pod(key)):
+        if attempt.must_replace(seen.digest, pod := self._pod(attempt.workload.key)):
             return True
-        if seen.problem in (None, NO_NETWORKING) or (pod and pod.stage < Stage.READY):
+        if seen.problem in (None, NO_NETWORKING):
             return False
         has_room = pod is None and self._capacity.is_room_fresh(attempt.demand)
-        return self._failed_seconds(key, seen) > (_REMAKE_WITH_ROOM_SECONDS if has_room else _REMAKE_SECONDS)
+        return self._failed_seconds(seen, pod) > (_REMAKE_WITH_ROOM_SECONDS if has_room else _REMAKE_SECONDS)
 
     async def _create(self, attempt: Attempt) -> None:
-        if (gpu := attempt.workload.template.resources.gpu) and gpu.claim_template_name:
+        if _has_dra_claim(attempt.workload.template):
             cure = "set runtime to auto or pods in the chart"
             raise BlockedError("ServiceRefused", f"gpu.claimTemplateName: Knative takes no DRA claim; {cure}")
         await self._keys(attempt.workload, fresh=True)
         try:
-            made = await self._kube.create(SERVICES, service_manifest(attempt.workload, self._settings))
+            made = await self._kube.create(SERVICES, self._manifest(attempt.workload))
         except KubeError as error:
             raise service_refusal(error) from None
         attempt.checked_at = self._time()
@@ -160,7 +191,7 @@ class KnativeRuntime(HostedRuntime):
             self._services.pop(key, None)
 
     def _own_pods(self, key: Key) -> list[SeenPod]:
-        return [pod for pod in self._view.pods_of(key) if pod.maker == "knative" and pod.stage != Stage.ENDED]
+        return [pod for pod in super()._own_pods(key) if pod.stage != Stage.ENDED]
 
     def _url(self, key: Key) -> str | None:
         # Not read from a status, which others may be able to write.
@@ -169,8 +200,8 @@ class KnativeRuntime(HostedRuntime):
     def _endpoint(self, url: str, keys: Keys) -> Endpoint:
         return Endpoint(url, keys.token, proxy=proxy_for(url))
 
-    def _wanted_digest(self, workload: Workload) -> str:
-        return str(service_manifest(workload, self._settings)["metadata"]["annotations"][DIGEST_ANNOTATION])
+    def _manifest(self, workload: Workload) -> Json:
+        return service_manifest(workload, self._settings)
 
     def _found_digest(self, pod: SeenPod) -> str | None:
         return self._services[pod.key].digest if pod.key in self._services else None

@@ -1,4 +1,4 @@
-"""Reads what Knative's webhook and controllers say of a Service."""
+"""Reads what Knative's webhook and controllers say of a Service, and checks how Knative is set up."""
 
 import re
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.json_type import Json
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.cluster.pod_status import NOT_PULLED
-from apodotiko_operator.kube import KubeError, version_of
+from apodotiko_operator.kube import DEPLOYMENTS, Kind, Kube, KubeError, version_of
 from apodotiko_operator.problems import BlockedError, Problem, condition, refusal_problem
 
+SERVICES = Kind("serving.knative.dev/v1", "services")
+_INGRESS_PROVIDER = "networking.knative.dev/ingress-provider"
+_MISSING = "Knative Serving is not installed; install it, or set runtime to auto or pods in the chart"
 # By the field or phrase that Knative's webhook names.
-FEATURE_FLAGS = {
+_FEATURE_FLAGS = {
     "nodeSelector": "kubernetes.podspec-nodeselector",
     "tolerations": "kubernetes.podspec-tolerations",
     "affinity": "kubernetes.podspec-affinity",
@@ -33,7 +36,7 @@ NO_NETWORKING = Problem(
 )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SeenService:
     uid: str
     version: int
@@ -41,6 +44,8 @@ class SeenService:
     is_ready: bool
     problem: Problem | None
     problem_since: float
+    ready_pod: str | None
+    """The uid of its pod, once that has been seen to be ready."""
 
 
 def seen_service(service: Json, before: SeenService | None, now: float) -> SeenService:
@@ -53,16 +58,16 @@ def seen_service(service: Json, before: SeenService | None, now: float) -> SeenS
         is_current and condition(service, "Ready").get("status") == "True",
         _problem(service) if is_current else None,
         before.problem_since if before and before.problem and before.uid == metadata["uid"] else now,
+        before.ready_pod if before else None,
     )
 
 
 def service_refusal(error: KubeError) -> ApodotikoError:
     if error.status == 404:
-        cure = "install it, or set runtime to auto or pods in the chart"
-        return BlockedError("KnativeMissing", f"Knative Serving is not installed; {cure}")
+        return BlockedError("KnativeMissing", _MISSING)
     if "denied the request" not in str(error):
         return error
-    if flags := [flag for words, flag in FEATURE_FLAGS.items() if re.search(rf"(^|[ .])({words})\b", str(error))]:
+    if flags := [flag for words, flag in _FEATURE_FLAGS.items() if re.search(rf"(^|[ .])({words})\b", str(error))]:
         cure = f"set {' and '.join(flags)} to enabled in Knative's ConfigMap config-features"
         return BlockedError("KnativeFlagOff", f"Knative refuses the client: {cure}. It said: {error}")
     return BlockedError("ServiceRefused", f"the client's Service cannot be made: {error}")
@@ -82,3 +87,35 @@ def _problem(service: Json) -> Problem | None:
     return refusal_problem(metadata["namespace"], message) or Problem(
         "ImageNotPulled" if is_not_pulled else "ServiceNotReady", presentable(message)
     )
+
+
+async def has_knative(kube: Kube) -> bool:
+    served = await kube.unless(404, "GET", f"/apis/{SERVICES.api_version}")
+    return served is not None and any(it["name"] == SERVICES.plural for it in served["resources"])
+
+
+async def _check_serving(kube: Kube) -> tuple[bool, str]:
+    if not await has_knative(kube):
+        raise ApodotikoError(_MISSING)
+    return False, "Knative Serving is installed"
+
+
+async def _check_flags(kube: Kube) -> tuple[bool, str]:
+    found = await kube.get(Kind("v1", "configmaps"), "knative-serving", "config-features")
+    values = {"kubernetes.podspec-volumes-emptydir": "enabled"} | (found or {}).get("data", {})
+    off = [flag for flag in _FEATURE_FLAGS.values() if values.get(flag, "").lower() not in ("enabled", "allowed")]
+    if "kubernetes.podspec-volumes-emptydir" in off:
+        raise ApodotikoError("kubernetes.podspec-volumes-emptydir is off in config-features, and every client needs it")
+    if off:
+        return True, f"clients cannot use what these flags of config-features allow: {', '.join(off)}"
+    return False, "all on"
+
+
+async def _check_networking(kube: Kube) -> tuple[bool, str]:
+    found = (await kube.request("GET", DEPLOYMENTS.path(None), labelSelector=_INGRESS_PROVIDER))["items"]
+    if not found:
+        return True, "no networking layer was found; without one, such as Kourier, no client can be called"
+    return False, f"it is provided by {found[0]['metadata']['labels'][_INGRESS_PROVIDER]}"
+
+
+CHECKS = {"Knative": _check_serving, "Knative flags": _check_flags, "Knative networking": _check_networking}

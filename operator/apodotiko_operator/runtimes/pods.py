@@ -13,8 +13,8 @@ from apodotiko_operator.cluster.pod_status import SeenPod, Stage
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
 from apodotiko_operator.kube import PODS, Key, KubeError
 from apodotiko_operator.problems import BlockedError, Problem
-from apodotiko_operator.runtimes.credentials import PEM_KEY, TOKEN_KEY, Keys
-from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime
+from apodotiko_operator.runtimes.credentials import PEM_KEY, Keys
+from apodotiko_operator.runtimes.hosted import Attempt, HostedRuntime, function_template
 from apodotiko_operator.settings import Settings
 
 PORT = 8080
@@ -37,7 +37,7 @@ _SAFE_VOLUME_TYPES = frozenset(
 
 
 def pod_manifest(workload: Workload, settings: Settings) -> Json:
-    template = manifests.pod_template(workload, settings, {"APODOTIKO_TOKEN": TOKEN_KEY})
+    template = function_template(PodsRuntime.name, workload, settings)
     spec = template["spec"] | {"restartPolicy": "Never", "terminationGracePeriodSeconds": 5}
     health, container = {"httpGet": {"path": "/healthz", "port": PORT, "scheme": "HTTPS"}}, spec["containers"][0]
     certificate = {"secretName": workload.secret_name, "items": [{"key": PEM_KEY, "path": PEM_KEY}]}
@@ -65,6 +65,8 @@ def require_allowed_volumes(workload: Workload, settings: Settings) -> None:
 
 
 class PodsRuntime(HostedRuntime):
+    name, runs_clients_as = "pods", "plain Pods"
+
     async def release(self, namespace: str, training_uid: str) -> None:
         await self._kube.delete(PODS, namespace, labels=f"{TRAINING_UID_LABEL}={training_uid}")
 
@@ -99,7 +101,7 @@ class PodsRuntime(HostedRuntime):
         workload = attempt.workload
         require_allowed_volumes(workload, self._settings)
         await self._keys(workload, fresh=True)
-        manifest = pod_manifest(workload, self._settings)
+        manifest = self._manifest(workload)
         name = manifest["metadata"]["name"] = f"{workload.name}-{secrets.token_hex(3)}"
         try:
             made = await self._kube.create(PODS, manifest)
@@ -119,9 +121,6 @@ class PodsRuntime(HostedRuntime):
             else:
                 self._view.forget_pod(pod)
 
-    def _own_pods(self, key: Key) -> list[SeenPod]:
-        return [pod for pod in self._view.pods_of(key) if pod.maker == "operator"]
-
     def _url(self, key: Key) -> str | None:
         pod = self._pod(key)
         if pod is None or pod.stage < Stage.STARTING or not pod.address:
@@ -131,8 +130,5 @@ class PodsRuntime(HostedRuntime):
     def _endpoint(self, url: str, keys: Keys) -> Endpoint:
         return Endpoint(url, keys.token, keys.tls)
 
-    def _wanted_digest(self, workload: Workload) -> str:
-        return str(pod_manifest(workload, self._settings)["metadata"]["annotations"][DIGEST_ANNOTATION])
-
-    def _found_digest(self, pod: SeenPod) -> str | None:
-        return pod.digest
+    def _manifest(self, workload: Workload) -> Json:
+        return pod_manifest(workload, self._settings)

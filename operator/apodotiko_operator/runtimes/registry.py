@@ -1,15 +1,13 @@
-"""Which runtime serves a function."""
+"""The runtimes, and which of them serves a function."""
 
 import asyncio
-import math
-from contextlib import suppress
 
 from apodotiko.driver.calls import Caller
+from apodotiko.errors import InputError
 from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko_operator.cluster.pod_status import SeenPod
 from apodotiko_operator.cluster.view import View
-from apodotiko_operator.cluster.workloads import Workload
-from apodotiko_operator.kube import SERVICES, Kube, KubeError
+from apodotiko_operator.kube import Kube
 from apodotiko_operator.runtimes.hosted import HostedRuntime
 from apodotiko_operator.runtimes.interface import Runtime
 from apodotiko_operator.runtimes.knative import KnativeRuntime
@@ -18,66 +16,48 @@ from apodotiko_operator.runtimes.site import SiteRuntime
 from apodotiko_operator.runtimes.url import UrlRuntime
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
-from apodotiko_operator.sites.gateway import ClusterGateway
 
-_DISCOVERY_SECONDS = 5
+RUNTIMES: list[type[Runtime]] = [UrlRuntime, SiteRuntime, KnativeRuntime, PodsRuntime]
+"""A function goes to the first that takes it, unless the setting `runtime` names one."""
 
 
-async def has_knative(kube: Kube) -> bool:
-    served = await kube.unless(404, "GET", f"/apis/{SERVICES.api_version}")
-    return served is not None and any(it["name"] == SERVICES.plural for it in served["resources"])
+async def usual_runtime(kube: Kube, settings: Settings) -> type[HostedRuntime]:
+    """That of a client which asks for nothing special."""
+    for runtime in (it for it in RUNTIMES if issubclass(it, HostedRuntime)):
+        if settings.runtime == runtime.name or (settings.runtime == "auto" and await runtime.is_installed(kube)):
+            return runtime
+    raise InputError(f"the operator's runtime {settings.runtime} is from another release than this command")
 
 
 class Runtimes:
-    def __init__(
-        self,
-        kube: Kube,
-        view: View,
-        capacity: Capacity,
-        caller: Caller,
-        settings: Settings,
-        gateway: ClusterGateway | None,
-    ) -> None:
-        self._kube, self._settings = kube, settings
-        self.knative = KnativeRuntime(kube, view, capacity, caller, settings)
-        self._pods = PodsRuntime(kube, view, capacity, caller, settings)
-        self._url = UrlRuntime(kube, caller, settings)
-        self._site = SiteRuntime(gateway)
-        self._discovery = asyncio.Lock()
-        self._has_knative: bool | None = None
-        self._discovered_at = -math.inf
+    def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
+        self._all = {it.name: it(settings, kube, view, capacity, caller) for it in RUNTIMES}
+        self._hosted = [it for it in self._all.values() if isinstance(it, HostedRuntime)]
+        self._named = None if settings.runtime == "auto" else self._all[settings.runtime]
+        self.watches = {kind: see for it in self._all.values() for kind, see in it.watches.items()}
 
-    async def of(self, workload: Workload) -> Runtime:
-        if isinstance(workload.template, ClientSpec) and workload.template.runs_elsewhere:
-            return self._url if workload.template.url else self._site
-        return await self.hosting(workload.template)
+    async def of(self, template: ClientTemplate) -> Runtime:
+        if self._named and not (isinstance(template, ClientSpec) and template.runs_elsewhere):
+            return self._named
+        for runtime in self._all.values():
+            if await runtime.takes(template):
+                return runtime
+        raise AssertionError("the last runtime takes everything")
 
-    async def hosting(self, template: ClientTemplate) -> HostedRuntime:
-        wanted, gpu = self._settings.runtime, template.resources.gpu
-        if wanted == "auto" and not (gpu and gpu.claim_template_name):  # Knative takes no DRA claim.
-            return self.knative if await self._discover() else self._pods
-        return self.knative if wanted == "knative" else self._pods
+    async def serve(self, namespace: str, pod: str) -> None:
+        """Until it is cancelled, or one of them fails."""
+        await asyncio.gather(*(it.serve(namespace, pod) for it in self._all.values()), asyncio.Future())
 
     async def release(self, namespace: str, training_uid: str) -> None:
         """In all of them, since the choice may have changed under the training."""
-        runtimes: tuple[Runtime, ...] = self.knative, self._pods, self._url, self._site
-        for runtime in runtimes:
+        for runtime in self._hosted:
             await runtime.release(namespace, training_uid)
 
     async def stop(self, pod: SeenPod) -> None:
-        await (self.knative if pod.maker == "knative" else self._pods).stop(pod)
+        for runtime in self._hosted:
+            if runtime.owns(pod):
+                await runtime.stop(pod)
 
     def forget_unused(self) -> None:
-        self.knative.forget_unused()
-        self._pods.forget_unused()
-
-    async def _discover(self) -> bool:
-        """While the API server is away, its last answer holds."""
-        time = asyncio.get_running_loop().time
-        async with self._discovery:
-            while self._has_knative is None or time() > self._discovered_at + _DISCOVERY_SECONDS:
-                with suppress(KubeError):
-                    self._has_knative = await has_knative(self._kube)
-                self._discovered_at = time()
-                await asyncio.sleep(1 if self._has_knative is None else 0)
-        return self._has_knative
+        for runtime in self._hosted:
+            runtime.forget_unused()

@@ -2,20 +2,36 @@
 
 import asyncio
 
+from apodotiko.driver.calls import Caller
 from apodotiko.engine.state import Obstacle
-from apodotiko.resources.client import ClientSpec
+from apodotiko.resources.client import ClientSpec, ClientTemplate
+from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import Workload
+from apodotiko_operator.kube import Kube
 from apodotiko_operator.problems import Problem
-from apodotiko_operator.runtimes.interface import Call
-from apodotiko_operator.sites.gateway import ClusterGateway, site_name
+from apodotiko_operator.runtimes.interface import Call, Runtime
+from apodotiko_operator.runtimes.site_gateway import ClusterGateway, site_name
+from apodotiko_operator.scheduling.capacity import Capacity
+from apodotiko_operator.settings import Settings
 
 _RECHECK_SECONDS = 1
 _NO_GATEWAY = "a site needs the gateway; the platform team can set gateway.url in the chart"
 
 
-class SiteRuntime:
-    def __init__(self, gateway: ClusterGateway | None) -> None:
-        self._gateway = gateway
+class SiteRuntime(Runtime):
+    name = "site"
+
+    def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
+        super().__init__(settings, kube, view, capacity, caller)
+        gateway = settings.gateway
+        self._gateway = ClusterGateway(gateway, settings.poll_seconds, kube, view) if gateway else None
+
+    async def takes(self, template: ClientTemplate) -> bool:
+        return isinstance(template, ClientSpec) and template.site is not None
+
+    async def serve(self, namespace: str, pod: str) -> None:
+        if self._gateway:
+            await self._gateway.run(namespace, pod)
 
     async def call(self, workload: Workload, call: Call) -> bytes:
         def on_state(obstacle: Obstacle | None) -> None:
@@ -35,9 +51,6 @@ class SiteRuntime:
     async def cancel(self, workload: Workload, name: str) -> None:
         if self._gateway:
             await self._gateway.exchange.cancel(_site_of(workload), name)
-
-    async def release(self, namespace: str, training_uid: str) -> None:
-        """The site stops its own trainer when that is idle."""
 
 
 def _site_of(workload: Workload) -> str:

@@ -3,23 +3,24 @@
 import asyncio
 from functools import lru_cache
 
-from apodotiko.driver.calls import RECONNECTING, Caller, Endpoint, UnreachableError
-from apodotiko.resources.client import ClientSpec
+from apodotiko.driver.calls import RECONNECTING, Endpoint, UnreachableError
+from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.transfer import tls_context
 from apodotiko_operator.access import require_allowed, required_secret
 from apodotiko_operator.cluster.workloads import Workload
-from apodotiko_operator.kube import Kube, KubeError
+from apodotiko_operator.kube import KubeError
 from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
-from apodotiko_operator.runtimes.interface import Call
-from apodotiko_operator.settings import Settings
+from apodotiko_operator.runtimes.interface import Call, Runtime
 
 _tls = lru_cache(maxsize=64)(tls_context)
 
 
-class UrlRuntime:
-    def __init__(self, kube: Kube, caller: Caller, settings: Settings) -> None:
-        self._kube, self._caller, self._settings = kube, caller, settings
+class UrlRuntime(Runtime):
+    name = "url"
+
+    async def takes(self, template: ClientTemplate) -> bool:
+        return isinstance(template, ClientSpec) and template.url is not None
 
     async def call(self, workload: Workload, call: Call) -> bytes:
         lost, was_reached = 0, False
@@ -44,9 +45,6 @@ class UrlRuntime:
 
     async def cancel(self, workload: Workload, name: str) -> None:
         await self._caller.cancel(await self._endpoint(workload), name)
-
-    async def release(self, namespace: str, training_uid: str) -> None:
-        """Its owner runs it."""
 
     async def _endpoint(self, workload: Workload) -> Endpoint:
         spec, client = workload.template, f"FLClient {workload.owner.metadata.name}"

@@ -109,7 +109,7 @@ class Capacity:
 
     def is_room_fresh(self, demand: Demand) -> bool:
         """Whether a pod that a quota refused is worth another try soon. A fold's room is for the next fold."""
-        return any(takes_room_of(pod, demand) and not (demand.is_extra and pod.maker == "job") for _, pod in self._gone)
+        return any(takes_room_of(pod, demand) and not (demand.is_extra and pod.is_of_job) for _, pod in self._gone)
 
     def is_yielding(self, key: Key) -> bool:
         return key in self._yielding
@@ -224,7 +224,7 @@ class Capacity:
             chosen = [(pod, tenures.pop(pod.uid)) for pod in pods]
             staying = [pod for pod, tenure in chosen if not tenure.is_ending]
             self._yielding.update(pod.key for pod in staying)
-            are_folds_done = all(pod.maker != "job" or pod.is_leaving for pod in pods)
+            are_folds_done = all(not pod.is_of_job or pod.is_leaving for pod in pods)
             if staying and are_folds_done and all(self._is_unused(pod, now) for pod in staying):
                 demand.clearing_since, demand.clearings = demand.clearing_since or now, demand.clearings + 1
                 self._keep_room(demand, staying, placed, now)
@@ -273,7 +273,7 @@ class Capacity:
                 self._view.wake(workload.key)
 
     def _is_job_running(self, demand: Demand) -> bool:
-        return any(it.maker == "job" and it.stage >= Stage.STARTING for it in self._view.pods_of(demand.workload.key))
+        return any(it.is_of_job and it.stage >= Stage.STARTING for it in self._view.pods_of(demand.workload.key))
 
     def _must_hold_back(self, demand: Demand) -> bool:
         key = demand.workload.key
@@ -302,7 +302,7 @@ class Capacity:
         return next((it for it in rivals if it.lacks_what(pod.key[0], pod.node_selector, pod.has_gpu)), None)
 
     def _is_unused(self, pod: SeenPod, now: float) -> bool:
-        if pod.is_leaving or pod.maker == "job" or self._spared.get(pod.key, 0) > now:
+        if pod.is_leaving or pod.is_of_job or self._spared.get(pod.key, 0) > now:
             return False
         demand = self._demands.get(pod.key)
         return demand is None or not demand.is_admitted
@@ -311,7 +311,7 @@ class Capacity:
         used_at = self._used_at.setdefault(pod.key, now)
         if pod.stage == Stage.UNSCHEDULED and pod.key not in self._demands:
             return pod.uid in self._withdrawn or now - used_at >= _PENDING_STAYS_SECONDS
-        if pod.maker == "knative" or pod.key in self._demands:
+        if pod.keep_warm_seconds is None or pod.key in self._demands:
             return False
         stays = 0 if pod.stage == Stage.ENDED else max(pod.keep_warm_seconds, _HANDOVER_SECONDS)
         placed_at = self._placed_at.get(pod.uid, 0)
@@ -321,7 +321,7 @@ class Capacity:
 
     def _tenure(self, pod: SeenPod, now: float) -> Tenure | None:
         """None for a pod that cannot be asked to go."""
-        if pod.is_leaving or pod.maker == "job":
+        if pod.is_leaving or pod.is_of_job:
             hangs = now - self._leaving_since.get(pod.uid, now) > _LONGEST_STOP_SECONDS
             return None if hangs or (pod.problem and not pod.is_leaving) else Tenure(is_ending=True)
         if self._spared.get(pod.key, 0) > now:
@@ -373,7 +373,7 @@ class Capacity:
             self._leaving_since.pop(before.uid, None)
         if before and before.stage != Stage.ENDED and (pod is None or pod.stage == Stage.ENDED):
             self._gone.append((now, before))
-            self._has_one_ended |= bool(before.node) and before.maker != "job" and before.uid not in self._displaced
+            self._has_one_ended |= bool(before.node) and not before.is_of_job and before.uid not in self._displaced
             self._displaced.discard(before.uid)
             self._withdrawn.discard(before.uid)
             for demand in sorted(self._demands.values(), key=lambda it: it.order):

@@ -25,7 +25,7 @@ class _Ceiling:
     """The most that our functions have held of what was short."""
 
     def held_by(self, pods: list[SeenPod]) -> float:
-        near = (pod for pod in pods if self.shortage.namespace in (None, pod.key[0]) and pod.maker != "job")
+        near = (pod for pod in pods if self.shortage.namespace in (None, pod.key[0]) and not pod.is_of_job)
         return sum(size_of(pod, self.shortage) for pod in near if pod.node)
 
     def is_unfair_to(self, namespace: str, pods: list[SeenPod]) -> bool:

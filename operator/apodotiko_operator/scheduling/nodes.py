@@ -12,10 +12,9 @@ from apodotiko.json_type import Json
 from apodotiko.resources.pods import PodOptions, Toleration
 from apodotiko_operator.cluster.manifests import WORKLOAD_LABEL
 from apodotiko_operator.cluster.pod_status import amounts_of
-from apodotiko_operator.kube import PODS, Kind, Kube, KubeError
+from apodotiko_operator.kube import NODES, PODS, Kube, KubeError
 from apodotiko_operator.problems import Amounts
 
-_NODES = Kind("v1", "nodes")
 _FRESH_SECONDS = 30
 _FORGOTTEN_SECONDS = 600
 
@@ -88,7 +87,7 @@ class Nodes:
         self._on_read()
 
     async def _node(self, name: str) -> Node:
-        body = await self._kube.request("GET", _NODES.path(None, name))
+        body = await self._kube.request("GET", NODES.path(None, name))
         taken: Counter[str] = Counter()
         running = f"spec.nodeName={name},status.phase!=Succeeded,status.phase!=Failed"
         async for page in self._kube.pages(PODS, None, fieldSelector=running):

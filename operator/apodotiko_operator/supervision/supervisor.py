@@ -8,10 +8,11 @@ from typing import Any
 from apodotiko.json_type import Json
 from apodotiko.resources.names import label_value
 from apodotiko_operator.cluster.manifests import MANAGED_SELECTOR
+from apodotiko_operator.cluster.view import See
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller.training import Controller
 from apodotiko_operator.fleet.admission import Admission
-from apodotiko_operator.kube import CLIENTS, PODS, TRAININGS, Key, Kind, key_of, version_of
+from apodotiko_operator.kube import CLIENTS, JOBS, PODS, TRAININGS, Key, Kind, key_of, version_of
 from apodotiko_operator.runs.markers import Markers
 from apodotiko_operator.runs.sweeper import Sweeper
 from apodotiko_operator.supervision.deletion import tidy_after
@@ -30,7 +31,10 @@ class Supervisor:
         """The uids of the deleted trainings whose runs are being tidied."""
         self._admission, self._markers = Admission(context), Markers(context)
         self._sweeping: asyncio.Task[None] | None = None
-        context.view.on_clients_changed, context.view.on_stray = self._clients_changed, self._stray_seen
+        view = context.view
+        view.on_clients_changed, view.on_stray = self._clients_changed, self._stray_seen
+        self.watches: dict[Kind, See] = {TRAININGS: self.see_training, CLIENTS: view.see_client}
+        self.watches |= {JOBS: view.see_job, PODS: view.see_pod} | context.runtimes.watches
         context.metrics.trainings = lambda: [
             (key, it.reporter.written, it.active.journal.state if it.active else None)
             for key, it in self.controllers.items()

@@ -3,15 +3,13 @@
 Only event handlers are used, so kopf keeps no finalizer or annotation on anyone's objects.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import kopf
 
-from apodotiko.json_type import Json
 from apodotiko_operator.cluster.manifests import MANAGED_SELECTOR
-from apodotiko_operator.context import Context
-from apodotiko_operator.kube import CLIENTS, JOBS, PODS, SERVICES, TRAININGS, Kind, is_in_cluster
+from apodotiko_operator.cluster.view import See
+from apodotiko_operator.kube import CLIENTS, TRAININGS, Kind, is_in_cluster
 from apodotiko_operator.supervision.supervisor import Supervisor
 
 
@@ -20,7 +18,7 @@ def _selector(kind: Kind) -> tuple[str, str, str]:
     return group, version, kind.plural
 
 
-def kopf_settings() -> kopf.OperatorSettings:
+def kopf_settings(supervisor: Supervisor) -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
     # Without these a watch can hang silently for good.
@@ -29,13 +27,13 @@ def kopf_settings() -> kopf.OperatorSettings:
     settings.watching.connect_timeout = settings.networking.connect_timeout = 10
     settings.watching.chunk_size = 250
     settings.queueing.idle_timeout = 1
-    for kind in (SERVICES, JOBS, PODS):
+    for kind in supervisor.watches.keys() - {TRAININGS, CLIENTS}:  # Users make those two.
         settings.watching.label_selectors[_selector(kind)] = MANAGED_SELECTOR
     return settings
 
 
-def kopf_registry(context: Context, supervisor: Supervisor) -> kopf.OperatorRegistry:
-    registry, view = kopf.OperatorRegistry(), context.view
+def kopf_registry(supervisor: Supervisor) -> kopf.OperatorRegistry:
+    registry = kopf.OperatorRegistry()
 
     @kopf.on.login(registry=registry)
     def login(**arguments: Any) -> kopf.ConnectionInfo | None:
@@ -46,14 +44,11 @@ def kopf_registry(context: Context, supervisor: Supervisor) -> kopf.OperatorRegi
         # Next, kopf cancels only the tasks that began after it. The older ones would take busy pods to be idle.
         await supervisor.stop()
 
-    def watch(kind: Kind, see: Callable[[Json, bool], None]) -> None:
+    def watch(kind: Kind, see: See) -> None:
         @kopf.on.event(*_selector(kind), id=kind.plural, registry=registry)
         async def seen(event: Any, **_: Any) -> None:
             see(event["object"], event["type"] == "DELETED")
 
-    watch(TRAININGS, supervisor.see_training)
-    watch(CLIENTS, view.see_client)
-    watch(SERVICES, context.runtimes.knative.see_service)
-    watch(JOBS, view.see_job)
-    watch(PODS, view.see_pod)
+    for kind, see in supervisor.watches.items():
+        watch(kind, see)
     return registry

@@ -9,7 +9,7 @@ from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.gateway.enrolment import Invitation, new_secret
 from apodotiko.json_type import Json
 from apodotiko_operator.kube import CLIENTS, Kube, connect, current_namespace
-from apodotiko_operator.sites.gateway import site_name
+from apodotiko_operator.runtimes.site_gateway import site_name
 
 _PATIENCE_SECONDS = 30
 

@@ -1,1 +1,0 @@
-"""Sites on a cluster: the gateway that they dial, and their invitations."""
