@@ -38,7 +38,8 @@ class Messages:
 
     def name(self, id: int) -> str:
         """Unique across trainings, which share clients."""
-        return f"{self._run_id}-{id}"
+        writer = self._journal.checkpoint.writer_of(id)
+        return f"{self._run_id}-{writer}-{id}" if writer else f"{self._run_id}-{id}"
 
     def request(self, invocation: Invocation) -> Request:
         spec, (index, count) = self._state.spec, invocation.partition

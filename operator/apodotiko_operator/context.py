@@ -1,14 +1,18 @@
 """What all trainings of one operator share."""
 
+from collections.abc import Callable
+
 from apodotiko.driver.calls import Caller
-from apodotiko.store.s3 import S3Store
-from apodotiko_operator.access import OpenStore
+from apodotiko.store.interface import Store
+from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.kube import Kube
 from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.runtimes.registry import Runtimes
 from apodotiko_operator.scheduling.capacity import Capacity
 from apodotiko_operator.settings import Settings
+
+OpenStore = Callable[[str, S3Access], Store]
 
 
 class Context:

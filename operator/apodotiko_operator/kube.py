@@ -3,7 +3,7 @@
 import base64
 import json
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -105,7 +105,7 @@ class Kube:
             raise _unreachable(error) from None
 
     async def get(self, kind: Kind, namespace: str | None, name: str) -> Json | None:
-        return await self.unless(404, "GET", kind.path(namespace, name))
+        return await self.unless({404}, "GET", kind.path(namespace, name))
 
     async def pages(self, kind: Kind, namespace: str | None, **query: str) -> AsyncIterator[Json]:
         limit = "20" if kind == TRAININGS else "250"  # One training can take several MiB.
@@ -116,11 +116,16 @@ class Kube:
                 return
             query["continue"] = token
 
+    async def items(self, kind: Kind, namespace: str | None, **query: str) -> AsyncIterator[Json]:
+        async for page in self.pages(kind, namespace, **query):
+            for body in page["items"]:
+                yield body
+
     async def create(self, kind: Kind, body: Json) -> Json | None:
         """None if the name is taken."""
         # Users write parts of a pod freely. The API server would drop a misspelt rule, and place the pod anywhere.
         query = {"fieldValidation": "Strict"} if kind in (PODS, JOBS) else {}
-        return await self.unless(409, "POST", kind.path(body["metadata"]["namespace"]), body, **query)
+        return await self.unless({409}, "POST", kind.path(body["metadata"]["namespace"]), body, **query)
 
     async def replace_part(self, kind: Kind, namespace: str, name: str, uid: str, part: str, value: Json) -> None:
         """Sets `spec` or `status`, unless the object is gone or is a new one of the same name."""
@@ -129,18 +134,18 @@ class Kube:
             {"op": "add", "path": f"/{part}", "value": value},
         ]
         path = kind.path(namespace, name) + ("/status" if part == "status" else "")
-        await self.unless(404, "PATCH", path, patch, "json-patch+json")
+        await self.unless({404}, "PATCH", path, patch, "json-patch+json")
 
     async def merge_status(self, kind: Kind, namespace: str, name: str, uid: str, fields: Json) -> None:
-        """Sets these fields of `status`, removes those that are None, and leaves the others. Raises on a namesake."""
+        """Sets these fields of `status`, and removes those that are None, unless it is gone or is a namesake."""
         patch = {"metadata": {"uid": uid}, "status": fields}
-        await self.unless(404, "PATCH", f"{kind.path(namespace, name)}/status", patch, "merge-patch+json")
+        await self.unless({404, 409, 422}, "PATCH", f"{kind.path(namespace, name)}/status", patch, "merge-patch+json")
 
     async def delete(self, kind: Kind, namespace: str, name: str = "", labels: str = "") -> None:
         """One object by name, or all that have the labels."""
         assert name or labels
         query = {"propagationPolicy": "Background"} | ({"labelSelector": labels} if labels else {})
-        await self.unless(404, "DELETE", kind.path(namespace, name), **query)
+        await self.unless({404}, "DELETE", kind.path(namespace, name), **query)
 
     async def secret(self, namespace: str, name: str) -> dict[str, str] | None:
         found = await self.get(SECRETS, namespace, name)
@@ -149,11 +154,11 @@ class Kube:
         # A value made with `echo` ends in a newline that nobody means.
         return {key: base64.b64decode(it).decode(errors="replace").strip() for key, it in found.get("data", {}).items()}
 
-    async def unless(self, status: int, *arguments: Any, **query: str) -> Json | None:
+    async def unless(self, statuses: Container[int], *arguments: Any, **query: str) -> Json | None:
         try:
             return await self.request(*arguments, **query)
         except KubeError as error:
-            if error.status == status:
+            if error.status in statuses:
                 return None
             raise
 

@@ -25,11 +25,9 @@ def is_stray(client: Json) -> bool:
     return pool is not None and client["metadata"].get("labels", {}).get(TRAINING_UID_LABEL, owner) != owner
 
 
-async def clients_made_for(kube: Kube, namespace: str, training: str) -> AsyncIterator[Json]:
+def clients_made_for(kube: Kube, namespace: str, training: str) -> AsyncIterator[Json]:
     """By any training of this name."""
-    async for page in kube.pages(CLIENTS, namespace, labelSelector=f"{TRAINING_LABEL}={label_value(training)}"):
-        for body in page["items"]:
-            yield body
+    return kube.items(CLIENTS, namespace, labelSelector=f"{TRAINING_LABEL}={label_value(training)}")
 
 
 async def adopt(kube: Kube, training: FederatedTraining) -> None:
@@ -38,9 +36,8 @@ async def adopt(kube: Kube, training: FederatedTraining) -> None:
         return  # The watch has yet to say so, and the clients would be deleted with their owner.
     async for body in clients_made_for(kube, training.metadata.namespace or "", training.metadata.name):
         if is_stray(body) and origin_of(body)[1] in (None, training.metadata.uid):
-            owner = {"apiVersion": training.api_version, "kind": training.kind, "controller": True}
-            owner |= {"name": training.metadata.name, "uid": training.metadata.uid or "", "blockOwnerDeletion": True}
             others = [it for it in body["metadata"].get("ownerReferences", []) if it["kind"] != training.kind]
             labels = manifests.MANAGED | workloads.training_labels(training)
-            change = {"uid": body["metadata"]["uid"], "labels": labels, "ownerReferences": [owner, *others]}
-            await kube.unless(404, "PATCH", CLIENTS.path(*key_of(body)), {"metadata": change}, "merge-patch+json")
+            owners = [manifests.owner_reference(training), *others]
+            change = {"uid": body["metadata"]["uid"], "labels": labels, "ownerReferences": owners}
+            await kube.unless({404}, "PATCH", CLIENTS.path(*key_of(body)), {"metadata": change}, "merge-patch+json")

@@ -47,14 +47,14 @@ _RESTRICTED = {
 }
 
 
-def _metadata(name: str, owner: FederatedTraining | FLClient, labels: dict[str, str]) -> Json:
+def owner_reference(owner: FederatedTraining | FLClient) -> Json:
     reference = {"apiVersion": API_VERSION, "kind": owner.kind, "name": owner.metadata.name, "uid": owner.metadata.uid}
-    return {
-        "name": name,
-        "namespace": owner.metadata.namespace,
-        "labels": MANAGED | labels,
-        "ownerReferences": [reference | {"controller": True, "blockOwnerDeletion": True}],
-    }
+    return reference | {"controller": True, "blockOwnerDeletion": True}
+
+
+def _metadata(name: str, owner: FederatedTraining | FLClient, labels: dict[str, str]) -> Json:
+    namespace, owners = owner.metadata.namespace, [owner_reference(owner)]
+    return {"name": name, "namespace": namespace, "labels": MANAGED | labels, "ownerReferences": owners}
 
 
 def metadata_of(workload: Workload) -> Json:

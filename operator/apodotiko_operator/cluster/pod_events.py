@@ -17,8 +17,7 @@ _LONGEST_BOOT = timedelta(minutes=15)
 
 
 async def events_of(kube: Kube, namespace: str, uid: str) -> list[Json]:
-    pages = kube.pages(EVENTS, namespace, fieldSelector=f"involvedObject.uid={uid}")
-    return [event async for page in pages for event in page["items"]]
+    return [it async for it in kube.items(EVENTS, namespace, fieldSelector=f"involvedObject.uid={uid}")]
 
 
 class PodProblems:

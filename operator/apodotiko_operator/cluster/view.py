@@ -11,7 +11,7 @@ import logging
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from weakref import WeakValueDictionary
 
@@ -21,7 +21,7 @@ from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.problems import validated
 from apodotiko_operator.cluster.adoption import is_stray, origin_of
 from apodotiko_operator.cluster.bulk import bulk
-from apodotiko_operator.cluster.pod_status import SeenPod, seen_pod
+from apodotiko_operator.cluster.pod_status import SeenPod, Stage, seen_pod
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL
 from apodotiko_operator.kube import Key, key_of, version_of
 from apodotiko_operator.problems import condition
@@ -29,12 +29,6 @@ from apodotiko_operator.problems import condition
 _log = logging.getLogger(__name__)
 See = Callable[[Json, bool], None]
 """Takes an object from a watch, and whether it has been deleted."""
-
-
-async def await_news(news: asyncio.Event, seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await news.wait()
 
 
 @dataclass(frozen=True, slots=True)
@@ -195,6 +189,9 @@ class View:
     def pods_of(self, key: Key) -> list[SeenPod]:
         """Those that are not on their way out."""
         return [pod for pod in self.pods.get(key, {}).values() if not pod.is_leaving]
+
+    def has_node(self, key: Key) -> bool:
+        return any(pod.stage >= Stage.SCHEDULED for pod in self.pods_of(key))
 
     @contextmanager
     def stopping(self, pods: list[SeenPod]) -> Iterator[None]:

@@ -18,10 +18,10 @@ from apodotiko_operator.controller import status
 from apodotiko_operator.controller.reporter import Reporter
 from apodotiko_operator.dispatch.backend import ClusterBackend
 from apodotiko_operator.dispatch.fold_jobs import delete_jobs
-from apodotiko_operator.faults import RETRY_SECONDS, run_on_change
 from apodotiko_operator.fleet.clients import Fleet
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.problems import BlockedError, Problem
+from apodotiko_operator.waiting import RETRY_SECONDS, beside, run_on_change
 
 _STALLED_AFTER_SECONDS = 20
 _CLIENTS_COME_SECONDS = 5
@@ -40,29 +40,22 @@ class Owner(Protocol):
     def warn(self, error: Exception) -> None: ...
 
 
-class _MessagesOfWriter(Messages):
-    """Names work after the driver that gave out its id.
+def _note_writer(journal: Journal) -> None:
+    """So that work is named after the driver that gave out its id.
 
-    A checkpoint that was set back gives out old ids again, and a warm pod or a site would replay its answers to them.
+    A checkpoint that was set back gives out old ids again, and a warm function would replay its answers to them.
     """
-
-    def __init__(self, journal: Journal, initial_model_urls: Callable[[], InitialUrls]) -> None:
-        super().__init__(journal, initial_model_urls)
-        checkpoint, state = journal.checkpoint, journal.state
-        updates = [*state.updates, *(state.fold.updates if state.fold else [])]
-        in_use = {
-            *state.fits,
-            *state.other_invocations,
-            *(it.id for it in updates),
-            *([state.fold.id] if state.fold else []),
-        }
-        firsts = {max((first for first in checkpoint.writers if first <= id), default=0) for id in in_use}
-        earlier = {first: writer for first, writer in checkpoint.writers.items() if first in firsts}
-        checkpoint.writers, self._checkpoint = earlier | {state.next_id: checkpoint.writer}, checkpoint
-
-    def name(self, id: int) -> str:
-        writer = self._checkpoint.writer_of(id)
-        return f"{self._run_id}-{writer}-{id}" if writer else super().name(id)
+    checkpoint, state = journal.checkpoint, journal.state
+    updates = [*state.updates, *(state.fold.updates if state.fold else [])]
+    in_use = {
+        *state.fits,
+        *state.other_invocations,
+        *(it.id for it in updates),
+        *([state.fold.id] if state.fold else []),
+    }
+    firsts = {max((first for first in checkpoint.writers if first <= id), default=0) for id in in_use}
+    earlier = {first: writer for first, writer in checkpoint.writers.items() if first in firsts}
+    checkpoint.writers = earlier | {state.next_id: checkpoint.writer}
 
 
 class ActiveTraining:
@@ -72,7 +65,8 @@ class ActiveTraining:
         self._owner, self._context, self.fleet, self.journal = owner, context, fleet, journal
         self._key = fleet.namespace, fleet.training.metadata.name
         self._backend = ClusterBackend(context, fleet, journal, owner.reporter.warn)
-        self._messages = _MessagesOfWriter(journal, initial_urls)
+        _note_writer(journal)
+        self._messages = Messages(journal, initial_urls)
         self._driver = Driver(journal, self._messages, self._backend, self)
         self._configured = Configured(fleet.training.spec, members(fleet.clients))
         """What the driver was last told, so that an unchanged fleet causes no event."""
@@ -88,14 +82,9 @@ class ActiveTraining:
         await delete_jobs(self._context.kube, fleet.namespace, fleet.training.metadata.uid or "", but_fold=open_fold)
         self._owner.reporter.changed_clients.update(name for name, it in state.clients.items() if it.invocations)
         self._context.metrics.begin(self._key, {member.hardware for member in self._configured.members})
-        following = asyncio.create_task(
-            run_on_change(self.fleet_changed, self._follow, self._owner.warn, 0.2, lambda: not fleet.has_its_pools)
-        )
-        try:
+        follow = run_on_change(self.fleet_changed, self._follow, self._owner.warn, 0.2, lambda: not fleet.has_its_pools)
+        async with beside(follow):
             await self._driver.run(self._configured)
-        finally:
-            following.cancel()
-            await asyncio.gather(following, return_exceptions=True)
 
     async def cancel_running(self) -> None:
         """Standing clients outlive the training, and would go on working for it."""

@@ -103,9 +103,8 @@ class Reporter:
                 try:
                     new, uid = status.client_status(client, state, self._name), resource.metadata.uid or ""
                     await self._context.kube.merge_status(CLIENTS, self._namespace, name, uid, new)
-                except KubeError as error:
-                    if error.status not in (409, 422):  # That is a namesake in its place.
-                        self.changed_clients.add(name)
+                except KubeError:
+                    self.changed_clients.add(name)
 
         now = asyncio.get_running_loop().time()
         if now < self._clients_due_at and state.phase == "Running" and not state.spec.suspend:

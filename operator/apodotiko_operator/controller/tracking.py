@@ -6,7 +6,6 @@ try, so a mended spec or a rotated Secret needs no restart.
 
 import asyncio
 from collections import Counter
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import count
 
@@ -19,16 +18,20 @@ from apodotiko.store.interface import Store
 from apodotiko.tracking import upload
 from apodotiko.tracking.server import PASSWORD, TOKEN, USERNAME, Server, TrackerError, authorization_from
 from apodotiko.tracking.tracker import Tracker
-from apodotiko_operator.access import open_storage, require_allowed, required_secret
+from apodotiko_operator.access import require_allowed, required_secret
 from apodotiko_operator.cluster import workloads
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller import status
+from apodotiko_operator.controller.keeper import RunKeeper
 from apodotiko_operator.controller.reporter import Reporter
+from apodotiko_operator.controller.resource import TrainingResource
 from apodotiko_operator.dispatch.fold_jobs import FoldJob
 from apodotiko_operator.fleet.admission import is_refused
 from apodotiko_operator.kube import JOBS, KubeError
+from apodotiko_operator.runs.storage import open_storage
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
+from apodotiko_operator.waiting import await_news
 
 _PAUSE_SECONDS = 5
 _AFTER_FAILED_CALL = Backoff(first_seconds=10, longest_seconds=60)
@@ -41,19 +44,9 @@ class _UploadError(TrackerError):
 
 
 class Tracking:
-    def __init__(
-        self,
-        training: Callable[[], FederatedTraining],
-        whole: Callable[[], Awaitable[FederatedTraining]],
-        reporter: Reporter,
-        context: Context,
-    ) -> None:
-        """`training` gives only the outline. An upload's Job needs the `whole`."""
-        self._whole = whole
-        self._training, self._reporter, self._context = training, reporter, context
+    def __init__(self, resource: TrainingResource, keeper: RunKeeper, reporter: Reporter, context: Context) -> None:
+        self._resource, self._keeper, self._reporter, self._context = resource, keeper, reporter, context
         self._tracker: Tracker | None = None
-        self.run: str | None = None
-        """Set once the training is known to hold this run. Another's is not its to report."""
         self._upload_numbers = count(1)
         self._changed = asyncio.Event()
 
@@ -63,7 +56,7 @@ class Tracking:
 
     @property
     def has_work_left(self) -> bool:
-        training = self._training()
+        training = self._resource.outline()
         return bool(training.spec.mlflow and not self._is_complete(training))
 
     async def follow(self) -> None:
@@ -80,21 +73,20 @@ class Tracking:
                 pause, self._tracker = backoff.pause_seconds(failures[backoff]), None
                 with suppress(KubeError):
                     await self._show_behind(explain(error))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), pause)
+            await await_news(self._changed, pause)
 
     async def say_deleted(self) -> None:
         """One try, so that the run does not look alive for ever."""
         with suppress(ApodotikoError, TimeoutError):
             async with asyncio.timeout(_FAREWELL_SECONDS):
-                if self.run and self.has_work_left:
-                    tracker = self._tracker or await self._open(self._training())
+                if self._keeper.own_folder and self.has_work_left:
+                    tracker = self._tracker or await self._open(self._resource.outline())
                     await tracker.catch_up(is_stopped=True)
 
     async def _try(self) -> bool:
         """True if there is nothing more to do for this spec."""
         try:
-            training = self._training()
+            training = self._resource.outline()
         except InputError:
             return True  # The controller reports that.
         spec, phase = training.spec.mlflow, self._reporter.written.get("phase")
@@ -102,7 +94,7 @@ class Tracking:
         if spec is None:
             await self._reporter.write_mlflow(None)
             return True
-        if not (self.run and self.has_work_left):
+        if not (self._keeper.own_folder and self.has_work_left):
             return True
         if self._tracker is None or self._shown.get("observedGeneration") != training.metadata.generation:
             self._tracker = await self._open(training)
@@ -144,13 +136,12 @@ class Tracking:
         return Tracker(server, spec.experiment or training.metadata.name, await self._store(training))
 
     async def _store(self, training: FederatedTraining) -> Store:
-        context = self._context
-        assert self.run
-        return (await open_storage(training, self.run, context.settings, context.kube, context.open_store)).store
+        assert self._keeper.own_folder
+        return (await open_storage(self._context, training, self._keeper.own_folder)).store
 
     async def _upload(self, training: FederatedTraining, tracker: Tracker, key: str, artifact: str) -> None:
         context, store = self._context, await self._store(training)
-        workload = workloads.upload_workload(await self._whole(), context.settings, next(self._upload_numbers))
+        workload = workloads.upload_workload(await self._resource.read(), context.settings, next(self._upload_numbers))
 
         def sign() -> dict[str, str]:
             model_url = store.read_url(key)
@@ -159,7 +150,7 @@ class Tracking:
         def is_outdated() -> bool:
             """Asked while the Job waits. One that waits for more than its turn is given up, to say why."""
             problem = call.problem
-            return self._training().metadata.generation != training.metadata.generation or (
+            return self._resource.outline().metadata.generation != training.metadata.generation or (
                 problem is not None and not problem.is_passing
             )
 

@@ -8,36 +8,34 @@ conditional write has been replaced by another operator, and writes no status wh
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from dataclasses import replace
 
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Configured
-from apodotiko.errors import ApodotikoError, ConflictError, InputError
+from apodotiko.errors import ConflictError, InputError
 from apodotiko.json_type import Json
 from apodotiko.plugins import strategy_class
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
-from apodotiko.store.interface import Store
-from apodotiko.store.s3 import S3Store
-from apodotiko_operator.access import Storage, open_storage, require_helper
+from apodotiko_operator.access import require_helper
 from apodotiko_operator.cluster.adoption import adopt
-from apodotiko_operator.cluster.bulk import USUAL_BULK, bulk, outline
-from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.context import Context
-from apodotiko_operator.controller import expiry, status
+from apodotiko_operator.controller import status
 from apodotiko_operator.controller.active import ActiveTraining
+from apodotiko_operator.controller.expiry import delete_when_due
+from apodotiko_operator.controller.keeper import RunKeeper
 from apodotiko_operator.controller.reporter import Reporter
+from apodotiko_operator.controller.resource import TrainingResource
 from apodotiko_operator.controller.tracking import Tracking
 from apodotiko_operator.dispatch.fold_jobs import delete_jobs
-from apodotiko_operator.faults import RETRY_SECONDS, operators_fault, problem_of, run_on_change
+from apodotiko_operator.faults import counted_problem
 from apodotiko_operator.fleet.admission import Admission, place_in, pooled_count
 from apodotiko_operator.fleet.clients import Fleet
 from apodotiko_operator.fleet.continuity import require_same_clients
-from apodotiko_operator.kube import TRAININGS, key_of, version_of
 from apodotiko_operator.problems import BlockedError, Problem
-from apodotiko_operator.runs import custody
-from apodotiko_operator.runs.markers import Markers, RunMarker
+from apodotiko_operator.runs.custody import run_of
+from apodotiko_operator.runs.markers import Markers
+from apodotiko_operator.runs.storage import Storage
+from apodotiko_operator.waiting import RETRY_SECONDS, await_news, run_on_change
 
 _log = logging.getLogger(__name__)
 _YIELD_SECONDS = 30
@@ -46,37 +44,17 @@ _LAST_SWEEP_SECONDS = 60
 _RESTING_RETRY_SECONDS = 60
 
 
-def _slim(body: Json) -> Json:
-    """Without the copies of the spec that the API server and kubectl keep in the metadata."""
-    metadata = {name: it for name, it in body["metadata"].items() if name != "managedFields"}
-    metadata["annotations"] = {
-        name: it for name, it in metadata.get("annotations", {}).items() if name in custody.ANNOTATIONS
-    }
-    return body | {"metadata": metadata}
-
-
 class Controller:
     def __init__(self, body: Json, context: Context, admission: Admission, markers: Markers) -> None:
-        body = _slim(body)
-        self.body, self._context, self._admission, self._markers = outline(body), context, admission, markers
-        self._whole: Json | None = body if bulk(body) <= USUAL_BULK else None
-        """Dropped when it rests, since nothing bounds how many do. A large one is read only once it has a place."""
+        self._context, self._admission = context, admission
+        self.resource = TrainingResource(body, context.kube, self._resource_changed)
+        self.uid, self._namespace = self.resource.uid, self.resource.key[0]
+        self.keeper = RunKeeper(self.resource, context, markers)
+        self.reporter = Reporter(body, context)
+        self.tracking = Tracking(self.resource, self.keeper, self.reporter, context)
+        self.active: ActiveTraining | None = None
         self._flaw: str | None = None
         """Why its spec is not valid."""
-        self.uid: str = body["metadata"]["uid"]
-        self._namespace = key_of(body)[0]
-        self.reporter = Reporter(body, context)
-        self.tracking = Tracking(self.outline, self._read_training, self.reporter, context)
-        self.active: ActiveTraining | None = None
-        self.store: Store | None = None
-        """Set once the training is known to hold its run."""
-        self._run: custody.KnownRun | None = None
-        """What is known of that run since then."""
-        self._awaited: custody.KnownRun | None = None
-        """The run that it was restored with. Applying the user's own file can take the annotations away."""
-        self._noted: tuple[int, str] | None = None
-        """The round and the phase at which the annotations were last written."""
-        self._marked: RunMarker | None = None
         self._figures: Json | None = None
         """The newest, for when it is not active."""
         self._ending = status.ending_in(self.reporter.written)
@@ -87,65 +65,28 @@ class Controller:
         self._is_resting = self._is_fenced = False
         self._changed, self._state_changed, self._marker_changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._spec_changed, self.has_strays = asyncio.Event(), asyncio.Event()
-        if not custody.run_of(body).folder.endswith(f"/{self.uid}"):
+        if not run_of(body).folder.endswith(f"/{self.uid}"):
             self.has_strays.set()
-        self._remember_run()
         self._apply(body, place_in(self.reporter.written))
 
-    def see(self, body: Json) -> None:
-        old = self.body
-        if version_of(body) <= version_of(old):
-            return
-        body = _slim(body)
-        self.body, self._whole = outline(body), self._whole and body
-        self._remember_run()
+    def _resource_changed(self, old: Json, body: Json) -> None:
+        self.keeper.remember()
         if body["metadata"]["generation"] > old["metadata"]["generation"]:
             self._apply(body, None)
             self._wake()
             self.tracking.wake()
             self._marker_changed.set()
             self._spec_changed.set()
-        elif self._run is None and custody.run_of(body).folder != custody.run_of(old).folder:
+        elif self.keeper.held is None and run_of(body).folder != run_of(old).folder:
             self._wake()
-        noted, was_noted = (it["metadata"]["annotations"].get(custody.RUN_ANNOTATION) for it in (body, old))
-        if (run := self._run or self._awaited) and was_noted == run.folder != noted:
-            self._noted = None  # `kubectl replace` drops annotations.
+        if self.keeper.has_lost_note(old):
             self._state_changed.set()
 
-    def outline(self) -> FederatedTraining:
-        return validated(FederatedTraining, self.body)
-
-    async def _read_training(self) -> FederatedTraining:
-        return validated(FederatedTraining, self._whole or await self._fetch())
-
-    async def _fetch(self) -> Json:
-        """If the training is gone, this waits to be cancelled for that."""
-        while True:
-            body = await self._context.kube.get(TRAININGS, *key_of(self.body))
-            if body and body["metadata"]["uid"] == self.uid:
-                self.see(body)
-                if body["metadata"]["generation"] == self.body["metadata"]["generation"]:
-                    return _slim(body)
-            else:
-                await asyncio.sleep(RETRY_SECONDS)
-
-    def known_run(self) -> custody.KnownRun:
-        return self._run or self._awaited or custody.valid_run_of(self.body)
-
-    def _remember_run(self) -> None:
-        if (run := custody.run_of(self.body)).has_begun:
-            self._awaited = run if custody.is_run(run.folder) else None
-
-    def marker(self) -> RunMarker:
-        spec, folder = self.outline().spec, self.known_run().folder
-        has_held = self._run is not None or folder.endswith(f"/{self.uid}")
-        return RunMarker(self._namespace, self.uid, folder, spec.deletion_policy, spec.store, has_held)
-
     def admitted(self) -> FederatedTraining | None:
-        return validated(FederatedTraining, self._whole) if self._whole and self._may_run() else None
+        return validated(FederatedTraining, self.resource.whole) if self.resource.whole and self._may_run() else None
 
     def _may_run(self) -> bool:
-        return not (self.body["spec"].get("suspend") or self._admission.refusal(self._namespace, self.uid))
+        return not (self.resource.body["spec"].get("suspend") or self._admission.refusal(self._namespace, self.uid))
 
     def show(self, blocker: Exception | None) -> None:
         self._blocker = self._counted(blocker) if blocker else None
@@ -160,7 +101,7 @@ class Controller:
             beside.create_task(self._live())
             beside.create_task(self.tracking.follow())
             beside.create_task(self._adopt_strays())
-            beside.create_task(run_on_change(self._marker_changed, self._mark, self._log_only, _PAUSE_SECONDS))
+            beside.create_task(run_on_change(self._marker_changed, self.keeper.mark, self._log_only, _PAUSE_SECONDS))
             beside.create_task(
                 run_on_change(self._state_changed, self._report, self.warn, _PAUSE_SECONDS, lambda: bool(self.active))
             )
@@ -181,18 +122,18 @@ class Controller:
             self.active.fleet_changed.set()
 
     def _counted(self, error: Exception) -> Problem:
-        if kind := operators_fault(error, has_own_store=bool(self.body["spec"].get("store"))):
-            self._context.metrics.errors.labels(kind).inc()
-        return problem_of(error)
+        return counted_problem(
+            error, self._context.metrics, has_own_store=bool(self.resource.body["spec"].get("store"))
+        )
 
     def _log_only(self, error: Exception) -> None:
-        _log.warning("%s/%s: its marker is not stored yet: %s", *key_of(self.body), self._counted(error).message)
+        _log.warning("%s/%s: its marker is not stored yet: %s", *self.resource.key, self._counted(error).message)
 
     async def _live(self) -> None:
         ended_earlier = self._ending is not None
         while not self._ending:
             await self._retry_until_done(self._advance)
-        self._whole = None
+        self.resource.whole = None
         self._admission.withdraw(self._namespace, self.uid)
         self.show(None)
         async with asyncio.TaskGroup() as beside:
@@ -208,11 +149,11 @@ class Controller:
                 return await work()
             except ConflictError:
                 self._is_fenced, self._blocker = True, None
-                if lost := await self._lost_run():
+                if lost := await self.keeper.why_lost():
                     self._is_fenced = False
                     self.show(lost)
                 else:
-                    _log.warning("%s/%s: another operator has taken over; standing back", *key_of(self.body))
+                    _log.warning("%s/%s: another operator has taken over; standing back", *self.resource.key)
                     self._context.metrics.errors.labels("fenced").inc()
                 await asyncio.sleep(RETRY_SECONDS if lost else _YIELD_SECONDS)
                 self._is_fenced = False
@@ -224,22 +165,11 @@ class Controller:
             await asyncio.sleep(RETRY_SECONDS)
             await await_news(self._changed, _RESTING_RETRY_SECONDS if is_idle else 0)
 
-    async def _lost_run(self) -> BlockedError | None:
-        """A conditional write also fails if the checkpoint is gone, was set back, or has a new holder."""
-        context = self._context
-        try:
-            training, run = await self._read_training(), self.known_run()
-            storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
-            await custody.read_run(context, storage.store, training, run)
-        except ApodotikoError as error:
-            return error if isinstance(error, BlockedError) else None
-        return None
-
     async def _advance(self) -> None:
-        if not self._flaw and self._may_run() and not self._whole:
-            self._whole = await self._fetch()
+        if not self._flaw and self._may_run() and not self.resource.whole:
+            self.resource.whole = await self.resource.fetch()
         if self._flaw:
-            self._whole = None
+            self.resource.whole = None
             raise InputError(self._flaw)
         self._refusal = self._admission.refusal(self._namespace, self.uid)
         if training := self.admitted():
@@ -262,22 +192,23 @@ class Controller:
                 await self.active.run()
                 await self._write_last_of_clients(journal, fleet)
         finally:
-            self.active, self._run = None, replace(self.known_run(), commits=journal.commits)
+            self.active = None
+            self.keeper.reached(journal.commits)
             self.reporter.forget_clients()
         await self._take_figures(journal)
 
     async def _rest(self) -> None:
         """Warm pods stay for their time, in case the training goes on soon."""
-        self._is_resting, self._whole = True, None
-        self._context.capacity.withdraw_pending(self.uid)
+        self._is_resting, self.resource.whole = True, None
+        self._context.capacity.occupancy.withdraw_pending(self.uid)
         if self._has_work_out:
             await delete_jobs(self._context.kube, self._namespace, self.uid)
             self._has_work_out = False
         self._state_changed.set()
         async with self._admission.visits[self._namespace]:
-            training = await self._read_training()
+            training = await self.resource.read()
             _require_runnable(training, self._context)
-            has_run = self.known_run().has_begun or training.spec.continue_from
+            has_run = self.keeper.known().has_begun or training.spec.continue_from
             if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
                 await self._visit(training)
         self.show(None)
@@ -287,7 +218,7 @@ class Controller:
         await self._release()
         try:
             async with self._admission.visits[self._namespace]:
-                await self._visit(await self._read_training())
+                await self._visit(await self.resource.read())
         except (BlockedError, InputError) as error:
             self.warn(error)  # Its result stands, and nothing is left to stall.
             await self.reporter.post_events()
@@ -311,31 +242,13 @@ class Controller:
             await self._take_figures(journal)
 
     async def _open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
-        context, run = self._context, self.known_run()
-        _require_runnable(training, context)
-        storage = await open_storage(training, run.folder, context.settings, context.kube, context.open_store)
-        if context.settings.store.create_bucket and not training.spec.store and isinstance(storage.store, S3Store):
-            await asyncio.to_thread(storage.store.create_bucket)
-        try:
-            journal = await custody.open_run(context, storage.store, training, run)
-        except BlockedError:
-            self.tracking.run = None
-            raise
-        self.store, self._run = storage.store, custody.KnownRun(run.folder, True, journal.commits)
-        self.tracking.run = run.folder
+        _require_runnable(training, self._context)
+        storage, journal = await self.keeper.open(training)
         self.tracking.wake()
         self._marker_changed.set()
         # Before any work, so that a checkpoint that is lost from now on is missed.
-        await self._note(status.figures(journal), journal.state.phase)
+        await self.keeper.note(status.figures(journal), journal.state.phase)
         return storage, journal
-
-    async def _note(self, figures: Json, phase: str) -> None:
-        """A restore drops status, so the annotations follow it, once a round."""
-        if self._run and (moment := (figures["round"], phase)) != self._noted:
-            run = custody.KnownRun(self._run.folder, True, max(self._run.commits, figures["commits"]))
-            if custody.run_of(self.body | {"status": {}}) != run:
-                await custody.note_run(self._context.kube, self.body, run.folder, run.commits)
-            self._noted = moment
 
     async def _write_last_of_clients(self, journal: Journal, fleet: Fleet) -> None:
         for pause in (0, _PAUSE_SECONDS, RETRY_SECONDS):
@@ -357,30 +270,21 @@ class Controller:
 
     async def _adopt_strays(self) -> None:
         await self.has_strays.wait()
-        await run_on_change(self.has_strays, lambda: adopt(self._context.kube, self.outline()), self.warn, 1)
-
-    async def _mark(self) -> None:
-        with suppress(InputError):  # `_advance` reports that.
-            if self.known_run().has_begun and (marker := self.marker()) != self._marked:
-                await self._markers.write(marker)
-                self._marked = marker
+        await run_on_change(self.has_strays, lambda: adopt(self._context.kube, self.resource.outline()), self.warn, 1)
 
     async def _expire(self) -> None:
         while "completionTime" not in self.reporter.written:
             await asyncio.sleep(_PAUSE_SECONDS)
-        await expiry.delete_when_due(
-            self._context.kube,
-            lambda: self.body,
-            self.reporter.written["completionTime"],
-            self._spec_changed,
-            is_busy=lambda: self.tracking.has_work_left,
-        )
+        ended_at, kube = self.reporter.written["completionTime"], self._context.kube
+        await delete_when_due(kube, self.resource, ended_at, self._spec_changed, lambda: self.tracking.has_work_left)
 
     async def _report(self) -> None:
         if self._is_fenced:
             return
         reporter, active, before = self.reporter, self.active, self.reporter.written
-        generation = (active and active.fleet.training.metadata.generation) or self.body["metadata"]["generation"]
+        generation = (active and active.fleet.training.metadata.generation) or self.resource.body["metadata"][
+            "generation"
+        ]
         if active:
             await reporter.write_clients(active.journal.state, active.fleet)
             if self.active is not active:
@@ -395,19 +299,14 @@ class Controller:
             stall = active.stall()
         if not active and "round" in (shown := figures or before):
             figures = shown | {"trainingClients": 0} if self._is_resting else shown
-        awaited = None if figures or "round" in before else self._awaited
+        awaited = None if figures or "round" in before else self.keeper.awaited
         waiting = {"run": awaited.folder, "commits": awaited.commits} if awaited else None
         await reporter.write_training(figures or waiting, phase, ending, stall, generation)
-        if (
-            (run := self._awaited)
-            and not self._run
-            and custody.RUN_ANNOTATION not in self.body["metadata"]["annotations"]
-        ):
-            await custody.note_run(self._context.kube, self.body, run.folder, run.commits)
+        await self.keeper.note_awaited()
         if phase != before.get("phase") or not active:
             self.tracking.wake()
         if figures and "commits" in figures:
-            await self._note(figures, phase if ending else "Running")
+            await self.keeper.note(figures, phase if ending else "Running")
 
     def _phase(self) -> str:
         if self.active and self.active.journal.state.phase == "Running":

@@ -26,6 +26,7 @@ from apodotiko_operator.kube import JOBS, KubeError
 from apodotiko_operator.problems import Problem
 from apodotiko_operator.runtimes.interface import Call
 from apodotiko_operator.scheduling.demand import Urgency
+from apodotiko_operator.waiting import beside
 
 _RECHECK_SECONDS = 2
 _POOL_SECONDS = 0.2
@@ -116,22 +117,22 @@ class ClusterBackend:
         self._calls[id] = call
         try:
             while True:
-                if (taken := await route()) is None:
+                revision, taken = self._fleet.revision, await route()
+                if taken is None:
                     call.waits(self._fleet.problem)  # Its pool has yet to make its FLClient.
                     await asyncio.sleep(_POOL_SECONDS if self._fleet.problem is None else _RECHECK_SECONDS)
                     continue
                 self._taken[id] = taken
-                calling = asyncio.create_task(taken.call(call))
-                try:
+                async with beside(taken.call(call)) as calling:
                     while not (await asyncio.wait([calling], timeout=_RECHECK_SECONDS))[0]:
-                        if await route() != taken and not call.is_running and not calling.done():
+                        if call.is_running or (call.problem is None and revision == self._fleet.revision):
+                            continue
+                        revision, wanted = self._fleet.revision, await route()
+                        if wanted != taken and not call.is_running and not calling.done():
                             break
                     else:
                         del self._taken[id]
                         return calling.result()
-                finally:
-                    if calling.cancel():
-                        await asyncio.gather(calling, return_exceptions=True)
                 await taken.abandon(call.name)
         finally:
             del self._calls[id]
@@ -161,17 +162,14 @@ class ClusterBackend:
             return {"planUrl": store.read_url(key), "ca.crt": store.ca or ""}
 
         job = self._jobs[fold.id] = FoldJob(self._context, self._aggregator(fold.id, len(fold.updates)), sign_plan)
-        running = asyncio.create_task(job.run(call, is_outdated=lambda: self._fleet.training.spec.aggregator != spec))
-        looking = asyncio.create_task(self._awaited_outcome(fold))
+        run = job.run(call, is_outdated=lambda: self._fleet.training.spec.aggregator != spec)
         self._calls[fold.id] = call
         try:
-            await asyncio.wait([running, looking], return_when=asyncio.FIRST_COMPLETED)
-            if looking.done():
-                return looking.result()
-            error = running.result() or "its Job stored no outcome"
-            return await self._stored_outcome(fold) or FoldOutcome(error=error)
+            async with beside(run) as running, beside(self._awaited_outcome(fold)) as looking:
+                await asyncio.wait([running, looking], return_when=asyncio.FIRST_COMPLETED)
+                if looking.done():
+                    return looking.result()
+                error = running.result() or "its Job stored no outcome"
+                return await self._stored_outcome(fold) or FoldOutcome(error=error)
         finally:
             del self._calls[fold.id]
-            running.cancel()
-            looking.cancel()
-            await asyncio.gather(running, looking, return_exceptions=True)

@@ -15,12 +15,12 @@ from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.cluster.pod_events import PodProblems, events_of
 from apodotiko_operator.cluster.pod_status import SeenPod, Stage
-from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.cluster.workloads import FOLD_LABEL, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import JOBS, PODS, SECRETS, Kube, KubeError, version_of
 from apodotiko_operator.problems import Problem, Shortage, problem_of_error, refusal_problem
 from apodotiko_operator.runtimes.interface import Call
+from apodotiko_operator.waiting import await_news
 
 _TICK_SECONDS = 0.5
 _ENDING_SECONDS = 3
@@ -29,8 +29,8 @@ _USUAL_POD_SECONDS = 1.5
 
 
 async def delete_jobs(kube: Kube, namespace: str, training_uid: str, but_fold: int | None = None) -> None:
-    pages = kube.pages(JOBS, namespace, labelSelector=f"{TRAINING_UID_LABEL}={training_uid}")
-    for metadata in [job["metadata"] async for page in pages for job in page["items"]]:
+    jobs = kube.items(JOBS, namespace, labelSelector=f"{TRAINING_UID_LABEL}={training_uid}")
+    for metadata in [job["metadata"] async for job in jobs]:
         if but_fold is None or metadata["labels"].get(FOLD_LABEL) != str(but_fold):
             await kube.delete(JOBS, namespace, metadata["name"])
 
@@ -61,7 +61,7 @@ class FoldJob:
             try:
                 while (ending := view.endings[key]) is None:
                     news.clear()
-                    if self._refusal and self._capacity.is_room_fresh(demand):
+                    if self._refusal and self._capacity.occupancy.is_room_fresh(demand):
                         self._check_at = min(self._check_at, time() + _TICK_SECONDS)
                     if demand.is_admitted and time() >= self._check_at:
                         is_new = self._job is None

@@ -58,11 +58,8 @@ class _Place:
 
 class Pool:
     def __init__(self, context: Context, runtime: HostedRuntime, workload: Callable[[int], Workload]) -> None:
-        self._capacity, self._runtime, self._most_starting = (
-            context.capacity,
-            runtime,
-            context.settings.max_starting_clients,
-        )
+        self._view, self._capacity, self._runtime = context.view, context.capacity, runtime
+        self._most_starting = context.settings.max_starting_clients
         self._loop = asyncio.get_running_loop()
         self._queues: dict[Urgency, deque[_Turn]] = {urgency: deque() for urgency in Urgency}
         self._places: dict[int, _Place] = {}
@@ -71,7 +68,7 @@ class Pool:
         self._tick: asyncio.TimerHandle | None = None
         self._workload, self._size = workload, 0
         first = workload(0)
-        for pod in context.view.all_pods():
+        for pod in self._view.all_pods():
             if pod.place is not None and pod.secret == (first.namespace, first.secret_name):
                 self._place(pod.place)
 
@@ -86,11 +83,7 @@ class Pool:
         turn = _Turn(client, call)
         call.activity.queues()
         earlier = self._places.get(call.place) if call.place is not None else None
-        if (
-            earlier
-            and self._capacity.has_node(earlier.workload.key)
-            and all(it.client == client for it in earlier.turns)
-        ):
+        if earlier and self._view.has_node(earlier.workload.key) and all(it.client == client for it in earlier.turns):
             self._give(earlier, turn)  # It may still be at work there.
         else:
             self._queues[call.urgency].append(turn)
@@ -128,7 +121,7 @@ class Pool:
         await turn.has_place.wait()
         place, demand, runtime = turn.place, turn.demand, self._runtime
         assert place and demand
-        if not await runtime.open(demand, turn.call.waits, lambda: self._capacity.has_node(place.workload.key)):
+        if not await runtime.open(demand, turn.call.waits, lambda: self._view.has_node(place.workload.key)):
             return None
         await turn.call.activity.takes_turn()
         turn.call.place = place.number
@@ -193,7 +186,7 @@ class Pool:
 
     def _grow(self, ready: set[int]) -> None:
         def progress(place: _Place) -> tuple[bool, bool, int]:
-            return not self._capacity.has_node(place.workload.key), not place.opening, place.number
+            return not self._view.has_node(place.workload.key), not place.opening, place.number
 
         taken = {number for number, it in self._places.items() if it.turns or number in ready}
         closed = sorted((it for number, it in self._places.items() if number not in taken), key=progress)
@@ -220,7 +213,7 @@ class Pool:
 
         def waits(problem: Problem | None) -> None:
             demand.urgency = next((it.call.urgency for it in self._waiting()), Urgency.FIT)
-            state = [problem, self._capacity.has_node(workload.key)]
+            state = [problem, self._view.has_node(workload.key)]
             if state != seen:
                 place.problem, seen[:] = problem, state
                 self._loop.call_soon(self._dispatch)
@@ -245,7 +238,7 @@ class Pool:
         """Why no pod takes the queue's work. A pod that is starting will."""
         opening = [it for it in self._places.values() if it.opening]
         passing = [it for it in opening if it.problem is None or it.problem.is_passing]
-        if starting := [it for it in passing if self._capacity.has_node(it.workload.key)]:
+        if starting := [it for it in passing if self._view.has_node(it.workload.key)]:
             return starting[0].problem
         is_working = any(it.turns and self._runtime.is_open(it.workload) for it in self._places.values())
         problems = [it.problem for it in opening if it.problem and (it.problem.is_passing or not is_working)]

@@ -115,7 +115,7 @@ class TaskLog:
 
     async def _write(self, entries: list[Entry]) -> None:
         name, content = _log_name(self._name, self._uid), {"entries": list(map(asdict, entries))}
-        if await self._kube.unless(404, "PATCH", TASK_LOGS.path(self._namespace, name), content, "merge-patch+json"):
+        if await self._kube.unless({404}, "PATCH", TASK_LOGS.path(self._namespace, name), content, "merge-patch+json"):
             return
         owner = {"apiVersion": API_VERSION, "kind": "FederatedTraining", "name": self._name, "uid": self._uid}
         metadata = {"name": name, "namespace": self._namespace, "labels": MANAGED, "ownerReferences": [owner]}

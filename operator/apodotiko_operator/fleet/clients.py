@@ -33,6 +33,8 @@ class Fleet:
         self.problem: Problem | None = None
         self.has_its_pools = False
         """Whether the last `make_pools` found nothing to mend."""
+        self.revision = 0
+        """Rises whenever the spec or a client may have changed."""
         self.refresh(training)
 
     @asynccontextmanager
@@ -46,6 +48,7 @@ class Fleet:
 
     def refresh(self, training: FederatedTraining) -> None:
         """Another training's pooled clients are its own, whatever their labels."""
+        self.revision += 1
         self.training, self._pooled = training, pools_of(training, self.run_name)
         selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}

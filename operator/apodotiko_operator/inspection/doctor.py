@@ -51,15 +51,12 @@ def _failure(check: str, error: ApodotikoError) -> Finding:
 
 
 async def _stalls(kube: Kube, namespace: str) -> list[Finding]:
-    async def listed(scope: str | None) -> list[Json]:
-        return [body async for page in kube.pages(TRAININGS, scope) for body in page["items"]]
-
     try:
-        trainings = await listed(None)
+        trainings = [it async for it in kube.items(TRAININGS, None)]
     except KubeError as error:
         if error.status != 403:
             raise
-        trainings = await listed(namespace)
+        trainings = [it async for it in kube.items(TRAININGS, namespace)]
     served = await _served(kube)
     stalls = [
         Finding("Training {namespace}/{name}".format(**body["metadata"]), "warning", why)
@@ -136,7 +133,7 @@ async def _runtime(kube: Kube) -> tuple[bool, str]:
 
 
 async def _hami(kube: Kube) -> tuple[bool, str]:
-    nodes = [node async for page in kube.pages(NODES, None) for node in page["items"]]
+    nodes = [node async for node in kube.items(NODES, None)]
     shared = sum("hami.io/node-nvidia-register" in node["metadata"].get("annotations", {}) for node in nodes)
     whole = sum(node["status"].get("allocatable", {}).get("nvidia.com/gpu", "0") != "0" for node in nodes)
     if shared:

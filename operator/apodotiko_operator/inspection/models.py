@@ -37,10 +37,8 @@ async def _find_run(stores: RunStores, name: str, id: str | None) -> tuple[str, 
 
 async def list_models(stores: RunStores, name: str) -> list[Json]:
     runs = await stores.runs(name)
-    pages = stores.kube.pages(TRAININGS, stores.namespace)
-    users = {
-        it.get("status", {}).get("storeUrl"): it["metadata"]["name"] async for page in pages for it in page["items"]
-    }
+    trainings = stores.kube.items(TRAININGS, stores.namespace)
+    users = {it.get("status", {}).get("storeUrl"): it["metadata"]["name"] async for it in trainings}
     return [
         {"name": run.name, "run": run.id, "writtenAt": f"{run.written_at:%Y-%m-%dT%H:%M:%SZ}"}
         | {"published": run.is_published, "training": users.get(run.url), "storeUrl": run.url}

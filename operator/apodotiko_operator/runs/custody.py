@@ -22,7 +22,7 @@ from apodotiko.store.interface import Store
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet.admission import pooled_count
 from apodotiko_operator.fleet.continuity import require_same_clients
-from apodotiko_operator.kube import TRAININGS, Kube
+from apodotiko_operator.kube import TRAININGS, Kube, key_of
 from apodotiko_operator.problems import BlockedError
 
 RUN_ANNOTATION = f"{GROUP}/run"
@@ -70,11 +70,10 @@ def valid_run_of(body: Json) -> KnownRun:
     return run
 
 
-async def note_run(kube: Kube, body: Json, folder: str, commits: int) -> None:
-    metadata = body["metadata"]
-    change = {"uid": metadata["uid"], "annotations": {RUN_ANNOTATION: folder, COMMITS_ANNOTATION: str(commits)}}
-    path = TRAININGS.path(metadata["namespace"], metadata["name"])
-    await kube.unless(404, "PATCH", path, {"metadata": change}, "merge-patch+json")
+async def note_run(kube: Kube, body: Json, run: KnownRun) -> None:
+    annotations = {RUN_ANNOTATION: run.folder, COMMITS_ANNOTATION: str(run.commits)}
+    change = {"metadata": {"uid": body["metadata"]["uid"], "annotations": annotations}}
+    await kube.unless({404}, "PATCH", TRAININGS.path(*key_of(body)), change, "merge-patch+json")
 
 
 async def open_run(context: Context, store: Store, training: FederatedTraining, run: KnownRun) -> Journal:

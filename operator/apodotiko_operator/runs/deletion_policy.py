@@ -16,11 +16,10 @@ from apodotiko_operator.settings import Settings
 
 async def is_wanted(kube: Kube, marker: RunMarker) -> bool:
     """It asks the API server and not the cache, since what a sweep deletes is gone for good."""
-    async for page in kube.pages(TRAININGS, marker.namespace):
-        for body in page["items"]:
-            is_leaving = body["metadata"].get("deletionTimestamp")
-            if not is_leaving and (body["metadata"]["uid"] == marker.uid or run_of(body).folder == marker.run):
-                return True
+    async for body in kube.items(TRAININGS, marker.namespace):
+        is_leaving = body["metadata"].get("deletionTimestamp")
+        if not is_leaving and (body["metadata"]["uid"] == marker.uid or run_of(body).folder == marker.run):
+            return True
     return False
 
 

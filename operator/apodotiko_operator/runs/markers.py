@@ -19,9 +19,9 @@ from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Store
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import CRDS, TRAININGS
+from apodotiko_operator.runs.storage import open_folder
 
 _CLOCKS_DIFFER = timedelta(minutes=15)
 """S3 refuses a request whose clock is further off."""
@@ -44,6 +44,9 @@ class RunMarker:
     @property
     def key(self) -> str:
         return f"{self.namespace}/{self.uid}.json"
+
+    async def open_run(self, context: Context) -> Store:
+        return await open_folder(context, self.store, self.namespace, f"{self.namespace}/{self.run}")
 
 
 _MARKERS = TypeAdapter(RunMarker)
@@ -71,17 +74,16 @@ class Markers:
         """The keys of those that are swept, whatever a restore has made of them since."""
 
     async def identify_cluster(self) -> None:
-        pages = self._context.kube.pages(CRDS, None, fieldSelector=f"metadata.name={TRAININGS.plural}.{GROUP}")
-        self._cluster = next(iter([it["metadata"]["uid"] async for page in pages for it in page["items"]]), None)
+        found = self._context.kube.items(CRDS, None, fieldSelector=f"metadata.name={TRAININGS.plural}.{GROUP}")
+        self._cluster = next(iter([it["metadata"]["uid"] async for it in found]), None)
 
     async def folder(self, namespace: str = "", own: StoreSpec | None = None) -> Store | None:
         """This cluster's, in the platform's store or in a namespace's own. None while the cluster has no CRD."""
-        context = self._context
         async with self._identifying:
             if self._cluster is None:
                 await self.identify_cluster()
-        root, access = await store_root(own, namespace, context.settings, context.kube)
-        return context.open_store(f"{root}/{layout.MARKERS}/{self._cluster}", access) if self._cluster else None
+        folder = await open_folder(self._context, own, namespace, f"{layout.MARKERS}/{self._cluster}")
+        return folder if self._cluster else None
 
     async def write(self, marker: RunMarker) -> None:
         """In the platform's store if there is one, since an operator that starts knows of no other."""

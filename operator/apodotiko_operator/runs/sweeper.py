@@ -10,9 +10,8 @@ from dataclasses import replace
 from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.training import StoreSpec
 from apodotiko.store.interface import Store
-from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
-from apodotiko_operator.faults import operators_fault, problem_of
+from apodotiko_operator.faults import counted_problem
 from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runs.custody import is_run
@@ -65,8 +64,8 @@ class Sweeper:
 
     async def _sweep_namespace(self, folder: Store, namespace: str, keys: list[str]) -> None:
         """Each on its own, so that one tenant's dead store holds up no other's sweep."""
-        pages = self._context.kube.pages(TRAININGS, namespace)
-        alive = {f"{namespace}/{it['metadata']['uid']}.json" async for page in pages for it in page["items"]}
+        trainings = self._context.kube.items(TRAININGS, namespace)
+        alive = {f"{namespace}/{it['metadata']['uid']}.json" async for it in trainings}
         for key in sorted(set(keys) - alive):
             with self._surviving(key, is_tenants=True):
                 await self._sweep(folder, key)
@@ -81,8 +80,7 @@ class Sweeper:
                 _log.warning("%s: this marker has been restored, so the run %s is not swept", key, marker.run)
                 await self._drop(folder, key)
                 return
-            root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
-            store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
+            store = await marker.open_run(context)
             known = replace(marker, is_swept=marker.is_swept or key in self._markers.swept)
             if await is_wanted(context.kube, marker):
                 if await asyncio.to_thread(is_owed, store, known):
@@ -117,9 +115,8 @@ class Sweeper:
         try:
             yield
         except Exception as error:
-            _log.warning("%s: cannot be swept yet: %s", what, problem_of(error).message)
-            if kind := operators_fault(error, has_own_store=is_tenants):
-                self._context.metrics.errors.labels(kind).inc()
+            problem = counted_problem(error, self._context.metrics, has_own_store=is_tenants)
+            _log.warning("%s: cannot be swept yet: %s", what, problem.message)
 
 
 def _keys(folder: Store, prefix: str) -> list[str]:

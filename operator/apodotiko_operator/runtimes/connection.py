@@ -5,9 +5,9 @@ from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
 from apodotiko.driver.calls import RECONNECTING, UnreachableError
-from apodotiko_operator.cluster.view import await_news
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.problems import Problem
+from apodotiko_operator.waiting import await_news
 
 T = TypeVar("T")
 _RECHECK_SECONDS = 2

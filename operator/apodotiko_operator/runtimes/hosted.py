@@ -239,17 +239,17 @@ class HostedRuntime(Runtime):
             connection.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
             if pod and pod.stage >= Stage.STARTING:
                 if pod.uid not in self._answered and attempt.saw_start:
-                    self._start_seconds[pod.uid] = self._capacity.held_seconds(pod)
+                    self._start_seconds[pod.uid] = self._capacity.occupancy.held_seconds(pod)
                 self._answered[pod.uid] = pod.restarts
         elif connection.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
             connection.losses, attempt.saw_start = 0, True
             connection.not_before = self._time() + max(
-                _STARTING_PAUSE_SECONDS, min(2, self._capacity.held_seconds(pod) / 50)
+                _STARTING_PAUSE_SECONDS, min(2, self._capacity.occupancy.held_seconds(pod) / 50)
             )
 
     async def _reach(self, attempt: Attempt) -> None:
         workload, key, connection = attempt.workload, attempt.workload.key, attempt.connection
-        if attempt.problem and self._capacity.is_room_fresh(attempt.demand):
+        if attempt.problem and self._capacity.occupancy.is_room_fresh(attempt.demand):
             connection.not_before = min(connection.not_before, self._time() + _REFUSED_PAUSE_WITH_ROOM_SECONDS)
         if not connection.is_due:
             return

@@ -116,7 +116,7 @@ class KnativeRuntime(HostedRuntime):
         labels = f"{TRAINING_UID_LABEL}={training_uid}"
         await self._kube.delete(SERVICES, namespace, labels=labels)
         if any(self.owns(it) and it.training_uid == training_uid for it in self._view.all_pods()):
-            await self._kube.unless(404, "DELETE", PODS.path(namespace), labelSelector=labels, **_WITHOUT_DRAINING)
+            await self._kube.unless({404}, "DELETE", PODS.path(namespace), labelSelector=labels, **_WITHOUT_DRAINING)
 
     async def stop(self, pod: SeenPod) -> None:
         await self._remove(pod.key)
@@ -154,7 +154,7 @@ class KnativeRuntime(HostedRuntime):
             return True
         if seen.problem in (None, NO_NETWORKING):
             return False
-        has_room = pod is None and self._capacity.is_room_fresh(attempt.demand)
+        has_room = pod is None and self._capacity.occupancy.is_room_fresh(attempt.demand)
         return self._failed_seconds(seen, pod) > (_REMAKE_WITH_ROOM_SECONDS if has_room else _REMAKE_SECONDS)
 
     async def _create(self, attempt: Attempt) -> None:

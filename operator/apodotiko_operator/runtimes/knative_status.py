@@ -90,7 +90,7 @@ def _problem(service: Json) -> Problem | None:
 
 
 async def has_knative(kube: Kube) -> bool:
-    served = await kube.unless(404, "GET", f"/apis/{SERVICES.api_version}")
+    served = await kube.unless({404}, "GET", f"/apis/{SERVICES.api_version}")
     return served is not None and any(it["name"] == SERVICES.plural for it in served["resources"])
 
 

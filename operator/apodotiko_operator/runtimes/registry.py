@@ -33,7 +33,9 @@ class Runtimes:
     def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
         self._all = {it.name: it(settings, kube, view, capacity, caller) for it in RUNTIMES}
         self._hosted = [it for it in self._all.values() if isinstance(it, HostedRuntime)]
-        self._named = None if settings.runtime == "auto" else self._all[settings.runtime]
+        self._named = self._all.get(settings.runtime)
+        if not self._named and settings.runtime != "auto":
+            raise InputError(f"runtime: must be auto or the name of a runtime, not {settings.runtime}")
         self.watches = {kind: see for it in self._all.values() for kind, see in it.watches.items()}
 
     async def of(self, template: ClientTemplate) -> Runtime:

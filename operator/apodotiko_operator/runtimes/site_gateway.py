@@ -110,11 +110,11 @@ class ClusterGateway:
 
     async def _label_as_leader(self, namespace: str, pod: str) -> None:
         release = self._settings.name
-        pages = self._kube.pages(PODS, namespace, labelSelector=f"{LEADER_LABEL}={release}")
-        labelled = {it["metadata"]["name"] async for page in pages for it in page["items"]}
+        pods = self._kube.items(PODS, namespace, labelSelector=f"{LEADER_LABEL}={release}")
+        labelled = {it["metadata"]["name"] async for it in pods}
         for name in sorted(labelled ^ {pod}, key=lambda name: name != pod):
             patch = {"metadata": {"labels": {LEADER_LABEL: release if name == pod else None}}}
-            await self._kube.unless(404, "PATCH", PODS.path(namespace, name), patch, "merge-patch+json")
+            await self._kube.unless({404}, "PATCH", PODS.path(namespace, name), patch, "merge-patch+json")
 
     async def _write_statuses(self) -> None:
         sites = {
@@ -151,14 +151,8 @@ class ClusterGateway:
         return status | {"gatewayUrl": None, "gatewayCa": None}
 
     async def _write(self, resource: FLClient, status: Json | None) -> None:
-        metadata = resource.metadata
-        try:
-            await self._kube.merge_status(
-                CLIENTS, metadata.namespace or "", metadata.name, metadata.uid or "", {"site": status}
-            )
-        except KubeError as error:
-            if error.status not in (409, 422):  # That is a namesake in its place.
-                raise
+        namespace, name, uid = resource.metadata.namespace or "", resource.metadata.name, resource.metadata.uid or ""
+        await self._kube.merge_status(CLIENTS, namespace, name, uid, {"site": status})
 
 
 async def _trouble_in(work: Awaitable[None]) -> str | None:

@@ -90,9 +90,8 @@ class Nodes:
         body = await self._kube.request("GET", NODES.path(None, name))
         taken: Counter[str] = Counter()
         running = f"spec.nodeName={name},status.phase!=Succeeded,status.phase!=Failed"
-        async for page in self._kube.pages(PODS, None, fieldSelector=running):
-            for pod in page["items"]:
-                if WORKLOAD_LABEL not in pod["metadata"].get("labels", {}):
-                    taken.update(amounts_of(pod["spec"]))
+        async for pod in self._kube.items(PODS, None, fieldSelector=running):
+            if WORKLOAD_LABEL not in pod["metadata"].get("labels", {}):
+                taken.update(amounts_of(pod["spec"]))
         room = {it: float(parse_quantity(amount)) - taken[it] for it, amount in body["status"]["allocatable"].items()}
         return Node(name, body["metadata"].get("labels", {}), body.get("spec", {}).get("taints", []), room)

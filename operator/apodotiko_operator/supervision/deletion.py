@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from apodotiko.errors import ApodotikoError, StoreError, explain
-from apodotiko_operator.access import store_root
 from apodotiko_operator.context import Context
+from apodotiko_operator.controller.keeper import RunKeeper
 from apodotiko_operator.controller.training import Controller
-from apodotiko_operator.kube import KubeError, key_of
+from apodotiko_operator.kube import KubeError
 from apodotiko_operator.runs.deletion_policy import is_wanted, sweep
 from apodotiko_operator.runs.markers import Markers
 
@@ -22,36 +22,34 @@ _OUTAGE_TRIES = 360
 
 async def tidy_after(controller: Controller, context: Context, markers: Markers) -> None:
     """What this leaves undone, the sweeper does."""
-    is_settled = asyncio.Event()
+    keeper, is_settled = controller.keeper, asyncio.Event()
 
     async def renew_marker() -> None:
         """The policy may have changed a moment ago, or while the training could not open its run."""
-        if controller.known_run().has_begun:
-            await _through_outage(lambda: markers.write(controller.marker()))
+        if keeper.known().has_begun:
+            await _through_outage(lambda: markers.write(keeper.marker()))
             await is_settled.wait()
-            if controller.marker().key in markers.swept:
-                await _through_outage(lambda: markers.write(controller.marker()))
+            if keeper.marker().key in markers.swept:
+                await _through_outage(lambda: markers.write(keeper.marker()))
 
     async def sweep_thrice() -> None:
         try:
-            await _sweep_thrice(controller, context, markers, is_settled)
+            await _sweep_thrice(keeper, context, markers, is_settled)
         finally:
             is_settled.set()
-            if not controller.known_run().has_begun:
-                markers.swept.discard(controller.marker().key)
+            if not keeper.known().has_begun:
+                markers.swept.discard(keeper.marker().key)
 
     await controller.tracking.say_deleted()
     for error in await asyncio.gather(renew_marker(), sweep_thrice(), return_exceptions=True):
         if error:
             level = logging.WARNING if isinstance(error, ApodotikoError) else logging.ERROR
-            _log.log(level, "%s/%s: its objects are not tidied yet: %s", *key_of(controller.body), explain(error))
+            _log.log(level, "%s/%s: its objects are not tidied yet: %s", *controller.resource.key, explain(error))
 
 
-async def _sweep_thrice(controller: Controller, context: Context, markers: Markers, is_settled: asyncio.Event) -> None:
-    marker, store = controller.marker(), controller.store  # The store's Secret may be gone by now.
-    if store is None:
-        root, access = await store_root(marker.store, marker.namespace, context.settings, context.kube)
-        store = context.open_store(f"{root}/{marker.namespace}/{marker.run}", access)
+async def _sweep_thrice(keeper: RunKeeper, context: Context, markers: Markers, is_settled: asyncio.Event) -> None:
+    marker = keeper.marker()
+    store = keeper.store or await marker.open_run(context)  # The store's Secret may be gone by now.
 
     async def sweep_once() -> None:
         try:
@@ -62,7 +60,7 @@ async def _sweep_thrice(controller: Controller, context: Context, markers: Marke
                 raise
         await sweep(store, replace(marker, is_swept=marker.key in markers.swept), context.settings)
         # The first commit of a training that had not yet opened its run may still be on its way.
-        if marker.deletion_policy == "DeleteAll" and (controller.store or pause):
+        if marker.deletion_policy == "DeleteAll" and (keeper.store or pause):
             markers.swept.add(marker.key)
             is_settled.set()
 

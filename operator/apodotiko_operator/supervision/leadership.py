@@ -13,6 +13,7 @@ from kubernetes.aio.leaderelection.leaderelection import LeaderElection
 from kubernetes.aio.leaderelection.resourcelock.leaselock import LeaseLock
 
 from apodotiko_operator.kube import LEASES, Kube, KubeError
+from apodotiko_operator.waiting import beside
 
 _log = logging.getLogger(__name__)
 _LEASE_SECONDS, _RENEW_SECONDS, _RETRY_SECONDS = 20, 15, 2
@@ -47,16 +48,13 @@ async def while_leading(
     election = _Election(Config(lock, _LEASE_SECONDS, _RENEW_SECONDS, _RETRY_SECONDS, work, None))
     await election.acquire()
     _log.info("%s leads", identity)
-    working, renewing = asyncio.create_task(work()), asyncio.create_task(election.renew_loop())
     try:
-        await asyncio.wait([working, renewing], return_when=asyncio.FIRST_COMPLETED)
-        if working.done():
-            working.result()
-        return working.done()
+        async with beside(election.renew_loop()) as renewing, beside(work()) as working:
+            await asyncio.wait([working, renewing], return_when=asyncio.FIRST_COMPLETED)
+            if working.done():
+                working.result()
+            return working.done()
     finally:
-        working.cancel()
-        renewing.cancel()
-        await asyncio.gather(working, renewing, return_exceptions=True)
         holder = "/spec/holderIdentity"
         release = [{"op": "test", "path": holder, "value": identity}, {"op": "remove", "path": holder}]
         with suppress(KubeError):  # Then the other replica waits for the lease to run out.

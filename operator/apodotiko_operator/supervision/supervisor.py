@@ -45,12 +45,12 @@ class Supervisor:
         current = self.controllers.get(key)
         if uid in self._deleted_uids:
             return
-        if current and current.body["metadata"]["uid"] != uid:
-            if version_of(body) < version_of(current.body):
+        if current and current.uid != uid:
+            if version_of(body) < version_of(current.resource.body):
                 return
             self._retire(key)
         if key in self.controllers:
-            self.controllers[key].see(body)
+            self.controllers[key].resource.see(body)
         else:
             self.controllers[key] = Controller(body, self._context, self._admission, self._markers)
             self._runs[key] = self._start(self.controllers[key].run())
@@ -70,7 +70,7 @@ class Supervisor:
                 if (pod.key[0], pod.name) not in listed and pod.version <= version:
                     view.forget_pod(pod)
         if self._sharing is None:
-            self._context.capacity.adopt()
+            self._context.capacity.occupancy.adopt()
             self._sharing = self._start(self._context.capacity.run(self._context.runtimes.stop))
         view.begin_listing()
         for scope in scopes:
@@ -81,7 +81,7 @@ class Supervisor:
                         view.forget_client(namespace, name)
             listed, version = await self._list(TRAININGS, scope, self.see_training)
             for key, controller in list(self.controllers.items()):
-                if scope in (None, key[0]) and key not in listed and version_of(controller.body) <= version:
+                if scope in (None, key[0]) and key not in listed and version_of(controller.resource.body) <= version:
                     self._retire(key)
         view.end_listing()
         self._context.runtimes.forget_unused()
