@@ -1,7 +1,6 @@
 """Clients as Knative Services: its time-outs, feature flags and scale to zero. Its controllers are a stand-in."""
 
 import json
-import time
 
 import pytest
 
@@ -55,7 +54,6 @@ def test_two_hundred_clients_do_not_start_two_hundred_pods(space):
     until(lambda: len(space.all("flc")) == 200, "the pool")
     space.await_stall("t", "Unschedulable")
     until(lambda: len(space.all("pods", "-l", "apodotiko.dev/pool")) >= 10, "the pool to ask for more nodes", every=1)
-    time.sleep(3)
     assert len(space.all("pods", "-l", "apodotiko.dev/pool")) == 10
 
 

@@ -1,7 +1,5 @@
 """The stand-in keeps Knative's contract where the operator depends on it. No training takes part."""
 
-import time
-
 import pytest
 
 from tests.cluster.access import condition
@@ -12,7 +10,7 @@ pytestmark = [pytest.mark.full, pytest.mark.usefixtures("knative")]
 SIDECAR_MEMORY = {"queue.sidecar.serving.knative.dev/memory-resource-request": "32Mi"}
 
 
-def apply_service(space, annotations):
+def apply_service(space, annotations, name="s"):
     container = {
         "name": "main",
         "image": INSTANT["image"],
@@ -22,9 +20,9 @@ def apply_service(space, annotations):
         "readinessProbe": {"httpGet": {"path": "/healthz"}},
         "securityContext": RESTRICTED,
     }
-    template = {"metadata": {"labels": {"app": "s"}, "annotations": annotations}, "spec": {"containers": [container]}}
+    template = {"metadata": {"labels": {"app": name}, "annotations": annotations}, "spec": {"containers": [container]}}
     kind = {"apiVersion": "serving.knative.dev/v1", "kind": "Service"}
-    space.apply(kind | {"metadata": {"name": "s"}, "spec": {"template": template}})
+    space.apply(kind | {"metadata": {"name": name}, "spec": {"template": template}})
 
 
 def await_condition(space, type, **expected):
@@ -46,8 +44,10 @@ def test_a_quota_refuses_the_queue_proxy_and_a_missed_deadline_is_final(space):
     missed = 'Revision "s-00001" failed with message: Initial scale was never achieved.'
     await_condition(space, "ConfigurationsReady", message=missed)
     space.kubectl("delete", "quota", "memory")
-    time.sleep(3)
-    assert not space.all("pods")
+    apply_service(space, {}, "witness")
+    until(lambda: condition(space.get("ksvc", "witness").get("status", {}), "Ready").get("status") == "True", "its pod")
+    assert not space.all("pods", "-l", "app=s")
+    space.kubectl("delete", "ksvc", "witness")
 
     space.kubectl("create", "quota", "memory", "--hard=requests.memory=1Gi")
     apply_service(space, SIDECAR_MEMORY)

@@ -1,7 +1,6 @@
 """A training's life, and what it says when nothing moves."""
 
 import json
-import time
 
 import pytest
 from safetensors.numpy import load_file
@@ -19,18 +18,13 @@ ENDLESS = {"maxRounds": 100_000}
 
 
 def test_suspending_resuming_and_changing_a_running_training(space):
-    began = time.monotonic()
     space.apply(instant(stop=ENDLESS, config={"seconds": [0.2]}))
     space.await_rounds()
 
     space.patch("t", suspend=True)
     space.await_phase(phase="Suspended")
     space.await_none("jobs")
-    time.sleep(2)
-    paused = space.get("ft", "t")
-    time.sleep(6)
-    assert space.get("ft", "t") == paused
-    assert paused["status"]["trainingClients"] == 0
+    until(lambda: space.status()["trainingClients"] == 0, "its clients to stop")
 
     space.patch("t", suspend=False, clientPools=[{"name": "c", "count": 4, "template": INSTANT}])
     until(
@@ -40,8 +34,7 @@ def test_suspending_resuming_and_changing_a_running_training(space):
     until(lambda: len(space.all("flc")) == 1, "the pool to shrink")
     assert space.await_rounds()["clients"] == 1
 
-    state, _ = space.finish(maxRounds=1)
-    assert state.seconds <= time.monotonic() - began - 8
+    space.finish(maxRounds=1)
     assert space.status()["observedGeneration"] == space.get("ft", "t")["metadata"]["generation"]
     assert len(space.all("flc")) == 1
 

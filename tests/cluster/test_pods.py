@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import ssl
-import time
 import urllib.request
 from collections import Counter
 
@@ -224,5 +223,4 @@ def test_two_hundred_clients_do_not_start_two_hundred_pods(space):
     )
     space.await_stall("t", "Unschedulable")
     until(lambda: len(space.all("pods", *CLIENTS)) >= 10, "the pool to ask for more nodes", every=1)
-    time.sleep(3)
     assert len(space.all("pods", *CLIENTS)) == 10

@@ -65,6 +65,7 @@ class _Result(asyncio.Future):
 
 class ModelCluster:
     store_is_away = False
+    pod_owners = ("jobs", "services")
 
     def __init__(self, chance, trouble, has_knative=False, fit_seconds=0, **node):
         """`trouble` is how often a client or a Job fails."""
@@ -119,7 +120,7 @@ class ModelCluster:
         if plural == "pods":
             self.node.admit(body)
             self.later(self.node.schedule)
-        if plural in ("jobs", "services"):
+        if plural in self.pod_owners:
             self.later(self._make_pod, plural, name, uid)
         elif owners - {it["metadata"]["uid"] for it in self.resources.values()}:
             self.later(self.delete, plural, name)

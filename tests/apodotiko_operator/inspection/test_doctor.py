@@ -106,3 +106,17 @@ def test_a_training_that_the_operator_has_long_overlooked_is_named():
     found = findings(Installation({}, trainings))
     assert [check for check in found if check.startswith("Training")] == ["Training a/overlooked"]
     assert "no operator has seen it" in found["Training a/overlooked"]
+
+
+@pytest.mark.parametrize(("runtime", "shown"), [("auto", "plain Pods"), ("knative", "Knative Services")])
+def test_only_the_runtime_in_use_is_checked(runtime, shown):
+    kube, request = Installation({}, runtime=runtime), Installation.request
+
+    async def without_networking(method, path, **query):
+        is_for_ingress = "ingress" in query.get("labelSelector", "")
+        return {"items": []} if is_for_ingress else await request(kube, method, path, **query)
+
+    kube.request = without_networking
+    found = findings(kube)
+    assert found["Runtime"] == f"clients run as {shown}"
+    assert ("is not installed" in found.get("Knative", "")) == (runtime == "knative")

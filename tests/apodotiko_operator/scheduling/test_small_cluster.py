@@ -98,9 +98,11 @@ def test_a_stall_is_named_in_half_a_minute_and_ends_with_its_cause(part, cluster
     assert schedule.status["failures"] == 0 and schedule.status["seconds"] < 120
 
 
-def test_two_hundred_clients_that_no_node_takes_start_ten_pods():
+@pytest.mark.parametrize("has_knative", [False, True])
+def test_two_hundred_clients_that_no_node_takes_start_ten_pods(has_knative):
     spec = {"clientPools": [pool("c", 200, "64")], "clientsPerRound": 200, "evaluation": {"template": {}}}
-    schedule, seen = Schedule(1, calm=True, cluster={"cores": 4}, stop={"maxSeconds": 20}, **spec), []
+    cluster = {"cores": 4, "has_knative": has_knative}
+    schedule, seen = Schedule(1, calm=True, cluster=cluster, stop={"maxSeconds": 20}, **spec), []
 
     def each_second():
         if now() == 25:
