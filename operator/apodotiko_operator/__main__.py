@@ -6,7 +6,9 @@ import os
 import signal
 import socket
 import sys
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 
 import aiohttp
 import kopf
@@ -17,7 +19,7 @@ from apodotiko.driver.calls import Caller, watchful_socket
 from apodotiko.errors import ApodotikoError
 from apodotiko.logs import configure_logs
 from apodotiko_operator.context import Context
-from apodotiko_operator.desk.server import serving
+from apodotiko_operator.desk.server import DESK_PORT, Desk
 from apodotiko_operator.kube import KubeError, connect
 from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
@@ -65,7 +67,7 @@ async def _lead(context: Context, namespace: str, pod: str) -> None:
         await supervisor.stop()
 
 
-async def _serve_metrics(metrics: Metrics) -> web.AppRunner:
+def _metrics_application(metrics: Metrics) -> web.Application:
     async def scrape(_: web.Request) -> web.Response:
         return web.Response(body=generate_latest(metrics.registry), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
@@ -74,32 +76,38 @@ async def _serve_metrics(metrics: Metrics) -> web.AppRunner:
 
     app = web.Application()
     app.add_routes([web.get("/metrics", scrape), web.get("/healthz", health)])
+    return app
+
+
+@asynccontextmanager
+async def _serving(app: web.Application, host: str | None, port: int) -> AsyncIterator[None]:
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
-    await web.TCPSite(runner, os.environ.get("APODOTIKO_HOST"), int(os.environ.get("PORT", "8080"))).start()
-    return runner
+    try:
+        await web.TCPSite(runner, host, port).start()
+        yield
+    finally:
+        await runner.cleanup()
 
 
 async def _operate(settings: Settings) -> bool:
     loop, metrics = asyncio.get_running_loop(), Metrics(settings.per_client_metrics)
     # Store calls block, and one training's dead store must not take every thread.
     loop.set_default_executor(ThreadPoolExecutor(64))
-    runner = await _serve_metrics(metrics)
     # Every running invocation holds a connection, and no function may set a cookie for another.
     connector = aiohttp.TCPConnector(limit=0, socket_factory=watchful_socket)
     session = aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
-    async with connect() as kube, session, serving(kube, settings):
+    host, port = os.environ.get("APODOTIKO_HOST"), int(os.environ.get("PORT", "8080"))
+    scraped = _serving(_metrics_application(metrics), host, port)
+    async with scraped, connect() as kube, session, _serving(Desk(kube, settings).application(), None, DESK_PORT):
         context = Context(settings, kube, Caller(session, settings.poll_seconds), metrics)
-        namespace, identity = (
-            os.environ.get("POD_NAMESPACE", "default"),
-            os.environ.get("POD_NAME", socket.gethostname()),
-        )
+        namespace = os.environ.get("POD_NAMESPACE", "default")
+        identity = os.environ.get("POD_NAME", socket.gethostname())
         task = asyncio.create_task(
             while_leading(kube, namespace, settings.lease, identity, lambda: _lead(context, namespace, identity))
         )
         loop.add_signal_handler(signal.SIGTERM, task.cancel)
         await asyncio.wait([task])
-    await runner.cleanup()
     return task.cancelled() or task.result()
 
 

@@ -97,12 +97,12 @@ class Controller:
 
     async def run(self) -> None:
         await self._admission.is_open.wait()
-        async with asyncio.TaskGroup() as beside:
-            beside.create_task(self._live())
-            beside.create_task(self.tracking.follow())
-            beside.create_task(self._adopt_strays())
-            beside.create_task(run_on_change(self._marker_changed, self.keeper.mark, self._log_only, _PAUSE_SECONDS))
-            beside.create_task(
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._live())
+            group.create_task(self.tracking.follow())
+            group.create_task(self._adopt_strays())
+            group.create_task(run_on_change(self._marker_changed, self.keeper.mark, self._log_only, _PAUSE_SECONDS))
+            group.create_task(
                 run_on_change(self._state_changed, self._report, self.warn, _PAUSE_SECONDS, lambda: bool(self.active))
             )
 
@@ -136,8 +136,8 @@ class Controller:
         self.resource.whole = None
         self._admission.withdraw(self._namespace, self.uid)
         self.show(None)
-        async with asyncio.TaskGroup() as beside:
-            beside.create_task(self._retry_until_done(self._expire))
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._retry_until_done(self._expire))
             await asyncio.sleep(0 if ended_earlier else _LAST_SWEEP_SECONDS)
             await self._retry_until_done(self._sweep)
 

@@ -3,9 +3,7 @@
 import asyncio
 import base64
 from collections import Counter
-from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
 from weakref import WeakValueDictionary
 
 from aiohttp import web
@@ -18,7 +16,7 @@ from apodotiko_operator.kube import SECRETS, Kube, KubeError
 from apodotiko_operator.settings import Settings
 
 # The kubelet's, which is the one port that managed clusters' firewalls all open from the API server to the nodes.
-_PORT = 10250
+DESK_PORT = 10250
 _AT_ONCE, _MOST_WAITING, _MOST_OF_A_NAMESPACE = 4, 256, 16
 _LABEL = "[a-z0-9][-a-z0-9]{0,62}"
 
@@ -76,15 +74,3 @@ class Desk:
             return DeskAnswer(error="the operator cannot read the question; use the apodotiko command of its release")
         except ApodotikoError as error:
             return DeskAnswer(error=explain(error))
-
-
-@asynccontextmanager
-async def serving(kube: Kube, settings: Settings) -> AsyncIterator[None]:
-    application = Desk(kube, settings).application()
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        await web.TCPSite(runner, port=_PORT).start()
-        yield
-    finally:
-        await runner.cleanup()
