@@ -178,7 +178,9 @@ class Schedule:
         state, records = assert_promise_kept(MemoryStore(self.cluster.objects))
         assert (state.phase, self.status["phase"], self.status["round"]) == ("Succeeded", "Succeeded", state.rounds)
         rejected = [it for it in records if isinstance(it, DropRecord) and it.reason == "rejected"]
-        assert all("roster" in it.message for it in rejected)
+        unlisted = [it for it in rejected if "roster" in it.message]
+        # A member that leaves the roster after its group's masks were spent takes the others' updates with it.
+        assert all(it in unlisted or (unlisted and "no longer whole" in it.message) for it in rejected)
         rounds = [it for it in records if isinstance(it, RoundRecord)][: state.best.model.round]
         assert (
             json.loads(self.cluster.objects[layout.PUBLISHED_MODEL])
