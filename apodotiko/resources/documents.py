@@ -1,34 +1,32 @@
-"""Reads YAML or JSON as people save it, within limits, and remembers the line of every field."""
+"""Reads YAML or JSON as kubectl does, within limits, and remembers the line of every field."""
 
-import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml.composer import Composer
 
 from apodotiko import limits
 from apodotiko.errors import InputError
+from apodotiko.text_files import NotTextError, decoded
 
 Location = tuple[str | int, ...]
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # YAML 1.1 wants a dot and a signed exponent; kubectl and people do not.
-_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", re.ASCII)
-_FENCE = re.compile(r"```\w*[ \t]*\n")
-# In the indentation, or after a key. Within a value they are the user's own.
-_NO_BREAK_SPACES = re.compile(r"(?m)^(?=[ -]*\u00a0|[ \w./-]+:\u00a0)[ \u00a0-]*+([\w./-]+:[ \u00a0]+)?")
+_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$", re.ASCII)
 # Between braces, YAML takes maxRounds:20 for a key that has no value.
 _WITHOUT_SPACE = re.compile(r"(\w{1,63}):(\S.{0,62})")
+# In the indentation or after a key, YAML would take one for a letter, and read another structure.
+_NO_BREAK_SPACE = re.compile(r"(?m)^[ -]*+([\w./-]+:)?\u00a0")
+# By how a faulty line begins, the causes that are hard to see.
+_CAUSES = {
+    r"[ -]*\t": "this line is indented with a tab; YAML needs spaces",
+    "```": "this line is Markdown; remove the lines with ```",
+}
 _LONGEST_NUMBER = 100
 _TAG = "tag:yaml.org,2002:"
-_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @dataclass
@@ -36,8 +34,6 @@ class Document:
     source: str
     value: Any = None
     lines: dict[Location, int] = field(default_factory=dict)
-    forgiven: list[str] = field(default_factory=list)
-    """What the file holds that is not YAML, though its meaning is clear."""
 
     def where(self, location: Location) -> str:
         """`file:line` of the field, or of the nearest thing around it."""
@@ -60,144 +56,102 @@ def read_documents(path: Path) -> list[Document]:
 def parse_documents(content: bytes, source: str) -> list[Document]:
     if len(content) > limits.YAML_BYTES:
         raise InputError(f"{source}: is larger than {limits.YAML_BYTES // 2**20} MiB; split it")
-    text, forgiven = _without_paste_marks(_decode(content, source))
     try:
-        return [replace(it, forgiven=forgiven) for it in _Builder(text, source).documents() if it.value is not None]
+        # Files joined with `cat` have a byte order mark at the start of each part.
+        text = re.sub(r"(?m)^\ufeff+", "", decoded(content)[0])
+    except NotTextError as error:
+        raise InputError(f"{source}:{error.line}: is not UTF-8; save the file as UTF-8") from None
+    if found := _NO_BREAK_SPACE.search(text):
+        number = text.count("\n", 0, found.start())
+        raise InputError(f"{source}:{number + 1}: this line has a no-break space; YAML needs plain spaces")
+    try:
+        return [it for it in _Loader(text).documents(source) if it.value is not None]
     except yaml.MarkedYAMLError as error:
         lines = text.splitlines() or [""]
         number = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
-        cause = " ".join(filter(None, (error.problem, error.context)))
-        if re.match(r"[ -]*\t", lines[number]):
-            cause = "this line is indented with a tab; YAML needs spaces"
+        stated = " ".join(filter(None, (error.problem, error.context)))
+        cause = next((cause for start, cause in _CAUSES.items() if re.match(start, lines[number])), stated)
         raise InputError(f"{source}:{number + 1}: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}: is not YAML: {str(error).splitlines()[0]}") from None
 
 
-def unicode_encoding(content: bytes) -> str:
-    """By the byte-order mark, or else by the zero bytes that UTF-16 gives to plain letters."""
-    unmarked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be" if content[:1] == b"\0" else "utf-8"
-    return next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
+def _fault(place: Any, cause: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=cause, problem_mark=place.start_mark)
 
 
-def _decode(content: bytes, source: str) -> str:
-    encoding = unicode_encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{source}:{line}: is not {encoding.upper()}; save the file as UTF-8") from None
-    # Files joined with `cat` have a byte-order mark at the start of each part.
-    return re.sub(r"(?m)^\ufeff+", "", text.replace("\r\n", "\n").replace("\r", "\n"))
+def _check_limits(place: Any, values: int, depth: int) -> None:
+    if depth > limits.YAML_DEPTH:
+        raise _fault(place, f"is nested more than {limits.YAML_DEPTH} deep")
+    if values > limits.YAML_NODES:
+        raise _fault(place, f"holds more than {limits.YAML_NODES} values once aliases are expanded")
 
 
-def _without_paste_marks(text: str) -> tuple[str, list[str]]:
-    """Undoes what copying from a chat or a web page adds, and says what that was. Every line keeps its number."""
-    forgiven = []
-    if _FENCE.match(text.lstrip()):
-        text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
-        forgiven.append("the lines with ```")
-    text, count = _NO_BREAK_SPACES.subn(lambda found: found[0].replace("\u00a0", " "), text)
-    return text, forgiven + ["its no-break spaces"] * bool(count)
+class _Loader(Composer, yaml.CSafeLoader):
+    """libyaml's parser under PyYAML's composer. The composer in C cannot be stopped at a limit."""
 
+    def __init__(self, text: str) -> None:
+        yaml.CSafeLoader.__init__(self, text)
+        Composer.__init__(self)
+        self._depth = self._written_values = self._expanded_values = 0
 
-def _line(event: Any) -> int:
-    return int(event.start_mark.line) + 1
+    def documents(self, source: str) -> Iterator[Document]:
+        while self.check_node():
+            root: Any = self.get_node()
+            lines: dict[Location, int] = {(): root.start_mark.line + 1}
+            self._index(root, (), lines)
+            yield Document(source, self.construct_document(root), lines)
 
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        event: Any = self.peek_event()
+        self._written_values += index is not None  # A key has no index.
+        _check_limits(event, self._written_values, self._depth)
+        if not isinstance(event, yaml.AliasEvent):
+            self.anchors.pop(event.anchor, None)  # YAML lets an anchor be set again.
+        if len(getattr(event, "value", "")) > _LONGEST_NUMBER:  # Matching digits takes quadratic time.
+            event.tag = _TAG + "str"
+        self._depth += 1
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
 
-class _Builder:
-    """Builds values from parser events, because PyYAML's own composer bounds neither depth nor aliases."""
-
-    def __init__(self, text: str, source: str) -> None:
-        self._events: Iterator[Any] = yaml.parse(text, Loader=_Loader)
-        self._scalars: Any = yaml.SafeLoader("")
-        self._document = Document(source)
-        self._anchors: dict[str, tuple[Any, int, int]] = {}
-        self._nodes = 0
-        self._deepest = 0
-
-    def documents(self) -> Iterator[Document]:
-        for event in self._events:
-            if isinstance(event, yaml.DocumentStartEvent):
-                self._document, self._anchors = Document(self._document.source), {}
-                self._document.value = self._value(next(self._events), ())
-                yield self._document
-
-    def _refuse(self, event: Any, cause: str) -> InputError:
-        return InputError(f"{self._document.source}:{_line(event)}: {cause}")
-
-    def _spend(self, event: Any, nodes: int, depth: int) -> None:
-        self._nodes += nodes
-        self._deepest = max(self._deepest, depth)
-        if depth > limits.YAML_DEPTH:
-            raise self._refuse(event, f"is nested more than {limits.YAML_DEPTH} deep")
-        if self._nodes > limits.YAML_NODES:
-            raise self._refuse(event, f"holds more than {limits.YAML_NODES} values once aliases are expanded")
-
-    def _value(self, event: Any, location: Location) -> Any:
-        self._document.lines.setdefault(location, _line(event))
-        if isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise self._refuse(event, f"the alias *{event.anchor} has no complete anchor before it")
-            value, nodes, height = self._anchors[event.anchor]
-            self._spend(event, nodes, len(location) + height)
-            return value
-        nodes_before, deepest_before, self._deepest = self._nodes, self._deepest, 0
+    def _index(self, node: yaml.Node, location: Location, lines: dict[Location, int]) -> None:
+        """Notes the line of all that is within `node`. It follows aliases, as whatever reads the value will."""
         # A long string counts as many values, so that aliases cannot multiply it either.
-        self._spend(event, 1 + len(getattr(event, "value", "")) // 64, len(location))
-        if isinstance(event, yaml.ScalarEvent):
-            value = self._scalar(event)
-        elif isinstance(event, yaml.SequenceStartEvent):
-            value = []
-            while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
-                value.append(self._value(item, (*location, len(value))))
-        else:
-            value = self._mapping(location)
-        if event.anchor:
-            self._anchors[event.anchor] = value, self._nodes - nodes_before, self._deepest - len(location)
-        self._deepest = max(self._deepest, deepest_before)
-        return value
+        self._expanded_values += 1 + len(node.value) // 64
+        _check_limits(node, self._expanded_values, len(location))
+        if isinstance(node, yaml.SequenceNode):
+            for number, item in enumerate(node.value):
+                lines[*location, number] = item.start_mark.line + 1
+                self._index(item, (*location, number), lines)
+        elif isinstance(node, yaml.MappingNode):
+            for key, value in node.value:
+                _check_key(key, value)
+                if (here := (*location, key.value)) in lines:
+                    raise _fault(key, f"duplicate key {key.value!r}; it is also on line {lines[here]}")
+                key.tag = _TAG + ("merge" if key.value == "<<" else "str")  # As in JSON, every key is text.
+                self._expanded_values += len(key.value) // 64
+                lines[here] = key.start_mark.line + 1
+                self._index(value, here, lines)
 
-    def _mapping(self, location: Location) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        while not isinstance(key := next(self._events), yaml.MappingEndEvent):
-            if not isinstance(key, yaml.ScalarEvent):
-                raise self._refuse(key, "a key must be plain text")
-            here = (*location, key.value)
-            if key.value in own:
-                first = self._document.lines[here]
-                raise self._refuse(key, f"duplicate key {key.value!r}; it is also on line {first}")
-            self._spend(key, len(key.value) // 64, len(here))
-            self._document.lines[here] = _line(key)
-            value = self._value(next(self._events), here)
-            if value is None and key.implicit[0] and (joined := _WITHOUT_SPACE.fullmatch(key.value)):
-                raise self._refuse(key, f"a colon needs a space after it; write {joined[1]}: {joined[2]}")
-            if key.value != "<<":
-                own[key.value] = value
-                continue
-            for part in value if isinstance(value, list) else [value]:
-                if not isinstance(part, dict):
-                    raise self._refuse(key, "<< merges mappings only")
-                for name, item in part.items():
-                    merged.setdefault(name, item)
-        return merged | own
-
-    def _scalar(self, event: Any) -> Any:
-        tag = event.tag
-        if len(event.value) > _LONGEST_NUMBER:  # Matching digits takes quadratic time.
-            return event.value
-        if tag in (None, "!"):
-            if event.implicit[0] and _EXPONENT.fullmatch(event.value):
-                return float(event.value)
-            tag = self._scalars.resolve(yaml.ScalarNode, event.value, event.implicit)
-        kind = tag.removeprefix(_TAG)
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        kind = node.tag.removeprefix(_TAG)
         # Dates and base-60 numbers such as 12:30 stay text, as they do for kubectl.
-        if kind in ("str", "timestamp", "value", "merge") or (kind in ("int", "float") and ":" in event.value):
-            return event.value
-        if kind not in ("null", "bool", "int", "float"):
-            raise self._refuse(event, f"the tag {tag} is not supported")
+        if kind in ("timestamp", "value", "merge") or (kind in ("int", "float") and ":" in node.value):
+            node.tag = _TAG + "str"
+        elif kind not in ("str", "null", "bool", "int", "float", "seq", "map"):
+            raise _fault(node, f"the tag {node.tag} is not supported")
         try:
-            return self._scalars.yaml_constructors[_TAG + kind](self._scalars, yaml.ScalarNode(tag, event.value))
+            return super().construct_object(node, deep)
         except (ValueError, KeyError, IndexError):
-            raise self._refuse(event, f"{event.value[:40]!r} is not a valid {kind}") from None
+            raise _fault(node, f"{node.value[:40]!r} is not a valid {kind}") from None
+
+
+_Loader.add_implicit_resolver(_TAG + "float", _EXPONENT, list("-+.0123456789"))
+
+
+def _check_key(key: yaml.Node, value: yaml.Node) -> None:
+    if not isinstance(key, yaml.ScalarNode):
+        raise _fault(key, "a key must be plain text")
+    if value.tag == _TAG + "null" and not key.style and (joined := _WITHOUT_SPACE.fullmatch(key.value)):
+        raise _fault(key, f"a colon needs a space after it; write {joined[1]}: {joined[2]}")

@@ -38,16 +38,14 @@ def validate(file: File, output: Output = Format.text) -> None:
     from apodotiko.resources.training import FederatedTraining
     from apodotiko.tasks.outlines import outlines
 
-    documents, schemas = read_documents(file), {name: it.options for name, it in outlines().items()}
-    resources = resources_of(documents, str(file), schemas)
-    notes = [f"{file}: kubectl will not accept {it}" for it in documents[0].forgiven]
+    schemas = {name: it.options for name, it in outlines().items()}
+    resources = resources_of(read_documents(file), str(file), schemas)
     for task in (it.spec.task for it in resources if isinstance(it, FederatedTraining)):
         if task.name not in schemas and task.config:
             hint = suggestion(task.name, schemas)
             close = f"; {hint}" if hint.startswith("did") else ""
-            notes.append(f"spec.task.config was not checked, as {task.name} is not a built-in task{close}")
-    for note in notes:
-        typer.echo(f"warning: {note}", err=True)
+            note = f"spec.task.config was not checked, as {task.name} is not a built-in task{close}"
+            typer.echo(f"warning: {note}", err=True)
     found = [{"kind": it.kind, "name": it.metadata.name} for it in resources]
     show(output, found, "\n".join("{kind} {name} is valid".format(**it) for it in found))
 

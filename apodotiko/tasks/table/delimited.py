@@ -1,17 +1,11 @@
-"""CSV files, however they were saved.
+"""CSV files, through Arrow."""
 
-Arrow reads a file that has one row on each line and the same cells in every row. Any other goes to Python's reader,
-which is slower, but knows the line of a fault and allows a space before a quote.
-"""
-
-import codecs
-import csv
-import io
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import defaultdict
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import pyarrow as pa
@@ -20,15 +14,14 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from apodotiko.errors import InputError
-from apodotiko.resources.documents import unicode_encoding
 from apodotiko.tasks.table.layout import (
-    BLANK,
     HEADER_WITHIN,
     SEPARATORS,
-    Header,
-    Request,
+    NoTableError,
     Row,
+    TableFile,
     check_size,
+    empty_rows,
     filled,
     find_header,
     fitness,
@@ -36,150 +29,159 @@ from apodotiko.tasks.table.layout import (
     sheet_of,
 )
 from apodotiko.tasks.table.sheet import Cells, Sheet
+from apodotiko.text_files import NotTextError, decoded
 
-# The columns, each row's line, and the places of the columns after the last title that are not empty.
-Body = tuple[list[Cells], NDArray[np.int64], set[int]]
-_BATCH_CELLS = 100_000
-_MOST_UNEVEN_ROWS = 100
-# In Western text a letter with an accent stands among plain ones. Any other code page gives runs or symbols.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[a-zA-Z][\x80-\x9f\xa1-\xb4\xb6-\xbf\ufffd][a-zA-Z]|\ufffd")
+_LINE_END = r"\r\n?|\n"
+_FILLED_LINE = re.compile(rf'[^{SEPARATORS}"\s][^\r\n]*[\r\n]'.encode())
+_OPEN_QUOTE = "a quote opens here and does not close"
+_NAME_THE_CODE_PAGE = "name its code page in spec.task.config.encoding"
+_GUESSED = f"is not UTF-8, and was read as Windows-1252; if that is wrong, {_NAME_THE_CODE_PAGE}"
 
 
-def read_delimited(request: Request) -> Sheet:
-    path = request.path
-    content, warnings = _as_utf8(path, request.options.encoding)
-    heads = {it: _head(path, content, it) for it in SEPARATORS}
-    separator = max(heads, key=lambda it: _promise(heads[it], request))
-    header = find_header(request, heads[separator])
-    width, uneven = len(header.titles), dict[int, int]()
-    line_count = content.count(b"\n") + (content.count(b"\r") - content.count(b"\r\n") if b"\r" in content else 0)
-    check_size(path, line_count, width)
-    columns, lines, beside = _regular(content, separator, header, heads[separator], line_count) or _irregular(
-        path, content, separator, header, uneven
-    )
+@dataclass(frozen=True)
+class _Grid:
+    columns: list[Cells]
+    """As many as the longest row has cells. Shorter rows end in empty ones."""
+    lengths: NDArray[np.int64]
+    """How many cells each row has in the file."""
+    lines: NDArray[np.int64]
+    spans: NDArray[np.int64]
+    """How many lines each row takes."""
+
+
+def read_delimited(source: TableFile) -> Sheet:
+    path = source.path
+    content, is_guessed = _as_utf8(source)
+    separator, head = _head(source, content)
+    try:
+        header = find_header(source, head)
+    except NoTableError as error:
+        raise NoTableError(f"{error}. {path} {_GUESSED}" if is_guessed else str(error)) from None
+    width, first = len(header.titles), header.line + header.is_in_file
+    usual_length = mode([len(cells) for line, cells in head if line >= first] or [width])
+    body = _grid(path, content, separator, max(width, usual_length), first)
     del content
-    sheet = sheet_of(request, header, columns, lines, separator)
-    for line, count in uneven.items():
-        if count > width or line in sheet.lines:
-            raise _uneven(path, header, line, count)
-    sheet.warnings.extend(warnings + [nameless(path, place) for place in sorted(beside)])
+    _check_quotes(path, body, separator)
+    columns, beyond = body.columns[:width], body.columns[width:]
+    is_short = body.lengths < width
+    if is_short.any():
+        is_short &= ~empty_rows(columns)
+    is_long = (body.lengths != header.cells) & ~empty_rows(beyond) if beyond else False
+    body.columns.clear()  # So that no second copy is held.
+    sheet = sheet_of(source, header, columns, body.lines, separator)
+    # Totals and notes may be short, and have been left out by now.
+    is_short[is_short] = np.isin(body.lines[is_short], sheet.lines)
+    for row in np.flatnonzero(is_short | is_long)[:1]:
+        count, names = body.lengths[row], "the header" if header.is_in_file else "spec.task.config.columns"
+        column = header.titles[count].strip().lower() if count < width else width + 1
+        where = f"{path}: line {body.lines[row]}, column {column}"
+        raise InputError(f"{where}: the row has {count} cells, and {names} {width}")
+    if is_guessed:
+        _check_ignored(source, sheet)
+        sheet.warnings.append(f"{path} {_GUESSED}")
+    sheet.warnings.extend(nameless(path, it) for it, cells in enumerate(beyond, width) if not empty_rows([cells]).all())
     return sheet
 
 
-def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
-    content = path.read_bytes()
-    if unicode_encoding(content) == "utf-8" and content.isascii():
-        return content, []
-    text, warnings = _decoded(path, content, encoding)
-    del content
-    return text.encode(errors="replace"), warnings
-
-
-def _decoded(path: Path, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+def _as_utf8(source: TableFile) -> tuple[bytes, bool]:
+    """The content, and whether its code page is a guess."""
+    content, given = source.path.read_bytes(), source.options.encoding
     try:
-        return content.decode(unicode_encoding(content)).lstrip("\ufeff"), []
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-    if not encoding and not content.decode("utf-8", "ignore").isascii():
-        raise InputError(
-            f"{path}: line {line}: is not UTF-8 though other lines are; mend it, or set spec.task.config.encoding"
-        )
-    if encoding:
-        try:
-            return content.decode(codecs.lookup(encoding).name), []
-        except (UnicodeDecodeError, LookupError):
-            raise InputError(f"{path}: line {line}: is neither UTF-8 nor {encoding}") from None
-    text = content.decode("cp1252", "replace")
-    if odd := _NOT_WESTERN.search(text):
-        start = text.rfind("\n", 0, odd.start()) + 1
-        line, column = (
-            text.count("\n", 0, start) + 1,
-            len(re.findall(f"[{SEPARATORS}]", text[start : odd.start()])) + 1,
-        )
-        raise InputError(
-            f"{path}: line {line}, column {column}: is not UTF-8; name its code page in spec.task.config.encoding"
-        )
-    return text, [f"{path} is not UTF-8, and was read as Windows-1252; if that is wrong, set spec.task.config.encoding"]
+        text, encoding = decoded(content, given or "cp1252")
+    except NotTextError as error:
+        cause = f"is neither UTF-8 nor {given}" if given else f"is not UTF-8; save it so, or {_NAME_THE_CODE_PAGE}"
+        raise InputError(f"{source.path}: line {error.line}: {cause}") from None
+    content = content if encoding == "utf_8" else text.encode()
+    last_line_end = b"" if content.endswith((b"\n", b"\r")) else b"\n"
+    return content + last_line_end, encoding == "cp1252" and not given
 
 
-def _rows(path: Path, content: bytes, separator: str, strict: bool) -> Iterator[Row]:
-    text = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
-    reader, line = csv.reader(text, delimiter=separator, skipinitialspace=True), 1
+def _check_ignored(source: TableFile, sheet: Sheet) -> None:
+    """Under a wrong code page, a column would escape `ignore`, which a site's policy relies on."""
+    for name in source.options.named_columns["ignore"]:
+        if not name.isascii() and name not in sheet.columns:
+            raise InputError(f"{source.path}: is not UTF-8, and seems to have no column {name}; {_NAME_THE_CODE_PAGE}")
+
+
+def _head(source: TableFile, content: bytes) -> tuple[str, list[Row]]:
+    """The separator, and the first rows that are not empty.
+
+    Titles and decimal commas mislead a sniffer. But the columns are known, so the separator is the one that gives them.
+    """
+    start = content[: max((it.end() for it in islice(_FILLED_LINE.finditer(content), 2 * HEADER_WITHIN)), default=0)]
+
+    def rows(separator: str) -> list[Row]:
+        grid = _grid(source.path, start, separator, 1, 1)
+        each = zip(grid.lines.tolist(), grid.lengths, *(it.to_pylist() for it in grid.columns), strict=True)
+        return [(line, cells[:length]) for line, length, *cells in each if filled(cells)][:HEADER_WITHIN]
+
+    def fit(head: list[Row]) -> tuple[int, ...]:
+        as_named = sum(len(cells) == len(source.options.columns) for _, cells in head)
+        return as_named, *max(((*fitness(cells, source.anchor), -line) for line, cells in head), default=())
+
+    return max(((it, rows(it)) for it in SEPARATORS), key=lambda pair: fit(pair[1]))
+
+
+def _grid(path: Path, content: bytes, separator: str, usual_length: int, first_line: int) -> _Grid:
+    if b'"' in content and re.search(f'[{separator}\\n] +"'.encode(), content):  # Arrow allows no space before a quote.
+        content = re.sub(f'(?<![^{separator}\\r\\n]) *("(?:[^"]|"")*+")'.encode(), rb"\1", content)
+    line_count = content.count(b"\n") + (content.count(b"\r") - content.count(b"\r\n") if b"\r" in content else 0)
+    check_size(path, line_count, usual_length)
+    start = max((it.end() for it in islice(re.finditer(_LINE_END.encode(), content), first_line - 1)), default=0)
     try:
-        for cells in reader:
-            is_long = strict and reader.line_num > line
-            if is_long and any(cell.count("\n") > 1 and cell.count(separator) > len(cells) for cell in cells):
-                raise csv.Error("a quote opens here and does not close")
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            cause = "a quote opens here and does not close, or a cell is too long" if "limit" in str(error) else error
-            raise InputError(f"{path}: line {line}: {cause}") from None
+        columns, lengths = _columns(path, content, start, separator, usual_length)
+    except pa.ArrowInvalid:
+        line = next((it for it, text in enumerate(content.splitlines(), 1) if text.count(b'"') % 2), first_line)
+        raise InputError(f"{path}: line {line}: {_OPEN_QUOTE}, or a row is too long") from None
+    spans = np.ones(len(lengths), np.int64)
+    if len(lengths) != line_count - first_line + 1:
+        spans += sum(np.asarray(pc.count_substring_regex(cells, _LINE_END)) for cells in columns)
+    return _Grid(columns, lengths, first_line + spans.cumsum() - spans, spans)
 
 
-def _head(path: Path, content: bytes, separator: str) -> list[Row]:
-    rows = islice(_rows(path, content, separator, strict=False), 100 * HEADER_WITHIN)
-    return list(islice((row for row in rows if filled(row[1])), HEADER_WITHIN))
+def _columns(
+    path: Path, content: bytes, start: int, separator: str, usual_length: int
+) -> tuple[list[Cells], NDArray[np.int64]]:
+    """Arrow takes rows of one length at a time, so the others are set aside, read by length, and put back in order."""
+    others = defaultdict[int, dict[int, str]](dict)
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        others[row.actual_columns][row.number - 1] = row.text
+        return "skip"
+
+    def read(rows: pa.Buffer | bytes, length: int) -> pa.Table:
+        types = dict.fromkeys(map(str, range(length)), pa.string())
+        if not len(rows):
+            return pa.schema(types).empty_table()
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(rows),
+            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=b'"' in content,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=types),
+        )
+
+    tables = [read(pa.py_buffer(content)[start:], usual_length)]
+    lengths = np.full(len(tables[0]) + sum(map(len, others.values())), usual_length)
+    if not others:
+        return tables[0].columns, lengths
+    check_size(path, len(lengths), max(others))
+    for length, rows in others.items():
+        lengths[list(rows)] = length
+        tables.append(read("\n".join(rows.values()).encode(), length))
+    order = np.concatenate([np.flatnonzero(lengths == it) for it in (usual_length, *others)]).argsort(kind="stable")
+    joined = pa.concat_tables(tables, promote_options="default")
+    return [cells.take(order).fill_null("") for cells in joined.columns], lengths
 
 
-def _promise(head: list[Row], request: Request) -> tuple[int, ...]:
-    """How well a separator splits the file: into as many columns as were named, or else into the best header."""
-    as_named = sum(len(cells) == len(request.options.columns) for _, cells in head)
-    return as_named, *max(((*fitness(cells, request.anchor), -line) for line, cells in head), default=())
-
-
-def _regular(content: bytes, separator: str, header: Header, head: list[Row], line_count: int) -> Body | None:
-    width, first = len(header.titles), header.line + header.is_in_file
-    padded = next((len(cells) for line, cells in head if line >= first), 0)
-    if padded < width or (b'"' in content and re.search(f'[{separator}\\n] +"'.encode(), content)):
-        return None
-    start = max((it.end() for it in islice(re.finditer(rb"\r\n?|\n", content), first - 1)), default=0)
-    names = list(map(str, range(padded)))
-    with suppress(pa.ArrowInvalid):
-        columns = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(content)[start:]),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in content, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-        ).columns
-        count = len(columns[0])
-        beside = {it for it in range(width, padded) if _holds_text(columns[it])}
-        has_overflow = beside and padded != header.cells
-        if count == line_count - first + 1 + (not content.endswith((b"\n", b"\r"))) and not has_overflow:
-            return columns[:width], np.arange(first, first + count), beside
-    return None
-
-
-def _holds_text(cells: Cells) -> bool:
-    return bool(pc.any(pc.not_equal(pc.utf8_trim(cells, BLANK), "")).as_py())
-
-
-def _irregular(path: Path, content: bytes, separator: str, header: Header, uneven: dict[int, int]) -> Body:
-    """`uneven` gets the count of cells of each line that has too few or too many. Totals and notes may have too few."""
-    width, first = len(header.titles), header.line + header.is_in_file
-    rows = (row for row in _rows(path, content, separator, strict=True) if row[0] >= first)
-    parts, lines, beside = [], [], set[int]()
-    while batch := list(islice(rows, _BATCH_CELLS // width)):
-        flat: list[str] = []
-        for line, cells in batch:
-            if len(cells) != width:
-                if len(cells) == header.cells:
-                    beside.update(place for place in range(width, len(cells)) if cells[place].strip(BLANK))
-                elif filled(cells[width:] if len(cells) > width else cells):
-                    uneven[line] = len(cells)
-                    if len(uneven) > _MOST_UNEVEN_ROWS:
-                        raise _uneven(path, header, *next(iter(uneven.items())))
-                cells = (cells + [""] * width)[:width]
-            flat += cells
-            lines.append(line)
-        parts.append([pa.array(flat[place::width], pa.string()) for place in range(width)])
-    columns = [pa.chunked_array([it.pop(0) for it in parts], pa.string()) for _ in range(width)]
-    return columns, np.array(lines, np.int64), beside
-
-
-def _uneven(path: Path, header: Header, line: int, count: int) -> InputError:
-    width = len(header.titles)
-    column = header.titles[count].strip().lower() if count < width else width + 1
-    names = "the header" if header.is_in_file else "spec.task.config.columns"
-    return InputError(f"{path}: line {line}, column {column}: the row has {count} cells, and {names} {width}")
+def _check_quotes(path: Path, body: _Grid, separator: str) -> None:
+    """A quote that does not close makes one cell of the rows that follow."""
+    rows = np.flatnonzero(body.spans > 2)
+    for cells in body.columns if len(rows) else ():
+        has_rows = np.asarray(pc.count_substring(cells.take(rows), separator)) > body.lengths[rows]
+        if has_rows.any():
+            raise InputError(f"{path}: line {body.lines[rows[has_rows][0]]}: {_OPEN_QUOTE}")

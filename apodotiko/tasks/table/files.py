@@ -11,7 +11,7 @@ from apodotiko import limits
 from apodotiko.errors import InputError, suggestion
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, TABLES, TEXTS, WORKBOOKS, listed, plain, visible
 from apodotiko.tasks.table.delimited import read_delimited
-from apodotiko.tasks.table.layout import NoTableError, Request, check_size, named
+from apodotiko.tasks.table.layout import NoTableError, TableFile, check_size, named
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.sheet import Cells, Sheet, distinct
 from apodotiko.tasks.table.workbooks import SIGNATURES, read_workbook
@@ -54,15 +54,15 @@ def read_folder(folder: Path, options: TableOptions) -> list[Sheet]:
 
 def read_sheet(path: Path, options: TableOptions, anchor: str | None = None, keep_empty_rows: bool = False) -> Sheet:
     """`anchor` is a column that the header is known to hold, by default the target."""
-    request = Request(path, options, anchor or plain(options.target), keep_empty_rows)
+    source = TableFile(path, options, anchor or plain(options.target), keep_empty_rows)
     try:
         _check_bytes(path, path.stat().st_size)
         with path.open("rb") as file:
             start = file.read(4)
         # Exports are often named .xls whatever they hold, so the content decides.
         if start in SIGNATURES:
-            return read_workbook(request)
-        return _parquet(request) if path.suffix.lower() in (".parquet", ".pq") else read_delimited(request)
+            return read_workbook(source)
+        return _parquet(source) if path.suffix.lower() in (".parquet", ".pq") else read_delimited(source)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
@@ -72,10 +72,10 @@ def _check_bytes(path: Path, size: int) -> None:
         raise InputError(f"{path}: holds {size // 2**20:,} MiB; the most is {limits.TABLE_BYTES // 2**20:,}. Split it")
 
 
-def _parquet(request: Request) -> Sheet:
+def _parquet(source: TableFile) -> Sheet:
     import pyarrow.parquet
 
-    path = request.path
+    path = source.path
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             about = file.metadata
@@ -89,8 +89,8 @@ def _parquet(request: Request) -> Sheet:
         columns, titles = named(f"{path}: line 1", table.column_names, list(map(_parquet_cells, table.columns)))
     except pa.ArrowException as error:
         raise InputError(f"{path}: is not a Parquet file: {error}") from None
-    if request.anchor not in columns:
-        raise NoTableError(f"{path}: has no column {request.anchor}; {suggestion(request.anchor, columns)}")
+    if source.anchor not in columns:
+        raise NoTableError(f"{path}: has no column {source.anchor}; {suggestion(source.anchor, columns)}")
     return Sheet(path, columns, titles, np.arange(1, table.num_rows + 1))
 
 

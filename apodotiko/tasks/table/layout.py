@@ -41,8 +41,8 @@ class NoTableError(InputError):
 
 
 @dataclass(frozen=True)
-class Request:
-    """What is asked of one file."""
+class TableFile:
+    """One file, and how it is to be read."""
 
     path: Path
     options: TableOptions
@@ -52,7 +52,9 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Header:
+class TitleRow:
+    """A table's header."""
+
     titles: list[str]
     line: int
     """Of the header, or of the first row if the names are the option's."""
@@ -72,24 +74,24 @@ def fitness(cells: list[str], anchor: str) -> tuple[bool, int]:
     return anchor in names, len(names)
 
 
-def find_header(request: Request, head: list[Row]) -> Header:
+def find_header(source: TableFile, head: list[Row]) -> TitleRow:
     """`head` is the first rows that are not empty."""
     if not head:
-        raise NoTableError(f"{request.path}: is empty")
-    line, cells = max(head, key=lambda row: fitness(row[1], request.anchor))
-    check_size(request.path, 1, filled(cells))
-    names, given = set(map(plain, cells)), set(map(plain, request.options.columns))
-    if request.anchor in names and 2 * len(names & given) >= len(given):
+        raise NoTableError(f"{source.path}: is empty")
+    line, cells = max(head, key=lambda row: fitness(row[1], source.anchor))
+    check_size(source.path, 1, filled(cells))
+    names, given = set(map(plain, cells)), set(map(plain, source.options.columns))
+    if source.anchor in names and 2 * len(names & given) >= len(given):
         above = max((filled(row) for number, row in head if number < line), default=0)
         last = max(place for place, cell in enumerate(cells) if plain(cell))
-        return Header(cells[: last + 1], line, widest_row_above=above, cells=len(cells))
+        return TitleRow(cells[: last + 1], line, widest_row_above=above, cells=len(cells))
     if not given:
-        raise NoTableError(f"{request.path}: {_why_no_header(head, request.anchor)}")
+        raise NoTableError(f"{source.path}: {_why_no_header(head, source.anchor)}")
     # New names for a file that has its own would undo `ignore`, which a site's policy relies on.
-    ignored = set(map(plain, request.options.ignore))
+    ignored = set(map(plain, source.options.ignore))
     if clash := [number for number, row in head if any(_holds(row, name) for name in ignored)]:
-        raise InputError(f"{request.path}: line {clash[0]}: is a header that differs from spec.task.config.columns")
-    return Header(request.options.columns, head[0][0], is_in_file=False)
+        raise InputError(f"{source.path}: line {clash[0]}: is a header that differs from spec.task.config.columns")
+    return TitleRow(source.options.columns, head[0][0], is_in_file=False)
 
 
 def _holds(cells: list[str], name: str) -> bool:
@@ -136,11 +138,11 @@ def nameless(path: Path, place: int) -> str:
 
 
 def sheet_of(
-    request: Request, header: Header, columns: list[Cells], lines: NDArray[np.int64], separator: str = ""
+    source: TableFile, header: TitleRow, columns: list[Cells], lines: NDArray[np.int64], separator: str = ""
 ) -> Sheet:
     """`columns` holds all that is below the header. It is changed in place, so that no second copy is held."""
-    path, word = request.path, "line" if separator else "row"
-    is_empty = _rows_like(columns, [""] * len(columns))
+    path, word = source.path, "line" if separator else "row"
+    is_empty = empty_rows(columns)
     keep = ~is_empty
     if header.is_in_file:  # Files that were joined repeat their header.
         keep &= ~_rows_like(columns, header.titles)
@@ -148,20 +150,24 @@ def sheet_of(
     for row, what in _not_data(columns, np.flatnonzero(keep)):
         keep[row] = False
         warnings.append(f"{path}: {word} {lines[row]} is left out, as it looks like {what}")
-    if request.keep_empty_rows and keep.any():
+    if source.keep_empty_rows and keep.any():
         last = len(keep) - int(keep[::-1].argmax())
         keep[:last] |= is_empty[:last]
     count = int(keep.sum())
     for place, cells in enumerate(columns):
         columns[place] = cells[:count] if keep[:count].all() else cells.filter(keep)
     for place, (title, cells) in enumerate(zip(header.titles, columns, strict=True)):
-        if place and not plain(title) and not _rows_like([cells], [""]).all():
+        if place and not plain(title) and not empty_rows([cells]).all():
             warnings.append(nameless(path, place))
     by_name, titles = named(f"{path}: {word} {header.line}", header.titles, columns)
-    if request.anchor not in by_name:
-        raise NoTableError(f"{path}: has no column {request.anchor}")
-    doubtful = header.is_in_file and _may_be_data(header, by_name, titles, request.anchor)
+    if source.anchor not in by_name:
+        raise NoTableError(f"{path}: has no column {source.anchor}")
+    doubtful = header.is_in_file and _may_be_data(header, by_name, titles, source.anchor)
     return Sheet(path, by_name, titles, lines[keep], separator, warnings, doubtful)
+
+
+def empty_rows(columns: list[Cells]) -> NDArray[np.bool_]:
+    return _rows_like(columns, [""] * len(columns))
 
 
 def _rows_like(columns: list[Cells], texts: list[str]) -> NDArray[np.bool_]:
@@ -244,7 +250,7 @@ def _row(columns: list[Cells], row: int) -> list[str]:
     return [plain(text_of(cells[row].as_py())) for cells in columns]
 
 
-def _may_be_data(header: Header, columns: dict[str, Cells], titles: dict[str, str], anchor: str) -> bool:
+def _may_be_data(header: TitleRow, columns: dict[str, Cells], titles: dict[str, str], anchor: str) -> bool:
     def recurs(name: str, cells: Cells) -> bool:
         if not is_text(cells):
             return False

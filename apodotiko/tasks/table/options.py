@@ -41,7 +41,7 @@ class TableOptions(Schema):
     min_count: int = Field(3, ge=1)
     """A client names a category, or gives a mean, only if it has this many rows of it. Only a site withholds labels."""
     encoding: str | None = None
-    """The code page of files that are not Unicode, such as cp1251."""
+    """The code page of files that are not Unicode, such as cp1251. Default: Windows-1252, with a warning."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of files that do not show theirs."""
     balance_labels: bool | None = None

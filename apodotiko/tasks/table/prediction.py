@@ -143,7 +143,8 @@ class TableReader(Reader):
             if name not in sheet.columns:
                 hint = suggestion(name, sheet.columns)
                 cure = f"is it misspelt as {hint.removeprefix('did you mean ')}" if hint.endswith("?") else "add it"
-                raise InputError(f"{sheet.path}: has no column {name}, which the model reads; {cure}")
+                missing = f"{sheet.path}: has no column {name}, which the model reads; {cure}"
+                raise InputError("\n".join([missing, *sheet.warnings]))  # A wrong code page may be the cause.
         for warning in (*sheet.warnings, *unknown_categories(sheet, self._agreement, self._options)):
             warn(warning)
         encoded = torch.from_numpy(encode_features(sheet, self._agreement, self._options))

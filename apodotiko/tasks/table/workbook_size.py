@@ -32,7 +32,7 @@ def check_workbook(path: Path) -> None:
         lengths, uses = list[int](), Counter[int]()
         for entry in archive.infolist():
             with archive.open(entry) as opened:
-                _Part(path, lengths, uses).read(opened)
+                _EntryMeter(path, lengths, uses).read(opened)
     _check_bytes(path, sum(lengths[text] * count for text, count in uses.items() if 0 <= text < len(lengths)))
 
 
@@ -47,8 +47,8 @@ def _column_number(letters: str) -> int:
     return sum((ord(letter) - 64) * int(26**place) for place, letter in enumerate(reversed(letters.upper())))
 
 
-class _Part:
-    """One file of the archive. It adds to the `lengths` of the shared texts, and to the `uses` of each."""
+class _EntryMeter:
+    """Measures one file of the archive. It adds to the `lengths` of the shared texts, and to the `uses` of each."""
 
     def __init__(self, path: Path, lengths: list[int], uses: Counter[int]) -> None:
         self._path, self._lengths, self._uses = path, lengths, uses
@@ -59,7 +59,7 @@ class _Part:
         self._parser.StartElementHandler = self._begin
 
     def read(self, opened: IO[bytes]) -> None:
-        """To its end, which also finds a part that is larger than it claims."""
+        """To its end, which also finds an entry that is larger than it claims."""
         while block := opened.read(2**16):
             try:
                 if self._root in ("", "worksheet", "sst"):

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from dataclasses import replace
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -15,9 +16,9 @@ from apodotiko.errors import InputError, suggestion
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.layout import (
     HEADER_WITHIN,
-    Header,
     NoTableError,
-    Request,
+    TableFile,
+    TitleRow,
     filled,
     find_header,
     sheet_of,
@@ -28,21 +29,21 @@ from apodotiko.tasks.table.workbook_size import check_workbook
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_workbook(request: Request) -> Sheet:
-    path = request.path
+def read_workbook(source: TableFile) -> Sheet:
+    path = source.path
     try:
         check_workbook(path)
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            return _chosen(request, book)
+            return _chosen(source, book)
     except PasswordError:
         raise InputError(f"{path}: has a password; save a copy without one") from None
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ExpatError, ValueError):
         raise InputError(f"{path}: is damaged, has a password, or is no Excel workbook; save it again") from None
 
 
-def _chosen(request: Request, book: CalamineWorkbook) -> Sheet:
+def _chosen(source: TableFile, book: CalamineWorkbook) -> Sheet:
     """The sheet that the option names, or else the only visible one with the anchor in its header."""
-    path, wanted = request.path, request.options.sheet
+    path, wanted = source.path, source.options.sheet
     sheets = [it for it in book.sheets_metadata if it.typ == SheetTypeEnum.WorkSheet]
     names = [it.name for it in sheets]
     if wanted is None:
@@ -55,7 +56,7 @@ def _chosen(request: Request, book: CalamineWorkbook) -> Sheet:
         texts = ((number, list(map(text_of, row))) for number, row in enumerate(rows, 1))
         head = list(islice((row for row in texts if filled(row[1])), HEADER_WITHIN))
         try:
-            found[name] = find_header(request, head), rows
+            found[name] = find_header(source, head), rows
         except NoTableError as error:
             misses.append((sum(filled(cells) for _, cells in head), str(error)))
             empty += [name] * (not head)
@@ -65,21 +66,20 @@ def _chosen(request: Request, book: CalamineWorkbook) -> Sheet:
     if not found:
         raise NoTableError(max(misses, default=(0, f"{path}: has no visible sheet"))[1])
     ((name, (header, rows)),) = found.items()
-    sheet = _sheet(request, header, rows)
+    sheet = _sheet(source, header, rows)
     if wanted is None and (others := [it for it in names if it not in (name, *empty)]):
         sheet.warnings.append(f"{path}: the sheet {name} is read, and not {', '.join(others)}")
     return sheet
 
 
-def _sheet(request: Request, header: Header, rows: list[list[Any]]) -> Sheet:
+def _sheet(source: TableFile, header: TitleRow, rows: list[list[Any]]) -> Sheet:
     first = header.line + header.is_in_file
     body, width = rows[first - 1 :], len(rows[0])
     if not header.is_in_file and width != len(header.titles):
-        raise InputError(f"{request.path}: has {width} columns, and spec.task.config.columns {len(header.titles)}")
+        raise InputError(f"{source.path}: has {width} columns, and spec.task.config.columns {len(header.titles)}")
     titles = header.titles + [""] * (width - len(header.titles))
     columns = [_cells([row[place] for row in body]) for place in range(width)]
-    padded = Header(titles, header.line, header.is_in_file, header.widest_row_above)
-    return sheet_of(request, padded, columns, np.arange(first, first + len(body)))
+    return sheet_of(source, replace(header, titles=titles), columns, np.arange(first, first + len(body)))
 
 
 def _cells(values: list[Any]) -> Cells:

@@ -47,10 +47,10 @@ VARIANTS = {
     "list": yaml.safe_dump({"apiVersion": "v1", "kind": "List", "items": [SERVED]}).encode(),
     "json with tabs": json.dumps(BODY, indent="\t").encode(),
     "old mac line ends": CLEAN.replace("\n", "\r").encode(),
-    "code fence": f"```yaml\n{CLEAN}```\n".encode(),
-    "no-break spaces": CLEAN.replace("  task", "\u00a0 task").replace("- name: ", "-\u00a0name:\u00a0").encode(),
+    "an anchor set twice": CLEAN.replace("name: ", "name: &name ").encode(),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
+    "utf-16-be": f"\ufeff{CLEAN}".encode("utf-16-be"),
 }
 
 
@@ -88,17 +88,29 @@ def test_a_variant_gives_the_clean_result(saved, name):
         (CLEAN.encode("cp1252"), ":8: is not UTF-8"),
         (f"{CLEAN}---\n{CLEAN}", ":19: metadata.name: a second FederatedTraining is named mnist"),
         (CLEAN + "  seed: !!python/object/apply:os.getpid ''\n", ":15: the tag"),
-        ("a: &a [*a]", ":1: the alias *a has no complete anchor"),
+        ("a: &a [*a]", ":1: is nested more than 64 deep"),
+        ("a: *b", ":1: found undefined alias"),
+        (CLEAN + "  seed: !!int many\n", ":15: 'many' is not a valid int"),
+        (CLEAN + "  ? [a]\n  : 1\n", ":15: a key must be plain text"),
+        (f"```yaml\n{CLEAN}```\n", ":1: this line is Markdown; remove the lines with ```"),
+        (CLEAN.replace("  task", "\u00a0 task"), ":6: this line has a no-break space"),
+        (CLEAN.replace("count: ", "count:\u00a0"), ":11: this line has a no-break space"),
+        (CLEAN.encode("utf-16-le"), "is not UTF-8; save the file as UTF-8"),
         ("- 1\n", "this is not a Kubernetes resource"),
         ("", "holds no FederatedTraining or FLClient"),
         *((yaml.safe_dump(body), message) for body, message in INVALID),
     ],
-    ids=range(14 + len(INVALID)),
+    ids=range(21 + len(INVALID)),
 )
 def test_a_fault_gives_one_message_with_its_line_and_cause(saved, content, message):
     with pytest.raises(InputError, match=re.escape(message)) as caught:
         load_resources(saved(content))
     assert "\n" not in str(caught.value)
+
+
+def test_keys_and_values_are_read_as_kubectl_reads_them():
+    (document,) = parse_documents(b"{1: 2024-03-14, no: 12:30, a: yes, b: '1e3', c: 1e3, d: =}", "f")
+    assert document.value == {"1": "2024-03-14", "no": "12:30", "a": True, "b": "1e3", "c": 1000.0, "d": "="}
 
 
 def test_a_selector_finds_the_files_own_clients_and_prices_follow_the_hardware(saved):

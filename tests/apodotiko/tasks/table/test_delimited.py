@@ -24,7 +24,7 @@ NA,0.125,Bonn,no
 """
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 VARIANTS = {
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252")},
     "semicolons and decimal commas": EUROPEAN.replace("1250", "1.250"),
     "excel's hint": f"sep=;\n{EUROPEAN}",
     "tabs": CLEAN.replace(",", "\t"),
@@ -35,6 +35,10 @@ VARIANTS = {
     "order": "\n".join(",".join(reversed(line.split(","))) for line in CLEAN.splitlines()),
     "title and empty rows": "Patients, outcome\n,,,\n\n" + CLEAN.replace("\n", "\r\n\r\n,,,\r\n"),
     "index column": "".join(f"{number or ''},{line},\n" for number, line in enumerate(CLEAN.splitlines())),
+    "some rows padded": CLEAN.replace("yes\n", "yes,,\n"),
+    "a space before each quote": "".join(f'"{line}"\n'.replace(",", '", "') for line in CLEAN.splitlines()),
+    "a mark before a quote": CLEAN.replace("age", '\ufeff"age"'),
+    "no last line end": CLEAN.rstrip(),
     "joined files": CLEAN.replace("50,", "age,dose,city,outcome\n50,"),
 }
 
@@ -113,19 +117,21 @@ CYRILLIC = CLEAN.replace("Köln", "Москва").encode("cp1251")
     ("tables", "message"),
     [
         ([AMBIGUOUS], "t.csv: line 3, column dose: 1,250 can be 1250 or 1.25; set spec.task.config.decimal"),
-        ([CYRILLIC], "t.csv: line 2, column 3: is not UTF-8; name its code page"),
+        ([CLEAN.encode("cp850").replace(b"Bonn", b"M\x81nster")], "t.csv: line 2: is not UTF-8; save it so, or name"),
         ([CLEAN.replace("40,", "forty,")], "t.csv: line 3, column age: 'forty' is not a number"),
         ([CLEAN.replace("1.5", "1,5")], "t.csv: line 2, column 5: the row has 5 cells, and the header 4"),
         ([CLEAN + "80,6\n"], "t.csv: line 8, column city: the row has 2 cells"),
         ([CLEAN.replace("yes", '"yes', 1)], "t.csv: line 2: a quote opens here and does not close"),
         ([CLEAN.replace("dose", "AGE")], "t.csv: line 1, column age: two columns have this name"),
         ([CLEAN.replace("outcome", "outcomes")], "t.csv: has no column outcome; did you mean outcomes?"),
-        ([CLEAN.encode() + b"\xa0"], "t.csv: line 8: is not UTF-8 though other lines are"),
+        ([CLEAN.encode("utf-16-le")], "is not UTF-8; save it so"),
+        ([CLEAN.replace("yes", '"yes', 1) + "80,6,Bonn,no\n" * 200_000], "t.csv: line 2: a quote opens here"),
+        ([CLEAN.replace("Köln", '"Köln\nSüd"') + "80,6\n"], "t.csv: line 11, column city: the row has 2 cells"),
         ([""], "t.csv: is empty"),
         ([CLEAN, CLEAN.replace("dose", "mg")], "c1 has no column dose, which c0 has"),
         ([CLEAN, CLEAN.replace("Köln", "1").replace("Bonn", "2")], "column city: holds numbers at c1"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
     with pytest.raises(InputError, match=re.escape(message)):
@@ -135,6 +141,25 @@ def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
 def test_an_option_settles_what_is_ambiguous(tmp_path):
     assert [agreed(tmp_path, AMBIGUOUS, decimal=it)[0].agreement["features"][0]["mean"] for it in ",."] == [1.75, 418]
     assert agreed(tmp_path, CYRILLIC, encoding="cp1251")[0].agreement["features"][1]["categories"] == ["bonn", "москва"]
+
+
+def test_the_option_encoding_leaves_the_unicode_files_of_other_clients_alone(tmp_path):
+    task, _ = agreed(tmp_path, CYRILLIC, CLEAN, CLEAN.encode("utf-16"), encoding="Windows-1251")
+    assert task.agreement["features"][1]["categories"] == ["bonn", "köln", "москва"]
+
+
+def test_a_code_page_that_is_guessed_is_named(tmp_path):
+    assert "read as Windows-1252; if that is wrong, name its" in agreed(tmp_path, CYRILLIC)[0].agreement["warnings"][-1]
+
+
+def test_a_code_page_that_is_guessed_is_named_when_it_hides_the_target(tmp_path):
+    with pytest.raises(InputError, match=r"has no column исход.*name its code page"):
+        agreed(tmp_path, CYRILLIC.replace(b"outcome", "исход".encode("cp1251")), target="исход")
+
+
+def test_a_code_page_that_is_guessed_cannot_undo_ignore(tmp_path):
+    with pytest.raises(InputError, match="seems to have no column город; name its code page"):
+        agreed(tmp_path, CYRILLIC.replace(b"city", "город".encode("cp1251")), ignore=["город"])
 
 
 @settings(max_examples=200)

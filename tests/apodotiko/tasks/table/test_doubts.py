@@ -151,8 +151,8 @@ def test_validate_checks_a_built_in_tasks_options_without_torch(tmp_path):
     )
     assert wrong.returncode and "t.yaml:6: spec.task.config.targt: unknown field; did you mean target?" in wrong.stderr
     assert "t.yaml:13: spec.task.config.imageSize: 2 is below 8" in wrong.stderr
-    other = validate(f"```yaml\n{training('a', '{name: tabel, config: {target: x}}')}```")
-    assert not other.returncode and "kubectl will not accept the lines with ```" in other.stderr
+    other = validate(training("a", "{name: tabel, config: {target: x}}"))
+    assert not other.returncode
     assert "was not checked, as tabel is not a built-in task; did you mean table?" in other.stderr
 
 
