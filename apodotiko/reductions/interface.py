@@ -75,10 +75,9 @@ class Contributions:
             self.rejected[part.id] = str(error)
 
     def require_all(self) -> None:
-        for part in self.parts:
-            if part.id in self.rejected or part.id in self.deferred:
-                reason = self.rejected.get(part.id, "too few others were sent with it")
-                raise ApodotikoError(f"the sum needs every client, and cannot count {part.client}: {reason}")
+        reasons = self.rejected or dict.fromkeys(self.deferred, "too few others were sent with it")
+        if part := next((it for it in self.parts if it.id in reasons), None):
+            raise ApodotikoError(f"the sum needs every client, and cannot count {part.client}: {reasons[part.id]}")
 
 
 class Reduction(ABC, Generic[_Result]):

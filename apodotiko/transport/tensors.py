@@ -196,19 +196,17 @@ def _parse(text: bytearray) -> Header:
 
 def widen(stored: NDArray[Any], dtype: str) -> NDArray[Any]:
     """Stored values as float32 or float64, exactly."""
-    values = stored.view(_bfloat16()) if dtype == "BF16" else stored
-    return values if dtype in ("F32", "F64") else values.astype(np.float32)
+    if dtype == "BF16":  # With ml_dtypes, a fold of such updates took five times as long when cold, and 17% more warm.
+        return (stored.astype(np.uint32) << 16).view(np.float32)
+    return stored if dtype in ("F32", "F64") else stored.astype(np.float32)
 
 
 def narrow(values: NDArray[Any], dtype: str) -> NDArray[Any]:
     """Values as they are stored, rounded to the nearest. Too large a value becomes infinite."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if dtype == "BF16":  # By way of float32, as torch rounds.
-            return values.astype(np.float32, copy=False).astype(_bfloat16()).view(STORAGE[dtype])
-        return values.astype(STORAGE[dtype], copy=False)
+        if dtype != "BF16":
+            return values.astype(STORAGE[dtype], copy=False)
+        from ml_dtypes import bfloat16  # It takes longer to load than numpy, and few trainings need it.
 
-
-def _bfloat16() -> Any:
-    from ml_dtypes import bfloat16  # It takes longer to load than numpy, and few trainings need it.
-
-    return bfloat16
+        # By way of float32, as torch rounds.
+        return values.astype(np.float32, copy=False).astype(bfloat16).view(STORAGE[dtype])

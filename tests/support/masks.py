@@ -16,6 +16,7 @@ from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.reductions.interface import Part
 from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
+from apodotiko.secure import masks
 from apodotiko.secure.helper.server import open_helper
 from apodotiko.secure.helper.unmasking import parse_group
 from apodotiko.secure.seeds import public_text
@@ -75,7 +76,7 @@ class Federation:
         self.tensors = model or {"w": np.zeros(5, np.float32)}
         self.model = self.save(first := arrays(self.tensors, buffers))
         self.shape = wire.lay_out(first.header, WeightedMean())[1]
-        self.samples, self.paths, self.tickets = {}, {}, {}
+        self.clients, self.samples, self.paths, self.tickets = {}, {}, {}, {}
 
     def restart_helper(self):
         self.helper = open_helper(self.folder / "helper", self.roster)
@@ -85,12 +86,17 @@ class Federation:
             content.write(file)
         return path
 
-    def upload(self, client, tensors=None, samples=100, run_id="run", privacy=None, **terms):
+    def upload(self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, **terms):
         """Gives the update's id."""
         id, masking = next(self._numbers), replace(self.terms, **terms)
         request = Request(action="fit", run_id=run_id, task="t", encoding="masked", masking=masking, privacy=privacy)
         exact = Result(Reply(samples=samples), {"out": arrays(tensors or self.tensors, self._buffers)})
-        update = masked(exact, request, f"run-{id}", key_of(client)).arrays["out"]
+        if reduction:
+            attempt = wire.Attempt(run_id, f"run-{id}", 0)
+            update = masks.masked(exact.arrays["out"], samples, masking, attempt, key_of(client), reduction)
+        else:
+            update = masked(exact, request, f"run-{id}", key_of(client)).arrays["out"]
+        self.clients[id] = client
         proof = (update.header.metadata[it] for it in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY))
         self.samples[id], self.paths[id] = samples, self.save(update)
         self.tickets[id] = wire.Ticket(f"run-{id}", 0, *proof)
@@ -103,7 +109,13 @@ class Federation:
 
     def plan(self, *groups, discounts=None, url=None, ca=None, **options):
         parts = [
-            Part(id, self.paths[id].as_uri(), discount * min(self.samples[id], self.terms.max_weight), base=0)
+            Part(
+                id,
+                self.paths[id].as_uri(),
+                discount * min(self.samples[id], self.terms.max_weight),
+                self.clients[id],
+                0,
+            )
             for group, discount in zip(groups, discounts or [1] * len(groups), strict=True)
             for id in group
         ]
