@@ -14,7 +14,6 @@ from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.reductions.interface import Contributions, Reduction, SpoiledError, UnavailableError
 from apodotiko.reductions.stretches import Combined, Sum
 from apodotiko.secure.masked import Unmask
-from apodotiko.secure.reduction import Masked
 from apodotiko.transport.transfer import Transfer
 
 
@@ -27,6 +26,8 @@ def run_fold(plan: FoldPlan, files: bool = False, own_helper: Unmask | None = No
         if plan.guard and isinstance(reduction, Sum):
             raise InputError(f"spec.robustness, spec.privacy: {plan.algorithm} only sums, and would bound no client")
         if plan.masking:
+            from apodotiko.secure.reduction import Masked  # A Job's start is on every round's path.
+
             reduction = Masked(reduction, plan.masking, own_helper)
         outcome = _fold(plan, algorithm, reduction, transfer)
         transfer.create(plan.outcome_out_url, lambda file: file.write(outcome.encode()))

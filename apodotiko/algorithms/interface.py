@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import IO
+from typing import IO, NamedTuple
 
 from apodotiko.algorithms.plan import FoldPlan, Guard
 from apodotiko.reductions.interface import Contributions, Reduction
@@ -11,8 +10,7 @@ from apodotiko.reductions.stretches import Combined
 from apodotiko.transport.tensors import Header
 
 
-@dataclass(frozen=True)
-class Advanced:
+class Advanced(NamedTuple):
     """Each writes a whole file, and they are called in this order."""
 
     model: Callable[[IO[bytes]], object]

@@ -17,8 +17,7 @@ DEFAULT_ALGORITHM = "gradient-descent"
 _SESSION_TOKEN = re.compile("(?<=[?&]X-Amz-Security-Token=)[^&#]+")
 
 
-@dataclass(frozen=True)
-class Guard:
+class Guard(msgspec.Struct, frozen=True):
     """What a robust or private fold does in place of the plain mean."""
 
     method: str
@@ -27,8 +26,7 @@ class Guard:
     noise_multiplier: float = 0.0
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(msgspec.Struct, frozen=True):
     name: str = "average"
     learning_rate: float = 1.0
     momentum: float = 0.0

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +22,7 @@ _BATCH = 32
 _NOT_FINITE = "{} holds NaN or infinity"
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """The same stretch of one tensor from each open contribution, one row each."""
 
     slot: Slot
@@ -33,8 +31,7 @@ class Block:
     """float32 or float64 for a tensor of floats, however it travelled. The next block overwrites it."""
 
 
-@dataclass(frozen=True)
-class Opened:
+class Opened(NamedTuple):
     part: Part
     stream: Stream
     scales: dict[str, float]

@@ -4,7 +4,6 @@ import math
 import resource
 from collections import defaultdict
 from contextlib import ExitStack, suppress
-from statistics import median
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class ClippedMean(Reduction[Combined]):
             self._norms = {part.id: norms[part.id] for part in contributions.accepted}
         if not (parts := contributions.accepted):
             raise SpoiledError
-        bound = self._clip_norm or median(self._norms.values())
+        bound = self._clip_norm or float(np.median(list(self._norms.values())))
         shrink = {id: bound / norm for id, norm in self._norms.items() if norm > bound}
         means = weighted_mean(reader, parts, contributions.held, shrink)
         if self._noise_multiplier:

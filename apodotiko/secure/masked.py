@@ -13,7 +13,7 @@ import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError, InputError
@@ -54,8 +54,7 @@ class Terms:
         return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else place.bound)
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """Where one tensor of a contribution lies among the integers of its width."""
 
     slot: Slot
@@ -101,8 +100,7 @@ def lay_out(header: Header, reduction: Sum) -> tuple[list[Place], Shape]:
     return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
 
 
-@dataclass(frozen=True)
-class Attempt:
+class Attempt(NamedTuple):
     """The piece of work that a mask is bound to."""
 
     training: str
