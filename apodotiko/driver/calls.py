@@ -5,7 +5,6 @@ or a restart of either side. The body is made anew for each poll, which is how a
 """
 
 import asyncio
-import json
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
@@ -18,7 +17,8 @@ from pydantic import ValidationError
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.backoff import Backoff
-from apodotiko.errors import ApodotikoError, explain, presentable
+from apodotiko.errors import ApodotikoError, explain
+from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.versions import with_upgrade_step
 
 RECONNECTING = Backoff(first_seconds=0.1, longest_seconds=5.0)
@@ -124,11 +124,8 @@ class Caller:
             auto_decompress=False,
             timeout=aiohttp.ClientTimeout(total=seconds, sock_connect=10),
         ) as response:
-            content = b""
-            async for block in response.content.iter_any():
-                content += block
-                if len(content) > limits.ANSWER_BYTES:
-                    raise CallError(f"its answer is larger than {limits.ANSWER_BYTES} bytes")
+            if (content := await read_within(response.content, limits.ANSWER_BYTES)) is None:
+                raise CallError(f"its answer is larger than {limits.ANSWER_BYTES} bytes")
             return response.status, content
 
 
@@ -155,7 +152,5 @@ async def reply_of(call: Awaitable[bytes]) -> Reply:
 
 
 def _explained(status: int, content: bytes) -> str:
-    try:
-        return presentable(f"the function answered {status}: {with_upgrade_step(json.loads(content)['message'])}")
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return f"the function answered {status}"
+    message = message_in(content)
+    return f"the function answered {status}" + (f": {with_upgrade_step(message)}" if message else "")

@@ -25,6 +25,7 @@ from apodotiko.gateway import protocol
 from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.membership import Enrolment, State
 from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Orders, Poll, RefusedError
+from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.proxies import proxy_for
 
@@ -81,19 +82,15 @@ class GatewayClient:
                 allow_redirects=False,
                 timeout=aiohttp.ClientTimeout(total=held_seconds + _ANSWER_SECONDS, sock_connect=5),
             ) as response:
-                content = bytearray()
-                async for block in response.content.iter_any():
-                    content += block
-                    if len(content) > protocol.ORDERS_BYTES:
-                        raise GatewayAwayError(
-                            f"an answer from {self.url} is larger than {protocol.ORDERS_BYTES} bytes"
-                        )
+                content = await read_within(response.content, protocol.ORDERS_BYTES)
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise GatewayAwayError(f"{self.url} cannot be reached: {_cause(error)}") from None
+        if content is None:
+            raise GatewayAwayError(f"an answer from {self.url} is larger than {protocol.ORDERS_BYTES} bytes")
         if response.status == 200:
-            return bytes(content)
+            return content
         # A proxy or an Ingress has refusals of its own, which say nothing about this site's standing.
-        if (message := protocol.message_in(bytes(content))) and 400 <= response.status < 500:
+        if (message := message_in(content)) and 400 <= response.status < 500:
             raise RefusedError(response.status, message)
         raise GatewayAwayError(f"{self.url} answered {response.status}" + (f": {message}" if message else ""))
 

@@ -8,14 +8,13 @@ those that it lacks and those that it should stop. So neither end stores anythin
 or a lost answer the next poll sets things right.
 """
 
-import json
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from apodotiko import __version__, limits
-from apodotiko.errors import ApodotikoError, presentable
+from apodotiko.errors import ApodotikoError
 from apodotiko.resources.site import PublicKey
 
 PROTOCOL_VERSION = 1
@@ -104,11 +103,3 @@ def require_same_protocol(agent: Hello) -> None:
             f"the agent is Apodotiko {agent.release} and speaks protocol {agent.protocol}, but the gateway is "
             f"Apodotiko {__version__} and speaks protocol {PROTOCOL_VERSION}; {cure}",
         )
-
-
-def message_in(content: bytes) -> str | None:
-    """What the other end gave as its reason, made safe to show."""
-    try:
-        return presentable(str(json.loads(content)["message"]))
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return None

@@ -22,6 +22,7 @@ from apodotiko.gateway.enrolment import Challenges, Roster, redeem
 from apodotiko.gateway.exchange import Exchange
 from apodotiko.gateway.listener import ANONYMOUS_SECONDS, Listener
 from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Poll, Proof, RefusedError
+from apodotiko.transport.bodies import message_in, read_within
 
 _REVOCATION_SECONDS = 1.0
 
@@ -128,14 +129,12 @@ async def _explain_refusals(request: web.Request, handler: Handler) -> web.Strea
 
 
 async def _read(request: web.Request, most_bytes: int) -> bytes:
-    content = b""
     try:
         async with asyncio.timeout(ANONYMOUS_SECONDS):
-            while len(content) <= most_bytes and (block := await request.content.readany()):
-                content += block
+            content = await read_within(request.content, most_bytes)
     except (TimeoutError, web.RequestPayloadError):
         raise RefusedError(408, "the request did not arrive whole") from None
-    if len(content) > most_bytes:
+    if content is None:
         raise RefusedError(413, f"the request is larger than {most_bytes} bytes")
     return content
 
@@ -150,7 +149,7 @@ def _parsed(form: type[M], content: bytes) -> M:
 def _reply_of(status: str, content: bytes) -> Reply:
     """`status` is what the site's agent would have answered to `PUT /invocations/{id}`."""
     if status != "200":
-        message = f"the site did not take the invocation: {protocol.message_in(content) or 'it gave no reason'}"
+        message = f"the site did not take the invocation: {message_in(content) or 'it gave no reason'}"
         return Reply(refusal="busy" if status == "409" else "error", message=message)
     try:
         return Reply.model_validate_json(content)

@@ -1,19 +1,20 @@
 """The aggregator's call to a helper."""
 
-import http.client
 import json
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
 from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError, HelperAwayError, Unmasking
-from apodotiko.transport.exchange import exchange
 from apodotiko.transport.tensors import Readable
 from apodotiko.transport.transfer import tls_context
+
+if TYPE_CHECKING:
+    from apodotiko.transport.requesting import Response
 
 
 def helper_tls(ca: str | None) -> ssl.SSLContext:
@@ -26,42 +27,44 @@ def helper_tls(ca: str | None) -> ssl.SSLContext:
 @contextmanager
 def ask_helper(url: str, ca: str | None, group: Unmasking) -> Iterator[Readable]:
     """One try: the engine waits out an outage, and no Job holds its room meanwhile."""
+    from apodotiko.transport.requesting import send  # Late, for the reason that `Transfer` gives.
+
     body, who = group.encode(), f"the helper at {urlsplit(url).netloc}"
     headers = {"Content-Type": "application/json", "Content-Length": str(len(body))}
     try:
-        response = exchange("POST", url.rstrip("/") + UNMASKINGS, headers, [body], lambda: helper_tls(ca))
-    except (OSError, ValueError, http.client.HTTPException) as error:
+        response = send("POST", url.rstrip("/") + UNMASKINGS, headers, [body], lambda: helper_tls(ca))
+    except OSError as error:
         raise HelperAwayError(f"{who} cannot be reached: {error}") from None
-    with response:
+    with closing(response):
         if response.status != 200:
             raise _refusal(who, response, len(group.tickets))
         # Any bytes would pass for a sum of masks, even a proxy's page, and would spoil the model.
-        is_binary = response.headers.get_content_type() == "application/octet-stream"
+        is_binary = response.headers.get("Content-Type", "").lower().startswith("application/octet-stream")
         if not is_binary or response.length not in (None, sum(slot.bytes for slot in group.shape.slots)):
             raise HelperAwayError(f"{who} answered with something other than a sum of masks")
         yield _Answer(who, response)
 
 
 class _Answer:
-    def __init__(self, who: str, response: http.client.HTTPResponse) -> None:
+    def __init__(self, who: str, response: "Response") -> None:
         self._who, self._response = who, response
 
     def readinto(self, buffer: Any, /) -> int:
         try:
             count = self._response.readinto(buffer)
-        except (OSError, http.client.HTTPException):
+        except OSError:
             count = 0
         if not count:
             raise HelperAwayError(f"the answer of {self._who} broke off")
         return count
 
 
-def _refusal(who: str, response: http.client.HTTPResponse, size: int) -> GroupRefusedError | HelperAwayError:
+def _refusal(who: str, response: "Response", size: int) -> GroupRefusedError | HelperAwayError:
     try:
-        said = json.loads(response.read(limits.ANSWER_BYTES))
+        said = json.loads(response.text(limits.ANSWER_BYTES))
         message = presentable(f"{who} answered {response.status}: {said['message']}")
         invalid = {int(at): str(why) for at, why in said.get("invalid", {}).items() if 0 <= int(at) < size}
         spent = [at for at in range(size) if at in said.get("spent", [])]
-    except (OSError, http.client.HTTPException, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return HelperAwayError(f"{who} answered {response.status}")
     return GroupRefusedError(message, invalid, spent) if response.status in (400, 409) else HelperAwayError(message)

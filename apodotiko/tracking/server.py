@@ -20,6 +20,7 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from apodotiko.errors import ApodotikoError, InputError, presentable
+from apodotiko.transport.bodies import read_within
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.transfer import tls_context
 
@@ -86,7 +87,7 @@ class Server:
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout()) as session,
                 session.request(method, url, **content) as response,
             ):
-                return self._parsed(response.status, await _bounded_body(response))
+                return self._parsed(response.status, await read_within(response.content, _ANSWER_BYTES) or b"")
         except TimeoutError:
             raise TrackerError(f"MLflow at {self.url} does not answer") from None
         except (aiohttp.ClientError, OSError) as error:
@@ -137,10 +138,3 @@ def served_folder(artifact_uri: str) -> str | None:
     if parts.scheme == "mlflow-artifacts":
         return parts.path.strip("/")
     return parts.path.partition(_ARTIFACTS)[2].strip("/") or None
-
-
-async def _bounded_body(response: aiohttp.ClientResponse) -> bytes:
-    body = bytearray()
-    while len(body) < _ANSWER_BYTES and (block := await response.content.read(_BLOCK_BYTES)):
-        body += block
-    return bytes(body)

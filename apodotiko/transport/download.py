@@ -4,7 +4,6 @@ The reader sees one unbroken stream, so a fold can read many large updates side 
 come with the first answer's ETag and size, so that two versions of an object are never joined.
 """
 
-import http.client
 import os
 import threading
 import zlib
@@ -12,33 +11,36 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from apodotiko import limits
 from apodotiko.errors import StoreError
 from apodotiko.transport.retries import PassingError, Url, current, name_in, patiently, refusal
 from apodotiko.transport.tensors import CHECKSUM_KEY, Header, read_header
 
-Send = Callable[..., http.client.HTTPResponse]
+if TYPE_CHECKING:
+    from apodotiko.transport.requesting import Response
+
+Send = Callable[..., "Response"]
 """Takes a method, a URL, headers and perhaps a body."""
 BLOCK_BYTES = 2**20
 CONNECTIONS = 4
 
 
 class RemoteObject:
-    def __init__(self, send: Send, url: Url, patience_seconds: float, first: http.client.HTTPResponse) -> None:
+    def __init__(self, send: Send, url: Url, patience_seconds: float, first: "Response") -> None:
         """`first` is the answer to a GET of all of it."""
         self._send, self.url, self.patience_seconds = send, url, patience_seconds
-        self.size, self._etag = first.length or 0, first.getheader("ETag")
-        self.has_ranges = first.getheader("Accept-Ranges") == "bytes"
+        self.size, self._etag = first.length or 0, first.headers.get("ETag")
+        self.has_ranges = first.headers.get("Accept-Ranges") == "bytes"
 
-    def open(self, url: str, start: int, end: int) -> http.client.HTTPResponse:
+    def open(self, url: str, start: int, end: int) -> "Response":
         response = self._send("GET", url, {"Range": f"bytes={start}-{end - 1}"})
         if response.status not in (200, 206):
             raise refusal(url, response)
         is_whole = response.status == 200 and response.length == self.size
-        is_range = response.getheader("Content-Range") == f"bytes {start}-{end - 1}/{self.size}"
-        if not (is_whole or is_range) or response.getheader("ETag") != self._etag:
+        is_range = response.headers.get("Content-Range") == f"bytes {start}-{end - 1}/{self.size}"
+        if not (is_whole or is_range) or response.headers.get("ETag") != self._etag:
             response.close()
             raise StoreError(f"{name_in(url)} changed while it was being read")
         skipped = memoryview(bytearray(BLOCK_BYTES if is_whole else 0))
@@ -130,7 +132,7 @@ class Download:
 def _read_some(stream: Any, buffer: Any) -> int:
     try:
         count: int = stream.readinto(buffer)
-    except (OSError, http.client.HTTPException) as error:
+    except OSError as error:
         raise PassingError(f"a download from the store broke off: {error}") from None
     if not count:
         raise PassingError("a download from the store broke off")

@@ -4,17 +4,19 @@ A URL dies at its expiry or with the temporary credentials that signed it, which
 renewed passes a function, which is asked before every try, and an expired URL is then waited out like an outage.
 """
 
-import http.client
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import TypeVar
+from contextlib import closing
+from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import urlsplit
 
 from apodotiko.backoff import Backoff
 from apodotiko.errors import MissingObjectError, StoreError
 from apodotiko.transport.parts import Destination
+
+if TYPE_CHECKING:
+    from apodotiko.transport.requesting import Response
 
 T = TypeVar("T")
 D = TypeVar("D", bound=Destination)
@@ -60,11 +62,11 @@ def name_in(url: str) -> str:
     return urlsplit(url).path.rpartition("/")[2]
 
 
-def refusal(url: str, response: http.client.HTTPResponse) -> StoreError:
+def refusal(url: str, response: "Response") -> StoreError:
     """The error for an answer that is not the one hoped for. It never quotes the URL, which holds a signature."""
-    host, status, explanation = urlsplit(url).netloc, response.status, ""
-    with response, suppress(OSError, http.client.HTTPException):
-        explanation = response.read(4096).decode(errors="replace") if status in (400, 403) else ""
+    host, status = urlsplit(url).netloc, response.status
+    with closing(response):
+        explanation = response.text(4096) if status in (400, 403) else ""
     answered = f"the store at {host} answered {status}"
     if "X-Amz-Security-Token=" in url and any(f"<Code>{code}<" in explanation for code in DEAD_TOKEN_CODES):
         return ExpiredError(f"{answered} (the temporary credentials that signed the URL have expired)")

@@ -3,7 +3,6 @@
 Its holders have no credentials and no S3 library: a client or a fold can reach exactly the objects that it was given.
 """
 
-import http.client
 import os
 import shutil
 import ssl
@@ -12,18 +11,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
 from apodotiko.transport.download import BLOCK_BYTES, Download, RemoteObject
-from apodotiko.transport.exchange import exchange
 from apodotiko.transport.parts import whole_url
 from apodotiko.transport.retries import PassingError, Target, Url, current, name_in, patiently, refusal
 from apodotiko.transport.tensors import CHECKSUM_KEY
 from apodotiko.transport.upload import Upload
+
+if TYPE_CHECKING:
+    from apodotiko.transport.requesting import Response
 
 
 class Transfer:
@@ -107,13 +108,14 @@ class Transfer:
         """Loading the system's certificates takes as long as a small fold, so plain HTTP does not pay for it."""
         return tls_context(self._ca)
 
-    def _request(
-        self, method: str, url: str, headers: dict[str, str], body: Iterable[bytes] = ()
-    ) -> http.client.HTTPResponse:
+    def _request(self, method: str, url: str, headers: dict[str, str], body: Iterable[bytes] = ()) -> "Response":
+        # urllib3 takes a tenth as long to load as the whole aggregator, and a store in a folder does not need it.
+        from apodotiko.transport.requesting import send
+
         self.path(url)  # A renewed URL may have another scheme.
         try:
-            return exchange(method, url, headers, body, lambda: self._tls)
-        except (OSError, ValueError, http.client.HTTPException) as error:
+            return send(method, url, headers, body, lambda: self._tls)
+        except OSError as error:
             kind = StoreError if isinstance(error, ssl.SSLCertVerificationError) else PassingError
             raise kind(f"the store at {urlsplit(url).netloc} cannot be reached: {error}") from None
 

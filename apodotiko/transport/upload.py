@@ -7,14 +7,14 @@ A store may refuse an upload before reading it, which a proxy turns into a broke
 import base64
 import hashlib
 import html
-import http.client
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import chain, repeat
+from typing import TYPE_CHECKING, TypeVar
 
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
@@ -22,6 +22,10 @@ from apodotiko.transport.download import BLOCK_BYTES, CONNECTIONS, Send
 from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, whole_url
 from apodotiko.transport.retries import LostPartsError, PassingError, Target, current, name_in, patiently, refusal
 
+if TYPE_CHECKING:
+    from apodotiko.transport.requesting import Response
+
+T = TypeVar("T")
 _ONLY_IF_NEW = {"If-None-Match": "*"}
 _EXISTS = (304, 412)
 
@@ -29,6 +33,7 @@ _EXISTS = (304, 412)
 class Upload:
     def __init__(self, send: Send, target: Target, patience_seconds: float, descriptor: int) -> None:
         self._send, self._target, self._descriptor, self._size = send, target, descriptor, os.fstat(descriptor).st_size
+        self._patience_seconds = patience_seconds
         self._patiently = partial(patiently, target, patience_seconds=patience_seconds)
 
     def run(self) -> bool:
@@ -49,15 +54,24 @@ class Upload:
             raise InputError(
                 f"the object is {self._size >> 20} MiB, but its link is not for parts, and holds at most 5 GiB"
             )
-        asks_first = chain([False], repeat(True))
-        return bool(self._patiently(lambda it: self._whole(whole_url(it), next(asks_first))))
+        return self._asking_after_a_fault(self._whole)
 
-    def _whole(self, url: str, asks_first: bool) -> bool:
-        headers = _ONLY_IF_NEW | {"Content-Length": str(self._size), "Content-Type": "application/octet-stream"}
-        headers |= {"Expect": "100-continue"} if asks_first and self._size else {}
-        with self._send("PUT", url, headers, self._blocks(0, self._size)) as response:
-            if response.status == 417 and asks_first:  # An old proxy refuses the question itself.
-                return self._whole(url, asks_first=False)
+    def _asking_after_a_fault(self, attempt: Callable[[Destination, bool], T]) -> T:
+        asks_first = chain([False], repeat(True))
+        return patiently(self._target, lambda link: attempt(link, next(asks_first)), self._patience_seconds)
+
+    def _put(self, url: str, start: int, end: int, headers: dict[str, str], asks_first: bool) -> "Response":
+        headers = headers | {"Content-Length": str(end - start)}
+        if asks_first and end > start:
+            response = self._send("PUT", url, headers | {"Expect": "100-continue"}, self._blocks(start, end))
+            if response.status != 417:  # An old proxy refuses the question itself.
+                return response
+            response.close()
+        return self._send("PUT", url, headers, self._blocks(start, end))
+
+    def _whole(self, link: Destination, asks_first: bool) -> bool:
+        url, headers = whole_url(link), _ONLY_IF_NEW | {"Content-Type": "application/octet-stream"}
+        with closing(self._put(url, 0, self._size, headers, asks_first)) as response:
             if response.status not in (200, 201, 204, *_EXISTS):
                 raise refusal(url, response)
             return response.status < 300
@@ -73,29 +87,25 @@ class Upload:
                 while True:
                     number = waiting.popleft()
                     try:
-                        etags[number] = self._part(number, length, False, current(self._target))
+                        etags[number] = self._part(number, length, current(self._target), asks_first=False)
                     except StoreError:
                         return
 
         with ThreadPoolExecutor(CONNECTIONS) as threads:
             list(threads.map(send_until_a_fault, range(CONNECTIONS)))
         for number in (number for number, etag in enumerate(etags) if not etag):
-            asks_first = chain([False], repeat(True))
-            etags[number] = self._patiently(lambda it: self._part(number, length, next(asks_first), it))  # noqa: B023
+            etags[number] = self._asking_after_a_fault(partial(self._part, number, length))
         return bool(self._patiently(partial(self._complete, etags)))
 
-    def _part(self, number: int, length: int, asks_first: bool, link: Destination) -> str:
+    def _part(self, number: int, length: int, link: Destination, asks_first: bool) -> str:
         upload = _in_parts(link)
         url, start, digest = upload.url(upload.parts[number]), number * length, hashlib.md5(usedforsecurity=False)
         end = min(start + length, self._size)
         for block in self._blocks(start, end):
             digest.update(block)
-        headers = {"Content-Length": str(end - start), "Content-MD5": base64.b64encode(digest.digest()).decode()}
-        headers |= {"Expect": "100-continue"} if asks_first else {}
-        with self._send("PUT", url, headers, self._blocks(start, end)) as response:
-            if response.status == 417 and asks_first:
-                return self._part(number, length, False, link)
-            if response.status != 200 or not (etag := response.getheader("ETag")):
+        headers = {"Content-MD5": base64.b64encode(digest.digest()).decode()}
+        with closing(self._put(url, start, end, headers, asks_first)) as response:
+            if response.status != 200 or not (etag := response.headers.get("ETag")):
                 raise refusal(url, response)
             return etag
 
@@ -108,22 +118,21 @@ class Upload:
         )
         body = f"<CompleteMultipartUpload>{''.join(parts)}</CompleteMultipartUpload>".encode()
         headers = _ONLY_IF_NEW | {"Content-Length": str(len(body)), "Content-Type": "application/xml"}
-        with self._send("POST", url, headers, [body]) as response:
+        with closing(self._send("POST", url, headers, [body])) as response:
             if response.status in _EXISTS:
                 return False
             if response.status != 200:
                 raise refusal(url, response)
             # S3 answers 200 before it has joined the parts, and tells of a failure only in the body.
-            with suppress(OSError, http.client.HTTPException):
-                if b"<CompleteMultipartUploadResult" in response.read(2**16):
-                    return True
+            if "<CompleteMultipartUploadResult" in response.text(2**16):
+                return True
         raise PassingError(f"the store did not join the parts of {name_in(url)}")
 
     def _exists(self, link: Destination) -> bool:
         """A store that may not list its bucket says 403 for 404. Either way, the upload itself will tell."""
         upload = _in_parts(link)
         url = upload.url(upload.exists)
-        with self._send("HEAD", url, {}) as response:
+        with closing(self._send("HEAD", url, {})) as response:
             if response.status >= 500:
                 raise refusal(url, response)
             return response.status == 200
