@@ -17,7 +17,7 @@ from pydantic import ValidationError
 from apodotiko import limits
 from apodotiko.actions.messages import Reply
 from apodotiko.backoff import Backoff
-from apodotiko.errors import ApodotikoError, explain
+from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.versions import with_upgrade_step
 
@@ -153,4 +153,4 @@ async def reply_of(call: Awaitable[bytes]) -> Reply:
 
 def _explained(status: int, content: bytes) -> str:
     message = message_in(content)
-    return f"the function answered {status}" + (f": {with_upgrade_step(message)}" if message else "")
+    return presentable(f"the function answered {status}" + (f": {with_upgrade_step(message)}" if message else ""))

@@ -37,16 +37,10 @@ class Certificate:
             file.flush()
             try:
                 # A failed load would leave a context with half a pair, so the pair is tried on another first.
-                server_context().load_cert_chain(file.name, password="")
+                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(file.name, password="")
             except ssl.SSLError:
                 raise InputError("tls.crt and tls.key are not a certificate and its key in PEM format") from None
             context.load_cert_chain(file.name)
-
-
-def server_context() -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    return context
 
 
 def pinned_context(ca: str | None) -> ssl.SSLContext:

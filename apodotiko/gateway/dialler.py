@@ -48,11 +48,10 @@ class GatewayClient:
     async def enrol(self, secret: str) -> None:
         await self._post(protocol.ENROLMENTS, self._enrolment.proof(await self._challenge(), secret), Hello)
 
-    async def connect(self) -> str:
-        """Gives the gateway's release."""
+    async def connect(self) -> Admission:
         admission = await self._post(protocol.SESSIONS, self._enrolment.proof(await self._challenge()), Admission)
         self._token = admission.token
-        return admission.release
+        return admission
 
     async def poll(self, poll: Poll) -> Orders:
         return await self._post(protocol.POLLS, poll, Orders, protocol.POLL_SECONDS)
@@ -161,9 +160,13 @@ class Dialler:
                 task.cancel()
 
     async def _serve(self) -> None:
-        release = await self._client.connect()
-        note = "" if release == __version__ else f"; it is Apodotiko {release}, and this agent is {__version__}"
-        self._tell("connected", f"to {self._client.url}{note}")
+        gateway = await self._client.connect()
+        note = f"; it is Apodotiko {gateway.release}, and this agent is {__version__}"
+        if mismatch := protocol.mismatch_of(gateway):
+            # It polls all the same: an older coordinator learns of this only from the refusals of its requests.
+            self._tell("refused", mismatch)
+        else:
+            self._tell("connected", f"to {self._client.url}{'' if gateway.release == __version__ else note}")
         self._connected.set()
         while True:
             orders = await self._client.poll(Poll(holding=list(self._holding), is_open=self._is_open()))

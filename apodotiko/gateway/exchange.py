@@ -27,6 +27,7 @@ from apodotiko.gateway.protocol import (
     Poll,
     Proof,
     RefusedError,
+    mismatch_of,
     timestamp,
 )
 from apodotiko.resources.site import SiteSpec, SiteStatus
@@ -74,6 +75,8 @@ class _Site:
     release: str | None = None
     device: str | None = None
     last_refusal: str | None = None
+    mismatch: str | None = None
+    """Why its agent's release was last turned away."""
     offers: dict[str, _Offer] = field(default_factory=dict)
     holding: dict[str, float] = field(default_factory=dict)
     """What the site works on, each with the last time that a driver wanted it."""
@@ -161,14 +164,14 @@ class Exchange:
             last_seen=site.connected_since if site.is_connected else site.last_seen,
             version=site.release,
             device=site.device,
-            last_refusal=site.last_refusal,
+            last_refusal=site.mismatch or site.last_refusal,
         )
 
     def forget(self, name: str) -> None:
         """A later site of the same name is another."""
         if site := self._sites.get(name):
             self._end_session(site)
-            site.last_seen = site.release = site.device = site.last_refusal = None
+            site.last_seen = site.release = site.device = site.last_refusal = site.mismatch = None
 
     def open_session(self, proof: Proof, challenge_number: int) -> str:
         """A site has one session, so a copy of its key cannot be used unnoticed beside it."""
@@ -179,8 +182,11 @@ class Exchange:
             raise RefusedError(401, "the challenge has been used")
         site.hear(site.is_connected)
         self._end_session(site)
-        site.public_key, site.token_digest, site.challenge_number = proof.public_key, digest_of(token), challenge_number
-        site.release, self._sessions[site.token_digest] = proof.release, proof.site
+        site.challenge_number, site.release, site.mismatch = challenge_number, proof.release, mismatch_of(proof)
+        if site.mismatch:  # Only here is it known whose agent this is, so that its status can say so.
+            raise RefusedError(426, site.mismatch)
+        site.public_key, site.token_digest = proof.public_key, digest_of(token)
+        self._sessions[site.token_digest] = proof.site
         for offer in site.offers.values():
             offer.declined = None
         return token
@@ -251,6 +257,8 @@ class Exchange:
         site, spec = self._sites[name], self._roster.find(name) or SiteSpec()
         if spec.public_key is None:
             return _INVITED if spec.invitation and not has_expired(spec.invitation) else _NOT_ENROLLED
+        if site.mismatch:
+            return Obstacle(_NOT_CONNECTED.reason, site.mismatch)
         if not site.is_connected:
             return _NOT_CONNECTED
         return None if site.is_open or id in site.holding else _CLOSED

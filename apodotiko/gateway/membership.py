@@ -1,21 +1,23 @@
 """The files in a site's folder that say which gateway it belongs to, and how its connection stands."""
 
 import base64
-import fcntl
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from filelock import FileLock, lock_descriptor
 from pydantic import Field
 
 from apodotiko.errors import InputError
 from apodotiko.gateway.enrolment import Contact, Invitation, digest_of
 from apodotiko.gateway.files import Stored, read_stored, write_stored
 from apodotiko.gateway.protocol import Proof, signed_text, timestamp
+from apodotiko.transport.versions import MESSAGE_VERSION
 
 _log = logging.getLogger(__name__)
 ENROLMENT, _JOINING, _CONNECTION, _LOCK = "enrolment.json", "joining.json", "connection.json", "connection.lock"
@@ -33,7 +35,12 @@ class Enrolment(Contact):
     def proof(self, challenge: str, secret: str | None = None) -> Proof:
         signature = base64.b64encode(self._key().sign(signed_text(self.site, challenge))).decode()
         return Proof(
-            site=self.site, public_key=self.public_key, challenge=challenge, signature=signature, secret=secret
+            site=self.site,
+            public_key=self.public_key,
+            challenge=challenge,
+            signature=signature,
+            secret=secret,
+            message_version=MESSAGE_VERSION,
         )
 
     def _key(self) -> Ed25519PrivateKey:
@@ -78,18 +85,15 @@ def reporting(folder: Path) -> Iterator[Callable[[State, str], None]]:
         except OSError as error:
             _log.warning("cannot write %s: %s", folder / _CONNECTION, error.strerror)
 
-    with (folder / _LOCK).open("a") as lock:
-        report("not connected", "starting")
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    report("not connected", "starting")
+    with FileLock(folder / _LOCK):
         yield report
 
 
 def read_standing(folder: Path) -> Standing:
-    try:
-        with (folder / _LOCK).open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return read_stored(Standing, folder / _CONNECTION)
-    except FileNotFoundError:
-        pass
+    """It changes nothing in the folder, which may be read-only. NFS locks only a file that is open for writing."""
+    path = folder / _LOCK
+    with suppress(FileNotFoundError), path.open("r+" if os.access(path, os.W_OK) else "r") as lock:
+        if not lock_descriptor(lock.fileno(), blocking=False):
+            return read_stored(Standing, folder / _CONNECTION)
     return Standing(state="stopped", message="no agent is running; start one with: apodotiko site run")

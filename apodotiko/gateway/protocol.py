@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from apodotiko import __version__, limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.resources.site import PublicKey
+from apodotiko.transport.versions import MESSAGE_VERSION
 
 PROTOCOL_VERSION = 1
 CHALLENGES, ENROLMENTS, SESSIONS, POLLS, RESULTS = "/challenges", "/enrolments", "/sessions", "/polls", "/results"
@@ -66,10 +67,14 @@ class Proof(Hello):
     signature: Opaque
     secret: Opaque | None = Field(None, repr=False)
     """The invitation's, to enrol."""
+    message_version: int = 1
+    """Of the requests that the agent can read."""
 
 
 class Admission(Hello):
     token: Opaque = Field(repr=False)
+    message_version: int = 1
+    """Of the requests that the gateway hands out."""
 
 
 class Poll(Message):
@@ -103,3 +108,18 @@ def require_same_protocol(agent: Hello) -> None:
             f"the agent is Apodotiko {agent.release} and speaks protocol {agent.protocol}, but the gateway is "
             f"Apodotiko {__version__} and speaks protocol {PROTOCOL_VERSION}; {cure}",
         )
+
+
+def mismatch_of(other: Proof | Admission) -> str | None:
+    """Why this end cannot work with the other, and which of them to upgrade."""
+    if other.message_version == MESSAGE_VERSION:
+        return None
+    is_agent, is_older = isinstance(other, Proof), other.message_version < MESSAGE_VERSION
+    agent, coordinator = (other.release, __version__) if is_agent else (__version__, other.release)
+    step = f"the coordinator to {agent}"
+    if is_agent == is_older:
+        step = f"the agent to {coordinator} and start it again"
+    return (
+        f"the site's agent is Apodotiko {agent} and the coordinator is {coordinator}, and they cannot work together; "
+        f"upgrade {step}; the site stays enrolled"
+    )

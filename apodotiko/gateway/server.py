@@ -23,6 +23,7 @@ from apodotiko.gateway.exchange import Exchange
 from apodotiko.gateway.listener import ANONYMOUS_SECONDS, Listener
 from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Poll, Proof, RefusedError
 from apodotiko.transport.bodies import message_in, read_within
+from apodotiko.transport.versions import MESSAGE_VERSION
 
 _REVOCATION_SECONDS = 1.0
 
@@ -82,7 +83,7 @@ class Gateway:
         proof = _parsed(Proof, await self._greeting(request))
         token = self.exchange.open_session(proof, self._challenges.verify(proof))
         self.trust(request, proof.site)
-        return _answer(Admission(token=token))
+        return _answer(Admission(token=token, message_version=MESSAGE_VERSION))
 
     async def _poll(self, request: web.Request) -> web.Response:
         self._site_of(request)

@@ -1,4 +1,4 @@
-"""How a function's process listens for calls."""
+"""How a function or a helper listens for calls."""
 
 import os
 import ssl
@@ -10,10 +10,17 @@ from apodotiko.errors import InputError
 from apodotiko.transport.server import Function, FunctionServer
 
 
+def server_context() -> ssl.SSLContext:
+    """It takes TLS 1.2 and later."""
+    return ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+
+
 def tls_of(certificate: Path | None, key: Path | None = None) -> ssl.SSLContext | None:
     if certificate is None:
+        if key:
+            raise InputError("--tls-key: needs --tls-cert")
         return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context = server_context()
     try:
         context.load_cert_chain(certificate, key)
     except OSError as error:
@@ -22,11 +29,12 @@ def tls_of(certificate: Path | None, key: Path | None = None) -> ssl.SSLContext 
 
 
 def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None, drains: bool = False) -> None:
-    """Serves callers that show APODOTIKO_TOKEN.
+    """Serves callers that show APODOTIKO_TOKEN."""
+    run_server(FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application(), host, port, tls, drains)
 
-    If it `drains`, SIGTERM closes the connections in good order and this returns. Otherwise signals are the caller's.
-    """
-    app = FunctionServer(function, os.environ.get("APODOTIKO_TOKEN", "")).application()
+
+def run_server(app: web.Application, host: str, port: int, tls: ssl.SSLContext | None, drains: bool) -> None:
+    """If it `drains`, SIGTERM closes the connections in good order and this returns. Else signals are the caller's."""
     try:
         web.run_app(
             app,

@@ -1,11 +1,11 @@
 """A laptop's gateway folder: its certificate, and its sites' keys and invitations. It outlasts any one training."""
 
-import fcntl
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from filelock import FileLock
 from pydantic import Field
 
 from apodotiko.errors import InputError, suggestion
@@ -16,7 +16,7 @@ from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import Metadata, Name, Schema
 from apodotiko.resources.site import OpenInvitation, SiteSpec
 
-_IDENTITY, _SITES = "gateway.json", "sites.json"
+_IDENTITY, _SITES, _LOCK = "gateway.json", "sites.json", ".lock"
 
 
 class _Address(Schema):
@@ -56,7 +56,7 @@ class GatewayFolder:
         except InputError as error:
             raise InputError(f"--{error}") from None
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with _locked(path):
+        with FileLock(path / _LOCK):
             if not (path / _IDENTITY).exists():
                 made = new_certificate(url)
                 fields = {"ca": made.ca, "certificate": made.chain, "key": made.key, "linkKey": secrets.token_hex(32)}
@@ -103,15 +103,8 @@ class GatewayFolder:
 
     @contextmanager
     def _changing(self) -> Iterator[dict[str, SiteSpec]]:
-        with _locked(self._path):
+        with FileLock(self._path / _LOCK):
             sites = dict(read_stored(_Sites, self._path / _SITES).sites)
             yield sites
             write_stored(self._path / _SITES, _Sites(sites=sites))
             self._stamp = 0, 0, 0
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    with (folder / ".lock").open("a") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield

@@ -9,10 +9,10 @@ from apodotiko.actions.messages import Reply, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Activity
 from apodotiko.errors import InputError
-from apodotiko.gateway.certificates import server_context
 from apodotiko.gateway.listener import listening_socket
 from apodotiko.gateway.server import Gateway
 from apodotiko.resources.client import ClientSpec
+from apodotiko.transport.listening import server_context
 from apodotiko_tools.local.gateway_folder import GatewayFolder
 from apodotiko_tools.local.options import Listen, RunOptions, Say
 from apodotiko_tools.local.served_store import ServedStore

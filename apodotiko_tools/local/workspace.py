@@ -1,6 +1,5 @@
 """A run's output folder: its lock, its identity, its store and its results."""
 
-import fcntl
 import json
 import uuid
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
 from apodotiko.driver.formats import decode
@@ -172,15 +172,13 @@ class Workspace:
 def open_workspace(folder: Path, plan: Plan, mode: Mode, say: Say) -> Iterator[Workspace]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / ".lock").open("a")
+        # The kernel lets go of this lock however the process ends.
+        lock = FileLock(folder / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"--out: another run is using {folder}; wait for it, or choose another folder") from None
     except OSError as error:
         raise StoreError(f"--out: cannot use {folder}: {error.strerror}") from None
     with lock:
-        try:
-            # The kernel lets go of this lock however the process ends.
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"--out: another run is using {folder}; wait for it, or choose another folder") from None
         workspace = Workspace(folder, plan, mode)
         if unused := workspace.unused_changes(plan):
             say(

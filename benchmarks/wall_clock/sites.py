@@ -13,11 +13,12 @@ import yaml
 from aiohttp import web
 
 from apodotiko.driver.calls import Caller, Endpoint
-from apodotiko.gateway.certificates import new_certificate, pinned_context, server_context
+from apodotiko.gateway.certificates import new_certificate, pinned_context
 from apodotiko.gateway.enrolment import Invitation
 from apodotiko.gateway.files import read_stored, write_stored
 from apodotiko.gateway.membership import read_enrolment, read_standing
 from apodotiko.gateway.protocol import POLL_SECONDS
+from apodotiko.transport.listening import server_context
 from apodotiko.transport.server import FunctionServer
 from tests.support.command import apodotiko, saved
 from tests.support.gateways import Federation, MadeUpSite, eventually, join, request, running

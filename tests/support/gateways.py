@@ -8,13 +8,14 @@ import aiohttp
 
 from apodotiko import limits
 from apodotiko.actions.messages import Reply, Request
-from apodotiko.gateway.certificates import pinned_context, server_context
+from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.dialler import Dialler, gateway_client
 from apodotiko.gateway.listener import listening_socket
 from apodotiko.gateway.membership import joining
 from apodotiko.gateway.server import Gateway
 from apodotiko.resources.site import SiteSpec
 from apodotiko.transport.function import Function, Invocations
+from apodotiko.transport.listening import server_context
 from apodotiko_tools.local.gateway_folder import GatewayFolder
 from tests.support.processes import free_ports
 

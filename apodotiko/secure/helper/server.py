@@ -6,7 +6,6 @@ without the masked updates. No route changes the roster.
 
 import asyncio
 import logging
-import ssl
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from apodotiko.secure.helper.roster import read_roster
 from apodotiko.secure.helper.unmasking import Helper, parse_group
 from apodotiko.secure.helper.vault import Vault
 from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError
+from apodotiko.transport.listening import run_server, tls_of
 
 _log = logging.getLogger(__name__)
 _BODY_BYTES = 2 * 2**20
@@ -60,18 +60,6 @@ def application(helper: Helper) -> web.Application:
 
 
 def serve(helper: Helper, host: str, port: int, certificate: Path | None, key: Path | None) -> None:
-    tls = None
-    if key and not certificate:
-        raise InputError("--tls-key: needs --tls-cert")
-    try:
-        if certificate:
-            tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-            tls.load_cert_chain(certificate, key)
-    except OSError as error:
-        raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
+    tls = tls_of(certificate, key)
     _log.info("the helper's public key is %s", helper.public_key)
-    app = application(helper)
-    try:
-        web.run_app(app, host=host, port=port, ssl_context=tls, access_log=None, print=None, shutdown_timeout=1)
-    except OSError as error:
-        raise InputError(f"--host, --port: cannot listen on {host}:{port}: {error.strerror}") from None
+    run_server(application(helper), host, port, tls, drains=True)

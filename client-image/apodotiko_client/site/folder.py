@@ -1,9 +1,10 @@
 """The files that a site keeps."""
 
-import fcntl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from apodotiko.errors import InputError
 
@@ -21,9 +22,9 @@ class SiteFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Two agents on one folder would each spend the whole budget."""
-        with (self.path / "agent.lock").open("a") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{self.path}: another agent is using this folder; stop it first") from None
+        try:
+            lock = FileLock(self.path / "agent.lock").acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"{self.path}: another agent is using this folder; stop it first") from None
+        with lock:
             yield

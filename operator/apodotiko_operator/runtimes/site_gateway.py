@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
 from apodotiko.errors import ApodotikoError, InputError, explain
-from apodotiko.gateway.certificates import Certificate, new_certificate, server_context
+from apodotiko.gateway.certificates import Certificate, new_certificate
 from apodotiko.gateway.exchange import RETURN_SECONDS
 from apodotiko.gateway.listener import listening_socket
 from apodotiko.gateway.protocol import RefusedError
@@ -19,6 +19,7 @@ from apodotiko.gateway.server import Gateway
 from apodotiko.json_type import Json
 from apodotiko.resources.client import FLClient
 from apodotiko.resources.site import OpenInvitation, SiteSpec
+from apodotiko.transport.listening import server_context
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.kube import CLIENTS, PODS, SECRETS, Kube, KubeError
 from apodotiko_operator.settings import GatewaySettings

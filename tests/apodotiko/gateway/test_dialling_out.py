@@ -7,6 +7,7 @@ import stat
 from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import aiohttp
 import pytest
@@ -47,6 +48,11 @@ def play(tmp_path, monkeypatch):
         asyncio.run(main())
 
     return play
+
+
+async def some_polls(federation):
+    with mock.patch.object(federation.exchange, "poll", wraps=federation.exchange.poll) as poll:
+        await eventually(lambda: poll.call_count >= 3)
 
 
 def test_an_invitation_works_once_and_the_coordinator_keeps_no_secret(play, tmp_path):
@@ -175,7 +181,7 @@ def test_cancelled_work_stops_and_so_does_work_that_nobody_claims(play, monkeypa
         call = it.invoke("a", "run-2")
         await eventually(lambda: len(site.calls) == 2)
         call.cancel()
-        await asyncio.sleep(0.3)
+        await some_polls(it)
         assert not site.calls[1].cancelled.is_set()
         monkeypatch.setattr(exchange, "UNCLAIMED_SECONDS", 0)
         await eventually(site.calls[1].cancelled.is_set)
@@ -237,14 +243,15 @@ def test_a_survey_waits_for_a_new_policy_unless_the_site_gives_no_surveys(play):
     play(scene)
 
 
-def test_status_stands_still_while_a_site_idles_and_keeps_its_last_refusal(play):
+def test_status_stands_still_while_a_site_idles_and_keeps_its_last_refusal(play, monkeypatch):
     async def scene(it):
         site = await it.site("a")
         await it.invoke("a", "run-1")
         site.reply = Reply(refusal="declined", message="policy.tasks:\n\x1bno").model_dump_json().encode()
         await it.invoke("a", "run-2")
         before = it.exchange.status("a")
-        await asyncio.sleep(1.2)
+        monkeypatch.setattr(exchange, "timestamp", lambda seconds: "2099-01-01T00:00:00Z")
+        await some_polls(it)
         assert it.exchange.status("a") == before
         assert (before.version, before.device, before.last_refusal) == (__version__, "cpu", "policy.tasks: ?no")
 
@@ -341,7 +348,7 @@ def test_silent_connections_are_bounded_and_lock_no_site_out(play, monkeypatch):
         assert not lone.done() and sum(task.done() for task in crowd) == 23
         site = await it.site("a")
         await asyncio.gather(lone, *crowd)
-        await asyncio.sleep(0.5)
+        await closing("127.0.0.4")  # It is younger than the site's, whose time as a stranger is therefore up too.
         assert (await it.invoke("a", "run-1")).samples == 7 and len(site.states) == 1
 
     port = 0
