@@ -6,23 +6,28 @@ is never resolved to see whether it lies in one.
 """
 
 import ipaddress
+import os
 import re
 from urllib.parse import urlsplit
-from urllib.request import getproxies_environment
 
 _WITH_PORT = re.compile(r"(\[.*\]|[^:]*):(\d+)")
 
 
 def proxy_for(url: str) -> str | None:
     """The URL of the proxy that HTTP_PROXY or HTTPS_PROXY names, unless NO_PROXY covers `url`. Lower case wins."""
-    variables, parts = getproxies_environment(), urlsplit(url)
-    proxy = variables.get(parts.scheme, "").strip()
+    parts = urlsplit(url)
+    proxy = _variable(f"{parts.scheme}_proxy").strip()
     if not proxy:
         return None
     host, port = (parts.hostname or "").rstrip("."), parts.port or (443 if parts.scheme == "https" else 80)
-    if any(_covers(entry, host, port) for entry in variables.get("no", "").lower().replace(",", " ").split()):
+    if any(_covers(entry, host, port) for entry in _variable("no_proxy").lower().replace(",", " ").split()):
         return None
     return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _variable(name: str) -> str:
+    """urllib's `getproxies` walks the whole environment, which takes as long as a small request."""
+    return os.environ.get(name, os.environ.get(name.upper(), ""))
 
 
 def _covers(entry: str, host: str, port: int) -> bool:

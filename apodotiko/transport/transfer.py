@@ -12,8 +12,7 @@ from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
+from urllib.parse import unquote, urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
@@ -98,7 +97,7 @@ class Transfer:
         """Of a file: URL."""
         parts = urlsplit(whole_url(current(target)))
         if parts.scheme == "file" and self._files:
-            return Path(url2pathname(parts.path))
+            return Path(unquote(parts.path))
         if parts.scheme not in ("http", "https"):
             raise InputError(f"a URL of the scheme {parts.scheme[:20]!r} is not allowed here")
         return None

@@ -12,6 +12,7 @@ from kubernetes.utils import parse_quantity
 
 from apodotiko.errors import presentable
 from apodotiko.json_type import Json
+from apodotiko.transport.versions import with_upgrade_step
 from apodotiko_operator.cluster import manifests, workloads
 from apodotiko_operator.kube import Key, version_of
 from apodotiko_operator.problems import Amounts, Problem, Shortage, condition, lacking_resource
@@ -236,4 +237,4 @@ def _termination_message(state: Json, quotes_log: bool) -> str | None:
     # After a signal, the last line of the log says nothing about the cause.
     is_signal = code > 128 or code == signal.SIGTERM
     lines = ended.get("message", "").strip().splitlines() if quotes_log and not is_signal else []
-    return presentable(lines[-1]) if lines else f"it ended with code {code}"
+    return presentable(with_upgrade_step(lines[-1])) if lines else f"it ended with code {code}"
