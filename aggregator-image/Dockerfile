@@ -14,7 +14,7 @@ COPY requirements.lock /src/
 RUN python3 -m venv /opt/apodotiko \
     && pip install --quiet --no-cache-dir --constraint /src/requirements.lock uv \
     && uv pip install --no-cache --compile-bytecode --python /opt/apodotiko --constraints /src/requirements.lock \
-        numpy ml-dtypes msgspec urllib3 tenacity aiohttp \
+        numpy ml-dtypes msgspec tenacity aiohttp \
     && pip uninstall --quiet --yes uv
 # Docker's Python images leave out the standard library's bytecode, and on a read-only root every start would remake it.
 RUN python3 -m compileall -q -x '/(tests?|[a-z]*-packages)/' "$(python3 -c 'import os; print(os.path.dirname(os.__file__))')"

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from apodotiko.version import __version__
+
 if TYPE_CHECKING:
     from apodotiko.engine.strategy import Strategy
     from apodotiko.errors import ApodotikoError
@@ -11,7 +13,6 @@ if TYPE_CHECKING:
     from apodotiko_tools.api import run, simulate
     from apodotiko_tools.inference.published import load
 
-__version__ = "0.2.0"
 __all__ = [
     "ApodotikoError",
     "Client",

@@ -64,6 +64,7 @@ class Task:
 
     Those parameters are then never written to the store.
     """
+    registered_algorithm = "gradient-descent"  # One of apodotiko.algorithms.registry.
     _models_loss: tuple[Any, Tensor] | None = None
     """The newest output of a model that works out its own loss, with that loss."""
     _label_shift: int | None = None
@@ -222,6 +223,8 @@ class Task:
 class AgreeingTask(Task):
     """A task whose model depends on the clients' data, such as its columns or classes."""
 
+    disclosure_rules = ""
+    """The entry point in `apodotiko.disclosures` that says what of a survey may leave a site. With none, all may."""
     agreement: dict[str, Any]
     """What `agree` gave. It travels with the model, and is set before any method but these two is called."""
 

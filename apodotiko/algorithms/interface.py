@@ -1,13 +1,17 @@
-"""The server's side of an algorithm. The aggregator runs it, so it needs neither torch nor pydantic."""
+"""Both sides of an algorithm. The aggregator runs the server's, so it needs neither torch nor pydantic."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 from apodotiko.algorithms.plan import FoldPlan, Guard
 from apodotiko.reductions.interface import Contributions, Reduction
 from apodotiko.reductions.stretches import Combined
 from apodotiko.transport.tensors import Header
+
+if TYPE_CHECKING:
+    from apodotiko.actions.action import Product, Workplace
+    from apodotiko.actions.fit import FitResult
 
 
 class Advanced(NamedTuple):
@@ -19,6 +23,13 @@ class Advanced(NamedTuple):
 
 
 class Algorithm(ABC):
+    waits_for_all = False
+    """It needs every client in every round."""
+
+    @abstractmethod
+    def compute(self, workplace: "Workplace") -> "Product[FitResult]":
+        """A client's side. The contribution is among the arrays as `update`, with no noise and no mask."""
+
     @abstractmethod
     def reduction(self, guard: Guard | None) -> Reduction[Combined]:
         """A new one for each fold. `guard` is the spec's robustness or privacy; a fold refuses a `Sum` under one."""

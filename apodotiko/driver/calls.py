@@ -15,7 +15,7 @@ import aiohttp
 from pydantic import ValidationError
 
 from apodotiko import limits
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
 from apodotiko.backoff import Backoff
 from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.transport.bodies import message_in, read_within

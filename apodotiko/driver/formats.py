@@ -1,4 +1,4 @@
-"""The stored forms of the checkpoint, the fleet's files and the records, and how earlier versions are read.
+"""The stored forms of the checkpoint, the fleet's files and the records.
 
 An earlier checkpoint is converted in memory as it is read, and the next commit stores it in the current version. So a
 report changes nothing, and a run that has been resumed can no longer be opened by the earlier release.
@@ -14,6 +14,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, TypeAdapter, ValidationError
 
+from apodotiko.driver import migrations
 from apodotiko.engine.events import Event
 from apodotiko.engine.records import Record
 from apodotiko.engine.state import ClientState, State
@@ -23,14 +24,8 @@ from apodotiko.store.interface import Store
 from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 T = TypeVar("T")
-CHECKPOINT_VERSION = 2
-"""Version 1 always held the whole fleet, and had other names for a few fields of the state."""
-_RENAMED_IN_VERSION_2 = {
-    "errands": "other_invocations",
-    "barren_waves": "failed_selections",
-    "wave_failures": "selection_failures",
-    "wave_blamed": "selection_has_fault",
-}
+CHECKPOINT_VERSION = 3
+"""Also of the fleet's files and the records."""
 _READERS = 16
 
 
@@ -111,23 +106,27 @@ class FleetFile:
 @dataclass(slots=True)
 class Segment:
     entries: list[Entry]
-    format_version: int = FORMAT_VERSION
+    format_version: int = CHECKPOINT_VERSION
 
 
 CHECKPOINTS = TypeAdapter(Checkpoint)
 SEGMENTS = TypeAdapter(Segment)
 FLEET_FILES = TypeAdapter(FleetFile)
+_MIGRATIONS = {CHECKPOINTS: migrations.current_checkpoint, SEGMENTS: migrations.current_segment}
 
 
-def decode(form: TypeAdapter[T], content: bytes, what: str, newest: int = FORMAT_VERSION) -> T:
+def decode(form: TypeAdapter[T], content: bytes, what: str) -> T:
+    newest = CHECKPOINT_VERSION if form in (CHECKPOINTS, SEGMENTS, FLEET_FILES) else FORMAT_VERSION
     try:
         value = json.loads(content)
-        check_version(value.get("format_version"), what, newest)
-        if form is CHECKPOINTS and int(value["format_version"]) == 1:
-            content = json.dumps(_from_version_1(value)).encode()
+        version = check_version(value.get("format_version"), what, newest)
+        if version < newest and form in _MIGRATIONS:
+            content = json.dumps(_MIGRATIONS[form](value) | {"format_version": newest}).encode()
         return form.validate_json(content)
     except ValidationError as error:
         raise InputError(f"{what} is damaged at {'.'.join(map(str, error.errors()[0]['loc']))}") from None
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{what} is damaged: it cannot be converted from its format version ({error})") from None
     except (ValueError, AttributeError, RecursionError):
         raise InputError(f"{what} is damaged: it is not a JSON object") from None
 
@@ -140,7 +139,7 @@ def read_checkpoint(store: Store, most_clients: float = math.inf) -> tuple[Check
             content, version = store.read(layout.CHECKPOINT)
         except MissingObjectError:
             return None
-        checkpoint = decode(CHECKPOINTS, content, store.location(layout.CHECKPOINT), CHECKPOINT_VERSION)
+        checkpoint = decode(CHECKPOINTS, content, store.location(layout.CHECKPOINT))
         if checkpoint.state.partitions > most_clients:
             raise FleetTooLargeError(f"the run has had {checkpoint.state.partitions} clients, more than {most_clients}")
         try:
@@ -161,17 +160,12 @@ def _add_fleet_files(store: Store, checkpoint: Checkpoint) -> None:
     state, whole = checkpoint.state, FleetFile({}, {})
     for key, content in zip(checkpoint.fleet_files, contents, strict=True):
         try:
-            part = decode(FLEET_FILES, gzip.decompress(content), store.location(key), CHECKPOINT_VERSION)
+            part = decode(FLEET_FILES, gzip.decompress(content), store.location(key))
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise InputError(f"{store.location(key)} is damaged: it cannot be unpacked") from None
         whole.clients |= part.clients
         whole.releases |= part.releases
     state.clients, state.releases = whole.clients | state.clients, whole.releases | state.releases
-
-
-def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    state = {_RENAMED_IN_VERSION_2.get(name, name): value for name, value in checkpoint.get("state", {}).items()}
-    return checkpoint | {"state": state, "format_version": CHECKPOINT_VERSION}
 
 
 def read_entries(store: Store, checkpoint: Checkpoint) -> list[Entry]:

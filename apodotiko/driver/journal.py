@@ -8,7 +8,6 @@ any moment therefore leaves a state from which the next driver can repeat every 
 import math
 import secrets
 from contextlib import suppress
-from dataclasses import replace
 
 from apodotiko.driver.fleet_log import FleetLog
 from apodotiko.driver.formats import CHECKPOINTS, SEGMENTS, Checkpoint, Entry, Observed, Segment, read_checkpoint
@@ -16,7 +15,7 @@ from apodotiko.engine.commands import Command
 from apodotiko.engine.events import Configured, Event, Reopened
 from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import Record
-from apodotiko.engine.state import REVISION, State
+from apodotiko.engine.state import State
 from apodotiko.errors import ConflictError, MissingObjectError, StoreError
 from apodotiko.plugins import strategy_class
 from apodotiko.resources.training import TrainingSpec
@@ -52,8 +51,6 @@ class Journal:
 
     def step(self, at: float, event: Event) -> list[Command]:
         """Changes the state in memory only. Carry out the commands after `commit`."""
-        if isinstance(event, Configured):
-            event = replace(event, revision=REVISION)
         with self._fleet_log.watching():
             commands = self.engine.step(at, event)
         self.checkpoint.entries += [Observed(at, event), *(it for it in commands if isinstance(it, Record))]
@@ -62,12 +59,12 @@ class Journal:
     def commit(self) -> None:
         """Raises ConflictError if another driver has taken over. After a StoreError, call it again."""
         checkpoint = self.checkpoint
-        if checkpoint.has_earlier_model and any(it.action == "publish" for it in self.state.other_invocations.values()):
+        if checkpoint.has_earlier_model and self.state.is_writing_published_model:
             # An upload cannot overwrite. The first write shows that this driver still leads, and the second keeps
             # the next driver from deleting the new model.
             checkpoint.earlier_model_round = None
             self._write_checkpoint()
-            self.store.delete(layout.published_keys(self.state))
+            self.store.delete(self.state.published_keys)
             checkpoint.has_earlier_model = False
         self._write_checkpoint()
 
@@ -100,9 +97,9 @@ class Journal:
             self._garbage |= {key for key in stored if (layout.id_of(key) or 0) < state.next_id} - self._live
             self._garbage |= self._fleet_log.unused_files()
             self._swept_at = state.rounds
-        if self.store.takes_parts and layout.has_large_objects(state.sizes):
-            self._garbage |= {key for key in self.store.keys(layout.UPLOADS) if layout.is_upload_over(key, state)}
-        self._garbage = {key for key in self._garbage if not layout.is_kept_survey(key, state)}
+        if self.store.takes_parts and state.preparing.sizes.has_large_objects:
+            self._garbage |= {key for key in self.store.keys(layout.UPLOADS) if self._is_upload_over(key)}
+        self._garbage = {key for key in self._garbage if not layout.is_kept_survey(key, state.next_id)}
         if self._garbage:
             self.store.delete(sorted(self._garbage))
             self._garbage.clear()
@@ -123,7 +120,13 @@ class Journal:
         working = (
             key for key in self.store.keys() if key.startswith(layout.WORKING_FOLDERS) or key.endswith(".partial")
         )
-        self.store.delete([it for it in working if it not in self._live and not layout.is_kept_survey(it, self.state)])
+        unused = (key for key in working if key not in self._live)
+        self.store.delete([key for key in unused if not layout.is_kept_survey(key, self.state.next_id)])
+
+    def _is_upload_over(self, marker: str) -> bool:
+        state, writer = self.state, layout.uploader_of(marker)
+        is_open = writer in state.fits or writer in state.other_invocations or (state.fold and state.fold.id == writer)
+        return writer is not None and writer < state.next_id and not is_open
 
     def _write_segment_if_due(self) -> None:
         checkpoint = self.checkpoint
@@ -136,8 +139,7 @@ class Journal:
             checkpoint.segment, checkpoint.entries = checkpoint.segment + 1, []
 
     def _live_keys(self) -> set[str]:
-        working = layout.live_keys(self.state, self.engine.strategy.uses_control_variates)
-        return working | set(self.checkpoint.fleet_files)
+        return self.engine.live_keys() | set(self.checkpoint.fleet_files)
 
 
 def replay(spec: TrainingSpec, entries: list[Entry]) -> tuple[State, list[Record]]:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Reply, Request
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.messages import Messages, reply_event
@@ -240,7 +240,7 @@ class Driver:
 
     async def _invoke(self, invocation: Invocation) -> None:
         # An earlier driver may have sent an adopted fit, with the model that it has now.
-        queue = self._queue if invocation.action == "fit" and not invocation.is_adopted else None
+        queue = self._queue if invocation.is_fit and not invocation.is_adopted else None
         name, activity = self._messages.name(invocation.id), Activity(invocation.id, self.post, queue)
         try:
             if self._messages.may_block:

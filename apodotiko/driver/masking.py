@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 
-from apodotiko.engine.groups import max_weight
+from apodotiko.engine.stages.groups import max_weight
 from apodotiko.engine.state import Fold
 from apodotiko.engine.strategy import Strategy
 from apodotiko.resources.training import TrainingSpec

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 from apodotiko import limits
-from apodotiko.algorithms.plan import DEFAULT_ALGORITHM, FoldOutcome, FoldPlan, Guard, Step
+from apodotiko.algorithms.plan import FoldOutcome, FoldPlan, Guard, Step
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import masking_of
 from apodotiko.engine.events import Folded, FoldFailed
 from apodotiko.engine.state import Fold
-from apodotiko.engine.strategy import Strategy
 from apodotiko.errors import presentable
-from apodotiko.reductions.encodings import Encoding
 from apodotiko.reductions.interface import Part
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
@@ -23,8 +21,8 @@ from apodotiko.transport.parts import Destination, part_count
 
 def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[int], str]) -> FoldPlan:
     """A running fold gets no fresh URLs, unlike a client, so these last for as long as it may run."""
-    state, strategy = journal.state, journal.engine.strategy
-    encoding, size = encoding_of(state.spec, strategy), state.sizes.model
+    state, strategy = journal.state, journal.engine.rounds.strategy
+    encoding, size = journal.engine.rounds.encoding, state.preparing.sizes.model
     timeout, has_moments = state.spec.invocation_timeout_seconds, fold.server_step.name != "average"
     store = journal.store.with_url_seconds(timeout) if timeout > URL_SECONDS else journal.store
     create = partial(create_url, store, fold.id)
@@ -55,17 +53,9 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
         step=_with_defaults(fold.server_step),
         fleet_size=fold.fleet_size,
         ca=store.ca,
-        algorithm=DEFAULT_ALGORITHM,
+        algorithm=state.preparing.traits.algorithm,
         masking=masking_of(state.spec, terms, journal.checkpoint.run_id, fold, name) if terms else None,
     )
-
-
-def encoding_of(spec: TrainingSpec, strategy: Strategy) -> Encoding:
-    if spec.secure_aggregation:
-        return "masked"
-    if spec.update_encoding != "exact":
-        return spec.update_encoding
-    return "deltas" if strategy.sends_deltas or spec.privacy or spec.robustness else "weights"
 
 
 def create_url(store: Store, writer: int, key: str, size: int = 0) -> Destination:

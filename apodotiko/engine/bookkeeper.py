@@ -1,6 +1,6 @@
 """Opens and closes invocations: ids, bills, deadlines, counters and records.
 
-Every part of the engine opens and closes its invocations here, so that costs and counts cannot drift apart. An
+Every stage opens and closes its invocations here, so that costs and counts cannot drift apart. An
 invocation is billed and timed only while it runs, since a wait for a pod or a site is not its client's fault.
 """
 
@@ -9,7 +9,8 @@ from apodotiko.engine import outage
 from apodotiko.engine.commands import Cancel, Command, Invoke
 from apodotiko.engine.events import Answered, Began
 from apodotiko.engine.records import InvocationRecord, Outcome, WarningRecord
-from apodotiko.engine.state import Action, ClientState, Invocation, Model, Obstacle, Retry, State, Work
+from apodotiko.engine.state import ClientState, Invocation, Model, Obstacle, State, Work
+from apodotiko.engine.state.shared import Retry
 
 _ATTEMPTS = 8
 _REMEMBERED_WARNINGS = 32
@@ -27,8 +28,6 @@ class Bookkeeper:
         state.totals.cost_usd += state.usd_per_second * seconds
         if state.spec.suspend:
             state.totals.suspended_seconds += seconds
-            if state.comparison:
-                state.comparison.deadline += seconds
         elif state.outage and outage.is_held_up(state):
             state.totals.held_up_seconds += seconds
             state.outage.seconds += seconds
@@ -44,7 +43,7 @@ class Bookkeeper:
         return self.state.clients.get(invocation.client or "")
 
     def open(
-        self, action: Action, model: Model | None, client: ClientState | None = None, work: Work = Work()
+        self, action: str, model: Model | None, client: ClientState | None = None, work: Work = Work()
     ) -> Invocation:
         state = self.state
         invocation = Invocation(state.take_id(), action, state.rounds + 1, model, work=work)
@@ -52,9 +51,9 @@ class Bookkeeper:
             invocation.member = client.member
             invocation.partition = client.member.partition or (client.index, state.partitions)
             invocation.state_from, invocation.earlier_fits = client.state_from, client.invocations
-            if action == "fit":
+            if invocation.is_fit:
                 client.busy, invocation.control = True, client.control
-        (state.fits if action == "fit" else state.other_invocations)[invocation.id] = invocation
+        (state.fits if invocation.is_fit else state.other_invocations)[invocation.id] = invocation
         self.commands.append(Invoke(invocation))
         return invocation
 
@@ -78,7 +77,7 @@ class Bookkeeper:
         if invocation.waiting_since is None:
             invocation.waiting_since = state.now
         invocation.obstacle = obstacle
-        if invocation.action == "fit" and (client := self.client_of(invocation)):
+        if invocation.is_fit and (client := self.client_of(invocation)):
             client.waits_for = obstacle.message if obstacle else "it waits for its pod, or for its turn"
         if obstacle is None:
             invocation.give_up_at = None
@@ -109,14 +108,14 @@ class Bookkeeper:
             self.begin(invocation, Began(invocation.id, bool(answer and answer.cold), invocation.place))
         self._stop_waiting(invocation)
         self.requeue(invocation)
-        del (state.fits if invocation.action == "fit" else state.other_invocations)[invocation.id]
-        if outcome == "answered" and invocation.action == "evaluate" and member is None:
+        del (state.fits if invocation.is_fit else state.other_invocations)[invocation.id]
+        if outcome == "answered" and member is None and state.model and not state.publishing.has_begun:
             outage.end_of_evaluator(state)
         elif outcome == "answered":
             outage.end(state)
         if not state.fits and not state.other_invocations:
             state.usd_per_second, state.earliest_deadline = 0.0, None
-        if invocation.action == "fit" and (client := self.client_of(invocation)):
+        if invocation.is_fit and (client := self.client_of(invocation)):
             client.busy = False
         if outcome in ("cancelled", "timeout", "unreachable"):
             self.commands.append(Cancel(invocation))
@@ -124,7 +123,7 @@ class Bookkeeper:
             self._count(invocation, -1)
         if invocation.began_at is None and not never_ran:
             return
-        seconds, answer = invocation.running_seconds(state.now), answer or Answered(invocation.id)
+        seconds = invocation.running_seconds(state.now)
         self.commands.append(
             InvocationRecord(
                 invocation.id,
@@ -137,12 +136,9 @@ class Bookkeeper:
                 outcome,
                 invocation.cold,
                 member.usd_per_invocation + member.usd_per_second * seconds if member and not never_ran else 0.0,
-                answer.samples,
-                answer.trained_samples,
-                answer.duration_seconds,
-                answer.metrics.get("loss"),
-                message,
-                invocation.waited_seconds,
+                message=message,
+                waited_seconds=invocation.waited_seconds,
+                **answer.result.figures() if answer else {},
             )
         )
 
@@ -159,7 +155,10 @@ class Bookkeeper:
         warned = self.state.warned
         if message not in warned and len(warned) < _REMEMBERED_WARNINGS:
             warned.append(message)
-            self.commands.append(WarningRecord(reason, message))
+            self.warn(reason, message)
+
+    def warn(self, reason: str, message: str) -> None:
+        self.commands.append(WarningRecord(reason, message))
 
     def may_try(self, what: str) -> bool:
         return what not in self.state.retries or self.state.retries[what].not_before <= self.state.now
@@ -173,7 +172,7 @@ class Bookkeeper:
         if fatal or retry.count >= _ATTEMPTS:
             self.fail(f"{what}Failed", message)
         else:
-            self.commands.append(WarningRecord(f"{what}Failed", f"{message}; trying again"))
+            self.warn(f"{what}Failed", f"{message}; trying again")
 
     def postpone(self, what: str) -> None:
         """Something that the training needs has met an outage. Pause, however often that happens."""
@@ -190,11 +189,11 @@ class Bookkeeper:
         if invocation.began_at is not None:
             invocation.waited_seconds += self.state.now - invocation.waiting_since
         invocation.waiting_since = invocation.obstacle = invocation.give_up_at = None
-        if invocation.action == "fit" and (client := self.client_of(invocation)):
+        if invocation.is_fit and (client := self.client_of(invocation)):
             client.waits_for = ""
 
     def _count(self, invocation: Invocation, change: int) -> None:
-        if invocation.action == "fit":
+        if invocation.is_fit:
             self.state.totals.invocations += change
             if client := self.client_of(invocation):
                 client.invocations += change
@@ -202,7 +201,7 @@ class Bookkeeper:
     def _note_cold(self, invocation: Invocation, cold: bool) -> None:
         if cold and not invocation.cold:
             invocation.cold = True
-            if invocation.action == "fit":
+            if invocation.is_fit:
                 self.state.totals.cold_starts += 1
                 if client := self.client_of(invocation):
                     client.cold_starts += 1

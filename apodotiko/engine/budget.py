@@ -8,6 +8,7 @@ import math
 from bisect import bisect_left
 from functools import lru_cache
 
+from apodotiko.accountant import cost_of, epsilon_of
 from apodotiko.engine.state import State
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.errors import counted
@@ -18,12 +19,7 @@ DROWNED = "NoiseDrownsSignal"
 
 @lru_cache(maxsize=4096)
 def epsilon(privacy: Privacy, releases: int) -> float:
-    """Exact: k Gaussian mechanisms compose into one whose noise is smaller by the root of k."""
-    import dp_accounting  # It is an extra, and slow to import.
-
-    if releases <= 0:
-        return 0.0
-    return float(dp_accounting.get_epsilon_gaussian(privacy.noise_multiplier / math.sqrt(releases), privacy.delta))
+    return epsilon_of(releases * cost_of(privacy.noise_multiplier), privacy.delta)
 
 
 def counts_fits(state: State) -> bool:
@@ -47,12 +43,12 @@ def may_release(state: State, client: str) -> bool:
 def is_spent(state: State) -> bool:
     if not counts_fits(state):
         return not _is_allowed(state, state.rounds + 1)
-    if state.spec.secure_aggregation:
+    if state.spec.least_clients:
         spent = {name for name in state.clients if not may_release(state, name)}
         able = {name for name, it in state.clients.items() if it.samples != 0} - spent
-        able.update(update.client for update in state.updates)
-        return bool(spent) and not (state.fits or state.fold) and len(able) < state.spec.secure_aggregation.min_clients
-    is_idle = state.clients and not (state.fits or state.updates or state.fold)
+        able.update(update.client for update in state.training.updates)
+        return bool(spent) and not (state.fits or state.fold) and len(able) < state.spec.least_clients
+    is_idle = state.clients and not (state.fits or state.training.updates or state.fold)
     return bool(is_idle) and not any(may_release(state, name) for name, it in state.clients.items() if it.samples != 0)
 
 
@@ -62,21 +58,21 @@ def drowned_signal(state: State, strategy: Strategy) -> str | None:
     A fold's mean change is at most clipNorm long, and those of T folds at most T times that. The noise is drawn anew
     for every parameter and every fold, so its length grows with the root of both.
     """
-    privacy, round = state.spec.privacy, Round(state)
-    if privacy is None or state.parameters <= 0 or not round.size:
+    privacy, round, parameters = state.spec.privacy, Round(state), state.preparing.traits.parameters
+    if privacy is None or parameters <= 0 or not round.size:
         return None
     updates, rounds = strategy.expected_updates(round), state.spec.stop.max_rounds
     releases = bisect_left(range(1, rounds + 1), True, key=lambda count: not _is_allowed(state, count))
     rounds = max(1, min(rounds, releases * len(state.clients) // round.size if counts_fits(state) else releases))
     deviation = privacy.noise_multiplier * privacy.clip_norm / (math.sqrt(updates) if counts_fits(state) else updates)
-    ratio = deviation * math.sqrt(state.parameters) / privacy.clip_norm
+    ratio = deviation * math.sqrt(parameters) / privacy.clip_norm
     excess = ratio / math.sqrt(rounds)
     if excess <= 1:
         return None
     needed = math.ceil(updates * excess ** (2 if counts_fits(state) else 1))
     return (
         f"spec.privacy: the noise is likely to drown the signal. With {counted(updates, 'update')} in a fold, each of "
-        f"{state.parameters:,} parameters gets noise of {deviation:.3g}. That is {ratio:,.1f} times as long as the "
+        f"{parameters:,} parameters gets noise of {deviation:.3g}. That is {ratio:,.1f} times as long as the "
         f"longest mean update, and still {excess:,.1f} times over {rounds:,} rounds. To draw level takes about "
         f"{needed:,} updates in a fold, a noiseMultiplier of {privacy.noise_multiplier / excess:.2g}, or fewer "
         "trainable parameters"

@@ -3,20 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from apodotiko.engine.state import Obstacle, Sizes
+from apodotiko.actions.action import AnyResult, Refusal
+from apodotiko.engine.state import Obstacle
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
-
-# `error`, `timeout` and `fatal`, which will never pass, count against the client. The others do not.
-Refusal = Literal["error", "fatal", "timeout", "busy", "empty", "store", "unreachable", "declined"]
 
 
 @dataclass(frozen=True, slots=True)
 class Configured:
     spec: TrainingSpec
     members: list[Member]
-    revision: int = 1
-    """Of the rules that a new training is to follow. The journal sets it."""
     type: Literal["configured"] = "configured"
 
 
@@ -63,48 +59,12 @@ class Waiting:
 
 
 @dataclass(frozen=True, slots=True)
-class Estimate:
-    value: float
-    low: float | None = None
-    high: float | None = None
-    """The ends of a 95% interval, if there is one."""
-
-
-@dataclass(frozen=True, slots=True)
-class Compared:
-    """One metric on a client's held-out samples, of the federated model and of one that the client trained alone."""
-
-    federated: Estimate
-    alone: Estimate
-    difference: Estimate
-    """Federated minus alone."""
-
-
-@dataclass(frozen=True, slots=True)
 class Answered:
     id: int
-    samples: int = 0
-    trained_samples: int = 0
-    duration_seconds: float = 0.0
-    metrics: dict[str, float] = field(default_factory=dict)
+    result: AnyResult
     cold: bool = False
-    has_frozen: bool = False
-    has_central_test: bool = True
-    needs_survey: bool = False
-    warnings: list[str] = field(default_factory=list)
     device: str = ""
-    counts_per_sample: dict[str, float] = field(default_factory=dict)
-    parameters: int = 0
-    has_tallies: bool = False
-    tallied: list[str] = field(default_factory=list)
-    keeps_client_state: bool = False
-    compares_alone: bool = False
-    compared: dict[str, Compared] = field(default_factory=dict)
-    alone_rounds: int = 0
-    hides_counts: bool = False
-    sizes: Sizes | None = None
-    needs_parts: bool = False
-    random_layers: int = 0
+    warnings: list[str] = field(default_factory=list)
     type: Literal["answered"] = "answered"
 
 
@@ -123,9 +83,9 @@ class Folded:
     losses: dict[int, float] = field(default_factory=dict)
     """By update. The simulator trains one only for its fold, so its answer had none."""
     deferred: list[int] = field(default_factory=list)
-    """Masked updates whose group became too small. Their seeds are unspent, so they go back in line."""
+    """Updates that the reduction could not take this time. They go back in line."""
     cut: list[int] = field(default_factory=list)
-    """Masked updates whose clients had to bound a value."""
+    """Updates whose clients had to bound a value."""
     queued: list[int] = field(default_factory=list)
     """The fits that no pod has been given yet. They move on to the new model."""
     type: Literal["folded"] = "folded"
@@ -135,7 +95,8 @@ class Folded:
 class FoldFailed:
     id: int
     message: str
-    is_helper_away: bool = False
+    is_unavailable: bool = False
+    """The reduction cannot be made for a while, which is an outage and nobody's fault."""
     type: Literal["foldFailed"] = "foldFailed"
 
 

@@ -5,14 +5,14 @@ make the same decisions, a run's events replay to them, and tests can crash a dr
 """
 
 import math
+from collections.abc import Iterator
 from itertools import count
 
+from apodotiko.actions.action import Action
+from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.engine import outage, stopping
-from apodotiko.engine.best_model import BestModel
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.commands import Command, Invoke, StartFold
-from apodotiko.engine.comparisons import Comparisons
-from apodotiko.engine.evaluations import Evaluations
 from apodotiko.engine.events import (
     Answered,
     Began,
@@ -20,39 +20,43 @@ from apodotiko.engine.events import (
     Event,
     Folded,
     FoldFailed,
-    Refusal,
     Refused,
     Reopened,
     Resumed,
     Waiting,
 )
-from apodotiko.engine.initialization import Initialization
-from apodotiko.engine.rounds import Rounds
-from apodotiko.engine.state import ClientState, Invocation, State
+from apodotiko.engine.stages.comparing import Comparing
+from apodotiko.engine.stages.evaluating import Evaluating
+from apodotiko.engine.stages.preparing import Preparing
+from apodotiko.engine.stages.publishing import Publishing
+from apodotiko.engine.stages.rounds import Rounds
+from apodotiko.engine.state import ClientState, Invocation, Model, State
 from apodotiko.engine.strategy import Strategy
+from apodotiko.store import layout
 
 
 class Engine:
     """Changes `state` in place, so that one result costs the same in any size of fleet."""
 
     def __init__(self, state: State, strategy: Strategy) -> None:
-        self.state, self.strategy = state, strategy
-        self._bookkeeper = Bookkeeper(state)
-        self._rounds = Rounds(self._bookkeeper, strategy)
-        self._best_model = BestModel(self._bookkeeper)
-        self._evaluations = Evaluations(self._bookkeeper, self._best_model)
-        self._comparisons = Comparisons(self._bookkeeper)
-        self._initialization = Initialization(self._bookkeeper, strategy)
+        self.state = state
+        self._bookkeeper = bookkeeper = Bookkeeper(state)
+        self._preparing, self.rounds = Preparing(bookkeeper, strategy, self._begin), Rounds(bookkeeper, strategy)
+        self._evaluating, self._comparing = Evaluating(bookkeeper), Comparing(bookkeeper)
+        self._publishing = Publishing(bookkeeper)
+        self._stages = (self._preparing, self.rounds, self._evaluating, self._comparing, self._publishing)
+        self._stage_of = {action: stage for stage in self._stages for action in stage.actions}
+        self._known_keys: dict[tuple[int, Model | None], list[str]] = {}
 
     def step(self, at: float, event: Event) -> list[Command]:
         state, bookkeeper = self.state, self._bookkeeper
         if isinstance(event, Reopened):
-            state.phase, state.reason, state.message, state.publishing = "Running", "", "", False
-            state.retries, state.causes, state.failed_selections, state.round_opened_at = {}, {}, 0, None
-            state.surveys, state.outage, state.comparison = {}, None, None
+            self._reopen()
         if state.phase != "Running":
             return []
         bookkeeper.commands = []
+        if state.spec.suspend:
+            self._comparing.stand_still(max(0.0, at - state.now))
         bookkeeper.pass_time(at)
         self._handle(event)
         self._expire()
@@ -63,8 +67,35 @@ class Engine:
         state.timer = self._next_timer()
         return bookkeeper.commands
 
+    def action_of(self, invocation: Invocation) -> Action:
+        return self._stage_of[invocation.action].action_of(invocation)
+
+    def objects_of(self, action: Action, invocation: Invocation) -> Objects:
+        first, model = self.state.preparing, invocation.model.id if invocation.model else None
+        client, state_from = invocation.client or "", invocation.state_from
+        return action.objects(Assignment(invocation.id, client, model, first.frozen, state_from, first.sizes))
+
+    def live_keys(self) -> set[str]:
+        """The objects that the state needs. The published model is none of them, since it is never tidied away."""
+        known, self._known_keys = self._known_keys, {}
+        for invocation in self.unsettled():  # Every commit asks, and most are the same as at the last.
+            which = invocation.id, invocation.model
+            self._known_keys[which] = known.get(which) or self._keys_of(invocation)
+        return set().union(*self._known_keys.values(), *(stage.needed_keys() for stage in self._stages))
+
+    def unsettled(self) -> Iterator[Invocation]:
+        """The open invocations, and the fits whose updates are neither folded nor dropped."""
+        training = self.state.training
+        yield from self._bookkeeper.running()
+        yield from (it.invocation for it in (*training.updates, *(training.fold.updates if training.fold else ())))
+
+    def _keys_of(self, invocation: Invocation) -> list[str]:
+        objects = self.objects_of(self.action_of(invocation), invocation)
+        keys = (*objects.reads.values(), *(key for key, _ in objects.writes.values()))
+        return [key for key in keys if key.startswith(layout.WORKING_FOLDERS)]
+
     def _handle(self, event: Event) -> None:
-        state, bookkeeper = self.state, self._bookkeeper
+        bookkeeper, fold = self._bookkeeper, self.state.fold
         match event:
             case Configured() | Reopened():
                 self._configure(event)
@@ -73,42 +104,57 @@ class Engine:
                     bookkeeper.requeue(open_invocation)
                     open_invocation.is_adopted = True
                     bookkeeper.commands.append(Invoke(open_invocation))
-                if state.fold:
-                    bookkeeper.commands.append(StartFold(state.fold))
+                if fold:
+                    bookkeeper.commands.append(StartFold(fold))
             case Began() if invocation := bookkeeper.find(event.id):
                 bookkeeper.begin(invocation, event)
-            case Began() if state.fold and state.fold.id == event.id:
-                self._rounds.fold_began(state.fold)
-            case Waiting() if (invocation := bookkeeper.find(event.id)) and invocation.action == "compare":
-                self._comparisons.waits(invocation, event.obstacle)
             case Waiting() if invocation := bookkeeper.find(event.id):
-                bookkeeper.wait(invocation, event.obstacle)
-            case Waiting() if state.fold and state.fold.id == event.id:
-                self._rounds.fold_waits(state.fold, event.obstacle)
+                self._stage_of[invocation.action].waits(invocation, event.obstacle)
             case Answered() if invocation := bookkeeper.find(event.id):
-                self._answered(invocation, event)
+                stage = self._stage_of[invocation.action]
+                if event.result.action == invocation.action:
+                    stage.answered(invocation, event)
+                else:
+                    stage.refused(
+                        invocation, "error", f"its report was rejected: it is no result of {invocation.action}"
+                    )
             case Refused() if invocation := bookkeeper.find(event.id):
-                self._refused(invocation, event.kind, event.message)
-            case Folded() if state.fold and state.fold.id == event.id:
-                self._rounds.folded(state.fold, event)
-            case FoldFailed(is_helper_away=True) if state.fold and state.fold.id == event.id:
-                self._rounds.wait_for_helper(state.fold, event.message)
-            case FoldFailed() if state.fold and state.fold.id == event.id:
-                self._rounds.fold_failed(state.fold, event.message)
+                self._stage_of[invocation.action].refused(invocation, event.kind, event.message)
+            case Began() if fold and fold.id == event.id:
+                self.rounds.fold_began(fold)
+            case Waiting() if fold and fold.id == event.id:
+                self.rounds.fold_waits(fold, event.obstacle)
+            case Folded() if fold and fold.id == event.id:
+                self.rounds.folded(fold, event)
+            case FoldFailed(is_unavailable=True) if fold and fold.id == event.id:
+                self.rounds.postpone_fold(fold, event.message)
+            case FoldFailed() if fold and fold.id == event.id:
+                self.rounds.fold_failed(fold, event.message)
+
+    def _begin(self, start: Model) -> None:
+        self.rounds.begin(start)
+        self._evaluating.begin(start)
+
+    def _reopen(self) -> None:
+        state = self.state
+        state.phase, state.reason, state.message, state.retries, state.outage = "Running", "", "", {}, None
+        self._preparing.forget_surveys()
+        for stage in self.rounds, self._comparing, self._publishing:
+            stage.reopen()
 
     def _configure(self, event: Configured | Reopened) -> None:
         """A client keeps its index for as long as it stays; a newcomer takes the lowest that is free."""
         state = self.state
         state.spec = event.spec
-        if isinstance(event, Configured) and state.model is None:
-            state.revision = event.revision
         names = {member.name for member in event.members}
         for invocation in self._bookkeeper.running():
             if event.spec.suspend or (invocation.client and invocation.client not in names):
                 self._bookkeeper.close(invocation, "cancelled")
         if event.spec.suspend:
-            state.evaluation, state.surveys, state.outage = None, {}, None
-            state.round_opened_at = state.round_opened_at if state.fold else None
+            state.outage = None
+            self._preparing.forget_surveys()
+            self.rounds.suspend()
+            self._evaluating.abandon()
         state.clients = {name: client for name, client in state.clients.items() if name in names}
         taken = {client.index for client in state.clients.values()}
         free = (index for index in count() if index not in taken)
@@ -119,105 +165,67 @@ class Engine:
                 state.clients[member.name] = ClientState(member, next(free))
         state.partitions = max(state.partitions, len(state.clients))
 
-    def _answered(self, invocation: Invocation, answer: Answered) -> None:
-        if invocation.action == "fit":
-            self._rounds.answered(invocation, answer)
-        elif invocation.action == "evaluate":
-            self._evaluations.answered(invocation, answer)
-        elif invocation.action == "compare":
-            self._comparisons.answered(invocation, answer)
-        elif invocation.action == "publish":
-            self._bookkeeper.close(invocation, "answered", answer=answer)
-            self.state.phase = "Succeeded"
-        else:
-            self._initialization.answered(invocation, answer)
-
-    def _refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
-        if invocation.action == "fit":
-            self._rounds.refused(invocation, kind, message)
-        elif invocation.action == "evaluate":
-            self._evaluations.refused(invocation, kind, message)
-        elif invocation.action == "compare":
-            self._comparisons.refused(invocation, kind, message)
-        elif invocation.action == "publish":
-            self._bookkeeper.close(invocation, kind, message)
-            if kind in outage.REASONS:
-                self._bookkeeper.postpone("Publishing")
-            else:
-                self._bookkeeper.retry_or_fail("Publishing", message, fatal=kind == "fatal")
-        else:
-            self._initialization.refused(invocation, kind, message)
-
     def _expire(self) -> None:
         state = self.state
         message = f"no answer within spec.invocationTimeoutSeconds ({state.spec.invocation_timeout_seconds})"
         for invocation in self._bookkeeper.overdue():
+            stage = self._stage_of[invocation.action]
             if invocation.obstacle:
-                self._refused(invocation, "unreachable", invocation.obstacle.message)
+                stage.refused(invocation, "unreachable", invocation.obstacle.message)
             else:
-                self._refused(invocation, "timeout", message)
+                stage.refused(invocation, "timeout", message)
         if state.fold and state.now >= (state.fold.deadline(state.spec.invocation_timeout_seconds) or math.inf):
-            self._rounds.fold_failed(state.fold, message)
+            self.rounds.fold_failed(state.fold, message)
         # The margin lets a timer that was set for exactly the deadline find it reached.
         if state.outage and state.now >= (outage.deadline(state) or math.inf) - 1e-6:
             limit = f"spec.outageTimeoutSeconds ({state.spec.outage_timeout_seconds})"
             self._bookkeeper.fail("OutageTimeout", f"nothing could run for {limit}; {state.outage.obstacle.message}")
 
     def _advance(self) -> None:
-        state, bookkeeper = self.state, self._bookkeeper
+        state = self.state
         if state.spec.suspend:
             return
         if state.model is None:
-            self._initialization.advance()
+            self._preparing.advance()
             return
-        if not state.publishing:
+        if not state.publishing.has_begun:
             self._train()
-        self._comparisons.advance()
-        if (
-            state.publishing
-            and state.best
-            and not (state.other_invocations or state.comparison)
-            and bookkeeper.may_try("Publishing")
-        ):
-            bookkeeper.open("publish", state.best.model)
+        self._comparing.advance()
+        self._publishing.advance()
 
     def _train(self) -> None:
-        state, bookkeeper = self.state, self._bookkeeper
+        state, bookkeeper, best_model = self.state, self._bookkeeper, self._evaluating.best_model
         was_ending = bool(state.reason)
         if not state.reason and (limit := stopping.limit_reached(state)):
             state.reason, state.message = limit
-        self._evaluations.advance()
+        self._evaluating.advance()
         target = stopping.target_reached(state)
         if state.phase != "Running":
             return
         if ending := target or (None if state.reason else stopping.limit_reached(state)):
             state.reason, state.message = ending
         if not state.reason:
-            self._rounds.advance()
+            self.rounds.advance()
             return
         if not was_ending:
-            self._rounds.warn_of_shut_out()
-        is_settled = target and not self._best_model.best_is_outdated
-        if not is_settled and state.revision > 1:  # The end itself can make an evaluation due.
-            self._evaluations.advance()
+            self.rounds.warn_of_shut_out()
+        is_settled = target and not best_model.best_is_outdated
+        if not is_settled:  # The end itself can make an evaluation due.
+            self._evaluating.advance()
         for fit in list(state.fits.values()):
             bookkeeper.close(fit, "cancelled")
         # A limit waits for the fold under way and for its evaluation. A target needs neither.
-        if is_settled or not (state.fold or self._best_model.due()):
+        if is_settled or not (state.fold or best_model.due()):
             self._wind_down()
-            self._best_model.warn_of_no_gain()
-            state.publishing = True
-            self._comparisons.begin()
+            best_model.warn_of_no_gain()
+            self._publishing.begin()
+            self._comparing.begin()
 
     def _wind_down(self) -> None:
-        state = self.state
         for invocation in self._bookkeeper.running():
             self._bookkeeper.close(invocation, "cancelled")
-        if state.fold:
-            self._rounds.abandon_fold(state.fold)
-        self._rounds.drop_unused()
-        state.fold_waits_for = None
-        state.evaluation = None
+        self.rounds.wind_down()
+        self._evaluating.abandon()
 
     def _next_timer(self) -> float | None:
         state = self.state
@@ -227,7 +235,7 @@ class Engine:
         times = [state.earliest_deadline, outage_deadline, *(retry.not_before for retry in state.retries.values())]
         if state.fold:
             times.append(state.fold.deadline(state.spec.invocation_timeout_seconds))
-        times += self._comparisons.wake_times()
+        times += self._comparing.wake_times()
         if not state.spec.suspend and not state.reason:
-            times += self._rounds.wake_times() + ([] if outage_deadline else stopping.limit_times(state))
+            times += self.rounds.wake_times() + ([] if outage_deadline else stopping.limit_times(state))
         return min((time for time in times if time is not None and time > state.now), default=None)

@@ -7,9 +7,10 @@ stands still, and only spec.outageTimeoutSeconds ends the wait.
 
 from itertools import chain
 
+from apodotiko.actions.action import Refusal
 from apodotiko.backoff import Backoff
-from apodotiko.engine.events import Refusal
-from apodotiko.engine.state import ClientState, Invocation, Obstacle, Outage, State
+from apodotiko.engine.state import ClientState, Invocation, Obstacle, State
+from apodotiko.engine.state.shared import Outage
 
 REASONS: dict[Refusal, str] = {
     "unreachable": "ClientUnreachable",
@@ -47,7 +48,7 @@ def end_of_evaluator(state: State) -> None:
 
 def patience_seconds(state: State, invocation: Invocation) -> float:
     """How long a round waits for a client that is blocked: as long as the work that would be lost has taken."""
-    least = _SURVEY_PATIENCE_SECONDS if invocation.action == "survey" else _LEAST_PATIENCE_SECONDS
+    least = _LEAST_PATIENCE_SECONDS if state.model else _SURVEY_PATIENCE_SECONDS
     return min(max(least, invocation.running_seconds(state.now)), state.spec.invocation_timeout_seconds)
 
 
@@ -62,7 +63,7 @@ def back_off(state: State, client: ClientState, message: str) -> None:
 def is_held_up(state: State) -> bool:
     if state.outage is None or state.spec.suspend:
         return False
-    if state.fold.obstacle is None if state.fold else state.updates and not state.fold_waits_for:
+    if state.fold.obstacle is None if state.fold else state.training.updates and not state.training.fold_waits_for:
         return False
     return all(it.obstacle for it in chain(state.fits.values(), state.other_invocations.values()))
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from apodotiko.engine.events import Compared, Refusal
-from apodotiko.engine.state import Action
+from apodotiko.actions.action import Refusal
+from apodotiko.actions.compare import Compared
 
 Outcome = Literal["answered", "cancelled"] | Refusal
 DropReason = Literal["stale", "rejected", "unused"]
@@ -13,7 +13,7 @@ DropReason = Literal["stale", "rejected", "unused"]
 @dataclass(frozen=True, slots=True)
 class InvocationRecord:
     id: int
-    action: Action
+    action: str
     client: str | None
     hardware: str | None
     round: int

@@ -47,10 +47,10 @@ def meets_target(stop: Stop, evaluated: Evaluated) -> bool:
 
 
 def target_reached(state: State) -> tuple[str, str] | None:
-    best, stop = state.best, state.spec.stop
+    best, latest, stop = state.best, state.evaluating.latest, state.spec.stop
     if best is None or not best.is_confirmed or not meets_target(stop, best):
         return None
-    if state.revision > 1 and state.latest and state.latest.model.round == 0 and not state.reason:
+    if latest and latest.model.round == 0 and not state.reason:
         return None  # A training whose start is good enough still tries one round.
     metric = watched_metric(stop, best.metrics)
     return "TargetReached", f"{metric.name} {best.metrics[metric.name]:.4g} reached the target of {metric.target:g}"
@@ -67,8 +67,13 @@ def limit_reached(state: State) -> tuple[str, str] | None:
         return "MaxCost", f"the budget of {stop.max_cost_usd:g} USD is spent"
     if budget.is_spent(state):
         return "PrivacyBudget", f"epsilon is {budget.spent_epsilon(state):.4g}, and going on would pass its limit"
-    age = state.latest.model.round - state.best.model.round if state.best and state.latest else 0
-    if stop.patience_rounds is not None and not (state.challenger or state.to_confirm) and age >= stop.patience_rounds:
+    measured = state.evaluating
+    age = measured.latest.model.round - measured.best.model.round if measured.best and measured.latest else 0
+    if (
+        stop.patience_rounds is not None
+        and not (measured.challenger or measured.to_confirm)
+        and age >= stop.patience_rounds
+    ):
         return "NoProgress", f"no better model came in {age} rounds"
     return None
 

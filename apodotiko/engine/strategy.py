@@ -20,11 +20,11 @@ def _threshold(state: State, size: int) -> int:
     sets the ratio, a small fleet waits for all that are not known to be away.
     """
     ratio, fleet = state.spec.concurrency_ratio, len(state.clients)
-    if ratio is None and state.revision > 1 and fleet < _LARGE_FLEET:
+    if ratio is None and fleet < _LARGE_FLEET:
         ratio = 1 - (1 - _PAPERS_RATIO) * max(0, fleet - _SMALL_FLEET) / (_LARGE_FLEET - _SMALL_FLEET)
         blocked = (state.clients.get(fit.client or "") for fit in state.fits.values() if fit.obstacle)
         if away := sum(bool(client and client.tries_away) for client in blocked):
-            size = min(size, len(state.updates) + len(state.fits) - away)
+            size = min(size, len(state.training.updates) + len(state.fits) - away)
     # Rounded first, because 0.07 * 100 is a little above 7 in floating point.
     return max(1, math.ceil(round((ratio or _PAPERS_RATIO) * size, 9)))
 
@@ -37,18 +37,16 @@ class Round:
         self.spec: TrainingSpec = state.spec
         self.number: int = state.rounds + 1
         self.now: float = state.now
-        self.opened_at: float = state.now if state.round_opened_at is None else state.round_opened_at
+        self.opened_at: float = state.now if state.training.opened_at is None else state.training.opened_at
         self.size: int = min(state.spec.clients_per_round, len(state.clients))
-        self.threshold: int = _threshold(state, self.size)
-        if state.spec.secure_aggregation:
-            self.threshold = max(self.threshold, state.spec.secure_aggregation.min_clients)
+        self.threshold: int = max(_threshold(state, self.size), state.spec.least_clients)
         self.clients: Mapping[str, ClientState] = state.clients
         self.running: Collection[Invocation] = state.fits.values()
-        self.updates: Sequence[Update] = state.updates
+        self.updates: Sequence[Update] = state.training.updates
         self.folding: Sequence[Update] = state.fold.updates if state.fold else ()
-        self.latest: Evaluated | None = state.latest
-        self.random_layers: int = state.random_layers
-        self.notes: dict[str, Any] = state.notes
+        self.latest: Evaluated | None = state.evaluating.latest
+        self.random_layers: int = state.preparing.traits.random_layers
+        self.notes: dict[str, Any] = state.training.notes
 
     def random(self) -> random.Random:
         """Returns a generator whose draws are the same after a restart and in a replay."""

@@ -18,7 +18,6 @@ from typing import NoReturn
 import aiohttp
 from pydantic import ValidationError
 
-from apodotiko import __version__
 from apodotiko.backoff import Backoff
 from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.gateway import protocol
@@ -28,6 +27,7 @@ from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, 
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.proxies import proxy_for
+from apodotiko.version import __version__
 
 _log = logging.getLogger(__name__)
 _ANSWER_SECONDS = 15.0

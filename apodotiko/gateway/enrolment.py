@@ -17,8 +17,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pydantic import AfterValidator, Field
 
 from apodotiko.gateway.certificates import fingerprint
-from apodotiko.gateway.files import Stored
 from apodotiko.gateway.protocol import Opaque, Proof, RefusedError, SiteName, signed_text, timestamp
+from apodotiko.private_files import Stored
 from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import text
 from apodotiko.resources.site import OpenInvitation, SiteSpec, Timestamp

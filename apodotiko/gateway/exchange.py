@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
 from apodotiko.engine.state import Obstacle
 from apodotiko.errors import presentable
 from apodotiko.gateway.enrolment import NOT_ENROLLED, Roster, digest_of, enrolled_key, has_expired
@@ -123,7 +123,7 @@ class Exchange:
 
         The first model is built on the surveys that came, so a survey waits whatever keeps the site away.
         """
-        site, offer = self._sites[name], _Offer(body, body()["action"] == "survey")
+        site, offer = self._sites[name], _Offer(body, body()["action"]["name"] == "survey")
         is_off = not site.is_connected and time.monotonic() - (site.heard_at or self.listening_since) > RETURN_SECONDS
         site.offers[id] = offer
         if id in site.withdrawn:

@@ -15,8 +15,8 @@ from pydantic import Field
 
 from apodotiko.errors import InputError
 from apodotiko.gateway.enrolment import Contact, Invitation, digest_of
-from apodotiko.gateway.files import Stored, read_stored, write_stored
 from apodotiko.gateway.protocol import Proof, signed_text, timestamp
+from apodotiko.private_files import Stored, read_stored, write_stored
 from apodotiko.transport.versions import MESSAGE_VERSION
 
 _log = logging.getLogger(__name__)

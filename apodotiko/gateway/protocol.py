@@ -13,10 +13,11 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from apodotiko import __version__, limits
+from apodotiko import limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.resources.site import PublicKey
 from apodotiko.transport.versions import MESSAGE_VERSION
+from apodotiko.version import __version__
 
 PROTOCOL_VERSION = 1
 CHALLENGES, ENROLMENTS, SESSIONS, POLLS, RESULTS = "/challenges", "/enrolments", "/sessions", "/polls", "/results"

@@ -16,7 +16,7 @@ from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from apodotiko import limits
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
 from apodotiko.gateway import protocol
 from apodotiko.gateway.enrolment import Challenges, Roster, redeem
 from apodotiko.gateway.exchange import Exchange

@@ -5,8 +5,8 @@ from typing import Literal
 
 from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, FLOATS, Header, Slot
 
-Encoding = Literal["weights", "deltas", "bfloat16", "int8", "masked"]
-"""How parameters travel: whole, or as changes that are exact, rounded or masked."""
+Encoding = Literal["weights", "deltas", "bfloat16", "int8"]
+"""How parameters travel: whole, or as changes that are exact or rounded."""
 SCALE_PREFIX = "apodotiko.scale/"
 
 

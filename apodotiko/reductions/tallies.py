@@ -8,10 +8,7 @@ from numpy.typing import NDArray
 from apodotiko.errors import InputError
 from apodotiko.reductions.exact import LARGEST_TERM, FixedPoint
 from apodotiko.reductions.interface import Contributions, Reduction, Stream
-from apodotiko.transport.tensors import read_tensors
-
-MEANS_PREFIX = "means/"
-"""Among tallies, the sum and the count behind a metric that is a mean."""
+from apodotiko.transport.tensors import MEANS_PREFIX, read_tensors
 
 
 class MergedTallies(Reduction[dict[str, NDArray[Any]]]):

@@ -272,6 +272,16 @@ class TrainingSpec(Schema):
         *secure.RULES,
     )
 
+    @property
+    def least_clients(self) -> int:
+        """The fewest whose updates may be reduced together. 0 if any number will do."""
+        return self.secure_aggregation.min_clients if self.secure_aggregation else 0
+
+    @property
+    def needs_changes(self) -> bool:
+        """Whether updates must be changes, and not whole models, since something bounds their size."""
+        return bool(self.privacy or self.robustness or self.secure_aggregation)
+
     def changed(self, **fields: Any) -> "TrainingSpec":
         """A validated copy with some fields, spelt as in YAML, replaced."""
         return TrainingSpec.model_validate(self.manifest() | fields)

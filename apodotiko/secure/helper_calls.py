@@ -4,17 +4,15 @@ import json
 import ssl
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
 from apodotiko.secure.masked import UNMASKINGS, GroupRefusedError, HelperAwayError, Unmasking
+from apodotiko.transport.requesting import Response, send
 from apodotiko.transport.tensors import Readable
 from apodotiko.transport.transfer import tls_context
-
-if TYPE_CHECKING:
-    from apodotiko.transport.requesting import Response
 
 
 def helper_tls(ca: str | None) -> ssl.SSLContext:
@@ -27,8 +25,6 @@ def helper_tls(ca: str | None) -> ssl.SSLContext:
 @contextmanager
 def ask_helper(url: str, ca: str | None, group: Unmasking) -> Iterator[Readable]:
     """One try: the engine waits out an outage, and no Job holds its room meanwhile."""
-    from apodotiko.transport.requesting import send  # Late, for the reason that `Transfer` gives.
-
     body, who = group.encode(), f"the helper at {urlsplit(url).netloc}"
     headers = {"Content-Type": "application/json", "Content-Length": str(len(body))}
     try:
@@ -46,7 +42,7 @@ def ask_helper(url: str, ca: str | None, group: Unmasking) -> Iterator[Readable]
 
 
 class _Answer:
-    def __init__(self, who: str, response: "Response") -> None:
+    def __init__(self, who: str, response: Response) -> None:
         self._who, self._response = who, response
 
     def readinto(self, buffer: Any, /) -> int:
@@ -59,7 +55,7 @@ class _Answer:
         return count
 
 
-def _refusal(who: str, response: "Response", size: int) -> GroupRefusedError | HelperAwayError:
+def _refusal(who: str, response: Response, size: int) -> GroupRefusedError | HelperAwayError:
     try:
         said = json.loads(response.text(limits.ANSWER_BYTES))
         message = presentable(f"{who} answered {response.status}: {said['message']}")

@@ -7,7 +7,6 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from numpy.typing import NDArray
 
 from apodotiko.reductions.interface import Reduction
-from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
 from apodotiko.secure.seeds import BLOCK, Mask, new_seed, public_text
 from apodotiko.transport.tensors import FLOATS, STORAGE, Arrays, Header, widen
@@ -19,13 +18,13 @@ def masked(
     terms: wire.Terms,
     attempt: wire.Attempt,
     key: Ed25519PrivateKey,
-    reduction: Reduction[Any] | None = None,
+    reduction: Reduction[Any],
 ) -> Arrays:
     """`weight` is the count of samples that the client states, so that the mask hides no other.
 
-    `reduction` is the one that the contribution is for, by default the weighted mean.
+    `reduction` is the one that the contribution is for.
     """
-    inner = wire.maskable(reduction or WeightedMean())
+    inner = wire.maskable(reduction)
     places, shape = wire.lay_out(exact.header, inner)
     binding = wire.binding(attempt.training, terms, shape, attempt.name, attempt.model_round, public_text(key))
     seed, sealed, signature = new_seed(terms.helper_key, binding, key)

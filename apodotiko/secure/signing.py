@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from pydantic import Field
 
 from apodotiko.errors import InputError
-from apodotiko.gateway.files import Stored, read_stored, write_stored
+from apodotiko.private_files import Stored, read_stored, write_stored
 
 _VARIABLE = "APODOTIKO_SIGNING_SECRET"
 _SHORTEST_SECRET = 32

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from apodotiko import __version__
 from apodotiko.driver.formats import SEGMENTS, Checkpoint, Entry, decode, read_checkpoint
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
 from apodotiko.tracking import contents
 from apodotiko.tracking.contents import MetricPoint
 from apodotiko.tracking.server import Server, TrackerError, served_folder
+from apodotiko.version import __version__
 
 Upload = Callable[[str, str], Awaitable[None]]
 """Puts the published model's file with this key at this place in the server's artifact store."""
@@ -79,7 +79,7 @@ class Tracker:
                 f"the model was not uploaded, since MLflow does not serve the artifacts of the experiment "
                 f"{self.experiment} itself; start it with --serve-artifacts, and name a new experiment"
             )
-        for key in layout.published_keys(stored[0].state):
+        for key in stored[0].state.published_keys:
             await upload(key, f"{folder}/{key}")
         await self._annotate(run, {}, {_UPLOADED_TAG: str(best.model.id)})
         return None

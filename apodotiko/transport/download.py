@@ -11,30 +11,28 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from apodotiko import limits
 from apodotiko.errors import StoreError
+from apodotiko.transport.requesting import Response
 from apodotiko.transport.retries import PassingError, Url, current, name_in, patiently, refusal
 from apodotiko.transport.tensors import CHECKSUM_KEY, Header, read_header
 
-if TYPE_CHECKING:
-    from apodotiko.transport.requesting import Response
-
-Send = Callable[..., "Response"]
+Send = Callable[..., Response]
 """Takes a method, a URL, headers and perhaps a body."""
 BLOCK_BYTES = 2**20
 CONNECTIONS = 4
 
 
 class RemoteObject:
-    def __init__(self, send: Send, url: Url, patience_seconds: float, first: "Response") -> None:
+    def __init__(self, send: Send, url: Url, patience_seconds: float, first: Response) -> None:
         """`first` is the answer to a GET of all of it."""
         self._send, self.url, self.patience_seconds = send, url, patience_seconds
         self.size, self._etag = first.length or 0, first.headers.get("ETag")
         self.has_ranges = first.headers.get("Accept-Ranges") == "bytes"
 
-    def open(self, url: str, start: int, end: int) -> "Response":
+    def open(self, url: str, start: int, end: int) -> Response:
         response = self._send("GET", url, {"Range": f"bytes={start}-{end - 1}"})
         if response.status not in (200, 206):
             raise refusal(url, response)

@@ -1,121 +1,116 @@
-"""One blocking HTTP request by urllib3, on a connection of its own. It follows no redirect and never tries again."""
+"""One blocking HTTP request, on a connection of its own. It follows no redirect and never tries again.
+
+This is the standard library's client, because urllib3 costs too much. Its `readinto` copies every block, which takes a
+fold from S3 40% more CPU. Even past that copy, the fold took 7% longer, and a Job's start 10%. Nor does urllib3 wait
+for `100 Continue`, or keep an answer that arrives while it is still sending.
+"""
 
 import base64
-import http.client
+import socket
 import ssl
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Any
-from urllib.parse import unquote, urlsplit, urlunsplit
-
-import urllib3
-from urllib3.connection import HTTPConnection, HTTPSConnection
-from urllib3.exceptions import HTTPError
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from apodotiko.errors import redact
 from apodotiko.transport.proxies import proxy_for
 
 _SILENCE_SECONDS = 60
 _CONTINUE_SECONDS = 1
-_OPTIONS: dict[str, Any] = {
-    "timeout": _SILENCE_SECONDS,
-    "retries": False,
-    "redirect": False,
-    "assert_same_host": False,
-    "preload_content": False,
-    "decode_content": False,
-}
+
+Tls = Callable[[], ssl.SSLContext]
 
 
-class Response:
+class Response(HTTPResponse):
     """It owns its connection."""
 
-    def __init__(self, response: Any) -> None:
-        self._response = response
-        self.status: int = response.status
-        self.headers: urllib3.HTTPHeaderDict = response.headers
-        self.length: int | None = response.length_remaining
-
-    def readinto(self, buffer: Any, /) -> int:
-        """Raises OSError."""
+    def readinto(self, buffer: Any) -> int:
         try:
-            # urllib3's own `readinto` allocates and copies each block, which costs a fold from S3 40% more CPU.
-            return int(self._response._fp.readinto(buffer))
-        except http.client.HTTPException as error:
+            return super().readinto(buffer)
+        except HTTPException as error:
             raise ConnectionError(repr(error)) from None
 
     def text(self, most_bytes: int) -> str:
         """The start of the body, or nothing if that broke off."""
-        with suppress(HTTPError):
-            return str(self._response.read(most_bytes), errors="replace")
+        with suppress(OSError, HTTPException):
+            return self.read(most_bytes).decode(errors="replace")
         return ""
 
-    def close(self) -> None:
-        self._response.close()
 
-
-def send(
-    method: str, url: str, headers: dict[str, str], body: Iterable[bytes], tls: Callable[[], ssl.SSLContext]
-) -> Response:
+def send(method: str, url: str, headers: dict[str, str], body: Iterable[bytes], tls: Tls) -> Response:
     """A body needs its Content-Length. Raises OSError, whose message holds no signature."""
     try:
-        parts = urlsplit(url)
-        with _manager_for(url, tls).connection_from_host(parts.hostname, parts.port, parts.scheme) as pool:
-            pool.ConnectionCls = _HeedfulTlsConnection if pool.scheme == "https" else _HeedfulConnection
-            # The manager's own `urlopen` would parse the long URL twice more, at the cost of a whole small request.
-            is_forwarded = pool.proxy and parts.scheme == "http"
-            target = url if is_forwarded else urlunsplit(("", "", parts.path or "/", parts.query, ""))
-            return Response(pool.urlopen(method, target, body, {"User-Agent": "apodotiko"} | headers, **_OPTIONS))
-    except (HTTPError, ValueError) as error:
-        cause: BaseException = error
-        while isinstance(cause, HTTPError) and cause.__context__:  # It says the same in plainer words.
-            cause = cause.__context__
-        raise cause if isinstance(cause, OSError) else ConnectionError(redact(str(cause))) from None
+        connection, target, proxy_headers = _route(url, tls)
+        with closing(connection), ExitStack() as on_failure:
+            connection.request(method, target, headers={"User-Agent": "apodotiko"} | headers | proxy_headers)
+            early = _early_response(connection.sock) if "Expect" in headers else None
+            response = on_failure.enter_context(early or Response(connection.sock))
+            is_sent = (early is None or _says_continue(early)) and _send(connection, body)
+            response.begin()  # It skips a `100 Continue`.
+            if response.status < 300 and not is_sent:
+                raise ConnectionError("it claimed success before the upload was complete")
+            on_failure.pop_all()
+            return response
+    except OSError:
+        raise
+    except (HTTPException, ValueError) as error:
+        raise ConnectionError(redact(str(error))) from None
 
 
-def _manager_for(url: str, tls: Callable[[], ssl.SSLContext]) -> urllib3.PoolManager:
-    proxy = urlsplit(proxy_for(url) or "")
-    context = tls() if "https" in (urlsplit(url).scheme, proxy.scheme) else None
-    if not proxy.netloc:
-        return urllib3.PoolManager(ssl_context=context)
-    credentials = base64.b64encode(f"{unquote(proxy.username or '')}:{unquote(proxy.password or '')}".encode())
-    headers = {} if proxy.username is None else {"Proxy-Authorization": f"Basic {credentials.decode()}"}
-    address = f"{proxy.scheme}://{proxy.netloc.rpartition('@')[2]}"
-    return urllib3.ProxyManager(address, proxy_headers=headers, ssl_context=context, proxy_ssl_context=context)
+def _route(url: str, tls: Tls) -> tuple[HTTPConnection, str, dict[str, str]]:
+    """The connection, the request's target, and the headers that the request needs for a proxy."""
+    parts, proxy_url = urlsplit(url), proxy_for(url)
+    path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+    if proxy_url is None:
+        return _connection(parts.scheme, parts.netloc, tls), path, {}
+    proxy = urlsplit(proxy_url)
+    address = proxy.netloc.rpartition("@")[2]
+    if parts.scheme == "http":
+        return _connection(proxy.scheme, address, tls), f"http://{parts.netloc}{path}", _authorization(proxy)
+    connection = _connection("https", address, tls)
+    connection.set_tunnel(parts.netloc, headers=_authorization(proxy))
+    return connection, path, {}
 
 
-class _HeedfulConnection(HTTPConnection):
-    """urllib3 never waits for `100 Continue`, and believes a success that comes before the body was sent."""
+def _connection(scheme: str, address: str, tls: Tls) -> HTTPConnection:
+    if scheme == "https":
+        return HTTPSConnection(address, timeout=_SILENCE_SECONDS, context=tls())
+    return HTTPConnection(address, timeout=_SILENCE_SECONDS)
 
-    def request(self, method: str, url: str, body: Any = (), headers: Any = (), **options: Any) -> None:
-        super().request(method, url, None, headers, **options)
-        self._is_sent = False
-        # A server may hang up after a refusal that can still be read.
-        with suppress(ConnectionError, ssl.SSLError):
-            if "Expect" not in headers or self._may_continue():
-                for block in body:
-                    self.send(block)
-                self._is_sent = True
 
-    def getresponse(self) -> urllib3.HTTPResponse:  # type: ignore[override]
-        response = super().getresponse()
-        if response.status < 300 and not self._is_sent:
-            raise ConnectionError("it claimed success before the upload was complete")
+def _authorization(proxy: SplitResult) -> dict[str, str]:
+    if proxy.username is None:
+        return {}
+    credentials = f"{unquote(proxy.username)}:{unquote(proxy.password or '')}"
+    return {"Proxy-Authorization": f"Basic {base64.b64encode(credentials.encode()).decode()}"}
+
+
+def _early_response(peer: socket.socket) -> Response | None:
+    """The response, still unread, or None if the server ignores `Expect`."""
+    with ExitStack() as on_failure:
+        response = on_failure.enter_context(Response(peer))
+        peer.settimeout(_CONTINUE_SECONDS)
+        try:
+            response.fp.peek(1)
+        except TimeoutError:
+            return None
+        finally:
+            peer.settimeout(_SILENCE_SECONDS)
+        on_failure.pop_all()
         return response
 
-    def _may_continue(self) -> bool:
-        early = http.client.HTTPResponse(self.sock)
-        self.sock.settimeout(_CONTINUE_SECONDS)
-        try:
-            start = early.fp.peek(12)[:12]
-        except TimeoutError:  # The server ignores `Expect`.
-            early.close()
-            return True
-        finally:
-            self.sock.settimeout(_SILENCE_SECONDS)
-        self.response_class = lambda *_, **__: early  # type: ignore[assignment]  # It holds what has been peeked at.
-        return b"HTTP/1.1 100".startswith(start.replace(b"/1.0", b"/1.1"))
+
+def _says_continue(response: Response) -> bool:
+    return b"HTTP/1.1 100".startswith(response.fp.peek(12)[:12].replace(b"/1.0", b"/1.1"))
 
 
-class _HeedfulTlsConnection(_HeedfulConnection, HTTPSConnection):
-    pass
+def _send(connection: HTTPConnection, body: Iterable[bytes]) -> bool:
+    """False if the server hung up, as it may after a refusal that can still be read."""
+    try:
+        for block in body:
+            connection.send(block)
+    except (ConnectionError, ssl.SSLError):
+        return False
+    return True

@@ -8,15 +8,13 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import closing
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 from apodotiko.backoff import Backoff
 from apodotiko.errors import MissingObjectError, StoreError
 from apodotiko.transport.parts import Destination
-
-if TYPE_CHECKING:
-    from apodotiko.transport.requesting import Response
+from apodotiko.transport.requesting import Response
 
 T = TypeVar("T")
 D = TypeVar("D", bound=Destination)
@@ -62,7 +60,7 @@ def name_in(url: str) -> str:
     return urlsplit(url).path.rpartition("/")[2]
 
 
-def refusal(url: str, response: "Response") -> StoreError:
+def refusal(url: str, response: Response) -> StoreError:
     """The error for an answer that is not the one hoped for. It never quotes the URL, which holds a signature."""
     host, status = urlsplit(url).netloc, response.status
     with closing(response):

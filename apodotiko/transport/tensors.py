@@ -33,6 +33,8 @@ CHECKSUM_KEY = "apodotiko.crc32"
 """Of all bytes after the header. Only a large file has one, since it would slow a small model's fold severalfold."""
 BASE_KEY = "apodotiko.base"
 """The digest of the frozen parameters that the task loads itself, and which the file therefore lacks."""
+MEANS_PREFIX = "means/"
+"""Among tallies, the sum and the count behind a metric that is a mean."""
 CONTROL_PREFIX = "apodotiko.control/"
 _MOST_DIMENSIONS = 32
 

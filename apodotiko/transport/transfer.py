@@ -11,19 +11,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
 from urllib.parse import unquote, urlsplit
 
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
 from apodotiko.transport.download import BLOCK_BYTES, Download, RemoteObject
 from apodotiko.transport.parts import whole_url
+from apodotiko.transport.requesting import Response, send
 from apodotiko.transport.retries import PassingError, Target, Url, current, name_in, patiently, refusal
 from apodotiko.transport.tensors import CHECKSUM_KEY
 from apodotiko.transport.upload import Upload
-
-if TYPE_CHECKING:
-    from apodotiko.transport.requesting import Response
 
 
 class Transfer:
@@ -107,10 +105,7 @@ class Transfer:
         """Loading the system's certificates takes as long as a small fold, so plain HTTP does not pay for it."""
         return tls_context(self._ca)
 
-    def _request(self, method: str, url: str, headers: dict[str, str], body: Iterable[bytes] = ()) -> "Response":
-        # urllib3 takes a tenth as long to load as the whole aggregator, and a store in a folder does not need it.
-        from apodotiko.transport.requesting import send
-
+    def _request(self, method: str, url: str, headers: dict[str, str], body: Iterable[bytes] = ()) -> Response:
         self.path(url)  # A renewed URL may have another scheme.
         try:
             return send(method, url, headers, body, lambda: self._tls)

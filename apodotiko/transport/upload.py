@@ -14,16 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain, repeat
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from apodotiko import limits
 from apodotiko.errors import InputError, MissingObjectError, StoreError
 from apodotiko.transport.download import BLOCK_BYTES, CONNECTIONS, Send
 from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, whole_url
+from apodotiko.transport.requesting import Response
 from apodotiko.transport.retries import LostPartsError, PassingError, Target, current, name_in, patiently, refusal
-
-if TYPE_CHECKING:
-    from apodotiko.transport.requesting import Response
 
 T = TypeVar("T")
 _ONLY_IF_NEW = {"If-None-Match": "*"}
@@ -60,7 +58,7 @@ class Upload:
         asks_first = chain([False], repeat(True))
         return patiently(self._target, lambda link: attempt(link, next(asks_first)), self._patience_seconds)
 
-    def _put(self, url: str, start: int, end: int, headers: dict[str, str], asks_first: bool) -> "Response":
+    def _put(self, url: str, start: int, end: int, headers: dict[str, str], asks_first: bool) -> Response:
         headers = headers | {"Content-Length": str(end - start)}
         if asks_first and end > start:
             response = self._send("PUT", url, headers | {"Expect": "100-continue"}, self._blocks(start, end))

@@ -2,8 +2,8 @@
 
 import re
 
-from apodotiko import __version__
 from apodotiko.errors import InputError
+from apodotiko.version import __version__
 
 FORMAT_VERSION = 1
 """Of what is stored, and of the helper's messages. The checkpoint has its own."""

@@ -109,7 +109,7 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
         if warning.reason not in (DROWNED, "NoImprovement"):  # A few steps of a few clients say nothing on these.
             yield Finding(warning.reason, "failed" if warning.reason == "MetricMissing" else "warning", warning.message)
     fleet = {it.name: ClientState(it, index) for index, it in enumerate(members(plan.clients))}
-    whole = State(plan.training.spec, fleet, revision=state.revision, parameters=state.parameters)
+    whole = State(plan.training.spec, fleet, preparing=state.preparing)
     if drowned := drowned_signal(whole, strategy_class(whole.spec.strategy.name)()):
         yield Finding("Privacy", "warning", drowned)
     yield from _of_the_sizes(plan, run)
@@ -128,7 +128,7 @@ def _size_text(size_bytes: int) -> str:
 
 def _of_the_sizes(plan: Plan, run: StoredRun) -> Iterator[Finding]:
     spec = plan.training.spec
-    sizes = run.checkpoint.state.sizes
+    sizes = run.checkpoint.state.preparing.sizes
     travelling, whole = sizes.model, sum(sizes.published)
     # Master weights and control variates can make a round's model the larger of the two.
     sizes_text = f"{_size_text(travelling)} travel each round; the published model has {_size_text(whole)}"

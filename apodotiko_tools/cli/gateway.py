@@ -39,7 +39,7 @@ def invite(
     context: KubeContext = None,
 ) -> None:
     """Make an invitation that works once. It replaces any open one for this site."""
-    from apodotiko.gateway.files import write_stored
+    from apodotiko.private_files import write_stored
 
     if out and (out.is_symlink() or (out.exists() and not out.is_file())):
         raise InputError(f"--out: {out} exists, and is not a plain file")

@@ -151,7 +151,7 @@ def serve(
         serve_own_data(data_dir, host, port, tls_cert, tls_key)
     else:
         from apodotiko.transport.listening import listen, tls_of
-        from apodotiko_client.agent.serve import site_function
+        from apodotiko_client.site.serve import site_function
 
         with site_function(folder, data_dir, require_noise, port) as function:
             listen(function, host, port, tls_of(tls_cert, tls_key), drains=True)

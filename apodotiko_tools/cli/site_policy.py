@@ -51,7 +51,7 @@ def key(folder: Folder = DEFAULT_FOLDER) -> None:
 @commands.command(epilog=examples("site budget"))
 def budget(folder: Folder = DEFAULT_FOLDER, output: Output = Format.text) -> None:
     """Show the privacy that this site has spent, over all trainings."""
-    from apodotiko_client.site.accounting import epsilon_of
+    from apodotiko.accountant import epsilon_of
     from apodotiko_client.site.folder import SiteFolder
     from apodotiko_client.site.ledger import Spending, ledger_entries
     from apodotiko_client.site.policy import policy_in_force

@@ -52,10 +52,11 @@ class Predictor:
         """The number of rows that have a label, and the same metrics as the training reports."""
         with self._reading(path) as reader:
             batches = reader.labelled(path, lambda message: warn(reader.for_a_command(message)))
-        reply = evaluate(self._task, self.model, ((batch, len(batch[0])) for batch in batches)).reply
-        for warning in reply.warnings:
+        measured = evaluate(self._task, self.model, ((batch, len(batch[0])) for batch in batches))
+        for warning in measured.warnings:
             warn(warning)
-        return reply.samples, reply.metrics
+        assert measured.result
+        return measured.result.samples, measured.result.metrics
 
     @contextmanager
     def _reading(self, path: Path) -> Iterator[Reader]:

@@ -11,7 +11,7 @@ from pydantic import Field
 from apodotiko.errors import InputError, suggestion
 from apodotiko.gateway.certificates import Certificate, new_certificate
 from apodotiko.gateway.enrolment import GatewayUrl, Invitation, new_secret
-from apodotiko.gateway.files import Stored, read_stored, write_stored
+from apodotiko.private_files import Stored, read_stored, write_stored
 from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import Metadata, Name, Schema
 from apodotiko.resources.site import OpenInvitation, SiteSpec

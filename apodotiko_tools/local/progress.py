@@ -74,13 +74,12 @@ class Progress:
                     self._warn(f"survey of {record.message}", f"no survey from {record.message}")
                 case WarningRecord():
                     self._warn(record.message, record.message)
-        if state.fold_waits_for and state.fold_waits_for != self._said_wait:
-            self._said_wait = state.fold_waits_for
+        if state.training.fold_waits_for and state.training.fold_waits_for != self._said_wait:
+            self._said_wait = state.training.fold_waits_for
             self._warn(self._said_wait.message, self._said_wait.message)
         if time.monotonic() - self._said_at > _HEARTBEAT_SECONDS and state.fits:
-            self._line(
-                f"round {state.rounds + 1:>4}  {counted(len(state.updates), 'update')} in, {len(state.fits)} to come"
-            )
+            arrived = counted(len(state.training.updates), "update")
+            self._line(f"round {state.rounds + 1:>4}  {arrived} in, {len(state.fits)} to come")
 
     def store_trouble(self, error: StoreError | None, seconds: float) -> None:
         """A disk does not empty itself, but a server may come back."""

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import ACTIONS, Reply, Request
+from apodotiko.actions.fit import Fit
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.loop import Activity, Driver, stored_outcome
 from apodotiko.engine.state import Fold, Invocation
@@ -35,19 +36,21 @@ _MOST_DEFAULT_WORKERS = 3
 class LocalBackend:
     def __init__(self, pool: WorkerPool, sites: Sites | None, workspace: Workspace, max_samples: int | None) -> None:
         self._pool, self._sites, self._journal = pool, sites, workspace.journal
-        self._own_helper = workspace.own_helper
-        self._changes = {"max_samples": max_samples} if max_samples else {}
+        self._own_helper, self._max_samples = workspace.own_helper, max_samples
 
     async def invoke(
         self, invocation: Invocation, name: str, request: Callable[[], Request], activity: Activity
     ) -> Reply:
         if self._sites and invocation.client in self._sites.specs:
             return await self._sites.invoke(invocation.client, name, request, activity)
-        return await self._pool.invoke(
-            name,
-            invocation.action in ("fit", "compare"),
-            lambda: request().model_copy(update=self._changes),
-            activity.began,
+        trains = ACTIONS[invocation.action].trains
+        return await self._pool.invoke(name, trains, lambda: self._shortened(request()), activity.began)
+
+    def _shortened(self, request: Request) -> Request:
+        if not self._max_samples or not isinstance(request.action, Fit):
+            return request
+        return request.model_copy(
+            update={"action": request.action.model_copy(update={"max_samples": self._max_samples})}
         )
 
     async def cancel(self, invocation: Invocation, name: str) -> None:

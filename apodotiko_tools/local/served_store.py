@@ -12,19 +12,19 @@ import hmac
 import os
 import secrets
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from urllib.parse import urlencode
 
 from aiohttp import web
 
 from apodotiko import limits
-from apodotiko.actions.messages import Request
+from apodotiko.actions.action import Links, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.gateway.enrolment import enrolled_key
 from apodotiko.gateway.protocol import RefusedError
 from apodotiko.gateway.server import Gateway
-from apodotiko.store import layout
 from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, part_count
 from apodotiko_tools.local.gateway_folder import GatewayFolder
 from apodotiko_tools.local.served_parts import ServedParts
@@ -46,15 +46,21 @@ class ServedStore:
 
     def for_site(self, site: str, request: Request) -> Request:
         """The request with the gateway's URLs in place of this machine's paths. Those of an S3 store stay."""
-        inside, changes = f"{self._root.as_uri()}/", dict[str, Any]()
-        for name, link in request.links:
-            if isinstance(link, str) and link.startswith(inside):
-                key = link.removeprefix(inside)
-                changes[name] = self._create_url(key, site) if name.endswith("out") else self._url("GET", key, site)
-        return request.model_copy(update={"links": request.links.model_copy(update=changes)})
+        inside, links = f"{self._root.as_uri()}/", request.links
+
+        def keys(urls: Mapping[str, Destination]) -> dict[str, str]:
+            return {
+                name: it.removeprefix(inside)
+                for name, it in urls.items()
+                if isinstance(it, str) and it.startswith(inside)
+            }
+
+        reads = links.reads | {name: self._url("GET", key, site) for name, key in keys(links.reads).items()}
+        writes = links.writes | {name: self._create_url(key, site) for name, key in keys(links.writes).items()}
+        return request.model_copy(update={"links": Links(reads=reads, writes=writes, ca=links.ca)})
 
     def _create_url(self, key: str, site: str) -> Destination:
-        url, size = self._url("PUT", key, site), self._journal.state.sizes.model
+        url, size = self._url("PUT", key, site), self._journal.state.preparing.sizes.model
         if size <= limits.LARGE_BYTES or not key.startswith(("updates/", "controls/")):
             return url
         parts = [f"{url}&partNumber={number + 1}" for number in range(part_count(size))]
@@ -116,7 +122,7 @@ class ServedStore:
         """A masked update can be larger than the model, where that has narrow buffers."""
         if part_number is None:
             return limits.UPLOAD_BYTES
-        size = self._journal.state.sizes.model
+        size = self._journal.state.preparing.sizes.model
         if not (part_number.isascii() and part_number.isdecimal() and len(part_number) < 4):
             raise RefusedError(400, "partNumber: is not a number")
         if not 1 <= int(part_number) <= part_count(size):
@@ -157,7 +163,7 @@ class ServedStore:
             raise RefusedError(410, "the training no longer waits for this object")
 
     def _live_keys(self) -> set[str]:
-        return layout.live_keys(self._journal.state, self._journal.engine.strategy.uses_control_variates)
+        return self._journal.engine.live_keys()
 
 
 def _cannot_store(error: OSError) -> RefusedError:

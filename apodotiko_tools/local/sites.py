@@ -5,7 +5,7 @@ import shutil
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Reply, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Activity
 from apodotiko.errors import InputError

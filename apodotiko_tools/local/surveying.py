@@ -14,6 +14,8 @@ class UntilSurveyed(Progress):
     def committed(self, records: list[Record]) -> None:
         state, closed = self._state, [it for it in records if isinstance(it, InvocationRecord)]
         super().committed([it for it in closed if it.outcome == "store"])
-        has_no_answer = not state.surveys and not any(it.action == "survey" for it in state.other_invocations.values())
+        has_no_answer = not state.preparing.surveys and not any(
+            it.action == "survey" for it in state.other_invocations.values()
+        )
         if state.model or (has_no_answer and any(it.action == "survey" for it in closed)):
             raise SurveyIsOver

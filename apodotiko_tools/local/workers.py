@@ -20,7 +20,8 @@ from contextlib import asynccontextmanager, suppress
 
 import aiohttp
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Reply, Request
+from apodotiko.actions.compare import Compare
 from apodotiko.driver.calls import Caller, CallError, Endpoint
 from apodotiko.errors import TaskError
 from apodotiko_tools.local.options import RunOptions, Say
@@ -116,8 +117,8 @@ class WorkerPool:
                 if reply.traceback and self._on_traceback:
                     self._on_traceback(reply.traceback)
                     reply = reply.model_copy(update={"refusal": "fatal"})
-                elif (
-                    reply.traceback and request().action == "compare"
+                elif reply.traceback and isinstance(
+                    request().action, Compare
                 ):  # The model is ready, and must not wait for a mend.
                     worker.output.keep(reply.traceback)
                 elif reply.traceback:

@@ -124,14 +124,14 @@ class Workspace:
 
     def withdraw_published_model(self) -> None:
         """The copy in the output folder stays until a new one replaces it."""
-        if self.journal.state.phase != "Running" or not self.journal.state.publishing:
-            self.journal.store.delete(layout.published_keys(self.journal.state))
+        if self.journal.state.phase != "Running" or not self.journal.state.publishing.has_begun:
+            self.journal.store.delete(self.journal.state.published_keys)
 
     def write_results(self) -> dict[str, Any]:
         state = self.journal.state
         summary = summary_of(self.journal.checkpoint) | {"simulated": self._mode == "simulate", "model": None}
         if state.phase == "Succeeded":
-            for key in layout.published_keys(state):
+            for key in state.published_keys:
                 self.journal.store.download(key, self.folder / key)
                 summary["model"] = key
         self._files.write(SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from apodotiko.engine.events import Compared, Estimate
+from apodotiko.actions.compare import Compared, Estimate
 from apodotiko.engine.records import ComparisonRecord
 from apodotiko.engine.stopping import LOPSIDED_SHARE, MAJORITY_ANSWERS
 from apodotiko.resources.training import Metric
@@ -97,7 +97,9 @@ def why_not_compared(run: StoredRun) -> str:
     """Empty unless the task would have been compared, but for its central test set."""
     state = run.checkpoint.state
     outline, is_unasked = outlines().get(state.spec.task.name), state.spec.evaluation.compare_alone is None
-    has_no_rows = state.phase == "Succeeded" and state.has_central_test and not state.first_model
+    has_no_rows = (
+        state.phase == "Succeeded" and state.preparing.traits.has_central_test and not state.preparing.first_model
+    )
     return outline.why_not_compared if outline and is_unasked and has_no_rows else ""
 
 

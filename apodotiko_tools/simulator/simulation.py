@@ -8,12 +8,14 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Action, Reply
+from apodotiko.actions.count import Count, CountResult
+from apodotiko.actions.fit import FitResult
 from apodotiko.algorithms.plan import FoldOutcome
 from apodotiko.driver.messages import reply_event
 from apodotiko.driver.plans import fold_event
 from apodotiko.engine.commands import Invoke, StartFold
-from apodotiko.engine.events import Answered, Began, Event, Folded, TimerFired
+from apodotiko.engine.events import Answered, Began, Event, Folded, FoldFailed, TimerFired
 from apodotiko.engine.records import EvaluationRecord, Record
 from apodotiko.engine.state import ClientState, Fold, Invocation
 from apodotiko.errors import ApodotikoError, InputError, StoreError
@@ -95,7 +97,7 @@ class _Simulation:
                 if event.id not in state.fits:
                     continue
                 event = world.begin(state, state.fits[event.id])
-            elif isinstance(event, Answered) and event.id in state.fits and state.keeps_client_state:
+            elif isinstance(event, Answered) and event.id in state.fits and state.preparing.traits.keeps_client_state:
                 event = await self._train_early(event)
             await self._step(at, event)
 
@@ -105,11 +107,13 @@ class _Simulation:
         if answer.id not in early:
             coming = [answer, *(entry[-1] for entry in self._world.agenda)]
             ids = [it.id for it in coming if isinstance(it, Answered) and it.id in fits and it.id not in early]
-            wanted = fits.keys() | {update.id for update in self._state.updates}
+            wanted = fits.keys() | {update.id for update in self._state.training.updates}
             self._trained_early = early = {id: reply for id, reply in early.items() if id in wanted}
             early.update(zip(ids, await self._invoke_all([fits[id] for id in ids]), strict=True))
         reply = early[answer.id]
-        return reply_event(answer.id, reply) if reply.refusal else replace(answer, metrics=reply.metrics)
+        if not isinstance(reply.result, FitResult):
+            return reply_event(answer.id, reply)
+        return replace(answer, result=answer.result.model_copy(update={"loss": reply.result.loss}))
 
     async def _step(self, at: float, event: Event) -> None:
         state, world = self._state, self._world
@@ -119,7 +123,7 @@ class _Simulation:
         for other, reply in zip(others, await self._invoke_all(others), strict=True):
             world.schedule(at, reply_event(other.id, reply))
         for invocation in invocations:
-            if invocation.action == "fit":
+            if invocation.is_fit:
                 world.schedule(at, Began(invocation.id))
         for command in commands:
             if isinstance(command, StartFold):
@@ -140,13 +144,15 @@ class _Simulation:
         invocations = [it for it in invocations if it.id not in self._trained_early]
         replies = await self._invoke_all(invocations)
         failed = {it.id: reply.message for it, reply in zip(invocations, replies, strict=True) if reply.refusal}
+        if failed and self._state.preparing.traits.waits_for_all:
+            return FoldFailed(fold.id, next(iter(failed.values())))
         plan = self._workspace.messages.plan(fold)
         plan = replace(plan, parts=[part for part in plan.parts if part.id not in failed])
         event = fold_event(fold.id, run_fold(plan, True, self._workspace.own_helper) if plan.parts else FoldOutcome())
         losses = {
             it.id: loss
             for it, reply in zip(invocations, replies, strict=True)
-            if (loss := reply.metrics.get("loss")) is not None
+            if isinstance(reply.result, FitResult) and (loss := reply.result.loss) is not None
         }
         return replace(event, rejected=event.rejected | failed, losses=losses) if isinstance(event, Folded) else event
 
@@ -156,16 +162,19 @@ class _Simulation:
 
         def question(client: ClientState) -> Invocation:
             partition = client.member.partition or (client.index, state.partitions)
-            return Invocation(-1 - client.index, "describe", 0, state.model, client.member, partition)
+            return Invocation(-1 - client.index, "count", 0, state.model, client.member, partition)
 
-        replies = await self._invoke_all([question(client) for client in state.clients.values()])
-        self._world.samples = {n: 1 if it.refusal else it.samples for n, it in zip(state.clients, replies, strict=True)}
+        replies = await self._invoke_all([question(client) for client in state.clients.values()], Count())
+        counts = (it.result.samples if isinstance(it.result, CountResult) else 1 for it in replies)
+        self._world.samples = dict(zip(state.clients, counts, strict=True))
 
-    async def _invoke_all(self, invocations: list[Invocation]) -> list[Reply]:
+    async def _invoke_all(self, invocations: list[Invocation], action: Action | None = None) -> list[Reply]:
         messages = self._workspace.messages
 
         async def invoke(invocation: Invocation) -> Reply:
-            reply = await self._pool.invoke(messages.name(invocation.id), True, lambda: messages.request(invocation))
+            reply = await self._pool.invoke(
+                messages.name(invocation.id), True, lambda: messages.request(invocation, action)
+            )
             # Whether a worker is new says nothing about the simulated fleet.
             return reply.model_copy(update={"cold": False})
 

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from apodotiko.actions.fit import FitResult
 from apodotiko.engine.events import Answered, Began, Event, Refused
 from apodotiko.engine.state import Invocation, State
 from apodotiko.resources.fleet import Member
@@ -49,7 +50,8 @@ class World:
         cold = state.now > self.warm_until.get(client.name, -1)
         ready_at = state.now + cold * profile.cold_start_seconds + profile.transfer_seconds
         ends_at, timeout_at, fate = ready_at + duration, state.now + spec.invocation_timeout_seconds, draw()
-        answer: Event = Answered(invocation.id, samples, trained, duration, cold=cold)
+        result = FitResult(samples=samples, trained_samples=trained, duration_seconds=duration)
+        answer: Event = Answered(invocation.id, result, cold)
         if not samples:
             ends_at, answer = ready_at, Refused(invocation.id, "empty", "it has no training samples")
         elif fate < profile.failure_rate:

@@ -3,8 +3,9 @@
 import time
 from statistics import median
 
-from apodotiko.engine.events import Answered, Folded
+from apodotiko.engine.events import Folded
 from apodotiko.engine.state import Fit
+from tests.support.answers import fitted
 from tests.support.scenario import Scenario
 
 
@@ -23,7 +24,7 @@ def one_round(run):
         run.engine.step(run.state.now + 0.001, event)
         return time.perf_counter() - began
 
-    return median([timed(Answered(id, 100, 500, 1.0)) for id in list(run.state.fits)]), timed(Folded(run.state.fold.id))
+    return median([timed(fitted(id, 100, 500, 1.0)) for id in list(run.state.fits)]), timed(Folded(run.state.fold.id))
 
 
 def measure(folder, data_dir):

@@ -15,15 +15,14 @@ from flwr.common import ndarrays_to_parameters
 from flwr.common.secure_aggregation.secaggplus_constants import Key
 from safetensors.numpy import load_file
 
-from apodotiko.actions.messages import Reply, Request
 from apodotiko.tasks.benchmarks.femnist import Femnist
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.job import Result
-from apodotiko_client.agent.masking import masked
+from apodotiko_client.agent.encoding import as_sent
 from benchmarks.wall_clock import paired
 from benchmarks.wall_clock.fold import PEAK, UPDATES
 from tests.support.masks import Federation, arrays, key_of, serving
 from tests.support.processes import free_ports
+from tests.support.requests import request_of
 
 flower = import_module("flwr.client.mod.secure_aggregation.secaggplus_mod")
 
@@ -53,10 +52,10 @@ def measure(folder, data_dir):
 
     clients, tensors = [f"c{number}" for number in range(UPDATES)], change()
     federation = Federation(folder, tensors, clients=clients)
-    request = Request(action="fit", run_id="run", task="femnist", encoding="masked", masking=federation.terms)
+    request = request_of("fit", encoding="deltas", masking=federation.terms)
 
     def ours():
-        masked(Result(Reply(samples=100), {"out": arrays(tensors)}), request, "run-0", key_of("c0"))
+        as_sent(arrays(tensors), 100, request, "run-0", lambda: key_of("c0"))
 
     for shares in (3, UPDATES):
         ratio, detail = paired(ours, flower_client(tensors, shares), 5, time.process_time)

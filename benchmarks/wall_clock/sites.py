@@ -15,9 +15,9 @@ from aiohttp import web
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.gateway.certificates import new_certificate, pinned_context
 from apodotiko.gateway.enrolment import Invitation
-from apodotiko.gateway.files import read_stored, write_stored
 from apodotiko.gateway.membership import read_enrolment, read_standing
 from apodotiko.gateway.protocol import POLL_SECONDS
+from apodotiko.private_files import read_stored, write_stored
 from apodotiko.transport.listening import server_context
 from apodotiko.transport.server import FunctionServer
 from tests.support.command import apodotiko, saved

@@ -123,5 +123,5 @@ class Metrics(Collector):
             yield "client_invocations", "Fits that this client started.", labels, client.invocations
             if client.fits:
                 yield "client_fit_duration_seconds", "Its newest fit.", labels, client.fits[0].duration_seconds
-                value = score(client, state.spec, state.notes) or 0
+                value = score(client, state.spec, state.training.notes) or 0
                 yield "client_score", "Its booster times its efficiency.", labels, value

@@ -16,14 +16,14 @@ def _attacked(share):
             return TensorDataset(images, labels, torch.full_like(labels, client.index < share * client.count))
 
         def train_step(self, model, batch):
-            from apodotiko_client.warm.actions import Actions
+            from apodotiko_client.training import descent
 
-            honest = Actions.__dict__.get("honest", Actions._parameters_to_send)
+            honest = vars(descent).get("honest", descent._parameters_to_send)
 
             def flipped(*arguments):
                 return {name: -10 * change for name, change in honest(*arguments).items()}
 
-            Actions.honest, Actions._parameters_to_send = honest, flipped if batch[2][0] else honest
+            descent.honest, descent._parameters_to_send = honest, flipped if batch[2][0] else honest
             return super().train_step(model, batch[:2])
 
     return Attacked()

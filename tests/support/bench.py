@@ -5,10 +5,12 @@ import itertools
 
 from safetensors.torch import load_file
 
-from apodotiko.actions.messages import Links, Placement, Request
+from apodotiko.actions.action import Placement
 from apodotiko.resources.learning import LocalTraining
+from apodotiko.store.layout import PUBLISHED_MODEL
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.function import ClientFunction
+from tests.support.requests import request_of
 
 
 class Bench:
@@ -19,8 +21,9 @@ class Bench:
         self.local = {"optimizer": "sgd", "learningRate": 0.1, "batchSize": 4} | local
         self.states, self._numbers, self.warm = {}, itertools.count(1), self.new_function()
         folder.mkdir(exist_ok=True)
-        links = {"model": start and start.as_uri(), "out": self.uri("model"), "frozen_out": self.uri("frozen")}
-        self.first = self.ask("initialize", None, links)
+        writes = {name: self.uri(name) for name in ("model", "frozen")}
+        made = self.ask("initialize", None, {"model": start and start.as_uri()}, writes)
+        self.first, self.traits, self.warnings = made, made.traits, self.reply.warnings
 
     def new_function(self):
         return ClientFunction(self.folder, True, lambda _: copy.deepcopy(self.task))
@@ -31,13 +34,14 @@ class Bench:
     def tensors(self, name):
         return load_file(self.folder / name)
 
-    def ask(self, action, index, links, function=None, **fields):
+    def ask(self, action, index, reads, writes=None, function=None, **fields):
+        """Gives the result, and leaves the whole reply in `reply`."""
         client = None if index is None else Placement(name=f"c{index}", index=index, count=3)
         usual = {"run_id": "r", "task": "t", "local": LocalTraining(**self.local), "privacy": self.privacy}
-        request = Request(action=action, client=client, links=Links(**links), **usual | fields)
-        reply = (function or self.warm).run(Execution(request))
+        request = request_of(action, client=client, reads=reads, writes=writes, **usual | fields)
+        self.reply = reply = (function or self.warm).run(Execution(request))
         assert not reply.refusal, reply.traceback or reply.message
-        return reply
+        return reply.result
 
     def inputs(self, index):
         frozen = self.uri("frozen") if self.first.has_frozen else None
@@ -48,12 +52,12 @@ class Bench:
         }
 
     def fit(self, index=0, **fields):
-        """Gives the update, and leaves the reply in `reply`."""
+        """Gives the update, and leaves the result in `fitted`."""
         id = next(self._numbers)
-        links = self.inputs(index) | {"out": self.uri(f"update-{id}"), "state_out": self.uri(f"state-{id}")}
-        links["control_out"] = self.uri(f"control-{id}")
-        self.reply = self.ask("fit", index, links, state_to=id if self.first.keeps_client_state else None, **fields)
-        if self.first.keeps_client_state:
+        writes = {name: self.uri(f"{name}-{id}") for name in ("update", "state", "control")}
+        state_to = id if self.traits.keeps_client_state else None
+        self.fitted = self.ask("fit", index, self.inputs(index), writes, state_to=state_to, **fields)
+        if self.traits.keeps_client_state:
             self.states[index] = f"state-{id}"
         return self.tensors(f"update-{id}")
 
@@ -61,5 +65,5 @@ class Bench:
         return self.ask("evaluate", index, self.inputs(index), **fields)
 
     def publish(self):
-        self.ask("publish", None, self.inputs(None) | {"out": self.uri("published")})
+        self.ask("publish", None, self.inputs(None), {PUBLISHED_MODEL: self.uri("published")})
         return self.folder / "published"

@@ -5,11 +5,21 @@ import random
 
 from apodotiko.driver.formats import CHECKPOINTS, read_checkpoint
 from apodotiko.driver.journal import Journal
-from apodotiko.engine.events import Answered, Began, Configured, Folded, Resumed
+from apodotiko.engine.events import Began, Configured, Folded, Resumed
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
+from tests.support.answers import answered, fitted
 from tests.support.resources import training
+
+_RENAMED = {
+    "errands": "other_invocations",
+    "barren_waves": "failed_selections",
+    "wave_failures": "selection_failures",
+    "wave_blamed": "selection_has_fault",
+    "round_opened_at": "opened_at",
+    "evaluation": "current",
+}
 
 
 class CountingStore:
@@ -51,10 +61,10 @@ class JournalledFleet:
         """As many clients answer as a round selects, however many of them its fold waits for."""
         state, rounds = self.state, self.state.rounds
         while state.rounds == rounds:
-            if others := list(state.other_invocations):
-                self.turn([Answered(id, samples=10, metrics={"accuracy": 0.5}) for id in others])
+            if others := list(state.other_invocations.values()):
+                self.turn([answered(it, samples=10, metrics={"accuracy": 0.5}) for it in others])
             elif ids := list(state.fits)[: self._results_a_commit]:
-                answers = [Answered(id, 100, 500, self._chance.uniform(1, 60)) for id in ids]
+                answers = [fitted(id, 100, 500, self._chance.uniform(1, 60)) for id in ids]
                 self.turn([*map(Began, ids), *answers])
             else:
                 self.turn([Folded(state.fold.id)])
@@ -66,7 +76,16 @@ def rewrite_as_version_1(store):
         checkpoint = json.loads(CHECKPOINTS.dump_json(stored[0])) | {"format_version": 1}
         del checkpoint["fleet_files"], checkpoint["next_fleet_file"]
         state = checkpoint["state"]
-        state["errands"], state["barren_waves"] = state.pop("other_invocations"), state.pop("failed_selections")
-        state["wave_failures"], state["wave_blamed"] = state.pop("selection_failures"), state.pop("selection_has_fault")
+        for stage in ("preparing", "training", "evaluating"):
+            state |= state.pop(stage)
+        comparing = state.pop("comparing")
+        state |= state.pop("traits") | {"revision": 2, "comparison": comparing if comparing["pending"] else None}
+        state["publishing"] = state["publishing"]["has_begun"]
+        for old, new in _RENAMED.items():
+            state[old] = state.pop(new)
+        for event in (it["event"] for it in checkpoint["entries"] if it["type"] == "event"):
+            result = event.pop("result", {})
+            loss = {} if result.get("loss") is None else {"metrics": {"loss": result.pop("loss")}}
+            event |= result.pop("traits", {}) | result | loss
         store.write(layout.CHECKPOINT, json.dumps(checkpoint).encode())
         store.delete(store.keys(layout.FLEET))

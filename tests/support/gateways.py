@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import aiohttp
 
 from apodotiko import limits
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Reply, Request
 from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.dialler import Dialler, gateway_client
 from apodotiko.gateway.listener import listening_socket
@@ -17,11 +17,13 @@ from apodotiko.resources.site import SiteSpec
 from apodotiko.transport.function import Function, Invocations
 from apodotiko.transport.listening import server_context
 from apodotiko_tools.local.gateway_folder import GatewayFolder
+from tests.support.answers import result_of
 from tests.support.processes import free_ports
 
 
-def request(**fields):
-    return Request(**{"action": "fit", "run_id": "run", "task": "digits"} | fields)
+def request(action="fit", **fields):
+    usual = {"run_id": "run", "task": "digits", "client": {"name": "a", "index": 0, "count": 1}}
+    return Request(action={"name": action}, **usual | fields)
 
 
 async def eventually(condition, seconds=20):
@@ -43,12 +45,12 @@ class MadeUpSite:
 
     def __init__(self, enrolment):
         self.enrolment, self.calls, self.states, self.is_open = enrolment, [], [], True
-        self.reply = Reply(samples=7, device="cpu").model_dump_json().encode()
+        self.reply = Reply(result=result_of("fit", samples=7), device="cpu").model_dump_json().encode()
         self.may_finish = threading.Event()
         self.may_finish.set()
 
     def function(self):
-        return Function(Request.model_validate, lambda it: it.action, self._work, limits.REQUEST_BYTES, _links)
+        return Function(Request.model_validate, lambda it: it.action.name, self._work, limits.REQUEST_BYTES, _links)
 
     def _work(self, call):
         self.calls.append(call)

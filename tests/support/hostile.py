@@ -10,11 +10,13 @@ import safetensors.torch
 import torch
 import yaml
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
+from apodotiko.store.layout import PUBLISHED_MODEL
 from apodotiko.tasks.table.task import Table
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import AGREEMENT_KEY
 from apodotiko_client.site.agent import open_agent
+from tests.support.requests import body_of
 from tests.support.servers import http_server
 
 MARKER = "zq7secret"
@@ -78,11 +80,14 @@ class Coordinator:
         self.answers.append(str(request.headers).encode())
         return self.on_upload(path) or 200, {}, b""
 
-    def request(self, action="fit", **fields):
-        links = {"model": f"{self.url}/models/model", "out": f"{self.url}/models/{next(self._numbers)}?Signature=abc"}
-        usual = {"format_version": 3, "action": action, "run_id": "run", "task": "table", "config": CONFIG}
+    def request(self, action="fit", reads=None, writes=None, **fields):
+        """Whatever the action would write, it finds a link for."""
+        out = f"{self.url}/models/{next(self._numbers)}?Signature=abc"
+        reads = {"model": f"{self.url}/models/model"} | (reads or {})
+        writes = dict.fromkeys(("update", "survey", "tallies", "model", PUBLISHED_MODEL), out) | (writes or {})
+        usual = {"format_version": 3, "run_id": "run", "task": "table", "config": CONFIG}
         usual |= {"client": {"name": "north", "index": 0, "count": 1}, "encoding": "deltas", "privacy": NOISE}
-        return usual | fields | {"links": links | fields.get("links", {})}
+        return body_of(action, reads, writes, **usual | fields)
 
     async def put(self, invocations, id, request, wait_seconds=120):
         answer = await invocations.put(id, json.dumps(request).encode(), wait_seconds, "the coordinator")

@@ -11,7 +11,6 @@ from io import BytesIO
 import numpy as np
 from safetensors.numpy import load_file
 
-from apodotiko.actions.messages import Reply, Request
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.reductions.interface import Part
 from apodotiko.reductions.mean import WeightedMean
@@ -23,9 +22,9 @@ from apodotiko.secure.seeds import public_text
 from apodotiko.secure.signing import derived_key
 from apodotiko.transport.tensors import BUFFERS_KEY, STORAGE, Arrays, Header, Slot
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.job import Result
-from apodotiko_client.agent.masking import masked
+from apodotiko_client.agent.encoding import as_sent
 from tests.support.processes import BIN, succeeds, until
+from tests.support.requests import request_of
 
 SECRET = b"a secret that only these tests use"
 _TYPES = {np.dtype(kind): name for name, kind in STORAGE.items() if name != "BF16"}
@@ -89,13 +88,13 @@ class Federation:
     def upload(self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, **terms):
         """Gives the update's id."""
         id, masking = next(self._numbers), replace(self.terms, **terms)
-        request = Request(action="fit", run_id=run_id, task="t", encoding="masked", masking=masking, privacy=privacy)
-        exact = Result(Reply(samples=samples), {"out": arrays(tensors or self.tensors, self._buffers)})
+        request = request_of("fit", run_id=run_id, encoding="deltas", masking=masking, privacy=privacy)
+        exact = arrays(tensors or self.tensors, self._buffers)
         if reduction:
             attempt = wire.Attempt(run_id, f"run-{id}", 0)
-            update = masks.masked(exact.arrays["out"], samples, masking, attempt, key_of(client), reduction)
+            update = masks.masked(exact, samples, masking, attempt, key_of(client), reduction or WeightedMean())
         else:
-            update = masked(exact, request, f"run-{id}", key_of(client)).arrays["out"]
+            update = as_sent(exact, samples, request, f"run-{id}", lambda: key_of(client))
         self.clients[id] = client
         proof = (update.header.metadata[it] for it in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY))
         self.samples[id], self.paths[id] = samples, self.save(update)
@@ -125,7 +124,7 @@ class Federation:
             (it.as_uri() for it in (self.model, self.out, outcome)),
             wire.Masking("run", self.terms, members, url, ca),
         )
-        return FoldPlan(parts, *urls, encoding="masked", masking=masking, **options)
+        return FoldPlan(parts, *urls, encoding="deltas", masking=masking, **options)
 
     def fold(self, *groups, **options):
         """Gives the new model, if there is one; see also `.outcome`."""

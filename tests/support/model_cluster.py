@@ -8,11 +8,17 @@ import itertools
 import json
 from collections import Counter, deque
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
 from apodotiko.algorithms.plan import FoldOutcome
 from apodotiko.errors import ConflictError, MissingObjectError
 from apodotiko_operator.kube import KubeError
+from tests.support.answers import result_of
 from tests.support.model_node import ModelNode, is_live
+
+
+def output_of(request):
+    """The first object that it writes, such as a fit's update."""
+    return next(iter(request["links"]["writes"].values()), None)
 
 
 class MemoryStore:
@@ -143,11 +149,11 @@ class ModelCluster:
             self._fold(request)
             return 200, self.objects.get(request["outcome_out_url"], FoldOutcome(error="it failed").encode())
         if name not in calls:
-            if request["action"] == "fit" and any(not it.done() and it.is_fit for it in calls.values()):
+            if request["action"]["name"] == "fit" and any(not it.done() and it.is_fit for it in calls.values()):
                 return 409, b""
             calls[name] = _Result()
-            calls[name].is_fit = request["action"] == "fit"
-            seconds = self._fit_seconds * (request["action"] == "fit")
+            calls[name].is_fit = request["action"]["name"] == "fit"
+            seconds = self._fit_seconds * (request["action"]["name"] == "fit")
             self.later(self._perform, host, name, request, calls[name], after=seconds)
         if not waits and not calls[name].done():
             return 202, b""
@@ -205,18 +211,18 @@ class ModelCluster:
         if self.store_is_away:
             self.later(self._perform, pod, name, request, future)
             return
-        calls, links, action = self._calls.get(pod, {}), request["links"], request["action"]
-        reply = Reply(
-            samples=10, trained_samples=10, duration_seconds=1, metrics={"accuracy": request["model_round"] / 1e4}
-        )
+        calls, action = self._calls.get(pod, {}), request["action"]["name"]
+        model, out = request["links"]["reads"].get("model"), output_of(request)
+        metrics = {"accuracy": request["model_round"] / 1e4}
+        reply = Reply(result=result_of(action, samples=10, trained_samples=10, duration_seconds=1, metrics=metrics))
         if calls.get(name) is not future:
             reply = None
-        elif links["model"] and links["model"] not in self.objects:
+        elif model and model not in self.objects:
             reply = Reply(refusal="store", message="the model is gone")
         elif self._fails():
             reply = Reply(refusal="error", message="a client failed")
-        elif links["out"]:
-            self.objects.setdefault(links["out"], self.objects[links["model"]] if action == "publish" else b"[]")
+        elif out:
+            self.objects.setdefault(out, self.objects[model] if action == "publish" else b"[]")
             if self._fails():  # The pod dies between its upload and its answer.
                 reply = None
                 del calls[name]

@@ -5,12 +5,14 @@ from collections import Counter
 
 from apodotiko.driver.formats import read_checkpoint, read_entries
 from apodotiko.driver.journal import replay
+from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import DropRecord, InvocationRecord, Record, RoundRecord
+from apodotiko.plugins import strategy_class
 from apodotiko.store import layout
 
 
-def assert_promise_kept(store):
-    """Gives the final state and all records."""
+def assert_promise_kept(store, replays=True):
+    """Gives the final state and all records. A run replays only if all of it followed today's rules."""
     checkpoint, _ = read_checkpoint(store)
     state, entries = checkpoint.state, read_entries(store, checkpoint)
     records = [entry for entry in entries if isinstance(entry, Record)]
@@ -23,10 +25,10 @@ def assert_promise_kept(store):
     assert set(accepted.values()) <= {1}
     assert [round.round for round in rounds] == list(range(1, state.rounds + 1))
     assert all(math.isclose(sum(update.weight for update in round.updates), 1) for round in rounds)
-    assert replay(state.spec, entries) == (state, records)
+    assert not replays or replay(state.spec, entries) == (state, records)
     working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}
     surveys = {layout.survey(it.id) for it in records if isinstance(it, InvocationRecord) and it.action == "survey"}
-    assert working - surveys == layout.live_keys(state, state.spec.strategy.name == "scaffold") - surveys, (
+    assert working - surveys == Engine(state, strategy_class(state.spec.strategy.name)()).live_keys() - surveys, (
         "an object is missing or orphaned"
     )
     # A driver that lost to another may leave the one file that it was about to commit.

@@ -1,29 +1,33 @@
 """Plays the driver's part by hand, one event at a time."""
 
-from apodotiko.engine.events import Answered, Began, Configured, Folded, Refused, TimerFired
+from apodotiko.engine.events import Began, Configured, Folded, Refused, TimerFired
 from apodotiko.engine.machine import Engine
-from apodotiko.engine.state import REVISION, State
+from apodotiko.engine.state import State
 from apodotiko.plugins import strategy_class
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
+from tests.support.answers import answered, fitted, measured
 from tests.support.resources import training
 
 
 class Scenario:
-    def __init__(
-        self, clients="abcd", price=0.0, start=None, parameters=0, revision=REVISION, local=False, layers=0, **spec
-    ):
+    def __init__(self, clients="abcd", price=0.0, start=None, parameters=0, traits=None, local=False, layers=0, **spec):
         """`start` is the starting model's metrics. `local` clients keep a state. `layers` are the random ones."""
-        self.revision = revision
         defaults = {"stop": {"maxRounds": 1000}, "localTraining": {"epochs": 5, "batchSize": 10}}
         self.spec = TrainingSpec.model_validate(training(**defaults | spec)["spec"])
         self.state, self.commands, self.price = State(self.spec), [], price
         self.engine = Engine(self.state, strategy_class(self.spec.strategy.name)())
         self.configure(clients)
-        first = self.running("initialize").id
-        self.step(Answered(first, parameters=parameters, keeps_client_state=local, random_layers=layers))
+        first = self.running("initialize")
+        self.step(
+            answered(
+                first,
+                traits={"parameters": parameters, "keeps_client_state": local, "random_layers": layers}
+                | (traits or {}),
+            )
+        )
         for other in list(self.state.other_invocations.values()):
-            self.step(Answered(other.id, samples=10 if start else 0, metrics=start or {}))
+            self.step(measured(other.id, samples=10 if start else 0, metrics=start or {}))
 
     def step(self, event, at=None):
         commands = self.engine.step(self.state.now if at is None else at, event)
@@ -38,7 +42,7 @@ class Scenario:
 
     def configure(self, clients=None, at=None, **changes):
         members = [Member(name, usd_per_second=self.price) for name in clients or self.state.clients]
-        return self.step(Configured(self.state.spec.changed(**changes), members, self.revision), at)
+        return self.step(Configured(self.state.spec.changed(**changes), members), at)
 
     @property
     def training(self):
@@ -53,7 +57,7 @@ class Scenario:
     def answer(self, clients, samples=100, seconds=1.0, at=None):
         for client in clients:
             trained = samples * self.spec.local_training.epochs
-            self.step(Answered(self.fit_of(client).id, samples, trained, seconds), at)
+            self.step(fitted(self.fit_of(client).id, samples, trained, seconds), at)
 
     def refuse(self, client, kind="error", message="boom", at=None):
         return self.step(Refused(self.fit_of(client).id, kind, message), at)
@@ -70,7 +74,7 @@ class Scenario:
                 self.answer([client])
         self.fold()
         if metrics:
-            self.step(Answered(self.running("evaluate").id, samples=10, metrics=metrics))
+            self.step(measured(self.running("evaluate").id, samples=10, metrics=metrics))
 
     def wake(self):
         return self.step(TimerFired(), self.state.timer)

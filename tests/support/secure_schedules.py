@@ -11,7 +11,7 @@ from apodotiko.secure.helper.server import open_helper
 from apodotiko.secure.reduction import settled_group
 from apodotiko.secure.seeds import new_seed, public_text
 from tests.support.masks import asking, key_of, write_roster
-from tests.support.model_cluster import ModelCluster
+from tests.support.model_cluster import ModelCluster, output_of
 from tests.support.schedules import Schedule
 
 CLIENTS = [f"t-c-{at}" for at in range(5)]
@@ -35,9 +35,9 @@ class SecureCluster(ModelCluster):
         return is_met
 
     def _perform(self, pod, name, request, future):
-        out, was_stored = request["links"]["out"], request["links"]["out"] in self.objects
+        out, was_stored = output_of(request), output_of(request) in self.objects
         super()._perform(pod, name, request, future)
-        if request["action"] == "fit" and out in self.objects and not was_stored:
+        if request["action"]["name"] == "fit" and out in self.objects and not was_stored:
             key, terms, round = (
                 key_of(request["client"]["name"]),
                 wire.Terms(**request["masking"]),

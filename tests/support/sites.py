@@ -206,7 +206,7 @@ def go_through_trouble(coordinator, sites, watch):
         site.join(invitation := coordinator.invite(site.name))
         site.start()
     assert "has been used" in c.join(invitation, code=2).stderr
-    watch.until(lambda: (state := watch.state()) and len(state.surveys) == 2, "two surveys")
+    watch.until(lambda: (state := watch.state()) and len(state.preparing.surveys) == 2, "two surveys")
     watch.await_waiting_for(c, "invite it")
     assert watch.state().model is None, "the first model did not wait for the third site"
     c.join(coordinator.invite(c.name))
@@ -253,4 +253,6 @@ def assert_came_through(state, records, sites, revoked_from_id):
         assert {f"{it.id}.safetensors" for it in answered if (it.client, it.action) == (site.name, "fit")} <= sent
         assert "Traceback" not in site.log.read_text()
     fits = Counter(it.client for it in answered if it.action == "fit")
-    print(f"{state.rounds} rounds, best accuracy {best:.3f}, last {state.latest.metrics}, updates {dict(fits)}")
+    print(
+        f"{state.rounds} rounds, best accuracy {best:.3f}, last {state.evaluating.latest.metrics}, updates {dict(fits)}"
+    )

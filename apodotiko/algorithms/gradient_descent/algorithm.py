@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,8 +17,15 @@ from apodotiko.reductions.robust import ClippedMean, TrimmedMean
 from apodotiko.reductions.stretches import Combined, Stretches
 from apodotiko.transport.tensors import Header
 
+if TYPE_CHECKING:
+    from apodotiko.actions.action import Product, Workplace
+    from apodotiko.actions.fit import FitResult
+
 
 class GradientDescent(Algorithm):
+    def compute(self, workplace: "Workplace") -> "Product[FitResult]":
+        return workplace.descended()
+
     def reduction(self, guard: Guard | None) -> Reduction[Combined]:
         if guard is None:
             return WeightedMean()

@@ -29,6 +29,8 @@ _FEWEST_PHOTOS = 3
 
 
 class Images(PredictingTask):
+    disclosure_rules = "images"
+
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         super().__init__(config)
         self._options = options(ImageOptions, config)

@@ -35,6 +35,9 @@ _LINE_END = r"\r\n?|\n"
 _FILLED_LINE = re.compile(rf'[^{SEPARATORS}"\s][^\r\n]*[\r\n]'.encode())
 _OPEN_QUOTE = "a quote opens here and does not close"
 _NAME_THE_CODE_PAGE = "name its code page in spec.task.config.encoding"
+# Sites must spell a category alike. In Western text an accent stands among plain letters, and any other encoding that
+# is read as Windows-1252 gives runs or symbols.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[a-zA-Z][\xa1-\xb4\xb6-\xbf][a-zA-Z]|[ÂÃ][^\x00-\x7f]")
 _GUESSED = f"is not UTF-8, and was read as Windows-1252; if that is wrong, {_NAME_THE_CODE_PAGE}"
 
 
@@ -91,9 +94,14 @@ def _as_utf8(source: TableFile) -> tuple[bytes, bool]:
     except NotTextError as error:
         cause = f"is neither UTF-8 nor {given}" if given else f"is not UTF-8; save it so, or {_NAME_THE_CODE_PAGE}"
         raise InputError(f"{source.path}: line {error.line}: {cause}") from None
+    is_guessed = encoding == "cp1252" and not given
+    if is_guessed and (garbled := _GARBLED.search(text)):
+        line = text.count("\n", 0, garbled.start()) + 1
+        cure = f"save all of the file as UTF-8, or {_NAME_THE_CODE_PAGE}"
+        raise InputError(f"{source.path}: line {line}: is not Windows-1252, and the file is not UTF-8; {cure}")
     content = content if encoding == "utf_8" else text.encode()
     last_line_end = b"" if content.endswith((b"\n", b"\r")) else b"\n"
-    return content + last_line_end, encoding == "cp1252" and not given
+    return content + last_line_end, is_guessed
 
 
 def _check_ignored(source: TableFile, sheet: Sheet) -> None:

@@ -30,6 +30,7 @@ from apodotiko.transport.versions import check_version
 
 
 class Table(PredictingTask):
+    disclosure_rules = "table"
     reading_options = READING_OPTIONS
 
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:

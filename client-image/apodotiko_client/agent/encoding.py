@@ -1,70 +1,68 @@
-"""From a trainer's exact results to the objects that are uploaded."""
+"""From a product to the objects that are uploaded. Here alone a contribution is noised, and masked or rounded."""
 
-import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from numpy.typing import NDArray
 
-from apodotiko.actions.messages import Request
+from apodotiko.actions.action import Product, Request
+from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import InputError
-from apodotiko.reductions.encodings import SCALE_PREFIX, parameter_names, update_slots
+from apodotiko.reductions.encodings import SCALE_PREFIX, Encoding, parameter_names, update_slots
 from apodotiko.resources.learning import Privacy
-from apodotiko.secure.masked import SEALED_SEED_KEY
-from apodotiko.transport import shards
+from apodotiko.secure import masks
+from apodotiko.secure.masked import Attempt
 from apodotiko.transport.tensors import Arrays, Header, narrow
-from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.noise import noised
 
 Write = Callable[[IO[bytes]], object]
+SigningKey = Callable[[], Ed25519PrivateKey]
+"""Asked only for a mask, since a client that never masks has no key."""
 
 
-def client_noise(request: Request) -> Privacy | None:
-    """The noise that this client is to add."""
-    privacy = request.privacy if request.privacy and request.privacy.noise == "client" else None
-    if privacy and (request.encoding == "weights" or request.control_variates):
-        raise InputError("spec.privacy: noise needs changes to be sent, and no control variates")
-    return privacy
+def objects_of(product: Product[Any], request: Request, id: str, signing_key: SigningKey) -> dict[str, Write]:
+    """By name, in the order of their upload. `id` is the invocation's, to which a mask is bound."""
+    arrays, name = dict(product.arrays), request.action.contribution
+    if name and product.result:
+        if (request.client_noise or request.masking) and len(arrays) + len(product.documents) > 1:
+            raise InputError(f"more than the {name} would leave, without its noise or its mask")
+        arrays[name] = as_sent(arrays[name], product.result.weight(), request, id, signing_key)
+    objects: dict[str, Write] = {name: it.write for name, it in arrays.items()}
+    return objects | {name: partial(_write_text, text) for name, text in product.documents.items()}
 
 
-def objects_of(result: Result, request: Request) -> dict[str, Write]:
-    """By link. A fit's update is clipped, noised and rounded as the request says, unless `masked` has done all that."""
-    if result.survey is not None:
-        content = json.dumps({"format_version": FORMAT_VERSION} | result.survey).encode()
-        return {"out": lambda file: file.write(content)}
-    is_update = request.action == "fit"
-    objects: dict[str, Write] = {
-        link: (_update(arrays, request) if is_update and link == "out" else arrays).write
-        for link, arrays in result.arrays.items()
-    }
-    if request.action == "publish" and "out" not in objects:  # Last, so that whoever finds the index finds the shards.
-        objects["out"] = lambda file: file.write(shards.index_of([it.header for it in result.arrays.values()]))
-    return objects
+def as_sent(contribution: Arrays, weight: int, request: Request, id: str, signing_key: SigningKey) -> Arrays:
+    if request.client_noise:
+        contribution = _with_noise(contribution, request.client_noise)
+    if request.masking:
+        attempt = Attempt(request.run_id, id, request.model_round)
+        reduction = algorithm_named(request.algorithm).reduction(None)
+        return masks.masked(contribution, weight, request.masking, attempt, signing_key(), reduction)
+    return _rounded(contribution, request.action.contribution_encoding())
 
 
-def with_noise(exact: Arrays, privacy: Privacy) -> Arrays:
+def _write_text(text: str, file: IO[bytes]) -> None:
+    file.write(text.encode())
+
+
+def _with_noise(exact: Arrays, privacy: Privacy) -> Arrays:
     if len(parameter_names(exact.header)) < len(exact.header.slots):
         raise InputError("spec.privacy: the update holds a tensor that is not a change, and would get no noise")
     changes = noised({slot.name: exact.values(slot) for slot in exact.header.slots}, privacy)
     return Arrays(exact.header, lambda slot: changes[slot.name])
 
 
-def _update(exact: Arrays, request: Request) -> Arrays:
-    if request.masking:
-        if SEALED_SEED_KEY not in exact.header.metadata:
-            raise InputError("spec.secureAggregation: the update has no mask")
-        return exact
-    privacy = client_noise(request)
-    if not privacy and request.encoding in ("weights", "deltas"):
+def _rounded(exact: Arrays, encoding: Encoding) -> Arrays:
+    if encoding in ("weights", "deltas"):
         return Arrays(Header(exact.header.slots, {}), exact.values)
-    slots, names, scales = update_slots(exact.header, request.encoding), parameter_names(exact.header), dict[str, str]()
-    exact = with_noise(exact, privacy) if privacy else exact
+    slots, names, scales = update_slots(exact.header, encoding), parameter_names(exact.header), dict[str, str]()
     changes = {slot.name: exact.values(slot) for slot in exact.header.slots if slot.name in names}
-    if request.encoding == "int8":
+    if encoding == "int8":
         changes, scales = as_int8(changes)
-    elif request.encoding == "bfloat16":
+    elif encoding == "bfloat16":
         changes = {name: narrow(change, "BF16") for name, change in changes.items()}
     return Arrays(Header(slots, scales), lambda slot: changes[slot.name] if slot.name in names else exact.values(slot))
 

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import IO
 
-from apodotiko.actions.messages import Request
+from apodotiko.actions.action import Request
 from apodotiko.transport.transfer import create_file
 
 _KEPT = 2
@@ -24,13 +24,11 @@ class FrozenFiles:
 
     @staticmethod
     def keeps(request: Request, name: str) -> bool:
-        return (
-            name == "frozen" and request.action != "initialize" and not (request.links.frozen or "").startswith("file:")
-        )
+        return name == "frozen" and request.action.needs_model and not request.links.reads[name].startswith("file:")
 
     def fetched(self, request: Request, download: Callable[[IO[bytes]], None]) -> AbstractContextManager[Path]:
         """An object is written once, so its address says what it holds."""
-        address = (request.links.frozen or "").partition("?")[0]
+        address = request.links.reads["frozen"].partition("?")[0]
         path = self._folder / hashlib.sha256(ascii((request.run_id, address)).encode()).hexdigest()
         try:
             os.utime(path)  # Marks it as the newest. `touch` would leave an empty file where one was just evicted.

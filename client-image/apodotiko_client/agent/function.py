@@ -15,20 +15,19 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 from apodotiko import limits
-from apodotiko.actions.messages import Reply, Request
-from apodotiko.errors import ApodotikoError, redact
+from apodotiko.actions.action import Reply, Request
+from apodotiko.errors import ApodotikoError, InputError, redact
 from apodotiko.secure.signing import derived_key, given_secret
 from apodotiko.task import Task
 from apodotiko.transport.function import Execution, Function
 from apodotiko.transport.transfer import Transfer
-from apodotiko_client.agent.causes import failure_of
 from apodotiko_client.agent.encoding import objects_of
 from apodotiko_client.agent.frozen_files import FrozenFiles
-from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_url
-from apodotiko_client.agent.job import Job
-from apodotiko_client.agent.masking import masked
+from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_destination, newest_source
+from apodotiko_client.causes import failure_of
 from apodotiko_client.hardware import devices, gpu
-from apodotiko_client.warm.runner import JobRunner, installed_task
+from apodotiko_client.job import Job
+from apodotiko_client.runner import JobRunner, installed_task
 
 _log = logging.getLogger(__name__)
 
@@ -67,29 +66,26 @@ class ClientFunction:
 
     def _perform(self, call: Execution) -> Reply:
         request: Request = call.request
-        transfer = self._transfer(request.links.ca)
-        result = self._runners[self._lane(request)].run(
-            Job.of(request, self._data_dir),
-            partial(self._fetch, call, transfer),
-            call.cancelled,
-        )
-        if request.masking and request.client and request.action == "fit" and result.arrays:
-            result = masked(result, request, call.id, derived_key(given_secret(), request.client.name))
-        for link, write in objects_of(result, request).items():
+        if exposure := request.action.exposure(request):
+            raise InputError(exposure)
+        transfer, job = self._transfer(request.links.ca), Job.of(request, self._data_dir)
+        product = self._runners[self._lane(request)].run(job, partial(self._fetch, call, transfer), call.cancelled)
+        objects = objects_of(product, request, call.id, lambda: derived_key(given_secret(), call.request.client.name))
+        if product.state and "state" in request.links.writes:
+            objects["state"] = product.state.write
+        for name, write in objects.items():
             # If the object exists, an instance that died after its upload has already done this same invocation.
-            transfer.create(partial(newest_url, call, link), write)
-        if result.state and request.links.state_out:
-            transfer.create(partial(newest_url, call, "state_out"), result.state.write)
-        return result.reply
+            transfer.create(partial(newest_destination, call, name), write)
+        return Reply.of(product)
 
     def _fetch(self, call: Execution, transfer: Transfer, name: str, most_bytes: int) -> AbstractContextManager[Path]:
-        url = partial(newest_url, call, name)
+        url = partial(newest_source, call, name)
         if FrozenFiles.keeps(call.request, name):
             return self._frozen.fetched(call.request, partial(transfer.save, url))
         return transfer.fetched(url, most_bytes)
 
     def _lane(self, request: Request) -> str:
-        return "fit" if self._pooled else lane_of(request)
+        return LANES[0] if self._pooled else lane_of(request)
 
 
 def _traceback_of(error: BaseException) -> str:

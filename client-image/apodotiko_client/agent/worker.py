@@ -25,7 +25,7 @@ def main() -> None:
     configure_logs(level=logging.WARNING)
     with lasting_imports():
         from apodotiko_client.agent.function import ClientFunction
-        from apodotiko_client.warm.runner import installed_task
+        from apodotiko_client.runner import installed_task
 
     def given_task(_: object) -> Any:
         """An object from the parent's own script, through the parent's own pipe. Nothing else is ever unpickled."""

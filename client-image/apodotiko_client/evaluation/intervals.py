@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass, field
 from statistics import pvariance
 
-from apodotiko.actions.messages import Reply
-from apodotiko.engine.events import Compared, Estimate
+from apodotiko.actions.compare import Compared, Estimate
+from apodotiko.actions.evaluate import EvaluateResult
 
 GROUPS = 20
 _FEWEST_GROUPS = 5
@@ -24,7 +24,7 @@ _BOUNDS = {
 
 @dataclass(frozen=True)
 class Measured:
-    whole: Reply
+    whole: EvaluateResult
     partial: list[dict[str, float]] = field(default_factory=list)
     """The metrics without each group."""
 

@@ -6,28 +6,34 @@ that it sees them in parts, which is still exact for a mean. Any other metric is
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from apodotiko import limits
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Product
+from apodotiko.actions.evaluate import EvaluateResult
+from apodotiko.actions.merge import TALLIES_PREFIX, MergeResult
 from apodotiko.engine.stopping import VALIDATION_LOSS
 from apodotiko.errors import InputError
 from apodotiko.reductions.files import fetched
-from apodotiko.reductions.tallies import MEANS_PREFIX, MergedTallies
-from apodotiko.task import Task, hook
-from apodotiko_client.agent.job import TALLIES_PREFIX, Fetch, Result
+from apodotiko.reductions.tallies import MergedTallies
+from apodotiko.task import Task
+from apodotiko.transport.tensors import MEANS_PREFIX
 from apodotiko_client.evaluation.tallies import Tallies
+from apodotiko_client.job import Fetch
 from apodotiko_client.model.weights import arrays_of
+from apodotiko_client.training.figures import as_number, count_of, finite
 
 _HELD_BYTES = 32 * 2**20
 _CURE = "for its exact value, give it in metric_objects()"
 
 
-def evaluate(task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]], shares_tallies: bool = False) -> Result:
+def evaluate(
+    task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]], shares_tallies: bool = False
+) -> Product[EvaluateResult]:
     """`batches` gives each batch with its number of samples."""
     tallies, samples = Tallies(task.metric_objects(), _HELD_BYTES), 0
     means, outputs = _Means(task), _Outputs(task, tallies)
@@ -36,11 +42,11 @@ def evaluate(task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]], s
         for batch, size in batches:
             output, target = task.predict(model, batch)
             # Batch by batch, as in training: a loss may compare the samples of a batch with each other.
-            means.add({"loss": task.loss(output, target)}, _Part((output, target), size))
-            outputs.add(_Part((output, target), size))
+            means.add({"loss": task.loss(output, target)}, _Predictions((output, target), size))
+            outputs.add(_Predictions((output, target), size))
             samples += size
         if not samples:
-            return Result()
+            return Product(EvaluateResult())
         warnings = outputs.finish(samples)
         means.sums |= outputs.means.sums
         states = tallies.states() if shares_tallies else {}
@@ -48,7 +54,7 @@ def evaluate(task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]], s
     if shares_tallies and type(task).derived_metrics is not Task.derived_metrics:
         sums = {name: (it * samples, samples) for name, it in metrics.items() if name not in tallied} | means.sums
         states |= {MEANS_PREFIX + name: torch.tensor([pair], dtype=torch.float64) for name, pair in sums.items()}
-    reply = Reply(
+    result = EvaluateResult(
         samples=samples,
         metrics=metrics,
         counts_per_sample={
@@ -56,29 +62,30 @@ def evaluate(task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]], s
         },
         tallied=tallied if states else [],
         has_tallies=bool(states),
-        warnings=(warnings + tallies.warnings)[: limits.WARNINGS],
     )
-    return Result(reply, {"out": arrays_of(states)} if states else {})
+    return Product(result, {"tallies": arrays_of(states)} if states else {}, warnings=warnings + tallies.warnings)
 
 
-def with_validation(result: Result, task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]]) -> Result:
+def with_validation(
+    result: EvaluateResult, task: Task, model: nn.Module, batches: Iterable[tuple[Any, int]]
+) -> EvaluateResult:
     """Adds the loss on a validation set to a test set's result. It has its own count, by which clients are weighed."""
-    means, reply = _Means(task), result.reply
+    means = _Means(task)
     model.eval()
     with torch.no_grad():
         for batch, size in batches:
             output, target = task.predict(model, batch)
-            means.add({"loss": task.loss(output, target)}, _Part((output, target), size))
+            means.add({"loss": task.loss(output, target)}, _Predictions((output, target), size))
     if (loss := means.values().get("loss")) is None:
         return result
-    if len({*reply.metrics, *reply.tallied, VALIDATION_LOSS}) > limits.METRICS:
+    if len({*result.metrics, *result.tallied, VALIDATION_LOSS}) > limits.METRICS:
         raise InputError(f"a task reports at most {limits.METRICS} metrics, and {VALIDATION_LOSS} is one of them")
-    counts = reply.counts_per_sample | {VALIDATION_LOSS: means.sums["loss"][1] / reply.samples}
-    added = {"metrics": reply.metrics | {VALIDATION_LOSS: loss}, "counts_per_sample": counts}
-    return replace(result, reply=reply.model_copy(update=added))
+    counts = result.counts_per_sample | {VALIDATION_LOSS: means.sums["loss"][1] / result.samples}
+    added = {"metrics": result.metrics | {VALIDATION_LOSS: loss}, "counts_per_sample": counts}
+    return result.model_copy(update=added)
 
 
-def merge(task: Task, inputs: list[str], fetch: Fetch) -> Result:
+def merge(task: Task, inputs: list[str], fetch: Fetch) -> Product[MergeResult]:
     """The federation's metrics from the clients' tallies. Their sum is a tally too, for a merge in steps."""
     tallies = Tallies(task.metric_objects(), _HELD_BYTES)
     files = fetched(inputs, TALLIES_PREFIX, fetch, 2 * limits.TALLY_BYTES)
@@ -94,7 +101,7 @@ def merge(task: Task, inputs: list[str], fetch: Fetch) -> Result:
         tallies.adopt(states)
         metrics, tallied = _all_metrics(task, means, tallies) if states else ({}, [])
     merged = {name: metrics[name] for name in tallied if name in metrics}
-    return Result(Reply(metrics=merged, warnings=tallies.warnings[: limits.WARNINGS]), {"out": arrays_of(states)})
+    return Product(MergeResult(metrics=merged), {"tallies": arrays_of(states)}, warnings=tallies.warnings)
 
 
 def _all_metrics(task: Task, means: dict[str, float], tallies: Tallies) -> tuple[dict[str, float], list[str]]:
@@ -115,7 +122,7 @@ def _all_metrics(task: Task, means: dict[str, float], tallies: Tallies) -> tuple
 
 
 @dataclass(frozen=True)
-class _Part:
+class _Predictions:
     """Some samples' `(output, target)`."""
 
     pair: Any
@@ -137,15 +144,17 @@ class _Part:
             return None
         return _mapped(lambda it: (it.shape[1:], it.dtype), self.pair)
 
-    def select(self, rows: Any) -> "_Part":
+    def select(self, rows: Any) -> "_Predictions":
         pair = _mapped(lambda it: it[rows], self.pair)
-        return _Part(pair, self.samples * len(_leaves(pair)[0]) / max(1, self.rows))
+        return _Predictions(pair, self.samples * len(_leaves(pair)[0]) / max(1, self.rows))
 
 
-def _joined(parts: list[_Part]) -> _Part:
+def _joined(parts: list[_Predictions]) -> _Predictions:
     if len(parts) == 1:
         return parts[0]
-    return _Part(_mapped(lambda *each: torch.cat(each), *(it.pair for it in parts)), sum(it.samples for it in parts))
+    return _Predictions(
+        _mapped(lambda *each: torch.cat(each), *(it.pair for it in parts)), sum(it.samples for it in parts)
+    )
 
 
 def _leaves(value: Any) -> list[Any]:
@@ -162,27 +171,16 @@ def _mapped(change: Callable[..., Any], first: Any, *others: Any) -> Any:
     return None if first is None else change(first, *others)
 
 
-def count_of(task: Task, names: Iterable[str], output: Any, target: Any, samples: float) -> dict[str, float]:
-    """How many things each of these values is a mean over."""
-    given, counts = hook(task, "count")(output, target), {}
-    for name in names:
-        count = given.get(name, Task.count(task, output, target)) if isinstance(given, Mapping) else given
-        counts[name] = samples if count is None else _number("count", count)
-        if not 0 <= counts[name] < math.inf:
-            raise InputError(f"the task's count() gave {counts[name]} for {name}; it must be 0 or more")
-    return counts
-
-
 class _Means:
     def __init__(self, task: Task) -> None:
         self._task = task
         self.sums: dict[str, tuple[float, float]] = {}
         """For each name, the sum of its values times their counts, and the sum of the counts."""
 
-    def add(self, values: Mapping[str, Any] | None, part: _Part) -> None:
+    def add(self, values: Mapping[str, Any] | None, part: _Predictions) -> None:
         values, (output, target) = values or {}, part.pair
         for name, count in count_of(self._task, values, output, target, part.samples).items():
-            number = _number(name, values[name])
+            number = as_number(name, values[name])
             # A NaN loss means a broken model; a NaN metric, such as a precision, only that this part cannot say.
             if count and (name == "loss" or not math.isnan(number)):
                 total, counted = self.sums.get(name, (0.0, 0.0))
@@ -197,18 +195,18 @@ class _Outputs:
 
     def __init__(self, task: Task, tallies: Tallies) -> None:
         self._task, self._tallies, self.means = task, tallies, _Means(task)
-        self._held: list[_Part] = []
+        self._held: list[_Predictions] = []
         self._held_bytes, self._form, self._parts = 0, None, 0
         # Of earlier parts, every row is in the sample with the same chance.
-        self._sample: _Part | None = None
+        self._sample: _Predictions | None = None
         self._chance, self._is_even, self._dice = 1.0, True, torch.Generator().manual_seed(0)
 
-    def add(self, batch: _Part) -> None:
+    def add(self, batch: _Predictions) -> None:
         form = batch.form
         if self._held and (form is None or form != self._form or self._held_bytes + batch.bytes > _HELD_BYTES):
             self._keep_sample(self._measure())
         # A copy, since a view would keep all of its base alive, and a loader or a model may use a tensor again.
-        self._held.append(_Part(_mapped(torch.clone, batch.pair), batch.samples) if form else batch)
+        self._held.append(_Predictions(_mapped(torch.clone, batch.pair), batch.samples) if form else batch)
         self._held_bytes, self._form = self._held_bytes + batch.bytes, form
 
     def finish(self, samples: int) -> list[str]:
@@ -225,14 +223,14 @@ class _Outputs:
         self.means.sums |= {name: (value * samples, samples) for name, value in odd.items()}
         return [f"{name} is estimated on a sample, since the test set's outputs are large; {_CURE}" for name in odd]
 
-    def _measure(self) -> _Part:
+    def _measure(self) -> _Predictions:
         part, self._held, self._held_bytes = _joined(self._held), [], 0
         self._parts += 1
         self._tallies.update(*part.pair)
         self.means.add(self._task.metrics(*part.pair), part)
         return part
 
-    def _keep_sample(self, part: _Part) -> None:
+    def _keep_sample(self, part: _Predictions) -> None:
         if type(self._task).metrics is Task.metrics:
             return
         if part.form is None or (self._sample and self._sample.form != part.form):
@@ -242,26 +240,13 @@ class _Outputs:
         while self._sample.bytes > _HELD_BYTES:
             self._sample, self._chance = self._thinned(self._sample, 0.75), 0.75 * self._chance
 
-    def _thinned(self, part: _Part, chance: float) -> _Part:
+    def _thinned(self, part: _Predictions, chance: float) -> _Predictions:
         return part.select(torch.rand(part.rows, generator=self._dice, device="cpu") < chance)
 
-    def _no_means(self, part: _Part) -> dict[str, float]:
+    def _no_means(self, part: _Predictions) -> dict[str, float]:
         """The metrics whose value on the part is not the mean of their values on its halves."""
         halves = _Means(self._task)
         for half in part.select(slice(part.rows // 2)), part.select(slice(part.rows // 2, None)):
             halves.add(self._task.metrics(*half.pair), half)
         whole, mean = finite(self._task.metrics(*part.pair) or {}), halves.values()
         return {name: it for name, it in whole.items() if not math.isclose(it, mean.get(name, math.inf), rel_tol=1e-5)}
-
-
-def finite(metrics: Mapping[str, Any]) -> dict[str, float]:
-    numbers = {name: _number(name, value) for name, value in metrics.items()}
-    return {name: number for name, number in numbers.items() if math.isfinite(number)}
-
-
-def _number(name: str, value: Any) -> float:
-    try:
-        return math.nan if value is None else torch.as_tensor(value, dtype=torch.float64).mean().item()
-    except (TypeError, ValueError, RuntimeError):
-        cure = "; give it in metric_objects()" if isinstance(value, nn.Module) else ""
-        raise InputError(f"the task's metric {name} is a {type(value).__name__}, not a number{cure}") from None

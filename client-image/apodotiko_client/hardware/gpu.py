@@ -9,7 +9,7 @@ from functools import cache
 
 import torch
 
-from apodotiko_client.agent.causes import PHRASES, Cause
+from apodotiko_client.causes import PHRASES, Cause
 
 _CAUSES_IN_TORCHS_WORDS: dict[str, Cause] = {
     "no nvidia driver": "noDriver",

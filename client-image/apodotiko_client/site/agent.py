@@ -13,22 +13,23 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from apodotiko import __version__
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Product, Reply, Request
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import InputError
 from apodotiko.transport.function import Execution, Function
-from apodotiko_client.agent.encoding import client_noise
+from apodotiko.version import __version__
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of
-from apodotiko_client.agent.job import Job, Result
+from apodotiko_client.job import Job
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import Ledger
-from apodotiko_client.site.policy import DeclinedError, Policy, load_policy
+from apodotiko_client.site.policy import Policy, load_policy
 from apodotiko_client.site.release import Site, release
 from apodotiko_client.site.states import States
-from apodotiko_client.site.stores import GatewayStore, Stores
+from apodotiko_client.site.stores import AllowedTransfers, GatewayStore
 from apodotiko_client.site.trainer_process import TrainerProcess
 
 __all__ = ["Agent", "GatewayStore", "open_agent"]
@@ -56,7 +57,7 @@ class Agent:
         return function_of(self.run, record=self.audit.record_interaction)
 
     def run(self, call: Execution) -> Reply:
-        trainer, stores = self._trainers[lane_of(call.request)], Stores(self.policy, self._gateway, call)
+        trainer, stores = self._trainers[lane_of(call.request)], AllowedTransfers(self.policy, self._gateway, call)
         trainer.was_cold = False
         try:
             place = tempfile.TemporaryDirectory(dir=self._work, ignore_cleanup_errors=True)
@@ -71,15 +72,11 @@ class Agent:
         for trainer in self._trainers.values():
             trainer.close()
 
-    def _train(self, call: Execution, trainer: TrainerProcess, stores: Stores, scratch: Path) -> Result:
+    def _train(self, call: Execution, trainer: TrainerProcess, stores: AllowedTransfers, scratch: Path) -> Product[Any]:
         request: Request = call.request
         policy = self.policy
-        if not {"evaluate": policy.release.metrics, "describe": policy.release.counts}.get(request.action, True):
-            return Result()  # Nothing of it could leave, so the data is not even read.
         self._check_hours_and_budgets(request)
-        if request.alone:
-            rounds = min(request.alone.rounds, policy.most_epochs // request.local.epochs)
-            request = request.model_copy(update={"alone": request.alone.model_copy(update={"rounds": rounds})})
+        request = request.model_copy(update={"action": request.action.bounded(request, policy.rules_for(request.task))})
         job = Job.of(request, policy.data_of(request.task), name_picks_folder=policy.is_implied)
         earlier = self._states.earlier(job)
         inputs = [name for name in job.inputs if name != "state"] + (["state"] if earlier else [])
@@ -89,10 +86,10 @@ class Agent:
                 return self._frozen.fetched(request, partial(stores.save, name))
             return nullcontext(earlier) if name == "state" and earlier else stores.fetch(name, most_bytes)
 
-        result = trainer.run(job.model_copy(update={"inputs": inputs}), fetch, call.cancelled, scratch)
-        if result.state:
-            self._states.keep(job, result.state)
-        return result
+        product = trainer.run(job.model_copy(update={"inputs": inputs}), fetch, call.cancelled, scratch)
+        if product.state:
+            self._states.keep(job, product.state)
+        return product
 
     def _check_hours_and_budgets(self, request: Request) -> None:
         policy = self.policy
@@ -100,7 +97,7 @@ class Agent:
             raise DeclinedError("hours", f"this site works only at these times: {', '.join(policy.hours or [])}")
         if self._site.errors.telling_failures() >= policy.most_errors_per_day:
             raise DeclinedError("mostErrorsPerDay", f"{policy.most_errors_per_day} invocations have failed in a day")
-        if request.action == "fit" and (noise := client_noise(request)):
+        if request.action.contribution and (noise := request.client_noise):
             self._site.ledger.spending.require_room(policy.privacy, noise.noise_multiplier)
 
 

@@ -13,10 +13,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from apodotiko.actions.action import Reply
 from apodotiko.errors import redact
-from apodotiko.transport.function import Interaction
+from apodotiko.transport.function import Execution, Interaction
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_client.agent.causes import Cause
+from apodotiko_client.causes import Cause
 from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import ledger_entries
@@ -33,6 +34,18 @@ class AuditLog(Chain):
         """A line is on the disk before what it speaks of happens, unless it is not `durable`."""
         fields = {"event": event, "who": who} | fields
         self.append({name: it if name == "reply" else _bounded(it) for name, it in fields.items()}, durable)
+
+    def record_request(self, call: Execution) -> None:
+        """With the action as a word, and its fields among the request's."""
+        asked = call.request.model_dump(mode="json", exclude={"links"})
+        action = asked.pop("action")
+        self.record(
+            "asked", call.caller, durable=False, **{"id": call.id, "action": action.pop("name")} | action | asked
+        )
+
+    def record_reply(self, call: Execution, reply: Reply) -> None:
+        told = reply.model_dump(exclude_defaults=True)
+        self.record("replied", call.caller, id=call.id, reply=told.pop("result", {}) | told)
 
     def record_interaction(self, interaction: Interaction) -> None:
         answer = interaction.answer

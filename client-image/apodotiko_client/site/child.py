@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from apodotiko.errors import ApodotikoError
-from apodotiko_client.agent.causes import cause_of
-from apodotiko_client.agent.job import Job
 from apodotiko_client.agent.process import complete_account, exit_with_parent, lasting_imports
+from apodotiko_client.causes import cause_of
+from apodotiko_client.job import Job
 
 
 def main() -> None:
@@ -21,7 +21,7 @@ def main() -> None:
     complete_account()
     with lasting_imports():
         from apodotiko_client.hardware import devices, gpu
-        from apodotiko_client.warm.runner import JobRunner
+        from apodotiko_client.runner import JobRunner
 
     agent, runner = Connection(int(sys.argv[1])), JobRunner()
 
@@ -36,23 +36,20 @@ def main() -> None:
         finally:
             send({})
 
-    def perform(job: Job, out: Path) -> None:
-        result = runner.run(job, fetch, threading.Event())  # The agent cancels by ending this process.
-        for link, arrays in (result.arrays | ({"state": result.state} if result.state else {})).items():
-            with (out / link).open("wb") as file:
+    def perform(job: Job, out: Path) -> dict[str, Any]:
+        product = runner.run(job, fetch, threading.Event())  # The agent cancels by ending this process.
+        for name, arrays in (product.arrays | ({"state": product.state} if product.state else {})).items():
+            with (out / name).open("wb") as file:
                 arrays.write(file)
-        parts: dict[str, Any] = {
-            "reply": result.reply.model_dump(),
-            "arrays": list(result.arrays),
-            "survey": result.survey,
-        }
-        parts |= {"survey_kind": result.survey_kind, "has_state": bool(result.state)}
-        send(parts | {"device": devices.device_name(), "is_spoiled": False})
+        texts = {"documents": product.documents, "warnings": product.warnings, "message": product.message}
+        result = product.result and product.result.model_dump()
+        return {"result": result, "arrays": list(product.arrays), "has_state": bool(product.state), "texts": texts}
 
     while True:
         message = json.loads(agent.recv_bytes())
         try:
-            perform(Job.model_validate(message["job"]), Path(message["out"]))
+            done = perform(Job.model_validate(message["job"]), Path(message["out"]))
+            send(done | {"device": devices.device_name(), "is_spoiled": False})
         except BaseException as error:  # A task may even call sys.exit.
             detail = str(error) if isinstance(error, ApodotikoError) else traceback.format_exc()
             failure = {"cause": cause_of(error), "detail": detail}

@@ -6,9 +6,9 @@ from pathlib import Path
 from apodotiko.errors import InputError, suggestion
 from apodotiko.gateway.dialler import Dialler, gateway_client
 from apodotiko.gateway.enrolment import Invitation
-from apodotiko.gateway.files import read_stored
 from apodotiko.gateway.membership import Enrolment, State, joining, read_enrolment, reporting
 from apodotiko.gateway.protocol import RefusedError
+from apodotiko.private_files import read_stored
 from apodotiko.transport.function import Invocations
 from apodotiko_client.site.agent import GatewayStore, open_agent
 from apodotiko_client.site.policy import load_policy, write_first_policy

@@ -5,20 +5,25 @@ update and sends those same bytes, charged once. A second draw of noise would le
 """
 
 import hashlib
+import json
 import math
 import shutil
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.accountant import cost_of, most_cost
+from apodotiko.actions.action import Reply, Request
+from apodotiko.actions.fit import Fit, FitResult
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.transfer import create_file
-from apodotiko_client.agent.encoding import Write, client_noise
-from apodotiko_client.site.accounting import cost_of, epsilon_of, most_cost
+from apodotiko_client.agent.encoding import Write
+from apodotiko_client.site.accounting import accounted
 from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain, sync_folder
 from apodotiko_client.site.folder import SiteFolder
-from apodotiko_client.site.policy import DeclinedError, PrivacyPolicy
+from apodotiko_client.site.policy import PrivacyPolicy
 
 _KEPT_UPDATES = 8
 # Lets a budget of exactly n updates hold n, whatever the rounding of their sum.
@@ -49,13 +54,12 @@ class Spending:
         """A site that lets exact updates leave has no epsilon to guard."""
         if not privacy.least_noise:
             return math.inf
-        left = most_cost(privacy.total_epsilon, privacy.delta) * _ROUNDING - self.cost
+        left = accounted(most_cost, privacy.total_epsilon, privacy.delta) * _ROUNDING - self.cost
         return max(0, math.floor(left / cost_of(noise_multiplier)))
 
     def require_room(self, privacy: PrivacyPolicy, noise_multiplier: float) -> None:
         if not self.updates_left(privacy, noise_multiplier):
-            after = epsilon_of(self.cost + cost_of(noise_multiplier), privacy.delta)
-            reason = f"this update would bring epsilon to {after:.4g}, and the limit is {privacy.total_epsilon:.4g}"
+            reason = f"this update would bring epsilon above the limit of {privacy.total_epsilon:.4g}"
             raise DeclinedError("privacy.totalEpsilon", reason)
 
 
@@ -73,7 +77,7 @@ class Outgoing:
 
     reply: Reply
     files: dict[str, Path] = field(default_factory=dict)
-    """By link."""
+    """By the name of the object."""
 
 
 class Ledger:
@@ -87,9 +91,11 @@ class Ledger:
         """The noised update that this invocation has already made, and the request that it was made for."""
         place = self._place(id)
         if (place / "reply.json").exists():
-            reply = Reply.model_validate_json((place / "reply.json").read_bytes())
-            request = Request.model_validate_json((place / "request.json").read_bytes())
-            return Outgoing(reply, {"out": place / "out"}), request
+            asked, told = (json.loads((place / name).read_bytes()) for name in ("request.json", "reply.json"))
+            if isinstance(asked["action"], str):
+                asked, told = _from_flat_fields(asked, told)
+            request = Request.model_validate(asked)
+            return self._outgoing(id, request, Reply.model_validate(told)), request
         if id in self.spending.noised_ids:
             raise DeclinedError("privacy", "this invocation was answered long ago, and its noise is never drawn again")
         return None
@@ -107,11 +113,11 @@ class Ledger:
         create_file(place / "reply.json", lambda file: file.write(reply.model_dump_json().encode()))
         sync_folder(place)
         sync_folder(self._results)
-        return Outgoing(reply, {"out": place / "out"})
+        return self._outgoing(id, request, reply)
 
     def charge(self, id: str, request: Request) -> str:
         """Gives the ledger's newest hash, once the charge is on the disk."""
-        privacy = client_noise(request)
+        privacy = request.client_noise
         with self._lock:
             if privacy and id in self.spending.noised_ids:
                 return self._chain.newest_hash
@@ -126,5 +132,16 @@ class Ledger:
     def close(self) -> None:
         self._chain.close()
 
+    def _outgoing(self, id: str, request: Request, reply: Reply) -> Outgoing:
+        assert request.action.contribution
+        return Outgoing(reply, {request.action.contribution: self._place(id) / "out"})
+
     def _place(self, id: str) -> Path:
         return self._results / hashlib.sha256(id.encode()).hexdigest()  # An id may be "..".
+
+
+def _from_flat_fields(request: dict[str, Any], reply: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A fit as release 0.1 kept it."""
+    fit = Fit.model_validate(request | ({"encoding": "deltas"} if request.get("masking") else {}))
+    result = FitResult.model_validate(reply | {"loss": reply["metrics"].get("loss")})
+    return request | {"action": fit, "links": {}}, {"result": result}

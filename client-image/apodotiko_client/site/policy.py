@@ -5,23 +5,26 @@ Every check here reads the request and the policy, and never the data, so its me
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
-from apodotiko.actions.messages import Request
-from apodotiko.errors import ApodotikoError, InputError
+from apodotiko.accountant import cost_of, epsilon_of
+from apodotiko.actions.action import Request
+from apodotiko.actions.site_rules import DeclinedError, Disclosure, ReleasePolicy, SiteRules
+from apodotiko.errors import InputError
 from apodotiko.resources.documents import Location, read_documents
 from apodotiko.resources.problems import dotted, validated
 from apodotiko.resources.schema import HttpUrl, Schema, Word
 from apodotiko.resources.secure import HelperKey
 from apodotiko.transport.versions import check_version
-from apodotiko_client.agent.encoding import client_noise
-from apodotiko_client.site.accounting import cost_of, epsilon_of
+from apodotiko_client.site.accounting import accounted
 from apodotiko_client.site.chain import read_chain
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.hours import Span
@@ -29,11 +32,11 @@ from apodotiko_client.site.hours import Span
 _IMPLIED_UPDATES = 100
 
 
-class DeclinedError(ApodotikoError):
-    """Its text leaves the site, so it is made of the request and the policy alone."""
-
-    def __init__(self, rule: str, reason: str) -> None:
-        super().__init__(f"policy.{rule}: {reason}")
+@cache
+def _disclosures() -> dict[str, Disclosure]:
+    if not (installed := entry_points(group="apodotiko.disclosures")):
+        raise InputError("the tasks' rules for a site are not installed; install Apodotiko again")
+    return {it.name: it.load() for it in installed}
 
 
 def _span(text: str) -> str:
@@ -109,18 +112,17 @@ class TaskPolicy(Schema):
         for name, bound in self.options.items():
             if objection := bound.objection(config.get(name)):
                 yield DeclinedError(f"{rule}.{name}", f"spec.task.config.{name} {objection}")
-        # A table's target is read even if it is ignored, and it picks the header. `columns` renames them all.
-        if (ignore := self.options.get("ignore")) and (ignore.includes or ignore.one_of):
-            for name in ("target", "columns"):
-                if name in config and not self.fixes(name) and (self.any_options or name in self.options):
-                    reason = (
-                        f"the policy must list its values under oneOf, or spec.task.config.{name} could undo ignore"
-                    )
-                    yield DeclinedError(f"{rule}.{name}", reason)
+        required = {name for name, bound in self.options.items() if bound.includes or bound.one_of}
+        free = {name for name in config.keys() - self.fixed if self.any_options or name in self.options}
+        # Every task's rules apply, since only the trainer can tell which task this one derives from.
+        for name, undone in (it for rules in _disclosures().values() for it in rules.loopholes(required, free)):
+            reason = f"the policy must list its values under oneOf, or spec.task.config.{name} could undo {undone}"
+            yield DeclinedError(f"{rule}.{name}", reason)
 
-    def fixes(self, option: str) -> bool:
-        """Whether the site has chosen every value that the option can have."""
-        return option in self.options and self.options[option].one_of is not None
+    @property
+    def fixed(self) -> set[str]:
+        """The options of which the site has chosen every value that they can have."""
+        return {name for name, bound in self.options.items() if bound.one_of is not None}
 
 
 class PrivacyPolicy(Schema):
@@ -139,26 +141,6 @@ class SecureAggregationPolicy(Schema):
     """The public key of the helper that this site trusts. Get it from the helper's party, not from the coordinator."""
     least_clients: int = Field(3, ge=2, le=1000)
     """The least minClients."""
-
-
-class ReleasePolicy(Schema):
-    counts: bool = False
-    """Report exact sample counts. Otherwise the site reports statedSamples."""
-    durations: bool = False
-    """Report how long a fit took. Otherwise that is rounded up to a power of two seconds."""
-    metrics: bool = False
-    """Report a fit's loss, and evaluate. Otherwise the site answers that it has no test set."""
-    tallies: bool = False
-    """With metrics, send the counts behind them, such as a confusion matrix or a histogram of scores, so that the
-    federation's AUC or F1 is exact. They show the test set's size, and a count in them can be below leastCount."""
-    surveys: bool = False
-    """Answer surveys. The tasks table and images need one from at least one client."""
-    histograms: bool = False
-    """Add to a table's survey a histogram of each numeric column, with at least leastCount rows in every bin."""
-    least_count: int = Field(10, ge=1, le=10**9)
-    """The fewest rows behind a category, a label, a mean, a metric or an exact update."""
-    stated_samples: int = Field(1000, ge=1, le=10**9)
-    """What stands in for a sample count that may not leave."""
 
 
 class Policy(Schema):
@@ -206,14 +188,11 @@ class Policy(Schema):
             yield from self.task(request.task).objections(request.config)
         except DeclinedError as unlisted:
             yield unlisted
-        is_evaluators = request.action in ("initialize", "publish") or request.client is None or request.links.tallies
+        is_evaluators = request.action.performer == "evaluator" or request.client is None
         # These give whole tensors, with no noise and no charge, or read the data as a central test set.
         if is_evaluators and (self.privacy.least_noise or not self.is_implied):
             yield DeclinedError("tasks", "a site does not make the first model, evaluate centrally or publish")
-        if request.action == "survey" and not self.release.surveys:
-            yield DeclinedError("release.surveys", "this site answers no survey")
-        if request.action == "compare":
-            yield from self._objections_to_comparison(request)
+        yield from request.action.objections(request, self.rules_for(request.task))
         if request.local.epochs > self.most_epochs:
             yield DeclinedError("mostEpochs", f"spec.localTraining.epochs must be at most {self.most_epochs}")
         yield from self._objections_to_privacy(request)
@@ -234,12 +213,17 @@ class Policy(Schema):
         local = time.astimezone(ZoneInfo(self.time_zone) if self.time_zone else None)
         return self.hours is None or any(Span.parse(text).holds(local) for text in self.hours)
 
-    def _objections_to_comparison(self, request: Request) -> Iterator[DeclinedError]:
-        """The lone model's figures tell of the training data, with no noise and no charge."""
-        if self.privacy.least_noise or request.privacy:
-            yield DeclinedError("privacy", "figures of a model that was trained alone would carry no noise")
-        if not self.release.metrics:
-            yield DeclinedError("release.metrics", "this site does not evaluate")
+    def rules_for(self, task: str, warn: Callable[[str], None] = lambda warning: None) -> SiteRules:
+        """`warn` gets a survey's warnings, which may quote data and never leave."""
+
+        def disclosed(disclosure: str, survey: dict[str, Any]) -> dict[str, Any]:
+            for warning in survey.get("warnings", []):
+                warn(warning)
+            if disclosure:
+                return _disclosures()[disclosure].disclosed(survey, self.release, self.task(task).fixed)
+            return survey | ({"warnings": []} if "warnings" in survey else {})  # Only its author knows what it holds.
+
+        return SiteRules(self.release, bool(self.privacy.least_noise), self.is_implied, self.most_epochs, disclosed)
 
     def _objections_to_masking(self, request: Request) -> Iterator[DeclinedError]:
         rules, terms = self.secure_aggregation, request.masking
@@ -254,11 +238,9 @@ class Policy(Schema):
 
     def _objections_to_privacy(self, request: Request) -> Iterator[DeclinedError]:
         least, most_clip_norm = self.privacy.least_noise, self.privacy.most_clip_norm
-        try:
-            noise = client_noise(request)
-        except InputError as error:
-            yield DeclinedError("privacy", str(error))
-            return
+        noise = request.client_noise
+        if exposure := request.action.exposure(request):
+            yield DeclinedError("privacy", exposure)
         if least and (noise is None or noise.noise_multiplier < least):
             needs = f"this client needs noise: client and a noiseMultiplier of at least {least:g}"
             yield DeclinedError("privacy.leastNoise", f"spec.privacy: {needs}")
@@ -277,7 +259,7 @@ def implied_policy(data_dir: Path, least_noise: float) -> Policy:
     fields: dict[str, Any] = {"version": 1, "dataDir": str(data_dir.absolute()), "tasks": [], "mostEpochs": 10_000}
     privacy = {"leastNoise": least_noise, "mostClipNorm": 1e12}
     if least_noise:
-        budget = epsilon_of(_IMPLIED_UPDATES * cost_of(max(least_noise, 0.01)), PrivacyPolicy().delta)
+        budget = accounted(epsilon_of, _IMPLIED_UPDATES * cost_of(max(least_noise, 0.01)), PrivacyPolicy().delta)
         fields |= {"privacy": privacy | {"totalEpsilon": budget or 1e-9}, "release": {"surveys": True}}
     else:
         everything = dict.fromkeys(("counts", "durations", "metrics", "tallies", "surveys", "histograms"), True)
@@ -330,19 +312,12 @@ def write_first_policy(folder: Path, data_dir: Path, tasks: list[str]) -> None:
         validated(TaskPolicy, {"name": name}, ("--task",))
     site.create()
     if not site.policy.exists():
-        listed = "".join(f"\n  - name: {json.dumps(it)}{_OPTIONS_HINTS.get(it, '')}" for it in dict.fromkeys(tasks))
+        hints = {name: it.OPTIONS_HINT for name, it in _disclosures().items()}
+        listed = "".join(f"\n  - name: {json.dumps(it)}{hints.get(it, '')}" for it in dict.fromkeys(tasks))
         data = json.dumps(str(data_dir.absolute()), ensure_ascii=False)
         site.policy.write_text(_FIRST_POLICY.format(data=data, tasks=listed or " []"), "utf-8")
 
 
-_OPTIONS_HINTS = {
-    "table": """
-    # Name the column that may be predicted, and those that must not be used.
-    # options:
-    #   target: {oneOf: [outcome]}
-    #   ignore: {includes: [name, birthday]}
-    #   hidden: {any: true}""",
-}
 _FIRST_POLICY = """\
 # What a coordinator may ask of this site. All else is declined. Restart the agent after a change.
 # `apodotiko site check training.yaml` says whether a training would be accepted.

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
-from apodotiko.actions.messages import Placement, Request
+from apodotiko.actions.action import Placement, Request
+from apodotiko.actions.fit import Fit
 from apodotiko.driver.masking import terms_of
 from apodotiko.errors import ApodotikoError, Finding
 from apodotiko.plugins import new_task, strategy_class
@@ -32,17 +33,16 @@ def review(spec: TrainingSpec, policy: Policy, spending: Spending) -> Iterator[F
 
 
 def _fit_request(spec: TrainingSpec) -> Request:
+    strategy = strategy_class(spec.strategy.name)()
     return Request(
-        action="fit",
+        action=Fit(encoding="deltas", control_variates=strategy.uses_control_variates),
         run_id="check",
         task=spec.task.name,
         config=spec.task.config,
         client=Placement(name="site", index=0, count=1),
         local=spec.local_training,
-        encoding="masked" if spec.secure_aggregation else "deltas",
-        masking=terms_of(spec, strategy_class(spec.strategy.name)(), None),
+        masking=terms_of(spec, strategy, None),
         privacy=spec.privacy,
-        control_variates=strategy_class(spec.strategy.name).uses_control_variates,
     )
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from apodotiko.transport.tensors import Arrays
 from apodotiko.transport.transfer import create_file
-from apodotiko_client.agent.job import Job
+from apodotiko_client.job import Job
 
 _log = logging.getLogger(__name__)
 _KEPT_TRAININGS = 20
@@ -33,9 +33,9 @@ class States:
         return None
 
     def keep(self, job: Job, state: Arrays) -> None:
-        if job.request.state_to is None:
+        if (name := job.request.action.next_state()) is None:
             return
-        path = self._path(job, job.request.state_to)
+        path = self._path(job, name)
         create_file(path, state.write, replace=True)
         for old in _newest_first(path.parent)[_KEPT_VERSIONS:]:
             if old != self._path(job, job.request.state_from or 0):

@@ -2,18 +2,20 @@
 
 import re
 import ssl
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from urllib.parse import unquote, urlsplit
 
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.function import Execution
 from apodotiko.transport.parts import Destination, urls_of, whole_url
 from apodotiko.transport.transfer import Transfer
-from apodotiko_client.agent.intake import newest_url, urls
-from apodotiko_client.site.policy import DeclinedError, Policy
+from apodotiko_client.agent.intake import Link, newest_destination, newest_source
+from apodotiko_client.site.policy import Policy
 
 # No user, space or backslash: whatever parses such a URL finds the same host in it.
 _PLAIN_URL = re.compile(r"https?://(?:[-\w.]+|\[[\da-f:.]+\])(?::\d{1,5})?(?:/[!-\[\]-~]*)?", re.ASCII | re.IGNORECASE)
@@ -51,40 +53,41 @@ class _GatewayTransfer(Transfer):
         return ssl.create_default_context(cadata=self._ca)
 
 
-class Stores:
+class AllowedTransfers:
     """One invocation's transfers. A URL is checked each time that it is used, since a re-attach may replace it."""
 
     def __init__(self, policy: Policy, gateway: GatewayStore | None, call: Execution) -> None:
         self._policy, self._gateway, self._call = policy, gateway, call
 
     def check(self) -> None:
-        for url in urls(self._call.request.links).values():
-            self._is_the_gateways(url)
+        links = self._call.request.links
+        for link in (*links.reads.values(), *links.writes.values()):
+            self._is_the_gateways(link)
 
     def fetch(self, name: str, most_bytes: int) -> AbstractContextManager[Path]:
-        transfer, url = self._route(name)
+        transfer, url = self._route(partial(newest_source, self._call, name))
         return transfer.fetched(url, most_bytes)
 
     def save(self, name: str, file: IO[bytes]) -> None:
-        transfer, url = self._route(name)
+        transfer, url = self._route(partial(newest_source, self._call, name))
         transfer.save(url, file)
 
-    def upload(self, link: str, path: Path) -> None:
+    def upload(self, name: str, path: Path) -> None:
         """If the object exists, an agent that died after its upload has already done this same invocation."""
-        transfer, url = self._route(link)
+        transfer, url = self._route(partial(newest_destination, self._call, name))
         with path.open("rb") as original:
             transfer.upload(url, original)
 
-    def destination(self, link: str) -> str:
-        return whole_url(self._route(link)[1]()).partition("?")[0]
+    def destination(self, name: str) -> str:
+        return whole_url(self._route(partial(newest_destination, self._call, name))[1]()).partition("?")[0]
 
-    def _route(self, name: str) -> tuple[Transfer, partial[Any]]:
-        at_gateway = self._is_the_gateways(newest_url(self._call, name))
+    def _route(self, newest: Callable[[], Link]) -> tuple[Transfer, Callable[[], Link]]:
+        at_gateway = self._is_the_gateways(newest())
         ca = self._gateway.ca if self._gateway and at_gateway else self._call.request.links.ca
-        return (_GatewayTransfer if at_gateway else Transfer)(ca), partial(self._checked_url, name, at_gateway)
+        return (_GatewayTransfer if at_gateway else Transfer)(ca), partial(self._checked_url, newest, at_gateway)
 
-    def _checked_url(self, name: str, at_gateway: bool) -> Destination:
-        url: Destination = newest_url(self._call, name)
+    def _checked_url(self, newest: Callable[[], Link], at_gateway: bool) -> Link:
+        url = newest()
         if self._is_the_gateways(url) != at_gateway:
             raise DeclinedError("stores", "a renewed URL is for another store")
         return url

@@ -15,9 +15,12 @@ from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
-from apodotiko.actions.messages import Reply
-from apodotiko_client.agent.causes import FailureError
-from apodotiko_client.agent.job import Fetch, Job, Result, arrays_in
+import numpy as np
+
+from apodotiko.actions.action import Product
+from apodotiko.transport.tensors import STORAGE, Arrays, read_header
+from apodotiko_client.causes import FailureError
+from apodotiko_client.job import Fetch, Job
 
 _CANCEL_CHECK_SECONDS = 0.1
 _THREAD_VARIABLES = ("APODOTIKO_CPU", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -75,8 +78,8 @@ class TrainerProcess:
         self.device, self.was_cold = "", False
         """Of the newest job."""
 
-    def run(self, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path) -> Result:
-        """The result's arrays are files in the folder `out`."""
+    def run(self, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path) -> Product[Any]:
+        """The product's arrays are files in the folder `out`."""
         with self._busy:
             if self._idle_timer:
                 self._idle_timer.cancel()
@@ -96,9 +99,10 @@ class TrainerProcess:
         self.device = message["device"]
         if "cause" in message:
             raise FailureError(message["cause"], message["detail"])
-        arrays = {link: arrays_in(out / link) for link in message["arrays"]}
-        state = arrays_in(out / "state") if message["has_state"] else None
-        return Result(Reply.model_validate(message["reply"]), arrays, message["survey"], state, message["survey_kind"])
+        result = message["result"] and job.request.action.result_type.model_validate(message["result"])
+        arrays = {name: _arrays_in(out / name) for name in message["arrays"]}
+        state = _arrays_in(out / "state") if message["has_state"] else None
+        return Product(result, arrays, state=state, **message["texts"])
 
     def close(self) -> None:
         self._closed = True
@@ -136,3 +140,12 @@ class TrainerProcess:
             self._child = None
             child.kill()
             child.connection.close()
+
+
+def _arrays_in(path: Path) -> Arrays:
+    with path.open("rb") as file:
+        header = read_header(file, path.stat().st_size)
+        offsets, offset = {}, file.tell()
+    for slot in header.slots:
+        offsets[slot.name], offset = offset, offset + slot.bytes
+    return Arrays(header, lambda slot: np.fromfile(path, STORAGE[slot.dtype], slot.size, offset=offsets[slot.name]))

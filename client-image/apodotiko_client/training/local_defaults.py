@@ -1,7 +1,9 @@
-"""A task's own defaults for spec.localTraining.
+"""spec.localTraining as a task sees it: with the task's own defaults, or as the options of its own loop.
 
 An API server fills in a resource's defaults, so a field that is at its default counts as one that was left out.
 """
+
+from typing import Any
 
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.resources.problems import validated
@@ -18,3 +20,7 @@ def with_defaults_of(task: Task, local: LocalTraining, samples: int | None, is_a
     # The engine plans by the spec's epochs, and a site's policy bounds them.
     fields = {**task.default_local_training(samples, is_alone), **chosen, "epochs": local.epochs}
     return validated(LocalTraining, fields, ("the task's default_local_training()",))
+
+
+def own_loop_options(local: LocalTraining, rounds_done: int, proximal_mu: float = 0.0) -> dict[str, Any]:
+    return local.model_dump(by_alias=False, exclude_none=True) | {"round": rounds_done + 1, "proximal_mu": proximal_mu}

@@ -13,10 +13,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Task, hook, overrides
-from apodotiko_client.evaluation.measuring import count_of
 from apodotiko_client.model.weights import Tensors, wide
-from apodotiko_client.training.batches import Data
+from apodotiko_client.training.figures import count_of
 from apodotiko_client.training.optimizers import stepper
+from apodotiko_client.warm.batches import Data
 
 # float16 would lose small gradients. torch's GradScaler starts 64 times higher, and would skip much of a short fit.
 _FIRST_LOSS_SCALE = 2.0**10

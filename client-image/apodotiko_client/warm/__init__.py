@@ -1,1 +1,1 @@
-"""The trainer, and what it keeps between jobs so that the next one is quick."""
+"""A task with its model and data, and what is kept between jobs so that the next one is quick."""

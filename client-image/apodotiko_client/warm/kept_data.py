@@ -8,13 +8,13 @@ import resource
 from dataclasses import dataclass
 from typing import Literal
 
-from apodotiko.actions.messages import Placement
+from apodotiko.actions.action import Placement
 from apodotiko_client.hardware import container
-from apodotiko_client.training.batches import Data
+from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.footprint import Footprint
 from apodotiko_client.warm.snapshot import Snapshot
 
-Part = Literal["train", "test", "validation"]
+Split = Literal["train", "test", "validation"]
 _MOST_DATA_SETS = 16
 _MOST_BYTES = 512 * 2**20
 _SHARE_OF_MEMORY = 1 / 32
@@ -35,20 +35,20 @@ class Prepared:
 class KeptData:
     def __init__(self, is_worker: bool) -> None:
         self._is_worker, self._memory = is_worker, container.memory_limit()
-        self._kept: dict[tuple[Placement | None, Part], Prepared] = {}
-        self._in_use: list[tuple[Placement | None, Part]] = []
+        self._kept: dict[tuple[Placement | None, Split], Prepared] = {}
+        self._in_use: list[tuple[Placement | None, Split]] = []
 
-    def take(self, placement: Placement | None, part: Part) -> Prepared | None:
+    def take(self, placement: Placement | None, split: Split) -> Prepared | None:
         """As it was made, and the task with it. If it must be made anew, there is now room for that."""
-        prepared = self._kept.pop((placement, part), None)
+        prepared = self._kept.pop((placement, split), None)
         if prepared and prepared.snapshot.restore():
             return prepared
-        self._make_room(part)
+        self._make_room(split)
         return None
 
-    def keep(self, placement: Placement | None, part: Part, prepared: Prepared) -> None:
-        self._kept[placement, part] = prepared
-        self._in_use.append((placement, part))
+    def keep(self, placement: Placement | None, split: Split, prepared: Prepared) -> None:
+        self._kept[placement, split] = prepared
+        self._in_use.append((placement, split))
 
     def put_away(self) -> None:
         """Drops what the data sets in use have gathered since they were made, such as a cache or a loader's workers."""
@@ -57,9 +57,9 @@ class KeptData:
             if prepared and not prepared.data.is_plain and not prepared.snapshot.restore():
                 del self._kept[key]
 
-    def _make_room(self, part: Part) -> None:
+    def _make_room(self, split: Split) -> None:
         """Validation sets have their own room, since each evaluation reads one beside a test set."""
-        keys = [key for key in self._kept if (key[1] == "validation") == (part == "validation")]
+        keys = [key for key in self._kept if (key[1] == "validation") == (split == "validation")]
         room, count = self._room(), 1
         for key in reversed(keys):
             prepared = self._kept[key]

@@ -46,13 +46,7 @@ def _note_writer(journal: Journal) -> None:
     A checkpoint that was set back gives out old ids again, and a warm function would replay its answers to them.
     """
     checkpoint, state = journal.checkpoint, journal.state
-    updates = [*state.updates, *(state.fold.updates if state.fold else [])]
-    in_use = {
-        *state.fits,
-        *state.other_invocations,
-        *(it.id for it in updates),
-        *([state.fold.id] if state.fold else []),
-    }
+    in_use = [it.id for it in (*journal.engine.unsettled(), state.fold) if it]
     firsts = {max((first for first in checkpoint.writers if first <= id), default=0) for id in in_use}
     earlier = {first: writer for first, writer in checkpoint.writers.items() if first in firsts}
     checkpoint.writers = earlier | {state.next_id: checkpoint.writer}
@@ -127,7 +121,7 @@ class ActiveTraining:
         problem: Problem | None
         if not self.fleet.clients:
             problem = Problem("NoClients", "no FLClient matches spec.clientSelector, and no pool has clients")
-        elif wait := state.fold_waits_for:
+        elif wait := state.training.fold_waits_for:
             problem = Problem(wait.reason, wait.message)
         else:
             problem = self.fleet.problem or self._backend.problem() or status.trouble(state)

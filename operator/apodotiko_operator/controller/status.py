@@ -21,9 +21,9 @@ def _present(fields: Json) -> Json:
 
 def figures(journal: Journal) -> Json:
     state, location = journal.state, journal.store.location
-    shown = state.best if state.phase == "Succeeded" else state.latest
+    shown = state.best if state.phase == "Succeeded" else state.evaluating.latest
     model = state.best.model if state.best else state.model
-    key = layout.published_keys(state)[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
+    key = state.published_keys[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
     return _present(
         {
             "round": state.rounds,
@@ -50,7 +50,7 @@ def trouble(state: State) -> Problem | None:
     is_any_running = any(it.deadline for it in (*state.fits.values(), *state.other_invocations.values()))
     if state.outage and not is_any_running and not state.fold:
         return Problem(state.outage.obstacle.reason, state.outage.obstacle.message)
-    if state.failed_selections or any(retry.count for retry in state.retries.values()):
+    if state.training.failed_selections or any(retry.count for retry in state.retries.values()):
         return Problem("Retrying", state.last_failure)
     return None
 
@@ -98,8 +98,8 @@ def client_status(client: ClientState, state: State, training: str) -> Json:
         "samples": client.samples,
         "lastDurationSeconds": durations[0] if durations else None,
         "durationsSeconds": durations or None,
-        "score": _figure(score(client, state.spec, state.notes)),
-        "booster": _figure(booster(client, state.spec, state.notes)),
+        "score": _figure(score(client, state.spec, state.training.notes)),
+        "booster": _figure(booster(client, state.spec, state.training.notes)),
         "invocations": client.invocations,
         "failures": client.failures,
         "coldStarts": client.cold_starts,

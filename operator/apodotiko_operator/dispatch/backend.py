@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import ACTIONS, Reply, Request
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.calls import reply_of
 from apodotiko.driver.journal import Journal
@@ -70,7 +70,7 @@ class ClusterBackend:
             return await self._task_log.screened(content, invocation, call.pod) if call.pod else content
 
         client, asked_at = invocation.client, asyncio.get_running_loop().time()
-        is_long = invocation.action in ("fit", "compare")
+        is_long = ACTIONS[invocation.action].trains
         urgency = Urgency.FIT if is_long else Urgency.QUERY if client else Urgency.TRAINING
         call = Call(name, body, urgency, activity, self._warn, place=invocation.place)
         reply = await reply_of(answer())
@@ -79,7 +79,7 @@ class ClusterBackend:
         if call.began_at is not None:
             key = self._fleet.namespace, self._fleet.training.metadata.name
             hardware = invocation.member.hardware if invocation.member else "evaluator"
-            queued = call.began_at - asked_at if invocation.action == "fit" else None
+            queued = call.began_at - asked_at if invocation.is_fit else None
             self._context.metrics.observe_wait(key, hardware, queued, call.start_seconds)
         return reply
 
@@ -109,7 +109,7 @@ class ClusterBackend:
             await self._context.kube.delete(JOBS, self._fleet.namespace, workloads.fold_name(self._fleet.training, id))
 
     def _aggregator(self, fold: int | None, updates: int) -> Workload:
-        size = self._journal.state.sizes.model
+        size = self._journal.state.preparing.sizes.model
         return workloads.aggregator_workload(self._fleet.training, self._context.settings, fold, size, updates)
 
     async def _call(self, id: int, call: Call, route: Callable[[], Awaitable[Route | None]]) -> bytes:

@@ -13,7 +13,7 @@ from typing import Literal
 
 from pydantic import ValidationError
 
-from apodotiko.actions.messages import Failure
+from apodotiko.actions.action import Reply
 from apodotiko.engine.state import Invocation
 from apodotiko.errors import counted, presentable
 from apodotiko.json_type import Json
@@ -58,7 +58,7 @@ def without_pointers(status: Json) -> Json:
         return holder | {name: _POINTER.sub(gone, holder[name])} if name in holder else holder
 
     conditions = [mended(it, "message") for it in status.get("conditions", [])]
-    return mended(status, "lastFailure") | ({"conditions": conditions} if conditions else {})
+    return mended(status, "lastReply") | ({"conditions": conditions} if conditions else {})
 
 
 class TaskLog:
@@ -73,7 +73,7 @@ class TaskLog:
     async def screened(self, answer: bytes, invocation: Invocation, pod: str) -> bytes:
         """A function's answer, without the text that may quote data. That is in the TaskLog when this returns."""
         try:
-            reply = Failure.model_validate_json(answer)
+            reply = Reply.model_validate_json(answer)
         except ValidationError:
             return answer  # The caller rejects it, and quotes no value.
         who, command = (invocation.action, invocation.client or "", pod), f"apodotiko status {self._name}"

@@ -22,11 +22,11 @@ def require_same_clients(
             f"spec.clientPools: {min(unspent)} would take the place of {min(spent)} without the epsilon that it has "
             "spent; give the pools their earlier names and counts, or bring that client back",
         )
-    has_controls = journal.engine.strategy.uses_control_variates
+    has_controls = journal.engine.rounds.strategy.uses_control_variates
     keepers = {
         name
         for name, it in state.clients.items()
-        if (state.keeps_client_state and it.state_from) or (has_controls and it.control)
+        if (state.preparing.traits.keeps_client_state and it.state_from) or (has_controls and it.control)
     }
     if (lost := keepers - wanted) and (newcomers or is_taken_over):
         raise BlockedError(

@@ -60,7 +60,7 @@ def _save_model(store: Store, name: str, target: Path) -> SavedModel:
         raise ApodotikoError(f"{name} has no model yet")
     earlier = stored[0].earlier_model_round
     round, phase = (model.round, state.phase) if earlier is None else (earlier, "Succeeded")
-    *parts, key = layout.published_keys(state) if phase == "Succeeded" else [layout.model(model.id)]
+    *parts, key = state.published_keys if phase == "Succeeded" else [layout.model(model.id)]
     if shards.is_index(key):
         target = target.parent / target.name.removesuffix(".safetensors") / key
     for shard in parts:

@@ -166,7 +166,7 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder) ->
     # Each object is written once, so one from a lost future would be taken for the result of new work.
     stale = {key for key in stored if (layout.id_of(key) or 0) >= state.next_id}
     needed = {layout.model(it.id) for it in (state.model, state.best and state.best.model) if it}
-    needed.update(layout.published_keys(state) if state.phase == "Succeeded" else ())
+    needed.update(state.published_keys if state.phase == "Succeeded" else ())
     if needed - stored or (stale and not _is_chosen(spec, run)):
         journal.require_current()
         if journal.is_new:
@@ -184,8 +184,8 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder) ->
             # Suspended, so that it begins nothing until a driver runs.
             members = [client.member for client in state.clients.values()]
             journal.step(state.now, Reopened(spec.changed(suspend=True), members))
-    if state.phase == "Running" and not state.publishing:
-        journal.checkpoint.has_earlier_model = not stored.isdisjoint(layout.published_keys(state))
+    if state.phase == "Running" and not state.publishing.has_begun:
+        journal.checkpoint.has_earlier_model = not stored.isdisjoint(state.published_keys)
     if journal.is_new or is_new_holder or stale:
         journal.commit()
     if stale:

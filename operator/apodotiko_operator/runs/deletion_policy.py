@@ -4,10 +4,12 @@ import asyncio
 import json
 
 from apodotiko.driver.formats import read_checkpoint
+from apodotiko.engine.machine import Engine
 from apodotiko.errors import MissingObjectError
 from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.store.interface import Store
+from apodotiko.strategies.scaffold import Scaffold
 from apodotiko_operator.kube import TRAININGS, Kube
 from apodotiko_operator.runs.custody import run_of
 from apodotiko_operator.runs.markers import RunMarker
@@ -44,9 +46,9 @@ def _delete_unused(store: Store, marker: RunMarker, most_clients: int) -> None:
     if stored is None or stored[0].holders[-1].uid != marker.uid:
         return
     state = stored[0].state
-    live = layout.live_keys(state, controls=True)
+    live = Engine(state, Scaffold()).live_keys()  # The run's own strategy may be gone, and none needs more than this.
     unused = (key for key in store.keys() if key.startswith((*layout.WORKING_FOLDERS, layout.UPLOADS)))
-    garbage = (key for key in unused if key not in live and not layout.is_kept_survey(key, state))
+    garbage = (key for key in unused if key not in live and not layout.is_kept_survey(key, state.next_id))
     store.delete([key for key in garbage if (layout.id_of(key) or 0) < state.next_id])
 
 

@@ -85,7 +85,7 @@ def test_a_large_checkpoint_of_version_1_goes_on_as_a_snapshot():
     fleet.restart()
     fleet.play_round()
     stored = json.loads(fleet.store.read(layout.CHECKPOINT)[0])
-    assert stored["format_version"] == 2 and len(stored["state"]["clients"]) <= 64
+    assert stored["format_version"] == 3 and len(stored["state"]["clients"]) <= 64
     assert read_checkpoint(fleet.store)[0].state == fleet.state
 
 
@@ -108,7 +108,7 @@ def test_a_reader_that_a_new_snapshot_overtakes_reads_again():
     [
         (None, "is not whole"),
         (b"\x1f\x8b", "cannot be unpacked"),
-        (gzip.compress(b'{"format_version": 3}', mtime=0), "has format version 3, and this release knows 2"),
+        (gzip.compress(b'{"format_version": 4}', mtime=0), "has format version 4, and this release knows 3"),
     ],
 )
 def test_a_missing_damaged_or_newer_fleet_file_is_named(content, message):

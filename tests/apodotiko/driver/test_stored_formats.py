@@ -20,7 +20,9 @@ from tests.support.promise import assert_promise_kept
 
 @pytest.fixture(params=range(1, CHECKPOINT_VERSION + 1))
 def stored(request, tmp_path):
-    return shutil.copytree(ROOT / "tests" / "fixtures" / f"format-{request.param}", tmp_path / "stored")
+    return shutil.copytree(
+        ROOT / "tests" / "fixtures" / f"format-{request.param}", tmp_path / f"format-{request.param}"
+    )
 
 
 def test_an_interrupted_run_goes_on(stored, tmp_path):
@@ -30,7 +32,7 @@ def test_an_interrupted_run_goes_on(stored, tmp_path):
     summary = apodotiko.run(stored / "training.yaml", stored / "interrupted", data_dir=tmp_path / "data", workers=1)
     assert (summary["rounds"], summary["failures"]) == (16, 0) and summary["metrics"]["accuracy"] > 0.9
     assert load_run(stored / "interrupted").entries[: len(before.entries)] == before.entries
-    assert_promise_kept(FolderStore(stored / "interrupted" / "store"))
+    assert_promise_kept(FolderStore(stored / "interrupted" / "store"), replays=stored.name != "format-1")
 
 
 def test_a_finished_run_keeps_its_summary_records_and_model(stored, tmp_path):

@@ -2,11 +2,12 @@
 
 import pytest
 
-from apodotiko.engine.events import Answered, Refused, Waiting
+from apodotiko.engine.events import Refused, Waiting
 from apodotiko.engine.records import EvaluationRecord, WarningRecord
 from apodotiko.engine.state import Obstacle
 from apodotiko.engine.strategy import Round
 from apodotiko.store import layout
+from tests.support.answers import answered, measured
 from tests.support.scenario import Scenario
 
 FEDERATED = {"evaluation": {"mode": "federated", "clients": 3}}
@@ -22,10 +23,10 @@ def evaluate(run, accuracy):
     asked = []
     while evaluations := [it for it in run.state.other_invocations.values() if it.action == "evaluate"]:
         assert len(evaluations) <= max(run.spec.evaluation.clients, run.spec.clients_per_round)
-        assert layout.model(evaluations[0].model.id) in layout.live_keys(run.state, False)
+        assert layout.model(evaluations[0].model.id) in run.engine.live_keys()
         asked.append((evaluations[0].model.round, evaluations[0].client))
         value = accuracy(*asked[-1])
-        answer = Answered(evaluations[0].id, samples=10, metrics={"accuracy": value})
+        answer = measured(evaluations[0].id, samples=10, metrics={"accuracy": value or 0})
         run.step(Refused(evaluations[0].id, "unreachable", "no route") if value is AWAY else answer)
     return asked
 
@@ -60,7 +61,7 @@ def test_a_lucky_panel_ends_nothing_and_the_published_figure_is_that_of_all_clie
     run = Scenario(
         fleet(30), start={"accuracy": 0}, clientsPerRound=4, stop={"targetAccuracy": 0.7, "maxRounds": 40}, **FEDERATED
     )
-    lucky = set(run.state.panel)
+    lucky = set(run.state.evaluating.panel)
     asked = play(run, lambda round, client: 1 if client in lucky else 0.5, 40)
     assert (run.state.reason, run.state.best.metrics["accuracy"]) == ("MaxRounds", pytest.approx(0.55))
     assert {client for round, client in asked if round == 3} == lucky
@@ -132,13 +133,13 @@ def test_metrics_weigh_what_they_count_and_tallied_ones_come_from_the_evaluator(
     run.play_round()
     first, second = run.state.other_invocations
     tallies = {"has_tallies": True, "tallied": ["f1"]}
-    run.step(Answered(first, samples=10, metrics={"loss": 1, "f1": 0}, counts_per_sample={"loss": 3}, **tallies))
-    run.step(Answered(second, samples=10, metrics={"loss": 5, "f1": 1}, **tallies))
-    merge = run.running("evaluate")
-    assert (merge.client, sorted(merge.tallies.values())) == (None, [first, second])
-    assert {layout.tallies(first), layout.tallies(second)} <= layout.live_keys(run.state, False)
-    run.step(Answered(merge.id, metrics={"f1": 0.9}))
-    assert run.state.latest.metrics == {"loss": 2, "f1": 0.9}
+    run.step(measured(first, samples=10, metrics={"loss": 1, "f1": 0}, counts_per_sample={"loss": 3}, **tallies))
+    run.step(measured(second, samples=10, metrics={"loss": 5, "f1": 1}, **tallies))
+    merge = run.running("merge")
+    assert (merge.client, sorted(run.engine.action_of(merge).tallies.values())) == (None, [first, second])
+    assert {layout.tallies(first), layout.tallies(second)} <= run.engine.live_keys()
+    run.step(answered(merge, metrics={"f1": 0.9}))
+    assert run.state.evaluating.latest.metrics == {"loss": 2, "f1": 0.9}
 
 
 @pytest.mark.parametrize(
@@ -149,7 +150,6 @@ def test_metrics_weigh_what_they_count_and_tallied_ones_come_from_the_evaluator(
         (20, {}, 6),
         (200, {"clientsPerRound": 10}, 3),
         (3, {"concurrencyRatio": 0.3}, 1),
-        (3, {"revision": 1}, 1),
     ],
 )
 def test_a_few_sites_are_all_waited_for_unless_the_ratio_is_set(clients, spec, threshold):

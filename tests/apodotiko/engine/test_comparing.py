@@ -2,10 +2,12 @@
 
 import pytest
 
-from apodotiko.engine.events import Answered, Compared, Estimate, Refused, Reopened, Resumed, Waiting
+from apodotiko.actions.compare import Compared, Estimate
+from apodotiko.engine.events import Refused, Reopened, Resumed, Waiting
 from apodotiko.engine.records import ComparisonRecord
 from apodotiko.engine.state import Obstacle
 from apodotiko.store import layout
+from tests.support.answers import answered
 from tests.support.scenario import Scenario
 
 FIGURES = {"accuracy": Compared(Estimate(0.9, 0.8, 1.0), Estimate(0.7, 0.6, 0.8), Estimate(0.2, 0.1, 0.3))}
@@ -14,7 +16,7 @@ FIGURES = {"accuracy": Compared(Estimate(0.9, 0.8, 1.0), Estimate(0.7, 0.6, 0.8)
 def ended(stop=None, **spec):
     usual = {"evaluation": {"compareAlone": True}, "concurrencyRatio": 1, "stop": {"maxRounds": 2} | (stop or {})}
     run = Scenario("abc", **usual | spec)
-    while not run.state.publishing:
+    while not run.state.publishing.has_begun:
         run.play_round(accuracy=0.5 + run.state.rounds / 10)
     return run
 
@@ -25,11 +27,11 @@ def asked(run):
 
 def answer(run, *clients):
     for client in clients:
-        run.step(Answered(asked(run)[client].id, 25, 100, compared=FIGURES, alone_rounds=2))
+        run.step(answered(asked(run)[client], samples=25, trained_samples=100, compared=FIGURES, alone_rounds=2))
 
 
 def published(run):
-    run.step(Answered(run.running("publish").id))
+    run.step(answered(run.running("publish")))
     assert (run.state.phase, run.state.totals.failures, run.state.outage) == ("Succeeded", 0, None)
     return {it.client: it.metrics or it.message for it in run.said(ComparisonRecord)}
 
@@ -37,7 +39,7 @@ def published(run):
 def test_every_client_compares_the_best_model_and_the_first_is_kept_for_that():
     run = ended()
     assert {it.model for it in asked(run).values()} == {run.state.best.model}
-    assert layout.model(1) in layout.live_keys(run.state, controls=False)
+    assert layout.model(1) in run.engine.live_keys()
     answer(run, *"abc")
     assert published(run) == dict.fromkeys("abc", FIGURES)
 
@@ -45,7 +47,7 @@ def test_every_client_compares_the_best_model_and_the_first_is_kept_for_that():
 @pytest.mark.parametrize("choice", [None, False])
 def test_a_task_that_does_not_ask_for_it_is_published_at_once(choice):
     run = ended(evaluation={"compareAlone": choice})
-    assert published(run) == {} and run.state.first_model is None
+    assert published(run) == {} and run.state.preparing.first_model is None
 
 
 @pytest.mark.parametrize("kind", ["error", "fatal", "timeout", "empty", "store", "unreachable", "declined"])

@@ -37,7 +37,7 @@ def groups(scenario):
 def test_a_round_closes_once_it_has_a_group_and_waits_for_nobody_else():
     scenario = secure()
     scenario.answer("ab")
-    assert scenario.state.fold is None and scenario.state.fold_waits_for is None
+    assert scenario.state.fold is None and scenario.state.training.fold_waits_for is None
     scenario.answer("c", samples=200)
     assert (groups(scenario), scenario.training) == (["abc"], ["d", "e", "f"])
     assert scenario.fold() == pytest.approx({"a": 0.25, "b": 0.25, "c": 0.5})
@@ -74,10 +74,11 @@ def test_a_group_that_is_too_small_brings_in_another_client_and_says_so():
     (other,) = scenario.training
     assert other not in (first, second, third)
     assert (
-        scenario.state.fold_waits_for.message == f"a group needs updates of 3 clients and has 2; it waits for {other}"
+        scenario.state.training.fold_waits_for.message
+        == f"a group needs updates of 3 clients and has 2; it waits for {other}"
     )
     scenario.answer([other])
-    assert groups(scenario) == ["".join(sorted(first + second + other))] and not scenario.state.fold_waits_for
+    assert groups(scenario) == ["".join(sorted(first + second + other))] and not scenario.state.training.fold_waits_for
 
 
 def test_a_client_that_is_away_is_waited_for_until_the_outage_is_too_long():
@@ -85,7 +86,7 @@ def test_a_client_that_is_away_is_waited_for_until_the_outage_is_too_long():
     scenario.answer("ab")
     while scenario.state.phase == "Running":
         scenario.refuse("c", "unreachable", "no route") if scenario.training else scenario.wake()
-        assert scenario.state.phase != "Running" or "it waits for c" in scenario.state.fold_waits_for.message
+        assert scenario.state.phase != "Running" or "it waits for c" in scenario.state.training.fold_waits_for.message
     assert (scenario.state.reason, scenario.state.totals.failures) == ("OutageTimeout", 0)
 
 
@@ -101,9 +102,12 @@ def test_clients_that_can_never_fill_a_group_end_the_training(kind):
 
 def test_too_small_a_fleet_trains_nobody_until_it_grows():
     scenario = secure("ab")
-    assert not scenario.training and "minClients is 3, and the fleet has 2" in scenario.state.fold_waits_for.message
+    assert (
+        not scenario.training
+        and "minClients is 3, and the fleet has 2" in scenario.state.training.fold_waits_for.message
+    )
     scenario.configure("abc")
-    assert scenario.training == ["a", "b", "c"] and not scenario.state.fold_waits_for
+    assert scenario.training == ["a", "b", "c"] and not scenario.state.training.fold_waits_for
 
 
 def test_a_helper_that_is_away_stops_the_clock_and_gets_the_same_group_again():
@@ -111,15 +115,19 @@ def test_a_helper_that_is_away_stops_the_clock_and_gets_the_same_group_again():
     scenario.answer("abc")
     first = {update.id: update.group for update in scenario.state.fold.updates}
     while scenario.state.now < 3600:
-        scenario.step(FoldFailed(scenario.state.fold.id, "the helper cannot be reached", is_helper_away=True))
+        scenario.step(FoldFailed(scenario.state.fold.id, "the helper cannot be reached", is_unavailable=True))
         scenario.answer(scenario.training)
         scenario.wake()
         assert first.items() <= {update.id: update.group for update in scenario.state.fold.updates}.items()
         assert Counter(update.group for update in scenario.state.fold.updates)[min(first.values())] == 3
-    assert scenario.state.fold_waits_for.reason == "HelperUnavailable" and scenario.state.seconds < 10
+    assert scenario.state.training.fold_waits_for.reason == "HelperUnavailable" and scenario.state.seconds < 10
     assert scenario.state.totals.invocations < 10
     scenario.fold()
-    assert (scenario.state.rounds, scenario.state.fold_waits_for, scenario.state.totals.failures) == (1, None, 0)
+    assert (scenario.state.rounds, scenario.state.training.fold_waits_for, scenario.state.totals.failures) == (
+        1,
+        None,
+        0,
+    )
 
 
 def test_the_rest_of_a_broken_group_goes_back_in_line():
@@ -163,13 +171,13 @@ def test_every_group_is_valid_and_final_whatever_happens(strategy, fleet, least)
         if state.fold and (not state.fits or chance.random() < 0.3):
             members = defaultdict(list)
             for update, weight in zip(state.fold.updates, state.fold.weights, strict=True):
-                own = update.samples if scenario.engine.strategy.weighs_by_samples else 1
+                own = update.samples if scenario.engine.rounds.strategy.weighs_by_samples else 1
                 members[update.group].append((update.id, update.client, weight / own))
             for ids, clients, discounts in (zip(*group, strict=True) for group in members.values()):
                 assert least <= len(set(clients)) == len(clients) <= 32
                 assert max(discounts) == pytest.approx(min(discounts))
                 assert all(asked.setdefault(id, set(ids)) == set(ids) for id in ids)
-            failure = FoldFailed(state.fold.id, "no", is_helper_away=chance.random() < 0.5)
+            failure = FoldFailed(state.fold.id, "no", is_unavailable=chance.random() < 0.5)
             scenario.step(failure if chance.random() < 0.3 else Folded(state.fold.id))
         elif not state.fits:
             scenario.wake()
@@ -184,6 +192,6 @@ def test_every_group_is_valid_and_final_whatever_happens(strategy, fleet, least)
 def test_a_strategy_says_truly_whether_it_weighs_by_samples(strategy):
     scenario = secure(strategy=strategy)
     scenario.answer(scenario.training[:1])
-    (update,), rule = scenario.state.updates, scenario.engine.strategy
+    (update,), rule = scenario.state.training.updates, scenario.engine.rounds.strategy
     light, heavy = (rule.weight(Round(scenario.state), replace(update, samples=it)) for it in (10, 30))
     assert heavy / light == pytest.approx(3 if rule.weighs_by_samples else 1)

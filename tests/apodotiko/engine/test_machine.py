@@ -3,14 +3,15 @@
 import pytest
 
 from apodotiko.engine.commands import Cancel, Invoke, StartFold
-from apodotiko.engine.events import Answered, FoldFailed, Refused, Resumed
+from apodotiko.engine.events import FoldFailed, Refused, Resumed
 from apodotiko.engine.records import EvaluationRecord, RoundRecord, WarningRecord
+from tests.support.answers import answered, fitted, measured
 from tests.support.scenario import Scenario
 
 
 def published_round(run):
     publish = run.running("publish")
-    run.step(Answered(publish.id))
+    run.step(answered(publish))
     assert run.state.phase == "Succeeded" and not run.state.fits
     return publish.model.round
 
@@ -51,7 +52,7 @@ def test_a_slow_evaluation_holds_up_no_round_and_its_model_is_the_one_published(
     run = Scenario(stop={"targetAccuracy": 0.9})
     for _ in range(3):
         run.play_round()
-    run.step(Answered(run.running("evaluate").id, samples=1, metrics={"accuracy": 0.95}))
+    run.step(measured(run.running("evaluate").id, samples=1, metrics={"accuracy": 0.95}))
     assert (run.state.rounds, published_round(run)) == (3, 1)
 
 
@@ -59,9 +60,9 @@ def test_federated_evaluation_averages_by_samples_over_those_that_answer():
     run = Scenario(evaluation={"mode": "federated"})
     run.play_round()
     first, second, empty, broken = run.state.other_invocations
-    run.step(Answered(first, samples=10, metrics={"accuracy": 1.0, "f1": 0.4}))
-    run.step(Answered(second, samples=30, metrics={"accuracy": 0.6}))
-    run.step(Answered(empty))
+    run.step(measured(first, samples=10, metrics={"accuracy": 1.0, "f1": 0.4}))
+    run.step(measured(second, samples=30, metrics={"accuracy": 0.6}))
+    run.step(measured(empty))
     run.step(Refused(broken, "error", "boom"))
     assert run.said(EvaluationRecord)[-1].metrics == pytest.approx({"accuracy": 0.7, "f1": 0.4})
 
@@ -106,7 +107,7 @@ def test_a_client_that_never_answers_times_out():
     run.answer("a", at=5)
     assert Cancel(silent) in run.wake()
     assert (run.state.now, run.fold()) == (540, {"a": 1})
-    assert run.step(Answered(silent.id, 1, 1, 1.0)) == []
+    assert run.step(fitted(silent.id, 1, 1, 1.0)) == []
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@
 import pytest
 
 from apodotiko.engine.commands import Cancel
-from apodotiko.engine.events import Answered, Began, Refused, TimerFired, Waiting
+from apodotiko.engine.events import Began, Refused, TimerFired, Waiting
 from apodotiko.engine.records import InvocationRecord, WarningRecord
 from apodotiko.engine.state import Obstacle
+from tests.support.answers import fitted
 from tests.support.scenario import Scenario
 
 QUOTA = Obstacle("QuotaExceeded", "the quota is used up")
@@ -144,7 +145,7 @@ def test_a_blocked_evaluator_meets_the_deadline_once_the_rounds_are_done():
 
 def test_the_device_of_the_newest_fit_is_kept():
     run = Scenario("a")
-    run.step(Answered(run.fit_of("a").id, 1, 1, 1.0, device="Tesla T4"))
+    run.step(fitted(run.fit_of("a").id, 1, 1, 1.0, device="Tesla T4"))
     assert run.state.clients["a"].device == "Tesla T4"
 
 

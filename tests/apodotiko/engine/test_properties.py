@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 from apodotiko.driver.formats import CHECKPOINTS, Checkpoint
 from apodotiko.engine.commands import StartFold
-from apodotiko.engine.events import Answered, Began, Folded, FoldFailed, Refused, TimerFired, Waiting
+from apodotiko.engine.events import Began, Folded, FoldFailed, Refused, TimerFired, Waiting
 from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import DropRecord, InvocationRecord, RoundRecord
 from apodotiko.engine.state import Obstacle
+from tests.support.answers import answered
 from tests.support.scenario import Scenario
 
 STRATEGIES = sorted(it.name for it in entry_points(group="apodotiko.strategies") if it.dist.name == "apodotiko")
@@ -34,7 +35,8 @@ def next_event(state, chance, trouble):
     if fails:
         return Refused(picked.id, chance.choice(["error", "busy", "store", "empty", "declined"]), "boom"), at
     samples = chance.randint(1, 1000)
-    return Answered(picked.id, samples, samples, 0.1 + chance.random(), {"accuracy": chance.random()}), at
+    figures = {"samples": samples, "trained_samples": samples, "duration_seconds": 0.1 + chance.random()}
+    return answered(picked, **figures, metrics={"accuracy": chance.random()}), at
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
@@ -77,7 +79,7 @@ def test_a_crash_after_every_step_changes_no_decision(strategy):
     while steady.state.phase == "Running":
         event = next_event(steady.state, chance, 0.1)
         crashing.state = CHECKPOINTS.validate_json(CHECKPOINTS.dump_json(Checkpoint("r", "t", crashing.state))).state
-        crashing.engine = Engine(crashing.state, type(steady.engine.strategy)())
+        crashing.engine = Engine(crashing.state, type(steady.engine.rounds.strategy)())
         assert crashing.step(*event) == steady.step(*event)
     assert crashing.state == steady.state and steady.state.rounds == 10
 

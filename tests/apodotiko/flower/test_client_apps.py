@@ -147,7 +147,10 @@ def test_an_evaluation_may_rely_on_an_earlier_fit_and_is_told_that_its_own_state
     task.app().evaluate()(evaluate)
     bench = Bench(tmp_path, task)
     start = bench.evaluate(0)
-    assert (start.samples, start.warnings) == (0, ["a client could not evaluate the starting model: KeyError: 'seen'"])
+    assert (start.samples, bench.reply.warnings) == (
+        0,
+        ["a client could not evaluate the starting model: KeyError: 'seen'"],
+    )
     with pytest.raises(AssertionError, match="KeyError: 'seen'"):
         bench.evaluate(0, model_round=1)
     bench.fit()

@@ -13,10 +13,11 @@ import aiohttp
 import pytest
 
 from apodotiko import __version__
-from apodotiko.actions.messages import Links, Reply
+from apodotiko.actions.action import Links, Reply
+from apodotiko.actions.objects import Sizes
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Answered, Configured
-from apodotiko.engine.state import Sizes
 from apodotiko.errors import StoreError
 from apodotiko.gateway import exchange, listener, protocol
 from apodotiko.gateway.certificates import new_certificate
@@ -28,8 +29,8 @@ from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
 from apodotiko.transport.transfer import Transfer
-from apodotiko_client.site.policy import DeclinedError
 from apodotiko_tools.local import served_store
+from tests.support.answers import result_of
 from tests.support.gateways import Federation, MadeUpSite, eventually, request, running
 from tests.support.large_objects import MIB, SIZE, digest_of, large_file
 from tests.support.links import bad_link
@@ -123,12 +124,12 @@ def test_a_site_reads_and_answers_only_its_own_invocations(play):
         async with gateway_client(await it.enrolled("b")) as b:
             await b.connect()
             assert (await b.poll(Poll())).invocations == (await b.poll(Poll(holding=["run-1"]))).invocations == {}
-            await b.deliver("run-1", 200, Reply(samples=666).model_dump_json().encode())
+            await b.deliver("run-1", 200, Reply(result=result_of("fit", samples=666)).model_dump_json().encode())
         async with it.http() as http:
             assert (await http.put("/results/run-1?status=200", json={"samples": 666})).status == 401
             assert (await http.post(protocol.POLLS, json={})).status == 401
         a.may_finish.set()
-        assert (await call).samples == 7
+        assert (await call).result.samples == 7
 
     play(scene, poll_seconds=0.1)
 
@@ -143,10 +144,10 @@ def test_work_outlasts_a_restart_of_the_gateway_and_is_done_once(play):
         await it.stop()
         await it.start()
         await eventually(lambda: it.exchange.status("a").connected)
-        call = it.invoke("a", "run-1", make=lambda: request(links=Links(out="https://fresh")))
-        await eventually(lambda: site.calls[0].renewed_links == Links(out="https://fresh"))
+        call = it.invoke("a", "run-1", make=lambda: request(links=Links(writes={"update": "https://fresh"})))
+        await eventually(lambda: site.calls[0].renewed_links == Links(writes={"update": "https://fresh"}))
         site.may_finish.set()
-        assert (await call).samples == (await it.invoke("a", "run-1")).samples == 7
+        assert (await call).result.samples == (await it.invoke("a", "run-1")).result.samples == 7
         assert len(site.calls) == 1 and not site.calls[0].cancelled.is_set()
 
     play(scene, poll_seconds=0.2)
@@ -163,7 +164,7 @@ def test_an_invocation_waits_for_a_restarted_agent_and_says_so(play):
         await eventually(lambda: states[-1])
         assert states[0] is None and states[-1].reason == "SiteNotConnected" and not it.exchange.status("a").connected
         it.spawn(MadeUpSite(site.enrolment).dial())
-        assert (await call).samples == 7 and states[-1] is None
+        assert (await call).result.samples == 7 and states[-1] is None
 
     play(scene)
 
@@ -219,7 +220,7 @@ def test_a_site_that_is_away_or_closed_holds_up_only_a_survey(play, monkeypatch)
         assert states[-1].patience_seconds == 43_200
         assert "policy.hours" in (await it.invoke("a", "run-4")).message and not site.calls
         site.is_open = True
-        assert (await survey).samples == 7
+        assert (await survey).result.samples == 7
 
     play(scene, poll_seconds=0.1)
 
@@ -238,7 +239,7 @@ def test_a_survey_waits_for_a_new_policy_unless_the_site_gives_no_surveys(play):
         assert "policy.tasks: no; the survey waits" in states[-1].message and not call.done()
         site.task.cancel()
         it.spawn(MadeUpSite(site.enrolment).dial())
-        assert (await call).samples == 7
+        assert (await call).result.samples == 7
 
     play(scene)
 
@@ -262,7 +263,7 @@ def test_status_stands_still_while_a_site_idles_and_keeps_its_last_refusal(play,
     ("reply", "message"),
     [
         (b"[", "its report was rejected"),
-        (b'{"samples": "many"}', "its report was rejected: samples"),
+        (b'{"result": {"action": "fit", "samples": "many"}}', "its report was rejected: result.samples"),
         (b" " * (2**20 + 1), "larger than"),
     ],
     ids=["broken", "mistyped", "huge"],
@@ -288,7 +289,7 @@ def test_a_request_that_cannot_be_made_is_the_drivers_error(play):
         site = await it.site("a")
         with pytest.raises(StoreError, match="no credentials"):
             await it.invoke("a", "run-1", make=unsigned)
-        assert (await it.invoke("a", "run-2")).samples == 7 and len(site.states) == 1
+        assert (await it.invoke("a", "run-2")).result.samples == 7 and len(site.states) == 1
 
     play(scene)
 
@@ -323,7 +324,7 @@ def test_anonymous_requests_are_bounded_in_size_and_rate_and_sites_are_not(play,
                 await http.get("/")
         async with it.http(local_addr=("127.0.0.2", 0)) as elsewhere:
             assert (await elsewhere.get("/")).status == 404
-        assert {(await it.invoke("a", f"run-{n}")).samples for n in range(1, 50)} == {7}
+        assert {(await it.invoke("a", f"run-{n}")).result.samples for n in range(1, 50)} == {7}
 
     play(scene)
     assert not [record for record in caplog.records if record.exc_info]
@@ -349,7 +350,7 @@ def test_silent_connections_are_bounded_and_lock_no_site_out(play, monkeypatch):
         site = await it.site("a")
         await asyncio.gather(lone, *crowd)
         await closing("127.0.0.4")  # It is younger than the site's, whose time as a stranger is therefore up too.
-        assert (await it.invoke("a", "run-1")).samples == 7 and len(site.states) == 1
+        assert (await it.invoke("a", "run-1")).result.samples == 7 and len(site.states) == 1
 
     port = 0
     play(scene)
@@ -371,36 +372,39 @@ def test_a_folder_stores_urls_grant_one_verb_on_one_object_once(play, tmp_path, 
         return served.store.routes
 
     def links(out=awaited):
-        own = Links(model=store.read_url("models/9.safetensors"), out=store.create_url(out), frozen="https://s3/x")
+        own = Links(
+            reads={"model": store.read_url("models/9.safetensors"), "frozen": "https://s3/x"},
+            writes={"update": store.create_url(out)},
+        )
         return served.store.for_site("a", request(links=own)).links
 
     async def scene(it):
         await it.enrolled("a")
         await it.enrolled("b")
         transfer, given = Transfer(it.folder.certificate.ca), links()
-        assert given.frozen == "https://s3/x" and "file:" not in json.dumps(given.model_dump())
+        assert given.reads["frozen"] == "https://s3/x" and "file:" not in json.dumps(given.model_dump())
 
         async def status(method, url):
             async with it.http() as http:
                 return (await http.request(method, url.removeprefix(it.url), data=b"x" * (method == "PUT"))).status
 
         def upload(content):
-            return asyncio.to_thread(transfer.create, lambda: given.out, lambda file: file.write(content))
+            return asyncio.to_thread(transfer.create, lambda: given.writes["update"], lambda file: file.write(content))
 
-        assert await asyncio.to_thread(transfer.read, given.model, 99) == b"weights"
+        assert await asyncio.to_thread(transfer.read, given.reads["model"], 99) == b"weights"
         assert [await upload(b"1" * 3_000_000), await upload(b"2")] == [True, False]
         assert store.read(awaited)[0] == b"1" * 3_000_000
-        assert await status("PUT", links("updates/5.safetensors").out) == 410
-        assert await status("PUT", given.model) == await status("GET", given.out) == 403
+        assert await status("PUT", links("updates/5.safetensors").writes["update"]) == 410
+        assert await status("PUT", given.reads["model"]) == await status("GET", given.writes["update"]) == 403
         for old, new in (("models/9.safetensors", layout.CHECKPOINT), ("site=a", "site=b"), ("expires=", "expires=9")):
-            assert await status("GET", given.model.replace(old, new)) == 403
+            assert await status("GET", given.reads["model"].replace(old, new)) == 403
         await it.stop()
         await it.start()
-        assert await status("GET", given.model) == 200
+        assert await status("GET", given.reads["model"]) == 200
         monkeypatch.setattr(served_store, "URL_LIFETIME_SECONDS", -1)
-        assert await status("GET", links().model) == 403
+        assert await status("GET", links().reads["model"]) == 403
         it.folder.revoke("a")
-        assert await status("GET", given.model) == 403
+        assert await status("GET", given.reads["model"]) == 403
         assert store.keys("updates") == [] and not any((tmp_path / "up").iterdir())
 
     federation.routes = routes
@@ -412,7 +416,7 @@ def test_a_site_sends_a_large_update_to_a_laptop_in_parts_over_a_bad_link(play, 
     store, spec = FolderStore(tmp_path / "store"), TrainingSpec.model_validate(training()["spec"])
     journal = Journal(store, "run", "t", spec)
     journal.step(0, Configured(spec, [Member("a")]))
-    journal.step(0, Answered(1, sizes=Sizes(model=SIZE)))
+    journal.step(0, Answered(1, result_of("initialize", sizes=Sizes(model=SIZE))))
     (awaited,) = map(layout.update, journal.state.fits)
 
     def routes(gateway):
@@ -421,15 +425,15 @@ def test_a_site_sends_a_large_update_to_a_laptop_in_parts_over_a_bad_link(play, 
         return served.store.routes
 
     def move(ca, links, through):
-        transfer, model = Transfer(ca), links.model.replace(*through)
-        out = replace(links.out, stem=links.out.stem.replace(*through))
+        transfer, model = Transfer(ca), links.reads["model"].replace(*through)
+        out = replace(links.writes["update"], stem=links.writes["update"].stem.replace(*through))
         assert [transfer.create(out, large_file(seed)) for seed in (0, 1)] == [True, False]
         with transfer.fetched(model) as path:
             assert hashlib.sha256(path.read_bytes()).digest() == digest_of(large_file(0), tmp_path)
 
     async def scene(it):
         await it.enrolled("a")
-        own = Links(model=store.read_url(awaited), out=store.create_url(awaited))
+        own = Links(reads={"model": store.read_url(awaited)}, writes={"update": store.create_url(awaited)})
         links = served.store.for_site("a", request(links=own)).links
         with bad_link(it.url, drop_bytes=30 * MIB) as link:
             ports = (f":{url.rpartition(':')[2]}/" for url in (it.url, link.url))
@@ -437,7 +441,7 @@ def test_a_site_sends_a_large_update_to_a_laptop_in_parts_over_a_bad_link(play, 
         assert link.drops >= 4 and link.up < SIZE + 7 * 8 * MIB
         assert not [path for path in (tmp_path / "up").rglob("*") if path.is_file()]
         for _ in range(10):  # A download in ranges hangs up on its first connection.
-            await asyncio.to_thread(Transfer(it.folder.certificate.ca).read, links.model, 2 * SIZE)
+            await asyncio.to_thread(Transfer(it.folder.certificate.ca).read, links.reads["model"], 2 * SIZE)
         assert not [record.exc_info for record in caplog.records if record.exc_info]
 
     federation.routes = routes

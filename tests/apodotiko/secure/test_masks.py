@@ -11,14 +11,11 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from safetensors.numpy import load_file
 
 from apodotiko import limits
-from apodotiko.actions.messages import Request
 from apodotiko.algorithms.plan import FoldPlan, Step
 from apodotiko.errors import ApodotikoError
 from apodotiko.reductions.interface import Part
 from apodotiko.secure.seeds import SUITE, Mask, new_seed, opened_seed, public_text
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.encoding import objects_of
-from apodotiko_client.agent.job import Result
 from tests.support.masks import Federation, arrays, key_of, noise_score, write_roster
 
 BUFFERS = ("variance", "batches", "flags")
@@ -143,9 +140,6 @@ def test_a_client_sends_neither_nan_nor_an_update_without_its_mask(tmp_path):
     for bad in (np.nan, np.inf):
         with pytest.raises(ApodotikoError, match="w holds NaN or infinity"):
             federation.upload("a", {"w": np.array([0, 0, bad, 0, 0], np.float32)})
-    request = Request(action="fit", run_id="r", task="t", encoding="masked", masking=federation.terms)
-    with pytest.raises(ApodotikoError, match="has no mask"):
-        objects_of(Result(arrays={"out": arrays(federation.tensors)}), request)
 
 
 def ones(value):

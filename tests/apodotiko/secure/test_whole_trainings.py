@@ -110,15 +110,14 @@ def test_a_site_that_demands_masks_sends_nothing_else(tmp_path):
             (terms | {"min_clients": 3}, "secureAggregation.leastClients:"),
             (terms | {"helper_key": "A" * 43 + "="}, "secureAggregation.helperKey:"),
         ):
-            reply = store.ask(agent, privacy=None, masking=masking, encoding="masked" if masking else "deltas")
+            reply = store.ask(agent, privacy=None, masking=masking)
             assert reply.refusal == "declined" and reply.message.startswith(f"policy.{rule}")
-        for fields in ({"encoding": "deltas"}, {"encoding": "masked", "control_variates": True}):
-            with pytest.raises(InputError, match="mask"):
-                agent.function().parse(store.request(masking=terms, **fields))
+        for fields in ({"encoding": "weights"}, {"control_variates": True}):
+            assert "spec.secureAggregation" in store.ask(agent, privacy=None, masking=terms, **fields).message
         assert not store.uploads
-        assert not store.ask(agent, privacy=None, masking=terms, encoding="masked").refusal
+        assert not store.ask(agent, privacy=None, masking=terms).refusal
         for _ in range(2):
-            assert not store.ask(agent, id="noised", masking=terms, encoding="masked").refusal
+            assert not store.ask(agent, id="noised", masking=terms).refusal
     exact, noised, again = (body for _, body in store.uploads)
     assert noised == again and all(
         noise_score(safetensors.numpy.load(it)["narrow"].tobytes()) < 7 for it in (exact, noised)

@@ -1,9 +1,10 @@
 import pytest
 
-from apodotiko.engine.events import Answered, Began, Folded
-from apodotiko.engine.state import Fit
+from apodotiko.engine.events import Began, Folded
+from apodotiko.engine.state.shared import Timing
 from apodotiko.resources.fleet import Member
 from apodotiko.strategies.pacing import Pace, fixed_seconds
+from tests.support.answers import fitted
 from tests.support.scenario import Scenario
 
 
@@ -14,7 +15,7 @@ def adaptive(clients="abcd", **spec):
 def answer_probes(run, seconds_by_client):
     for client, seconds in seconds_by_client.items():
         assert run.state.fold is None
-        run.step(Answered(run.fit_of(client).id, 1000, 20, seconds), at=seconds + 1)
+        run.step(fitted(run.fit_of(client).id, 1000, 20, seconds), at=seconds + 1)
 
 
 @pytest.mark.parametrize("spec", [{}, {"serverStep": {"name": "average"}}])
@@ -70,7 +71,7 @@ def test_new_clients_join_a_few_at_a_time_and_everyone_gets_equal_turns():
 def measured(name, hardware, fixed):
     (client,) = Scenario([name]).state.clients.values()
     client.member = Member(name, hardware)
-    client.fits = [Fit(fixed + samples / 100, samples, 0) for samples in (100, 200, 400, 800)]
+    client.fits = [Timing(fixed + samples / 100, samples, 0) for samples in (100, 200, 400, 800)]
     return client
 
 
@@ -106,7 +107,7 @@ def rates_after_fits(run, rounds, told_by_the_fold=False):
     for losses in rounds:
         by_id = {run.fit_of(client).id: loss for client, loss in zip("ab", losses, strict=True)}
         for id, loss in by_id.items():
-            run.step(Answered(id, 100, 20, 1, {} if told_by_the_fold else {"loss": loss}))
+            run.step(fitted(id, 100, 20, 1, None if told_by_the_fold else loss))
         yield run.state.fold.server_step.learning_rate
         run.step(Folded(run.state.fold.id, losses=by_id if told_by_the_fold else {}))
 
@@ -178,7 +179,7 @@ def test_from_scratch_the_work_grows_within_a_share_of_the_overhead_and_of_an_ep
         began = run.state.now
         for client, samples in (("a", 10_000), ("b", 100)):  # Both train 100 samples a second.
             trained = run.fit_of(client).work.max_samples
-            run.step(Answered(run.fit_of(client).id, samples, trained, trained / 100), at=began + 20)
+            run.step(fitted(run.fit_of(client).id, samples, trained, trained / 100), at=began + 20)
         run.fold(at=began + 22)
         sizes.append([run.fit_of(client).work.max_samples for client in "ab"])
     # The overhead is a fold of 2 seconds, and as much again for transfers.
@@ -191,7 +192,7 @@ def work_after(colds, layers=0):
     for cold in colds:
         trained = run.fit_of("a").work.max_samples
         run.step(Began(run.fit_of("a").id, cold))
-        run.step(Answered(run.fit_of("a").id, 100, trained, trained / 10), at=run.state.now + 10 + trained / 10)
+        run.step(fitted(run.fit_of("a").id, 100, trained, trained / 10), at=run.state.now + 10 + trained / 10)
         run.fold(at=run.state.now + 2)
     return run.fit_of("a").work.max_samples
 
@@ -210,7 +211,7 @@ def test_a_queue_for_the_cluster_counts_as_overhead_from_the_first_round(second_
     run = adaptive("ab")
     first, second = (run.fit_of(client).id for client in "ab")
     events = [(0, Began(first, True)), (second_begins_at, Began(second, cold))]
-    events += [(12, Answered(first, 1000, 20, 2)), (26, Answered(second, 1000, 20, 2))]
+    events += [(12, fitted(first, 1000, 20, 2)), (26, fitted(second, 1000, 20, 2))]
     for at, event in sorted(events, key=lambda it: it[0]):
         run.step(event, at=at)
     run.fold(at=28)
@@ -225,7 +226,7 @@ def test_from_scratch_a_share_of_an_epoch_does_not_limit_fits_that_start_cold():
 
 def test_it_resumes_from_the_notes_of_format_1():
     run = adaptive()
-    run.state.notes.clear()
-    run.state.notes.update(invoked=4, budget=8.0, fixed={}, typical={}, closedAt=0.0)
+    run.state.training.notes.clear()
+    run.state.training.notes.update(invoked=4, budget=8.0, fixed={}, typical={}, closedAt=0.0)
     run.play_round()
     assert (run.state.rounds, run.training) == (1, list("abcd"))

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from apodotiko.engine.records import DropRecord
-from apodotiko.engine.state import Fit
+from apodotiko.engine.state.shared import Timing
 from apodotiko.engine.strategy import Round
 from apodotiko.strategies.apodotiko import Apodotiko, booster, score
 from tests.support.scenario import Scenario
@@ -67,19 +67,19 @@ def test_the_score_is_the_booster_times_the_decaying_mean_of_the_last_five_effic
         run.answer("a", samples=100, seconds=seconds)
         run.fold()
     # n * (n * E / B) = 100 * 50, so the efficiencies are 500 and, older, 250.
-    assert score(client, run.spec, run.state.notes) == pytest.approx((500 + 0.8 * 250) / 1.8)
+    assert score(client, run.spec, run.state.training.notes) == pytest.approx((500 + 0.8 * 250) / 1.8)
     for _ in range(5):
         run.answer("a", samples=100, seconds=50)
         run.fold()
     client.booster = 1.44
-    assert score(client, run.spec, run.state.notes) == pytest.approx(144)
+    assert score(client, run.spec, run.state.training.notes) == pytest.approx(144)
 
 
 def test_new_clients_come_first_and_boosters_grow_only_while_available():
     run = Scenario("abcdef", clientsPerRound=2, concurrencyRatio=0.5)
 
     def boosters():
-        return sorted(round(booster(it, run.spec, run.state.notes), 6) for it in run.state.clients.values())
+        return sorted(round(booster(it, run.spec, run.state.training.notes), 6) for it in run.state.clients.values())
 
     assert boosters() == [1, 1, 1.2, 1.2, 1.2, 1.2]
     run.play_round()
@@ -106,7 +106,7 @@ def test_the_other_places_are_drawn_in_proportion_to_score(selection, places, sh
     clients, drawn = list(state.clients.values()), Counter()
     for _ in range(4000):
         for client, seconds, boost in zip(clients, (6, 2, 2), (1, 1, 2), strict=True):
-            client.samples, client.fits, client.invocations, client.booster = 100, [Fit(seconds, 500, 0)], 1, boost
+            client.samples, client.fits, client.invocations, client.booster = 100, [Timing(seconds, 500, 0)], 1, boost
             client.notes = {}
         drawn.update(client.name for client in Apodotiko().select(Round(state), clients))
     assert [drawn[name] / 4000 for name in "abc"] == pytest.approx(shares, abs=0.025)

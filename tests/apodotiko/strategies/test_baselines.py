@@ -5,7 +5,7 @@ import pytest
 from sklearn.cluster import DBSCAN
 from sklearn.metrics import calinski_harabasz_score
 
-from apodotiko.engine.state import Fit
+from apodotiko.engine.state.shared import Timing
 from apodotiko.engine.strategy import Round
 from apodotiko.strategies.clustering import calinski_harabasz, dbscan
 from apodotiko.strategies.fedlesscan import FedLesScan, features
@@ -78,7 +78,7 @@ def test_fedlesscan_features():
     for _ in range(3):
         run.play_round()
     a, b = run.state.clients.values()
-    a.fits, a.notes = [Fit(seconds, 1, 0) for seconds in (40, 20, 10)], {"missed": [1, 2]}
+    a.fits, a.notes = [Timing(seconds, 1, 0) for seconds in (40, 20, 10)], {"missed": [1, 2]}
     # Time: 10, then 15, then 27.5. Misses in round 4: 0.25, then 0.8 * 0.5 + 0.2 * 0.25, times 1.5 * 40.
     assert np.array(features(Round(run.state), [a, b])) == pytest.approx(np.array([[27.5, 27], [1, 0]]))
 
@@ -92,7 +92,7 @@ def test_fedlesscan_takes_new_clients_then_clusters_from_fast_to_slow(rounds_don
     for client, seconds, invocations in zip(
         clients, (1, 1.1, 1.2, 50, 50.1, 50.2, 1, 1), (2, 1, 3, 1, 2, 3, 0, 1), strict=True
     ):
-        client.fits, client.invocations, client.notes = [Fit(seconds, 1, 0)], invocations, {}
+        client.fits, client.invocations, client.notes = [Timing(seconds, 1, 0)], invocations, {}
     clients[-1].notes["backOffThrough"] = 9
     assert "".join(client.name for client in FedLesScan().select(Round(run.state), clients)) == expected
 

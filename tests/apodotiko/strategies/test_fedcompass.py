@@ -2,8 +2,9 @@
 
 import pytest
 
-from apodotiko.engine.events import Answered, FoldFailed
+from apodotiko.engine.events import FoldFailed
 from apodotiko.engine.records import DropRecord
+from tests.support.answers import fitted
 from tests.support.scenario import Scenario
 
 
@@ -13,7 +14,7 @@ def compass(clients, **spec):
 
 def arrive(run, client, at, samples=500):
     fit = run.fit_of(client)
-    run.step(Answered(fit.id, samples, fit.work.max_samples, 0.001), at)
+    run.step(fitted(fit.id, samples, fit.work.max_samples, 0.001), at)
 
 
 def steps(run):
@@ -77,7 +78,7 @@ def test_a_fold_leaves_the_updates_of_other_groups_waiting_even_if_it_fails():
         arrive(run, client, 700)
     run.step(FoldFailed(run.state.fold.id, "lost"))
     run.wake()
-    assert (folded(run), [it.client for it in run.state.updates]) == (list("abc"), ["d"])
+    assert (folded(run), [it.client for it in run.state.training.updates]) == (list("abc"), ["d"])
     run.fold()
     assert run.training == list("abce")
 

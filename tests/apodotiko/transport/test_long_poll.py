@@ -11,7 +11,7 @@ from aiohttp.test_utils import TestClient, TestServer
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from apodotiko.actions.messages import Request
+from apodotiko.actions.action import Request
 from apodotiko.driver.calls import Caller, Endpoint
 from apodotiko.errors import InputError
 from apodotiko.transport import function as invocations
@@ -99,7 +99,7 @@ def test_a_call_without_the_token_is_refused_after_a_constant_time_comparison(mo
 
 
 REQUEST = Request(
-    action="describe", run_id="r", task="digits", client={"name": "c", "index": 0, "count": 2}
+    action={"name": "count"}, run_id="r", task="digits", client={"name": "c", "index": 0, "count": 2}
 ).model_dump(mode="json")
 
 
@@ -108,11 +108,15 @@ REQUEST = Request(
     [
         (json.dumps(REQUEST), 200, '"samples":718'),
         (json.dumps(REQUEST | {"task": "os:system"}), 200, "no task named 'os:system' is installed"),
-        (json.dumps(REQUEST | {"action": "fit", "links": {"model": "file:///model"}}), 200, "'file' is not allowed"),
+        (
+            json.dumps(REQUEST | {"action": {"name": "fit"}, "links": {"reads": {"model": "file:///model"}}}),
+            200,
+            "'file' is not allowed",
+        ),
         (json.dumps(REQUEST | {"format_version": 4}), 400, "upgrade Apodotiko"),
         (json.dumps(REQUEST | {"format_version": 1}), 400, "upgrade the coordinator"),
         (json.dumps(REQUEST | {"client": {"name": "../other", "index": 0, "count": 1}}), 400, "client.name"),
-        (json.dumps(REQUEST | {"action": "dance"}), 400, "action: 'dance' is not known"),
+        (json.dumps(REQUEST | {"action": {"name": "dance"}}), 400, "action: its name must be one of"),
         ("[" * 500_000, 400, "not a valid invocation"),
         (" " * (8 * 2**20 + 1), 413, "larger than 8388608 bytes"),
     ],

@@ -5,11 +5,14 @@ import base64
 import json
 import random
 from dataclasses import asdict, replace
+from itertools import islice
 
 import pytest
 
 from apodotiko import limits
-from apodotiko.actions.messages import Links, Reply, Request
+from apodotiko.actions.action import ACTIONS, Links, Reply, Request
+from apodotiko.actions.initialize import SHARD_PREFIX
+from apodotiko.actions.objects import Assignment, Sizes
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import InputError
 from apodotiko.reductions.interface import Part
@@ -40,33 +43,28 @@ def name_of(number):
     return f"{number:c>253}"
 
 
-def links_of(action, store):
-    def in_parts(key):
-        return store.create_url_in_parts(key, key, limits.PARTS)
-
-    def read(count, key):
-        return {name_of(it): store.read_url(key(ID + it)) for it in range(count)}
-
-    inputs = {"model": store.read_url(layout.model(ID)), "frozen": store.read_url(layout.frozen(ID))}
+def largest_request(action, store):
+    named = {name_of(it): ID + it for it in range(limits.SURVEYED_CLIENTS)}
+    tallies = dict(islice(named.items(), limits.MERGED_TALLIES))
+    typed = ACTIONS[action](surveys=named, tallies=tallies, shards=limits.SHARDS)
+    objects = typed.objects(Assignment(ID, "", ID, ID, None, Sizes(published=(1,) * limits.SHARDS)))
+    reads = {name: store.read_url(key) for name, key in objects.reads.items()}
     if action == "initialize":
-        inputs |= {"surveys": read(limits.SURVEYED_CLIENTS, layout.survey), "frozen_out": in_parts(layout.frozen(ID))}
-        inputs["shards"] = read(limits.STARTING_SHARDS, name_of)
-    elif action == "evaluate":
-        inputs["tallies"] = read(limits.MERGED_TALLIES, layout.tallies)
-    else:
-        inputs["shards_out"] = list(map(in_parts, shards.shard_names(limits.SHARDS)))
-    return Links(**inputs, out=in_parts(layout.model(ID)), ca="c" * 2**18)
+        reads |= {SHARD_PREFIX + name: store.read_url(name) for name in map(name_of, range(limits.STARTING_SHARDS))}
+    writes = {name: store.create_url_in_parts(key, key, limits.PARTS) for name, (key, _) in objects.writes.items()}
+    links = Links(reads=reads, writes=writes, ca="c" * 2**18)
+    return Request(action=typed, run_id=UID, task="t", config=CONFIG, links=links)
 
 
 @pytest.mark.parametrize("token_characters", [1_700, 4_096])
-@pytest.mark.parametrize("action", ["initialize", "evaluate", "publish"])
+@pytest.mark.parametrize("action", ["initialize", "merge", "publish"])
 def test_the_largest_request_is_accepted(monkeypatch, action, token_characters):
     monkeypatch.setattr(S3Store, "_begun", lambda self, key, marker: BegunUpload(key, random_text(200, key)))
-    links, given = links_of(action, store_with(token_characters)), []
-    body = json.dumps(Request(action=action, run_id=UID, task="t", config=CONFIG, links=links).model_dump(mode="json"))
+    request, given = largest_request(action, store_with(token_characters)), []
+    body = json.dumps(request.model_dump(mode="json"))
     invocations = Invocations(function_of(lambda call: given.append(call.request.links) or Reply()))
     assert asyncio.run(invocations.put("a", body.encode(), 60, "")).status == 200
-    assert given == [links]
+    assert given == [request.links]
 
 
 def plan_of(parts, **fields):

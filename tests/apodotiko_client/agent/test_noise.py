@@ -1,23 +1,23 @@
-"""The noise that a client adds, and a site's account of it."""
+"""The noise that a client adds."""
 
 import io
 import math
 
-import dp_accounting
 import numpy as np
 import pytest
 import safetensors.torch
 from scipy import stats
 
-from apodotiko.actions.messages import Request
+from apodotiko.actions.action import Product
+from apodotiko.actions.fit import FitResult
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import Privacy
+from apodotiko.secure.masked import Terms
 from apodotiko.transport.tensors import BUFFERS_KEY, Arrays, Header, Slot
 from apodotiko_client.agent import noise
 from apodotiko_client.agent.encoding import objects_of
-from apodotiko_client.agent.job import Result
 from apodotiko_client.agent.noise import noised
-from apodotiko_client.site.accounting import cost_of, epsilon_of, most_cost
+from tests.support.requests import request_of
 
 
 def test_a_change_is_clipped_as_a_whole_and_a_small_one_is_kept():
@@ -46,10 +46,10 @@ def test_the_noise_comes_from_the_system_alone_and_hides_the_low_bits(monkeypatc
     assert not (sent * 2**16 % 1).any()
 
 
-def update(values, metadata=None, **fields):
+def update(values, metadata=None, others=(), **fields):
     exact = Arrays(Header([Slot("w", "F32", values.shape)], metadata or {}), lambda slot: values)
-    request = Request(action="fit", run_id="r", task="t", **fields)
-    objects_of(Result(arrays={"out": exact}), request)["out"](file := io.BytesIO())
+    product = Product(FitResult(), dict.fromkeys(["update", *others], exact))
+    objects_of(product, request_of("fit", **fields), "id", None)["update"](file := io.BytesIO())
     return safetensors.torch.load(file.getvalue())["w"]
 
 
@@ -59,14 +59,14 @@ def test_a_tensor_that_would_get_no_noise_stops_the_update():
         update(np.ones(2, np.float32), {BUFFERS_KEY: '["w"]'}, encoding="deltas", privacy=privacy)
 
 
+@pytest.mark.parametrize(
+    "protection",
+    [{"privacy": Privacy(clipNorm=1, noiseMultiplier=1, noise="client")}, {"masking": Terms("key", 3, 10, 8.0)}],
+)
+def test_no_other_object_leaves_beside_a_protected_one(protection):
+    with pytest.raises(InputError, match="more than the update would leave"):
+        update(np.ones(2, np.float32), others=["control"], encoding="deltas", **protection)
+
+
 def test_a_gpus_nan_stays_nan_in_bfloat16():
     assert update(np.array([0x7FFFFFFF], np.uint32).view(np.float32), encoding="bfloat16").isnan().all()
-
-
-@pytest.mark.parametrize("delta", [1e-15, 1e-5, 0.1])
-@pytest.mark.parametrize("multipliers", [[0.01], [1], [5] * 100, [2, 3, 50], [1e4]])
-def test_epsilon_is_that_of_dp_accounting(multipliers, delta):
-    cost = sum(map(cost_of, multipliers))
-    epsilon = epsilon_of(cost, delta)
-    assert epsilon == pytest.approx(dp_accounting.get_epsilon_gaussian(cost**-0.5, delta), rel=1e-6, abs=1e-9)
-    assert most_cost(epsilon, delta) == pytest.approx(cost, rel=1e-6) if epsilon else most_cost(1e-12, delta) > cost

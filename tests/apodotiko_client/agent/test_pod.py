@@ -13,10 +13,10 @@ import psutil
 import pytest
 import trustme
 
-from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.transport.tensors import Header
 from tests.support.processes import free_ports, succeeds, until
+from tests.support.requests import request_of
 
 TOKEN = "0123456789abcdef"
 COMMANDS = {
@@ -90,7 +90,7 @@ def test_a_client_ends_on_sigterm_in_the_middle_of_a_fit_and_leaves_no_frozen_fi
     store = s3_store()
 
     def status_of(id, wait_seconds, **fields):
-        body = Request(run_id="r", task="digits", **fields).model_dump_json().encode()
+        body = request_of(task="digits", **fields).model_dump_json().encode()
         url = f"http://127.0.0.1:{port}/invocations/{id}?waitSeconds={wait_seconds}"
         put = urllib.request.Request(url, body, {"Authorization": f"Bearer {TOKEN}"}, method="PUT")
         with urllib.request.urlopen(put) as answer:
@@ -98,10 +98,10 @@ def test_a_client_ends_on_sigterm_in_the_middle_of_a_fit_and_leaves_no_frozen_fi
 
     with started(COMMANDS["client"], TMPDIR=str(tmp_path)) as (process, port):
         until(lambda: is_healthy(f"http://127.0.0.1:{port}"), "the function")
-        assert status_of("first", 60, action="initialize", links=Links(out=store.create_url("model"))) == 200
+        assert status_of("first", 60, action="initialize", writes={"model": store.create_url("model")}) == 200
         store.replace("frozen", Header([], {}).encode(), None)
-        links = Links(model=store.read_url("model"), frozen=store.read_url("frozen"), out=store.create_url("update"))
-        fit = {"action": "fit", "client": Placement(name="c", index=0, count=1), "links": links}
+        reads = {name: store.read_url(name) for name in ("model", "frozen")}
+        fit = {"action": "fit", "reads": reads, "writes": {"update": store.create_url("update")}}
         fit["local"] = LocalTraining(epochs=10_000, batchSize=1)
         until(lambda: status_of("fit", 1, **fit) == 202 and list(tmp_path.glob("apodotiko-frozen-*/*")), "the fit")
         assert status_of("fit", 1, **fit) == 202

@@ -10,7 +10,6 @@ from torch.utils.data import TensorDataset
 from typer.testing import CliRunner
 
 import apodotiko
-from apodotiko.actions.messages import AloneTraining
 from apodotiko.task import Task
 from apodotiko_tools.cli import app
 from tests.support.bench import Bench
@@ -88,14 +87,14 @@ def test_any_task_trains_alone_from_the_start_and_leaves_no_trace_in_a_warm_func
     bench = Bench(tmp_path, Signs())
     bench.fit()
     before = bench.evaluate(0).metrics
-    reply = bench.ask("compare", 0, bench.inputs(0) | {"first": bench.uri("model")}, alone=AloneTraining(**ALONE))
+    reply = bench.ask("compare", 0, bench.inputs(0) | {"first": bench.uri("model")}, **ALONE)
     assert {name: it.federated.value for name, it in reply.compared.items()} == pytest.approx(before)
     assert (reply.compared["steps"].federated.value, reply.compared["steps"].alone.value) == (10, 30)
     assert reply.compared["loss"].difference.low > 0 and bench.evaluate(0).metrics == before
 
 
 def compare(store, agent, **fields):
-    usual = {"alone": ALONE, "privacy": None, "links": {"first": f"{store.url}/models/model"}}
+    usual = ALONE | {"privacy": None, "reads": {"first": f"{store.url}/models/model"}}
     return store.ask(agent, "compare", **usual | fields)
 
 
@@ -112,17 +111,17 @@ def test_a_site_compares_only_where_metrics_and_exact_updates_may_leave(tmp_path
     policy = {"privacy": {"leastNoise": least_noise}, "release": {"metrics": metrics, "counts": True}}
     with coordinator() as store, site(tmp_path, store, **policy) as agent:
         reply = compare(store, agent, privacy=privacy)
-    assert (reply.refusal, reply.compared, store.seen) == ("declined", {}, []) and f"policy.{rule}:" in reply.message
+    assert (reply.refusal, reply.result, store.seen) == ("declined", None, []) and f"policy.{rule}:" in reply.message
 
 
 def test_a_sites_comparison_keeps_to_its_counts_its_least_count_and_its_epochs(tmp_path):
     policy = {"privacy": {"leastNoise": 0}, "release": {"metrics": True}, "mostEpochs": 2}
     with coordinator() as store, site(tmp_path, store, **policy) as agent:
-        reply = compare(store, agent)
+        reply = compare(store, agent).result
         few = [compare(store, agent, config=CONFIG | {"testFraction": it}) for it in (0.1, 0.9)]
-        cut_short = compare(store, agent, max_samples=1)
+        cut_short = compare(store, agent, max_samples=1).result
     assert (reply.samples, reply.trained_samples, reply.hides_counts, reply.alone_rounds) == (1000, 1000, True, 2)
     assert "accuracy" in reply.compared and not store.uploads
     assert {each.low for it in reply.compared.values() for each in (it.federated, it.alone, it.difference)} == {None}
-    assert all(it.message.startswith("policy.release.leastCount") and not it.compared for it in few)
+    assert all(it.message.startswith("policy.release.leastCount") and not it.result for it in few)
     assert cut_short.compared == reply.compared

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import nullcontext
-from unittest import mock
 
 import pytest
 import torch
@@ -12,12 +11,11 @@ from torch import nn
 from torchmetrics import classification, regression
 
 from apodotiko import Task
-from apodotiko.actions.messages import Request
 from apodotiko.errors import InputError
 from apodotiko_client.evaluation import measuring as evaluation
 from apodotiko_client.evaluation.measuring import evaluate, merge
-from apodotiko_client.site import release
 from apodotiko_client.site.policy import Policy
+from tests.support.requests import request_of
 
 DICE = torch.Generator().manual_seed(0)
 CLASSES = torch.randint(3, (900,), generator=DICE).sort().values
@@ -42,7 +40,7 @@ def evaluated(task, output, target, size=32, shares=False):
 
 def saved(result, path):
     with path.open("wb") as file:
-        result.arrays["out"].write(file)
+        result.arrays["tallies"].write(file)
     return path
 
 
@@ -55,7 +53,7 @@ def federated(task, output, target, folder):
     results = [evaluated(task, output[rows], target[rows], shares=True) for rows in SITES]
     first, second, third = (saved(it, folder / str(number)) for number, it in enumerate(results))
     both = saved(merged(task, {"a": first, "b": second}), folder / "both")
-    return merged(task, {"both": both, "c": third}).reply.metrics, [it.reply for it in results]
+    return merged(task, {"both": both, "c": third}).result.metrics, results
 
 
 def screening(output, target):
@@ -63,8 +61,8 @@ def screening(output, target):
 
 
 def test_a_metric_that_is_no_mean_sees_all_of_a_test_set_that_is_sorted_by_class():
-    reply = evaluated(task(metrics=screening), TWO_SCORES, SICK).reply
-    assert (reply.samples, reply.metrics["f1"], reply.warnings) == (900, pytest.approx(F1), [])
+    product = evaluated(task(metrics=screening), TWO_SCORES, SICK)
+    assert (product.result.samples, product.result.metrics["f1"], product.warnings) == (900, pytest.approx(F1), [])
 
 
 def test_outputs_beyond_the_memory_keep_means_exact_and_other_metrics_near(monkeypatch):
@@ -77,34 +75,37 @@ def test_outputs_beyond_the_memory_keep_means_exact_and_other_metrics_near(monke
 
     rows = torch.arange(900).repeat_interleave(30)
     objects = {"auc": classification.BinaryAUROC()}
-    reply = evaluated(task(metrics=metrics, metric_objects=lambda: objects), TWO_SCORES[rows], SICK[rows], 500).reply
+    product = evaluated(task(metrics=metrics, metric_objects=lambda: objects), TWO_SCORES[rows], SICK[rows], 500)
+    result = product.result
     assert max(seen) <= 80_000 and not objects["auc"].preds
-    assert reply.metrics["sick"] == pytest.approx(SICK.double().mean())
-    assert (reply.metrics["f1"], reply.metrics["auc"]) == (pytest.approx(F1, abs=0.02), pytest.approx(AUC, abs=2e-4))
-    assert [it.split(",")[0] for it in reply.warnings] == ["f1 is estimated on a sample"]
+    assert result.metrics["sick"] == pytest.approx(SICK.double().mean())
+    assert (result.metrics["f1"], result.metrics["auc"]) == (pytest.approx(F1, abs=0.02), pytest.approx(AUC, abs=2e-4))
+    assert [it.split(",")[0] for it in product.warnings] == ["f1 is estimated on a sample"]
 
 
 def test_tokens_count_and_padding_does_not():
     target = torch.tensor([[0, 0, 0, 0], [1, -100, -100, -100], [-100] * 4])
     output = torch.tensor([2.0, 0.0])[None, :, None].expand(3, 2, 4)
-    reply = evaluated(Task(), output, target, size=1).reply
-    assert reply.metrics == pytest.approx({"accuracy": 0.8, "loss": nn.functional.cross_entropy(output, target).item()})
-    assert reply.counts_per_sample == pytest.approx({"accuracy": 5 / 3, "loss": 5 / 3})
+    result = evaluated(Task(), output, target, size=1).result
+    assert result.metrics == pytest.approx(
+        {"accuracy": 0.8, "loss": nn.functional.cross_entropy(output, target).item()}
+    )
+    assert result.counts_per_sample == pytest.approx({"accuracy": 5 / 3, "loss": 5 / 3})
 
 
 def test_a_task_says_what_its_loss_counts():
     weights = torch.tensor([1.0, 9.0])
     loss = nn.CrossEntropyLoss(weights)
     weighted = task(loss=loss, count=lambda output, target: {"loss": weights[target].sum()})
-    reply = evaluated(weighted, TWO_SCORES, SICK).reply
-    assert reply.metrics["loss"] == pytest.approx(loss(TWO_SCORES, SICK).item())
-    assert list(reply.counts_per_sample) == ["loss"]
+    result = evaluated(weighted, TWO_SCORES, SICK).result
+    assert result.metrics["loss"] == pytest.approx(loss(TWO_SCORES, SICK).item())
+    assert list(result.counts_per_sample) == ["loss"]
 
 
 def test_batches_of_different_shapes_are_weighed_by_their_tokens():
     batches = [((torch.zeros(2, 2, length), torch.full((2, length), length % 2)), 2) for length in (1, 4, 5)]
     ones = task(metrics=lambda output, target: {"ones": target.double().mean()})
-    assert evaluate(ones, nn.Identity(), batches).reply.metrics["ones"] == pytest.approx(0.6)
+    assert evaluate(ones, nn.Identity(), batches).result.metrics["ones"] == pytest.approx(0.6)
 
 
 def test_binary_metrics_are_the_federations_although_a_site_has_one_class(tmp_path):
@@ -113,12 +114,12 @@ def test_binary_metrics_are_the_federations_although_a_site_has_one_class(tmp_pa
         return dict(zip(("auc", "f1", "ap"), made, strict=True))
 
     screen = task(metric_objects=objects)
-    metrics, replies = federated(screen, TWO_SCORES, SICK, tmp_path)
+    metrics, products = federated(screen, TWO_SCORES, SICK, tmp_path)
     exact = {"auc": AUC, "f1": F1, "ap": reference.average_precision_score(SICK, RISK)}
     assert metrics == pytest.approx(exact, abs=1e-3)
-    assert "auc" not in replies[0].metrics and replies[0].tallied == ["auc", "f1", "ap"]
+    assert "auc" not in products[0].result.metrics and products[0].result.tallied == ["auc", "f1", "ap"]
     assert len({(tmp_path / name).stat().st_size for name in "012"}) == 1, "a tally grows with the data"
-    assert evaluated(screen, TWO_SCORES, SICK).reply.metrics["auc"] == pytest.approx(AUC)
+    assert evaluated(screen, TWO_SCORES, SICK).result.metrics["auc"] == pytest.approx(AUC)
 
 
 def test_a_collection_of_multiclass_metrics_is_merged(tmp_path):
@@ -155,21 +156,22 @@ def test_regression_metrics_are_merged_and_listed_predictions_stay_at_home(tmp_p
         metric_objects=objects,
         derived_metrics=lambda means: {"rmse": math.sqrt(means["loss"])},
     )
-    metrics, replies = federated(regress, GUESSES[:, None], NUMBERS, tmp_path)
+    metrics, products = federated(regress, GUESSES[:, None], NUMBERS, tmp_path)
     exact = {"r2": reference.r2_score(NUMBERS, GUESSES), "rmse": reference.root_mean_squared_error(NUMBERS, GUESSES)}
     exact |= {"pearson": torch.stack([NUMBERS, GUESSES]).corrcoef()[0, 1].item()}
     exact["bias"] = (GUESSES.sum() / NUMBERS.sum()).item()
     assert metrics == pytest.approx(exact, rel=1e-4)
-    assert "spearman" in replies[1].metrics and b"spearman/" not in (tmp_path / "1").read_bytes()
-    assert replies[1].warnings[0].startswith("spearman is a mean of the clients' values")
+    assert "spearman" in products[1].result.metrics and b"spearman/" not in (tmp_path / "1").read_bytes()
+    assert products[1].warnings[0].startswith("spearman is a mean of the clients' values")
 
 
 def test_a_damaged_tally_is_left_out_and_named(tmp_path):
     screen = task(metric_objects=lambda: {"f1": classification.BinaryF1Score()})
     good = saved(evaluated(screen, TWO_SCORES, SICK, shares=True), tmp_path / "good")
     (tmp_path / "bad").write_bytes(b"no tensors")
-    reply = merged(screen, {"tallies/north": tmp_path / "bad", "tallies/south": good}).reply
-    assert reply.metrics == pytest.approx({"f1": F1}) and "of north were left out" in reply.warnings[0]
+    product = merged(screen, {"tallies/north": tmp_path / "bad", "tallies/south": good})
+    result = product.result
+    assert result.metrics == pytest.approx({"f1": F1}) and "of north were left out" in product.warnings[0]
 
 
 @pytest.mark.parametrize("allowed", [False, True])
@@ -181,10 +183,14 @@ def test_tallies_leave_a_site_only_by_its_policy_and_no_metric_of_too_few_rows_d
     )
     rules = {"metrics": True, "tallies": allowed}
     policy = Policy.model_validate({"version": 1, "dataDir": "/data", "tasks": [], "release": rules})
-    call = mock.Mock(request=Request(action="evaluate", run_id="run", task="screen"))
-    left = release._allowed(mock.Mock(policy=policy), call, evaluated(screen, TWO_SCORES, SICK, shares=True))
-    assert (bool(left.arrays), left.reply.has_tallies, not left.reply.warnings) == (allowed,) * 3
-    assert (sorted(left.reply.metrics), left.reply.samples, left.reply.counts_per_sample) == (["f1", "loss"], 1000, {})
+    request, exact = request_of("evaluate"), evaluated(screen, TWO_SCORES, SICK, shares=True)
+    left = request.action.release(exact, request, policy.rules_for("screen"))
+    assert (bool(left.arrays), left.result.has_tallies, not left.warnings) == (allowed,) * 3
+    assert (sorted(left.result.metrics), left.result.samples, left.result.counts_per_sample) == (
+        ["f1", "loss"],
+        1000,
+        {},
+    )
 
 
 def test_a_metric_object_in_the_wrong_place_is_pointed_to_the_right_one():

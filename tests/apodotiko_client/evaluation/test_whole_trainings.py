@@ -88,4 +88,4 @@ def test_a_start_without_its_frozen_part_gets_the_pretrained_one_and_a_warning(t
     save_file({"1.weight": torch.zeros(2, 4), "1.bias": torch.zeros(2)}, tmp_path / "head")
     bench = Bench(tmp_path / "store", Pretrained(), start=tmp_path / "head")
     assert (bench.tensors("frozen")["0.weight"] == 7).all() and not bench.tensors("model")["1.weight"].any()
-    assert bench.first.parameters == 10 and "lacks 2 tensors" in bench.first.warnings[0]
+    assert bench.traits.parameters == 10 and "lacks 2 tensors" in bench.warnings[0]

@@ -11,7 +11,6 @@ import cloudpickle
 import pytest
 import torch
 
-from apodotiko.actions.messages import Request
 from apodotiko.tasks.benchmarks.digits import Digits
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.function import ClientFunction
@@ -19,8 +18,9 @@ from apodotiko_client.hardware import devices, gpu
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.workers import worker_pool
 from tests.support.processes import free_ports, succeeds, until
+from tests.support.requests import request_of
 
-DESCRIBE = Request(action="describe", run_id="r", task="digits", client={"name": "c", "index": 0, "count": 2})
+COUNT = request_of("count", task="digits", client={"name": "c", "index": 0, "count": 2})
 NO_KERNELS = "CUDA error: no kernel image is available for execution on the device\nCUDA kernel errors might be..."
 
 
@@ -56,18 +56,18 @@ def machine(monkeypatch):
 )
 def test_an_unusable_gpu_is_refused_if_it_was_asked_for_and_else_left_alone(tmp_path, machine, parts, said):
     machine(**parts)
-    function, call = ClientFunction(tmp_path), Execution(DESCRIBE.model_copy(update={"needs_gpu": True}))
-    refused, served = function.run(call), function.run(Execution(DESCRIBE))
+    function, call = ClientFunction(tmp_path), Execution(COUNT.model_copy(update={"needs_gpu": True}))
+    refused, served = function.run(call), function.run(Execution(COUNT))
     assert (refused.refusal, refused.device, call.spoils_process) == ("fatal", "cpu", False)
     assert said in refused.message
-    assert (served.samples, served.device, devices.device().type) == (718, "cpu", "cpu")
+    assert (served.result.samples, served.device, devices.device().type) == (718, "cpu", "cpu")
 
 
 def test_a_reply_names_the_card_that_works(tmp_path, machine, monkeypatch):
     machine()
     moved = []
     monkeypatch.setattr(torch.nn.Module, "to", lambda model, device: moved.append(device.type) or model)
-    reply = ClientFunction(tmp_path).run(Execution(DESCRIBE.model_copy(update={"needs_gpu": True})))
+    reply = ClientFunction(tmp_path).run(Execution(COUNT.model_copy(update={"needs_gpu": True})))
     assert (reply.refusal, reply.device, devices.device().type) == (None, "Tesla P100-PCIE-16GB", "cuda")
     assert moved == ["cuda"]
 
@@ -92,13 +92,13 @@ def test_a_laptops_worker_with_a_spoiled_context_is_replaced_before_its_next_fit
 
     async def scenario():
         options = RunOptions(tmp_path, tmp_path, pickled_task=cloudpickle.dumps(Asserting()), on_traceback=print)
-        bad = DESCRIBE.model_copy(update={"client": DESCRIBE.client.model_copy(update={"index": 1})})
+        bad = COUNT.model_copy(update={"client": COUNT.client.model_copy(update={"index": 1})})
         async with worker_pool(options, 1) as pool:
-            return await pool.invoke("a", False, lambda: bad), await pool.invoke("b", False, lambda: DESCRIBE)
+            return await pool.invoke("a", False, lambda: bad), await pool.invoke("b", False, lambda: COUNT)
 
     first, second = asyncio.run(scenario())
     assert first.refusal == "fatal" and "device-side assert" in first.message
-    assert (second.refusal, second.cold, second.samples) == (None, True, 718)
+    assert (second.refusal, second.cold, second.result.samples) == (None, True, 718)
 
 
 def test_a_function_whose_user_has_no_name_delivers_a_cuda_error_and_then_ends(tmp_path):
@@ -107,7 +107,7 @@ def test_a_function_whose_user_has_no_name_delivers_a_cuda_error_and_then_ends(t
     environment = {k: v for k, v in os.environ.items() if k not in ("USER", "LOGNAME", "LNAME", "USERNAME", "HOME")}
     environment |= {"APODOTIKO_TOKEN": token, "APODOTIKO_OWN_DATA": "true"}
     command = [sys.executable, "-c", nameless, "client", "serve", "--host", "127.0.0.1", "--port", str(port)]
-    body = DESCRIBE.model_copy(update={"task": "troubled", "config": {"trouble": {"all": "cuda"}}}).model_dump_json()
+    body = COUNT.model_copy(update={"task": "troubled", "config": {"trouble": {"all": "cuda"}}}).model_dump_json()
     with subprocess.Popen(command, env=environment) as process:
         try:
             until(lambda: succeeds(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/healthz").close()), "it")

@@ -12,7 +12,6 @@ from torch.utils.data import TensorDataset
 
 import apodotiko
 from apodotiko import Task
-from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.errors import InputError
 from apodotiko.reductions.interface import Part
@@ -26,6 +25,7 @@ from apodotiko_client.agent.function import ClientFunction
 from apodotiko_client.model.weights import header_of, writer
 from apodotiko_tools.authoring import preflight
 from tests.support.bench import Bench
+from tests.support.requests import request_of
 from tests.support.resources import training
 from tests.support.servers import http_server
 
@@ -86,7 +86,7 @@ def test_check_says_that_more_travels_than_is_published_in_half_precision(tmp_pa
         def model(self):
             return nn.Linear(inputs, 512, bias=False).bfloat16()
 
-    state = SimpleNamespace(sizes=Bench(tmp_path, Wide()).first.sizes)
+    state = SimpleNamespace(preparing=Bench(tmp_path, Wide()).first)
     plan = Plan(FederatedTraining.model_validate(training()), {"c": ClientSpec()})
     finding = next(preflight._of_the_sizes(plan, SimpleNamespace(checkpoint=SimpleNamespace(state=state))))
     assert finding.message == f"{travels} travel each round; the published model has {published}"
@@ -109,7 +109,7 @@ class WithOwnBase(Adapted):
     loads_own_base = True
 
 
-def test_a_frozen_base_is_downloaded_once_for_fits_evaluations_and_new_sessions(tmp_path):
+def test_a_frozen_base_is_downloaded_once_for_fits_evaluations_and_new_warm_tasks(tmp_path):
     Bench(tmp_path, Adapted())
 
     def answer(request, body):
@@ -122,12 +122,10 @@ def test_a_frozen_base_is_downloaded_once_for_fits_evaluations_and_new_sessions(
     function = ClientFunction(tmp_path, make_task=lambda _: Adapted())
     with http_server(answer) as server:
         for number, (action, seed) in enumerate([("fit", 0), ("evaluate", 0), ("fit", 1), ("fit", 2), ("fit", 0)]):
-            links = Links(**{it: f"{server.url}/{it}?signed={number}" for it in ("model", "frozen", "out")})
-            client = Placement(name="c", index=0, count=1)
-            reply = function.run(
-                Execution(Request(action=action, run_id="r", task="t", seed=seed, client=client, links=links))
-            )
-            assert reply.samples == 8, reply.message
+            links = {it: f"{server.url}/{it}?signed={number}" for it in ("model", "frozen", "update")}
+            writes = {"update": links.pop("update")}
+            reply = function.run(Execution(request_of(action, seed=seed, reads=links, writes=writes)))
+            assert reply.result.samples == 8, reply.message
     assert [path for _, path in server.seen if "frozen" in path] == ["/frozen?signed=0"]
 
 
@@ -156,7 +154,7 @@ def test_a_client_whose_task_does_not_load_the_base_refuses_a_training_that_stor
 
 def test_a_frozen_file_that_is_evicted_as_it_is_asked_for_is_downloaded_again(tmp_path, monkeypatch):
     files = FrozenFiles(tmp_path / "frozen")
-    request = Request(action="fit", run_id="r", task="t", links=Links(frozen="https://store/frozen"))
+    request = request_of("fit", reads={"frozen": "https://store/frozen"})
     with files.fetched(request, lambda file: file.write(b"base")) as path:
         utime = os.utime
 

@@ -9,10 +9,9 @@ from safetensors.torch import load_file, save_file
 
 import apodotiko
 from apodotiko import limits
+from apodotiko.actions.objects import Sizes
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.driver.messages import Messages
-from apodotiko.engine.events import Answered
-from apodotiko.engine.state import Sizes
 from apodotiko.errors import InputError, StoreError
 from apodotiko.reductions.interface import Part
 from apodotiko.store.initial_model import InitialUrls
@@ -20,6 +19,7 @@ from apodotiko.transport import shards
 from apodotiko.transport.tensors import ROUND_KEY
 from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
+from tests.support.answers import answered, fitted
 from tests.support.command import train
 from tests.support.fleets import JournalledFleet
 from tests.support.large_objects import *  # noqa: F403
@@ -116,11 +116,11 @@ def test_a_folds_urls_last_for_as_long_as_it_may_run(s3_store, timeout, lasts):
 
     fleet = JournalledFleet(s3_store(), 1, invocationTimeoutSeconds=timeout)
     state, messages = fleet.state, Messages(fleet.journal, InitialUrls)
-    fleet.turn([Answered(id, sizes=Sizes(model=SIZE)) for id in state.other_invocations])
+    fleet.turn([answered(it, sizes=Sizes(model=SIZE)) for it in state.other_invocations.values()])
     (fit,) = state.fits.values()
     assert lifetimes(messages.request(fit)) == {3600}
-    fleet.turn([Answered(fit.id, 100, 500, 1.0)])
-    assert lifetimes(messages.plan(state.fold)) == {lasts}
+    fleet.turn([fitted(fit.id, 100, 500, 1.0)])
+    assert lifetimes(messages.plan(state.training.fold)) == {lasts}
 
 
 def two_shards(folder, rounds):

@@ -76,11 +76,13 @@ def trainers():
 def test_exact_figures_leave_where_the_policy_allows_them_and_are_logged(open_site):
     folder, store, agent = open_site
     fit, evaluation = store.ask(agent, id="exact", privacy=None), store.ask(agent, "evaluate", privacy=None)
-    assert (fit.samples, fit.trained_samples, list(fit.metrics), fit.device) == (46, 46, ["loss"], "cpu")
-    assert (evaluation.samples, agent.device) == (11, "cpu") and {"accuracy", "auc", "loss"} <= set(evaluation.metrics)
+    assert (fit.result.samples, fit.result.trained_samples, fit.result.loss > 0, fit.device) == (46, 46, True, "cpu")
+    assert (evaluation.result.samples, agent.device) == (11, "cpu")
+    assert {"accuracy", "auc", "loss"} <= set(evaluation.result.metrics)
     asked, sent, replied, put = (it for it in read_chain(folder / "audit.jsonl") if it.get("id") == "exact")
     path, update = store.uploads[-1]
     assert (asked["who"], asked["action"], asked["config"]) == ("the coordinator", "fit", CONFIG)
+    assert asked["encoding"] == "deltas"
     assert (sent["to"], sent["bytes"]) == (store.url + path, len(update))
     assert (sent["sha256"], replied["reply"]["samples"], put["status"]) == (hashlib.sha256(update).hexdigest(), 46, 200)
     assert "Signature" not in (folder / "audit.jsonl").read_text()
@@ -93,7 +95,12 @@ def test_nothing_exact_leaves_for_fewer_rows_than_the_least_count(open_site):
     for privacy in (None, NOISE | {"noiseMultiplier": 0.01}):  # This site has no budget.
         assert store.ask(agent, privacy=privacy, max_samples=9).message.startswith("policy.release.leastCount")
     one_row = store.ask(agent, "evaluate", config=CONFIG | {"testFraction": 0.02})
-    assert (one_row.refusal, one_row.samples, one_row.metrics, len(store.uploads)) == (None, 0, {}, uploads)
+    assert (one_row.refusal, one_row.result.samples, one_row.result.metrics, len(store.uploads)) == (
+        None,
+        0,
+        {},
+        uploads,
+    )
 
 
 def test_a_survey_names_only_what_is_common_whatever_the_options_and_still_gives_an_agreement(open_site):
@@ -124,8 +131,8 @@ def test_control_variates_leave_with_an_exact_update_and_are_logged(open_site):
     model = safetensors.torch.load(model_file())
     controls = {CONTROL_PREFIX + name: torch.zeros_like(it) for name, it in model.items()}
     store.objects["/models/scaffold"] = safetensors.torch.save(model | controls, {AGREEMENT_KEY: json.dumps(AGREEMENT)})
-    links = {"model": f"{store.url}/models/scaffold", "control_out": f"{store.url}/models/control"}
-    assert store.ask(agent, id="scaffold", privacy=None, control_variates=True, links=links).refusal is None
+    links = {"reads": {"model": f"{store.url}/models/scaffold"}, "writes": {"control": f"{store.url}/models/control"}}
+    assert store.ask(agent, id="scaffold", privacy=None, control_variates=True, **links).refusal is None
     sent = [safetensors.torch.load(body).keys() for _, body in store.uploads[-2:]]
     assert sent == [controls.keys(), (model | controls).keys()]
     assert [it["event"] for it in read_chain(folder / "audit.jsonl") if it.get("id") == "scaffold"].count("sent") == 2
@@ -141,10 +148,10 @@ def test_an_error_leaves_as_a_phrase_and_an_id_and_the_site_can_look_it_up(open_
 
 def test_neither_the_clients_name_nor_the_model_reaches_data_that_the_options_keep_out(open_site):
     folder, store, agent = open_site
-    assert store.ask(agent, "describe", client={"name": "test", "index": 0, "count": 1}).samples == 46
+    assert store.ask(agent, "count", client={"name": "test", "index": 0, "count": 1}).result.samples == 46
     store.objects["/models/nosy"] = model_file(AGREEMENT | {"features": [{"name": "name", "categories": ["x"]}]})
-    links = {"model": f"{store.url}/models/nosy"}
-    assert store.ask(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, links=links).refusal == "fatal"
+    reads = {"model": f"{store.url}/models/nosy"}
+    assert store.ask(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, reads=reads).refusal == "fatal"
     assert "the model was made to read the column name" in (folder / "errors.log").read_text()
 
 
@@ -154,12 +161,12 @@ def test_neither_a_request_nor_its_renewal_reaches_a_store_that_is_not_listed(op
     async def renewed(url):
         invocations, request = Invocations(agent.function()), store.request()
         first = store.put(invocations, "renewed", request)
-        await asyncio.gather(first, store.put(invocations, "renewed", request | {"links": {"out": url}}))
+        await asyncio.gather(first, store.put(invocations, "renewed", request | {"links": {"writes": {"update": url}}}))
         return json.loads(store.answers[-1])
 
     with coordinator() as other:
-        for link in ("model", "out", "frozen"):
-            assert store.ask(agent, links={link: f"{other.url}/models/x"}).message.startswith("policy.stores")
+        for way, name in (("reads", "model"), ("writes", "update"), ("reads", "frozen"), ("writes", "frozen")):
+            assert store.ask(agent, **{way: {name: f"{other.url}/models/x"}}).message.startswith("policy.stores")
         assert asyncio.run(renewed(f"{other.url}/models/x"))["message"].startswith("policy.stores")
     assert other.seen == []
 
@@ -185,8 +192,7 @@ def test_the_gateways_store_is_allowed_under_its_own_authority_alone(tmp_path, m
         with coordinator(certificate=authority.issue_cert("127.0.0.1")) as store:
             site_folder(tmp_path, store, stores=[])
             with open_agent(tmp_path / "site", GatewayStore(store.url, pinned.cert_pem.bytes().decode())) as agent:
-                links = {"ca": public.cert_pem.bytes().decode()}
-                assert store.ask(agent, id=str(refusal), links=links).refusal == refusal
+                assert store.ask(agent, id=str(refusal), ca=public.cert_pem.bytes().decode()).refusal == refusal
 
 
 class Crash(BaseException):
@@ -202,15 +208,15 @@ def test_an_update_is_charged_once_and_before_it_leaves_and_is_never_drawn_again
         raise Crash
 
     with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
-        first = store.ask(agent, id="a")
-        assert (first.samples, first.metrics, first.duration_seconds) == (1000, {}, 1)
+        first = store.ask(agent, id="a").result
+        assert (first.samples, first.loss, first.duration_seconds) == (1000, None, 1)
         with monkeypatch.context() as patch, pytest.raises(ValueError):
             patch.setattr(Ledger, "charge", crash)
             store.ask(agent, id="b", run_id="another training")
     with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
         # The claim of more noise must not lower the charge for an update that was made with less.
         replies = [store.ask(agent, id=id, privacy=NOISE | {"noiseMultiplier": 99.0}) for id in "bab"]
-        assert [(it.refusal, it.samples) for it in replies] == [(None, 1000)] * 3
+        assert [(it.refusal, it.result.samples) for it in replies] == [(None, 1000)] * 3
         assert store.ask(agent, id="c").message.startswith("policy.privacy.totalEpsilon")
         for place in (tmp_path / "site" / "results").iterdir():
             (place / "reply.json").unlink()
@@ -249,7 +255,7 @@ def test_a_closed_site_starts_no_trainer_and_a_folder_takes_one_agent(tmp_path, 
     before, later = trainers(), datetime.now(UTC) + timedelta(hours=2)
     with site(tmp_path, store, hours=[f"{later:%H}:00-{later:%H}:30"], timeZone="UTC") as agent:
         assert not agent.is_open() and store.ask(agent).message.startswith("policy.hours")
-        assert (store.ask(agent, "evaluate").samples, store.ask(agent, "describe").samples) == (0, 1000)
+        assert (store.ask(agent, "evaluate").result.samples, store.ask(agent, "count").result.samples) == (0, 1000)
         assert trainers() == before
         with pytest.raises(InputError, match="another agent"), open_agent(tmp_path / "site"):
             pass
@@ -263,17 +269,17 @@ def test_a_trainer_that_dies_hangs_or_spoils_cuda_is_replaced_and_failures_are_l
 
     async def cancelled():
         invocations = Invocations(agent.function())
-        await store.put(invocations, "hang", store.request("describe", **troubled("hang")), 0.5)
+        await store.put(invocations, "hang", store.request("count", **troubled("hang")), 0.5)
         return (await invocations.cancel("hang", "the coordinator")).status
 
     with site(tmp_path, store, mostErrorsPerDay=2, **OPEN) as agent:
         assert asyncio.run(cancelled()) == 204 and trainers() == before
-        assert store.ask(agent, "describe", **troubled("cuda")).message.startswith("the task failed")
+        assert store.ask(agent, "count", **troubled("cuda")).message.startswith("the task failed")
         assert trainers() == before
-        no_gpu = store.ask(agent, "describe", needs_gpu=True)
+        no_gpu = store.ask(agent, "count", needs_gpu=True)
         assert no_gpu.cold and (no_gpu.device != "cpu" or "it is meant to train on a GPU, but" in no_gpu.message)
-        assert store.ask(agent, "describe", **troubled("die")).message.startswith("its trainer ended unexpectedly")
-        assert store.ask(agent, "describe").message.startswith("policy.mostErrorsPerDay")
+        assert store.ask(agent, "count", **troubled("die")).message.startswith("its trainer ended unexpectedly")
+        assert store.ask(agent, "count").message.startswith("policy.mostErrorsPerDay")
 
 
 @contextmanager
@@ -301,7 +307,7 @@ def test_the_agent_holds_no_torch_and_its_trainer_no_token_and_stops_when_idle(t
         assert not agent.children() and ask("a", store.request())["cold"]
         (trainer,) = agent.children()
         assert TOKEN not in trainer.environ().values() and trainer.environ()["OMP_NUM_THREADS"] == "1"
-        assert not any("torch" in it.path for it in agent.memory_maps())
+        assert not any("torch" in it.path or "scipy/" in it.path for it in agent.memory_maps())
         until(lambda: not agent.children(), "the trainer to stop")
 
 

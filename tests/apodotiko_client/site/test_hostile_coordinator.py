@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from apodotiko.accountant import cost_of, epsilon_of
 from apodotiko.reductions.encodings import SCALE_PREFIX
 from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
@@ -21,7 +22,6 @@ from apodotiko.tasks.table.task import Table
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import VERSION_KEY
 from apodotiko_client.model.weights import Weights
-from apodotiko_client.site.accounting import cost_of, epsilon_of
 from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.audit import verified
 from apodotiko_client.site.chain import read_chain
@@ -48,7 +48,7 @@ HOSTILE_AGREEMENTS = {
     "names-as-labels": AGREEMENT | {"target": {"name": "name", "labels": ["a", "b"]}},
     "absent-column": AGREEMENT | {"features": [{"name": "x", "categories": []}], "central": True},
 }
-ACTIONS = ["fit"] * 5 + ["survey"] * 4 + ["evaluate", "describe", "initialize", "publish"]
+ACTIONS = ["fit"] * 5 + ["survey"] * 4 + ["evaluate", "count", "initialize", "publish", "merge"]
 
 
 def tricks(url):
@@ -61,9 +61,9 @@ def tricks(url):
         *({"privacy": NOISE | it} for it in noises),
         *({"client": {"name": it, "index": 0, "count": 1}} for it in ("headless", "broken", "ragged", "test", "../x")),
         *({"encoding": it} for it in ("weights", "int8", "bfloat16")),
-        *({"links": {"model": f"{url}/models/{it}"}, "run_id": it} for it in [*HOSTILE_AGREEMENTS, "junk"]),
+        *({"reads": {"model": f"{url}/models/{it}"}, "run_id": it} for it in [*HOSTILE_AGREEMENTS, "junk"]),
         *({"privacy": None}, {"privacy": None, "encoding": "weights"}, {"client": None}, {"max_samples": 1}),
-        *({"control_variates": True, "links": {"control_out": f"{url}/models/c"}}, {"task": "os:system"}),
+        *({"control_variates": True, "writes": {"control": f"{url}/models/c"}}, {"task": "os:system"}),
         *({"local": {"learningRate": 1000.0, "optimizer": "sgd", "epochs": 9}}, {"seed": [1]}),
     ]
 
@@ -74,14 +74,14 @@ def masking_tricks(url, terms):
     changes += [{"min_clients": it} for it in (0, 1, 2, 3, "3", 1000)]
     changes += [{"max_weight": it} for it in (0, 1, 10**6)] + [{"max_change": it} for it in (0, 1e-15, 1e20)]
     unmasked = [{"masking": None, "encoding": it} for it in ("weights", "deltas", "bfloat16", "int8", "masked")]
-    others = {name: f"{url}/models/{name}" for name in ("frozen_out", "control_out", "state_out")}
+    others = {name: f"{url}/models/{name}" for name in ("frozen", "control", "state")}
     return [
         *({"masking": terms | it} for it in changes),
         *unmasked * 3,
-        *({"action": it, "links": others} for it in ("fit", "initialize", "publish")),
+        *({"action": it, "writes": others} for it in ("fit", "initialize", "publish")),
         {"action": "evaluate", "shares_tallies": True},
-        {"action": "compare", "privacy": None, "alone": {"rounds": 1, "metric": {"name": "loss", "goal": "minimize"}}},
-        {"state_to": 1, "links": others},
+        {"action": "compare", "privacy": None, "rounds": 1, "metric": {"name": "loss", "goal": "minimize"}},
+        {"state_to": 1, "writes": others},
         {"model_round": 7},
     ]
 
@@ -128,8 +128,10 @@ def test_no_cell_leaves_no_update_lacks_its_noise_and_the_budget_holds(tmp_path,
 
     assert MARKER.encode() not in store.all_that_left()
     assert MARKER in folder.errors.read_text()
-    replies = [json.loads(it) for it in store.answers if it.startswith(b'{"refusal"')]
-    assert not any(it["metrics"] or it["warnings"] or 0 < it["samples"] <= ROWS for it in replies)
+    replies = [json.loads(it) for it in store.answers if it.startswith(b'{"result"')]
+    results = [it["result"] for it in replies if it["result"]]
+    assert results and not any(it["warnings"] for it in replies)
+    assert not any(it.get("metrics") or it.get("loss") or 0 < it.get("samples", 0) <= ROWS for it in results)
     assert any("totalEpsilon" in it["message"] for it in replies)
 
     sent = {it["sha256"]: it for it in read_chain(folder.audit) if it["event"] == "sent"}
@@ -169,7 +171,7 @@ def opened(update, helper, requests, shapes):
 def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, campaign, least_noise):
     helper, folder = X25519PrivateKey.generate(), SiteFolder(tmp_path / "site")
     terms = {"helper_key": public_text(helper), "min_clients": 4, "max_weight": 10_000, "max_change": 64.0}
-    usual = {"encoding": "masked", "masking": terms} | ({} if least_noise else {"privacy": None})
+    usual = {"masking": terms} | ({} if least_noise else {"privacy": None})
     policy = {
         "privacy": {"leastNoise": least_noise, "totalEpsilon": 10**6},
         "release": dict.fromkeys(("counts", "durations", "metrics", "tallies", "surveys", "histograms"), True),

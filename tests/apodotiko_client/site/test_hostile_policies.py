@@ -5,13 +5,14 @@ import itertools
 import json
 import math
 import random
+from collections import defaultdict
 from functools import partial
 
 import pytest
 import safetensors.torch
 import torch
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.action import Reply
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import AGREEMENT_KEY
 from apodotiko_client.site import agent as agents
@@ -22,7 +23,7 @@ from tests.support.plugins.telltale_tasks import Telltale
 
 FLAGS = ("counts", "durations", "metrics", "tallies", "surveys", "histograms")
 TASKS = ("table", "telltale", "telltale-app", "telltale-table")
-ACTIONS = ("fit", "evaluate", "compare", "survey", "describe")
+ACTIONS = ("fit", "evaluate", "compare", "survey", "count")
 STATED_SAMPLES = 4321
 
 
@@ -54,35 +55,40 @@ def models():
 def request(store, draw, task, action):
     """Asks for all that there is, and half of the time plays a trick as well."""
     url, is_table = f"{store.url}/models", task.endswith("table")
-    links = dict.fromkeys(("model", "first"), f"{url}/{'model' if is_table else task}")
-    links |= {"state": f"{url}/state", "state_out": f"{url}/state"}
-    links |= {"frozen": f"{url}/local"} if task == "telltale" else {}
+    reads = dict.fromkeys(("model", "first"), f"{url}/{'model' if is_table else task}")
+    reads |= {"state": f"{url}/state"}
+    reads |= {"frozen": f"{url}/local"} if task == "telltale" else {}
     fields = {
         "task": task,
         "config": CONFIG | {"minCount": 1} if is_table else {},
         "privacy": draw.choice([None, NOISE]),
         "local": {"epochs": 1, "batchSize": 64},
         "shares_tallies": True,
-        "alone": {"rounds": 1, "metric": {"name": "loss", "goal": "minimize"}},
+        "rounds": 1,
+        "metric": {"name": "loss", "goal": "minimize"},
         "state_from": draw.choice([None, 1, 2]),
         "state_to": draw.choice([1, 2]),
     }
     configs = [{"target": "name"}, {"target": "ulm"}, {"testFraction": 0.02}] if is_table else [{"fails": True}]
     tricks = [{"config": fields["config"] | it} for it in configs] + [{"max_samples": 1}, {"client": None}]
-    return store.request(action, links=links, **fields | (draw.choice(tricks) if draw.random() < 0.4 else {}))
+    return store.request(
+        action, reads, {"state": reads["state"]}, **fields | (draw.choice(tricks) if draw.random() < 0.4 else {})
+    )
 
 
 def needs_of_reply(reply):
     """The rules that must be on for this to leave. `exact` stands for a least noise of 0."""
-    intervals = [it.federated.low for it in reply.compared.values()]
+    told = defaultdict(dict, reply.result or {})
+    intervals = [it.federated.low for it in told["compared"].values()]
     assert not reply.traceback and all(it.startswith("policy.release.tallies") for it in reply.warnings)
-    assert "of_few" not in {*reply.metrics, *reply.compared}
+    assert "of_few" not in {*told["metrics"], *told["compared"]}
+    samples, trained_samples = told["samples"] or 0, told["trained_samples"] or 0
     needs = {
-        "counts": reply.samples not in (0, STATED_SAMPLES) or reply.trained_samples not in (0, 1, STATED_SAMPLES),
-        "durations": reply.duration_seconds and math.log2(reply.duration_seconds) % 1,
-        "metrics": reply.metrics or reply.compared or reply.counts_per_sample,
-        "tallies": reply.has_tallies,
-        "exact": reply.compared,
+        "counts": samples not in (0, STATED_SAMPLES) or trained_samples not in (0, 1, STATED_SAMPLES),
+        "durations": told["duration_seconds"] and math.log2(told["duration_seconds"]) % 1,
+        "metrics": told["metrics"] or told["loss"] or told["compared"] or told["counts_per_sample"],
+        "tallies": told["has_tallies"],
+        "exact": told["compared"],
     }
     return {name for name, is_needed in needs.items() if is_needed} | ({"counts"} if any(intervals) else set())
 
@@ -132,7 +138,7 @@ def test_nothing_leaves_but_what_the_policy_names_and_never_a_print_a_traceback_
 
     for task in TASKS:
         assert {(task, "fit", it) for it in ("exact", "counts", "durations")} <= seen
-        assert {(task, "evaluate", "metrics"), (task, "compare", "exact"), (task, "describe", "counts")} <= seen
+        assert {(task, "evaluate", "metrics"), (task, "compare", "exact"), (task, "count", "counts")} <= seen
     assert {(task, "evaluate", "tallies") for task in ("table", "telltale")} <= seen
     assert {("telltale-table", "survey", "histograms"), ("telltale", "survey", "surveys")} <= seen
     errors = (tmp_path / "site" / "errors.log").read_text()

@@ -5,16 +5,17 @@ from datetime import UTC, datetime
 import pytest
 import yaml
 
-from apodotiko.actions.messages import Request
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import InputError
-from apodotiko_client.agent.causes import PHRASES
+from apodotiko_client.causes import PHRASES
 from apodotiko_client.site import policy as policies
 from apodotiko_client.site.hours import Span
 from apodotiko_client.site.ledger import Spending
-from apodotiko_client.site.policy import DeclinedError, implied_policy, load_policy, write_first_policy
+from apodotiko_client.site.policy import implied_policy, load_policy, write_first_policy
 from apodotiko_client.site.stores import is_within
 from tests.support.manual import blocks
 from tests.support.processes import ROOT
+from tests.support.requests import request_of
 
 OPTIONS = {
     "target": {"oneOf": ["outcome", 1]},
@@ -34,7 +35,7 @@ def policy(folder, text="", **fields):
 
 def request(**fields):
     usual = {"action": "fit", "run_id": "r", "task": "table", "config": CONFIG, "encoding": "deltas", "privacy": NOISE}
-    return Request(**usual | {"client": {"name": "c", "index": 0, "count": 1}} | fields)
+    return request_of(**usual | fields)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def request(**fields):
         ({"action": "initialize"}, "tasks"),
         ({"action": "publish"}, "tasks"),
         ({"action": "evaluate", "client": None}, "tasks"),
-        ({"action": "evaluate", "links": {"tallies": {"a": "https://host/a"}}}, "tasks"),
+        ({"action": "merge"}, "tasks"),
         ({"action": "survey"}, "release.surveys"),
         ({"config": CONFIG | {"minCount": 1}}, "tasks[table].options"),
         ({"config": CONFIG | {"target": "name"}}, "tasks[table].options.target"),
@@ -79,14 +80,23 @@ def test_the_defaults_decline_by_the_name_of_the_rule(tmp_path, fields, rule):
         ({"target": {"oneOf": ["outcome"]}}, {"target": "outcome", "columns": ["x", "name", "outcome"]}, "columns"),
     ],
 )
-def test_no_free_option_can_undo_an_ignore_that_the_policy_requires(tmp_path, bounds, config, rule):
+@pytest.mark.parametrize("name", ["table", "our-table"])
+def test_no_free_option_can_undo_an_ignore_that_the_policy_requires(tmp_path, name, bounds, config, rule):
     def checked(bounds):
-        task = {"name": "table", "anyOptions": True, "options": {"ignore": {"includes": ["name"]}} | bounds}
-        policy(tmp_path, tasks=[task]).check(request(config=config | {"ignore": ["name"]}))
+        task = {"name": name, "anyOptions": True, "options": {"ignore": {"includes": ["name"]}} | bounds}
+        policy(tmp_path, tasks=[task]).check(request(task=name, config=config | {"ignore": ["name"]}))
 
-    checked({name: {"oneOf": [value]} for name, value in config.items()})
+    checked({option: {"oneOf": [value]} for option, value in config.items()})
     with pytest.raises(DeclinedError, match=rf"options.{rule}: .*could undo ignore"):
         checked(bounds)
+
+
+@pytest.mark.parametrize("fields", [{"control_variates": True}, {"encoding": "weights"}, {"encoding": "int8"}])
+def test_a_mask_goes_only_with_exact_changes_and_nothing_beside_them(tmp_path, fields):
+    masked = {"privacy": None, "masking": {"helper_key": "key", "min_clients": 3, "max_weight": 9, "max_change": 1}}
+    implied_policy(tmp_path, 0).check(request(**masked))
+    with pytest.raises(DeclinedError, match=r"spec\.secureAggregation"):
+        implied_policy(tmp_path, 0).check(request(**masked | fields))
 
 
 def test_only_a_function_with_no_policy_and_no_noise_may_be_an_evaluator(tmp_path):
@@ -184,7 +194,9 @@ def test_the_policy_on_the_sites_page_accepts_that_pages_training(tmp_path):
     (tmp_path / "policy.yaml").write_text(example)
     config = list(yaml.safe_load_all(resources))[-1]["spec"]["task"]["config"]
     for action in ("survey", "fit", "evaluate", "compare"):
-        asked = request(action=action, config=config, privacy=None)
+        asked = request(
+            action=action, config=config, privacy=None, rounds=1, metric={"name": "loss", "goal": "minimize"}
+        )
         assert not list(load_policy(tmp_path / "policy.yaml").objections(asked))
 
 

@@ -15,13 +15,18 @@ def test_local_layers_state_and_prints_stay_at_the_site_whatever_the_links_say(t
         for name, prefix in (("model", "0."), ("frozen", "1.")):
             part = {key: tensor for key, tensor in first.items() if key.startswith(prefix)}
             store.objects[f"/models/{name}"] = safetensors.torch.save(part)
-        links = {name: f"{store.url}/models/{name}" for name in ("frozen", "state", "state_out")}
+        reads = {name: f"{store.url}/models/{name}" for name in ("frozen", "state")}
         folder = site_folder(tmp_path, store, **rules)
 
         def fit(agent, state_from, state_to, note=MARKER):
             """Gives the steps that its state has seen."""
-            fields = {"state_from": state_from, "state_to": state_to, "links": links, "privacy": None}
-            reply = store.ask(agent, task="secretive", config={"note": note}, **fields)
+            fields = {
+                "state_from": state_from,
+                "state_to": state_to,
+                "reads": reads,
+                "writes": {"state": reads["state"]},
+            }
+            reply = store.ask(agent, task="secretive", config={"note": note}, privacy=None, **fields)
             assert not reply.refusal, reply.message
             (file,) = folder.glob(f"states/*/{state_to}.safetensors")
             assert note.encode() in file.read_bytes()

@@ -81,18 +81,18 @@ class SizedStream(Stream):
 def test_streams_and_loaders_train_and_are_counted(tmp_path, data):
     bench = Bench(tmp_path, giving(data), epochs=2)
     assert_close(bench.fit(), by_hand(bench, 2 * list(DataLoader(ROWS, 4))))
-    assert (bench.reply.samples, bench.reply.trained_samples) == (10, 20)
+    assert (bench.fitted.samples, bench.fitted.trained_samples) == (10, 20)
     bench.fit(max_samples=4)
-    assert (bench.reply.samples, bench.reply.trained_samples) == (10, 4)
-    assert bench.ask("describe", 0, bench.inputs(0)).samples == 10
+    assert (bench.fitted.samples, bench.fitted.trained_samples) == (10, 4)
+    assert bench.ask("count", 0, bench.inputs(0)).samples == 10
     reply = bench.evaluate()
-    assert (reply.samples, bench.first.has_central_test) == (10, True)
+    assert (reply.samples, bench.traits.has_central_test) == (10, True)
     assert reply.metrics["loss"] == pytest.approx(cross_entropy(first_model(bench)(INPUTS), LABELS).item())
 
 
 def test_an_empty_stream_sits_out(tmp_path):
     bench = Bench(tmp_path, giving(type("Empty", (Stream,), {"__iter__": lambda self: iter(())})))
-    assert not bench.first.has_central_test and bench.evaluate(0).samples == 0
+    assert not bench.traits.has_central_test and bench.evaluate(0).samples == 0
     with pytest.raises(AssertionError, match="no training samples"):
         bench.fit()
 
@@ -104,7 +104,7 @@ def test_a_sampler_picks_the_rows_and_its_generator_shuffles_each_round_anew(tmp
     bench = Bench(tmp_path, giving(loader))
     later = bench.fit(model_round=1, shuffle_seed=1)
     assert_close(first := bench.fit(), by_hand(bench, loader()))
-    assert bench.reply.samples == 7 and not torch.equal(first["0.weight"], later["0.weight"])
+    assert bench.fitted.samples == 7 and not torch.equal(first["0.weight"], later["0.weight"])
     assert_close(bench.fit(model_round=1, shuffle_seed=1, function=bench.new_function()), later, rtol=0, atol=0)
 
 
@@ -172,9 +172,7 @@ def test_a_batch_without_any_target_takes_no_part_in_an_accumulated_step(tmp_pat
     rows = TensorDataset(INPUTS, LABELS.index_fill(0, torch.arange(5), -100))
     bench = Bench(tmp_path, giving(lambda: DataLoader(rows, 4)), batchesPerStep=3)
     assert_close(bench.fit(), by_hand(bench, DataLoader(rows, 10)))
-    assert bench.reply.metrics["loss"] == pytest.approx(
-        cross_entropy(first_model(bench)(INPUTS[5:]), LABELS[5:]).item()
-    )
+    assert bench.fitted.loss == pytest.approx(cross_entropy(first_model(bench)(INPUTS[5:]), LABELS[5:]).item())
 
 
 def test_mixed_precision_is_autocast_and_float16_keeps_small_gradients(tmp_path):
@@ -208,7 +206,7 @@ class Lazy(InOrder):
 def test_lazy_layers_take_their_shapes_from_a_batch_and_then_from_the_store(tmp_path, is_central):
     task = Lazy() if is_central else type("NoTest", (Lazy,), {"test_data": lambda self, client: None})()
     bench = Bench(tmp_path, task)
-    assert ["lazy 0.weight" in it for it in bench.first.warnings] == ([] if is_central else [True])
+    assert ["lazy 0.weight" in it for it in bench.warnings] == ([] if is_central else [True])
     for _ in range(2):
         assert_close(bench.fit(), by_hand(bench))
     model = apodotiko.load(bench.publish(), task=task)[1]
@@ -240,7 +238,7 @@ def test_a_file_from_torch_save_is_a_start_on_a_laptop_and_runs_no_code(tmp_path
         http_server(lambda request, body: (200, {}, start.read_bytes())) as server,
         pytest.raises(AssertionError, match=r"only on a laptop.*save_file"),
     ):
-        bench.ask("initialize", None, {"model": server.url}, ClientFunction(tmp_path, False, lambda _: InOrder()))
+        bench.ask("initialize", None, {"model": server.url}, {}, ClientFunction(tmp_path, False, lambda _: InOrder()))
 
 
 def test_load_says_how_to_open_a_scripts_model(tmp_path):
@@ -302,4 +300,4 @@ def test_a_hugging_face_model_trains_with_its_collator_and_its_own_loss(tmp_path
     for size, batches in ((len(rows), 1), (2, 3)):  # Accumulated batches weigh by their tokens.
         bench.local |= {"batchSize": size, "batchesPerStep": batches}
         assert_close(bench.fit(), {name: it.detach() - 0.1 * it.grad for name, it in model.named_parameters()})
-        assert bench.reply.metrics["loss"] == pytest.approx(output.loss.item(), rel=1e-5)
+        assert bench.fitted.loss == pytest.approx(output.loss.item(), rel=1e-5)

@@ -10,13 +10,13 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from apodotiko import Task
-from apodotiko.actions.messages import Links, Placement, Request
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.transport.function import Execution
 from apodotiko.transport.tensors import CONTROL_PREFIX
 from apodotiko_client.agent.function import ClientFunction
 from apodotiko_client.hardware.container import thread_count
 from apodotiko_client.training.optimizers import stepper
+from tests.support.requests import request_of
 
 CONTROL = CONTROL_PREFIX + "weight"
 
@@ -43,9 +43,12 @@ def fit(folder, model, control=None, function=None, **options):
     for name, tensors in (("model", model), ("control", control or {})):
         save_file({key: torch.tensor([[float(value)]]) for key, value in tensors.items()}, folder / name)
     uri = lambda name: (folder / name).as_uri()  # noqa: E731
-    links = Links(model=uri("model"), control=control and uri("control"), out=out.as_uri(), control_out=uri("new"))
-    local, client = LocalTraining(epochs=2, optimizer="sgd", learningRate=0.5), Placement(name="c", index=0, count=1)
-    request = Request(action="fit", run_id="r", task="t", client=client, local=local, links=links, **options)
+    reads, writes = (
+        {"model": uri("model"), "control": control and uri("control")},
+        {"update": out.as_uri(), "control": uri("new")},
+    )
+    local = LocalTraining(epochs=2, optimizer="sgd", learningRate=0.5)
+    request = request_of("fit", local=local, reads=reads, writes=writes, **options)
     reply = (function or ClientFunction(folder, True, lambda _: Line())).run(Execution(request))
     assert not reply.refusal, reply.message
     return reply, {name: it.item() for name, it in load_file(out).items()}
@@ -54,8 +57,8 @@ def fit(folder, model, control=None, function=None, **options):
 def test_plain_descent_and_its_report(tmp_path):
     reply, update = fit(tmp_path, {"weight": 1})
     assert update == {"weight": 2.5}
-    assert (reply.samples, reply.trained_samples, reply.metrics) == (1, 2, {"loss": (2 + 0.5) / 2})
-    assert reply.duration_seconds > 0
+    assert (reply.result.samples, reply.result.trained_samples, reply.result.loss) == (1, 2, (2 + 0.5) / 2)
+    assert reply.result.duration_seconds > 0
     assert fit(tmp_path, {"weight": 1}, encoding="deltas")[1] == {"weight": 1.5}
     assert fit(tmp_path, {"weight": 1}, max_samples=1)[1] == {"weight": 2}
 

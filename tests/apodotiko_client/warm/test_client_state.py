@@ -15,9 +15,9 @@ from torch.testing import assert_close
 from torch.utils.data import TensorDataset, random_split
 
 import apodotiko
-from apodotiko_client.agent.causes import FailureError
-from apodotiko_client.training.seeding import Turn
+from apodotiko_client.causes import FailureError
 from apodotiko_client.warm import kept_data
+from apodotiko_client.warm.seeding import Turn
 from tests.support.bench import Bench
 
 
@@ -157,10 +157,10 @@ def test_a_worker_keeps_the_data_of_only_a_few_of_its_clients(tmp_path, monkeypa
 
     bench = Bench(tmp_path, Loads())
     for index in range(40):
-        bench.ask("describe", index, bench.inputs(index))
+        bench.ask("count", index, bench.inputs(index))
     assert len(alive) == 16
     monkeypatch.setattr(kept_data, "_MOST_BYTES", 5 * 2**20)  # Each takes 1 MiB, and as much for its snapshot.
-    bench.ask("describe", 40, bench.inputs(40))
+    bench.ask("count", 40, bench.inputs(40))
     assert len(alive) == 3
 
 
@@ -172,7 +172,7 @@ class Personal(Plain):
 @pytest.mark.parametrize("options", [{}, {"proximal_mu": 0.1}])
 def test_local_layers_are_trained_kept_and_evaluated_but_never_sent(tmp_path, options):
     bench = Bench(tmp_path, task := Personal())
-    assert bench.first.keeps_client_state and not bench.first.has_central_test
+    assert bench.traits.keeps_client_state and not bench.traits.has_central_test
     first, untrained = bench.tensors("frozen"), bench.evaluate(2).metrics
     for index in (0, 1, 0):
         assert bench.fit(index, **options).keys() == {"0.weight", "0.bias", "2.weight"}

@@ -204,8 +204,8 @@ class ByItsFolder(Plain):
 class OwnPods(Pods):
     """Every invocation finds a new pod."""
 
-    def ask(self, action, index, links, **fields):
-        return super().ask(action, index, links, self.new_function(), **fields)
+    def ask(self, action, index, reads, writes=None, **fields):
+        return super().ask(action, index, reads, writes, self.new_function(), **fields)
 
 
 def everything_from(bench):
@@ -216,11 +216,11 @@ def everything_from(bench):
     said = []
     for turn, index in enumerate(TURNS):
         bench.fit(index, shuffle_seed=turn, model_round=turn // 3)
-        said += [bench.reply, bench.evaluate(index), bench.ask("describe", 2 - index, bench.inputs(2 - index))]
-        said += [bench.evaluate()] if bench.first.has_central_test else []
+        said += [bench.fitted, bench.evaluate(index), bench.ask("count", 2 - index, bench.inputs(2 - index))]
+        said += [bench.evaluate()] if bench.traits.has_central_test else []
     bench.publish()
     written = {it.name: it.read_bytes() for it in bench.folder.iterdir() if it.is_file()}
-    return written, [it.model_dump(exclude={"cold", "duration_seconds"}) for it in said]
+    return written, [it.model_dump(exclude={"duration_seconds"}) for it in said]
 
 
 @pytest.mark.parametrize("task", [*Remembering.__subclasses__(), InTheDataSet, InFrozenTensors, Personal, ByItsFolder])
@@ -230,12 +230,19 @@ def test_a_shared_pod_writes_and_says_what_a_new_pod_for_each_invocation_would(t
 
 def test_a_shared_pod_uses_each_clients_own_control_variate(tmp_path):
     def controls_from(bench):
-        bench.ask("initialize", None, {"out": bench.uri("first")}, control_variates=True)
+        bench.ask("initialize", None, {}, {"model": bench.uri("first")}, control_variates=True)
         newest = {}
         for turn, index in enumerate(TURNS):
-            links = {"model": bench.uri("first"), "control": newest.get(index), "out": bench.uri(f"u{turn}")}
-            newest[index] = links["control_out"] = bench.uri(f"c{turn}.control")
-            bench.ask("fit", index, links, control_variates=True, encoding="deltas")
+            reads = {"model": bench.uri("first"), "control": newest.get(index)}
+            newest[index] = bench.uri(f"c{turn}.control")
+            bench.ask(
+                "fit",
+                index,
+                reads,
+                {"update": bench.uri(f"u{turn}"), "control": newest[index]},
+                control_variates=True,
+                encoding="deltas",
+            )
         return {it.name: it.read_bytes() for it in bench.folder.iterdir()}
 
     assert controls_from(Pods(tmp_path / "shared", Plain())) == controls_from(OwnPods(tmp_path / "own", Plain()))
@@ -244,10 +251,9 @@ def test_a_shared_pod_uses_each_clients_own_control_variate(tmp_path):
 def test_a_shared_pod_signs_each_clients_mask_with_that_clients_key(tmp_path, monkeypatch):
     keys, bench = [], Pods(tmp_path, Plain())
     monkeypatch.setenv("APODOTIKO_SIGNING_SECRET", "s" * 32)
-    monkeypatch.setattr(function, "masked", lambda result, request, id, key: keys.append(key) or result)
-    monkeypatch.setattr(function, "objects_of", lambda result, request: {})
+    monkeypatch.setattr(function, "objects_of", lambda product, request, id, key: keys.append(key()) or {})
     for index in TURNS:
-        bench.ask("fit", index, bench.inputs(index), masking=Terms("key", 3, 10, 8.0), encoding="masked")
+        bench.ask("fit", index, bench.inputs(index), masking=Terms("key", 3, 10, 8.0), encoding="deltas")
     assert list(map(public_text, keys)) == [public_text(derived_key(b"s" * 32, f"c{index}")) for index in TURNS]
 
 

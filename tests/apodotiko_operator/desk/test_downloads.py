@@ -10,8 +10,8 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from aiohttp.test_utils import TestClient, TestServer, make_mocked_request
 
+from apodotiko.actions.objects import Sizes
 from apodotiko.driver.formats import CHECKPOINTS, read_checkpoint
-from apodotiko.engine.state import Sizes
 from apodotiko.errors import ApodotikoError, InputError, StoreError
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Store
@@ -149,9 +149,9 @@ def test_a_list_has_all_of_the_namespaces_models_and_no_others(cluster, monkeypa
 def test_shards_are_downloaded_into_the_folder_that_was_named(cluster, tmp_path, monkeypatch, out, folder):
     run = cluster.add_run("mine/big/1")
     checkpoint = read_checkpoint(run)[0]
-    checkpoint.state.sizes = Sizes(published=(1, 1))
+    checkpoint.state.preparing.sizes = Sizes(published=(1, 1))
     run.write(layout.CHECKPOINT, CHECKPOINTS.dump_json(checkpoint))
-    for name in (names := layout.published_keys(checkpoint.state)):
+    for name in (names := checkpoint.state.published_keys):
         run.write(name, name.encode())
     (here := tmp_path / "here").mkdir()
     monkeypatch.chdir(here)

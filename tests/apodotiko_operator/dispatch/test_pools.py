@@ -18,7 +18,7 @@ OWN_EVALUATOR = {"evaluation": {"template": {"resources": {"cpu": "100m"}}}}
 
 
 def fits_by_pod(cluster):
-    fits = {pod: [it for it in requests if it["action"] == "fit"] for pod, requests in cluster.work.items()}
+    fits = {pod: [it for it in requests if it["action"]["name"] == "fit"] for pod, requests in cluster.work.items()}
     return {pod: requests for pod, requests in fits.items() if requests}
 
 
@@ -41,7 +41,11 @@ async def test_one_warm_pod_serves_a_crowd_with_no_warning_and_no_stall(has_knat
     assert (await teams.stalls_within(15), teams.cluster.deleted) == (set(), [])
     await finished(teams)
     assert [len(clients) for clients in clients_by_pod(teams.cluster)] == [8]
-    assert {it["action"] for work in teams.cluster.work.values() for it in work} > {"initialize", "evaluate", "publish"}
+    assert {it["action"]["name"] for work in teams.cluster.work.values() for it in work} > {
+        "initialize",
+        "evaluate",
+        "publish",
+    }
     assert len(teams.cluster.work) == 1
     assert len(teams.cluster.made) == 2
     assert teams.warnings() == []
@@ -62,7 +66,7 @@ async def test_a_client_takes_the_newest_model_when_its_turn_comes():
     teams.train(pool("c", 12, "1"), concurrencyRatio=0.1, maxStaleness=1, stop={"maxRounds": 15})
     _, records = await finished(teams)
     (fits,) = fits_by_pod(teams.cluster).values()
-    sent = {int(it["links"]["out"].rpartition("/")[2].partition(".")[0]): it["model_round"] for it in fits}
+    sent = {int(it["links"]["writes"]["update"].rpartition("/")[2].partition(".")[0]): it["model_round"] for it in fits}
     folded = [(it.round, update) for it in records if isinstance(it, RoundRecord) for update in it.updates]
     assert {round - 1 - sent[update.id] - update.staleness for round, update in folded} == {0}
     assert len({update.client for _, update in folded}) == 12

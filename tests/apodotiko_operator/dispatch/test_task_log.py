@@ -5,18 +5,19 @@ from types import SimpleNamespace
 
 import pytest
 
-from apodotiko.actions.messages import Reply, Request
+from apodotiko.actions.action import Reply, Request
 from apodotiko.driver.calls import reply_of
 from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.problems import validated
 from apodotiko.resources.training import FederatedTraining
 from apodotiko.transport.function import Execution
-from apodotiko_client.agent.causes import FailureError, failure_of
-from apodotiko_client.agent.intake import newest_url
+from apodotiko_client.agent.intake import newest_destination
+from apodotiko_client.causes import FailureError, failure_of
 from apodotiko_operator.cluster.manifests import MANAGED
 from apodotiko_operator.dispatch.task_log import TaskLog, read_entries
 from apodotiko_operator.inspection.trainings import see_training
 from apodotiko_operator.kube import Kube, KubeError
+from tests.support.answers import result_of
 from tests.support.resources import training
 
 CELL = "line 7: Jane Doe"
@@ -75,7 +76,7 @@ def test_text_that_is_not_declared_public_goes_only_to_the_log(reply):
 
 def own_complaint():
     with pytest.raises(InputError) as caught:
-        newest_url(Execution(Request(action="fit", run_id="r", task="digits")), "out")
+        newest_destination(Execution(Request(action={"name": "publish"}, run_id="r", task="digits")), "out")
     return failure_of(caught.value)
 
 
@@ -95,10 +96,12 @@ def test_text_that_cannot_quote_data_stays(reply):
 
 
 def test_warnings_are_withheld_and_written_once():
-    cluster, reply = Cluster(), Reply(samples=3, warnings=[CELL, "another"])
+    cluster, reply = Cluster(), Reply(result=result_of("fit", samples=3), warnings=[CELL, "another"])
     for _ in range(3):
         shown = cluster.shown(reply)
-    assert shown == Reply(samples=3, warnings=["the task gave 2 warnings; read more with: apodotiko status t"])
+    assert shown == Reply(
+        result=result_of("fit", samples=3), warnings=["the task gave 2 warnings; read more with: apodotiko status t"]
+    )
     assert (cluster.texts(), cluster.writes) == ([CELL, "another"], 1)
 
 

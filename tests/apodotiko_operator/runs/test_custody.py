@@ -375,7 +375,7 @@ async def test_a_crash_while_the_published_model_is_replaced(moment, monkeypatch
     commit, tenant.start_operator = Journal.commit, lambda after: tenant.start()
 
     def crashing_commit(journal):
-        if journal.state.publishing and not tenant._crash_at:
+        if journal.state.publishing.has_begun and not tenant._crash_at:
             tenant._crash_at = {tenant.moments + moment}
         commit(journal)
 

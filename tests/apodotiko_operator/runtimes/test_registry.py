@@ -98,4 +98,4 @@ async def test_the_first_releases_pods_are_adopted_and_finish_their_fits(has_kna
     teams.start()
     await teams.phase("Succeeded")
     assert len(teams.cluster.made) == made
-    assert sum(it["action"] == "fit" for work in teams.cluster.work.values() for it in work) == 2
+    assert sum(it["action"]["name"] == "fit" for work in teams.cluster.work.values() for it in work) == 2

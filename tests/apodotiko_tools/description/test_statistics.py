@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.tasks.images.outline import PhotoSummary
+from apodotiko.tasks.table.disclosure import disclosed_column
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_of
 from apodotiko.tasks.table.outline import TableSummary
-from apodotiko_client.site.policy import ReleasePolicy
-from apodotiko_client.site.release import _column
 from apodotiko_tools.description.page import render_page
 from apodotiko_tools.description.statistics import description_of
 from apodotiko_tools.description.surveys import Surveys, columns_of
@@ -35,7 +35,7 @@ def described(root, *tables, policy=None):
     answered = {}
     for site, survey in surveys_of(root, sites(*tables)).items():
         if policy:
-            survey = {"columns": {name: _column(it, policy) for name, it in survey["columns"].items()}}
+            survey = {"columns": {name: disclosed_column(it, policy) for name, it in survey["columns"].items()}}
         answered[site] = received(survey)
     description = description_of(Surveys("t", "outcome", answered))
     return description, {it["name"]: it for it in description["columns"]}
@@ -88,7 +88,7 @@ def test_bins_are_right_and_full_and_no_choice_of_min_count_cuts_one(values, min
 
 def test_a_site_sends_no_bins_beside_labels_since_they_would_count_the_rare_ones(tmp_path):
     (survey,) = surveys_of(tmp_path, sites(csv_of(age=AGES[0][:42], outcome=[0, 1] * 20 + [2] * 2))).values()
-    released = {name: _column(it, ReleasePolicy(histograms=True)) for name, it in survey["columns"].items()}
+    released = {name: disclosed_column(it, ReleasePolicy(histograms=True)) for name, it in survey["columns"].items()}
     assert released["outcome"]["values"] == {"0": 20, "1": 20} and "histogram" not in released["outcome"]
     assert released["age"]["histogram"].keys() == {"edges", "counts"}
 

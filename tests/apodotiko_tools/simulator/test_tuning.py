@@ -66,7 +66,7 @@ def test_a_rival_gets_its_best_rate_and_then_its_best_setting_on_another_seed_an
     assert (stop.max_seconds, stop.max_cost_usd) == (3 * yardstick.seconds, 15 * yardstick.cost_usd)
     assert spec_of(rival).stop == stop
     assert result.ratio() == ours.measures().seconds / rival.measures().seconds
-    assert "training" in ours.checkpoint.state.notes, "the simulator did not tell the fits' losses"
+    assert "training" in ours.checkpoint.state.training.notes, "the simulator did not tell the fits' losses"
 
 
 def test_it_resumes_and_runs_nothing_twice(compared):

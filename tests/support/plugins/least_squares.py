@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from apodotiko.actions.action import Product
+from apodotiko.actions.fit import FitResult
 from apodotiko.algorithms.interface import Advanced, Algorithm
+from apodotiko.algorithms.registry import ALGORITHMS
 from apodotiko.reductions.exact import ExactSum
 from apodotiko.transport.tensors import Arrays, Header, Slot
 
@@ -12,16 +15,30 @@ def sums_of(inputs, targets):
     return {"xx": rows.T @ rows, "xy": rows.T @ targets}
 
 
+def header_of(size):
+    return Header([Slot("xx", "F64", (size, size)), Slot("xy", "F64", (size,))], {})
+
+
 class LeastSquares(Algorithm):
+    waits_for_all = True
+
+    def compute(self, workplace):
+        inputs, targets = (it.numpy() for it in workplace.task.train_data(workplace.client).tensors)
+        sums, rows = sums_of(inputs, targets.ravel()), len(inputs)
+        update = Arrays(header_of(len(sums["xy"])), lambda slot: sums[slot.name].ravel())
+        return Product(FitResult(samples=rows, trained_samples=rows, duration_seconds=1), {"update": update})
+
     def reduction(self, guard):
         return ExactSum()
 
     def contribution(self, model):
-        size = sum(slot.size for slot in model.slots)
-        return Header([Slot("xx", "F64", (size, size)), Slot("xy", "F64", (size,))], {})
+        return header_of(sum(slot.size for slot in model.slots))
 
     def advance(self, plan, model, combined, contributions):
         sums = combined.tensors()
         solution = np.linalg.solve(sums["xx"], sums["xy"])
         values = {"weight": solution[:-1], "bias": solution[-1:]}
         return Advanced(Arrays(model, lambda slot: values[slot.name]).write)
+
+
+ALGORITHMS["least-squares"] = LeastSquares()

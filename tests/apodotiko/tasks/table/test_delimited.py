@@ -127,11 +127,13 @@ CYRILLIC = CLEAN.replace("Köln", "Москва").encode("cp1251")
         ([CLEAN.encode("utf-16-le")], "is not UTF-8; save it so"),
         ([CLEAN.replace("yes", '"yes', 1) + "80,6,Bonn,no\n" * 200_000], "t.csv: line 2: a quote opens here"),
         ([CLEAN.replace("Köln", '"Köln\nSüd"') + "80,6\n"], "t.csv: line 11, column city: the row has 2 cells"),
+        ([CYRILLIC], "t.csv: line 2: is not Windows-1252, and the file is not UTF-8"),
+        ([CLEAN.encode() + b"\xa0"], "save all of the file as UTF-8"),
         ([""], "t.csv: is empty"),
         ([CLEAN, CLEAN.replace("dose", "mg")], "c1 has no column dose, which c0 has"),
         ([CLEAN, CLEAN.replace("Köln", "1").replace("Bonn", "2")], "column city: holds numbers at c1"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
     with pytest.raises(InputError, match=re.escape(message)):
@@ -149,17 +151,20 @@ def test_the_option_encoding_leaves_the_unicode_files_of_other_clients_alone(tmp
 
 
 def test_a_code_page_that_is_guessed_is_named(tmp_path):
-    assert "read as Windows-1252; if that is wrong, name its" in agreed(tmp_path, CYRILLIC)[0].agreement["warnings"][-1]
+    assert (
+        "read as Windows-1252; if that is wrong, name its"
+        in agreed(tmp_path, CLEAN.encode("cp1252"))[0].agreement["warnings"][-1]
+    )
 
 
 def test_a_code_page_that_is_guessed_is_named_when_it_hides_the_target(tmp_path):
-    with pytest.raises(InputError, match=r"has no column исход.*name its code page"):
-        agreed(tmp_path, CYRILLIC.replace(b"outcome", "исход".encode("cp1251")), target="исход")
+    with pytest.raises(InputError, match=r"has no column léčba.*name its code page"):
+        agreed(tmp_path, CLEAN.replace("outcome", "léčba").encode("cp1250"), target="léčba")
 
 
 def test_a_code_page_that_is_guessed_cannot_undo_ignore(tmp_path):
-    with pytest.raises(InputError, match="seems to have no column город; name its code page"):
-        agreed(tmp_path, CYRILLIC.replace(b"city", "город".encode("cp1251")), ignore=["город"])
+    with pytest.raises(InputError, match="seems to have no column město; name its code page"):
+        agreed(tmp_path, CLEAN.replace("city", "město").encode("cp1250"), ignore=["město"])
 
 
 @settings(max_examples=200)

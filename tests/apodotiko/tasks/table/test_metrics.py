@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn import metrics as reference
 
-from apodotiko.actions.messages import Reply
+from apodotiko.actions.evaluate import EvaluateResult
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Client
@@ -100,7 +100,7 @@ def test_the_tasks_optimiser_gives_way_to_one_that_the_file_chooses_and_older_mo
 def test_the_intervals_hold_the_truth_about_95_times_in_100(name, rows):
     def measured(values):
         parts = [{name: float(values[np.arange(rows) % GROUPS != it].mean())} for it in range(GROUPS)]
-        return Measured(Reply(samples=rows, metrics={name: float(values.mean())}), parts)
+        return Measured(EvaluateResult(samples=rows, metrics={name: float(values.mean())}), parts)
 
     chance, hits = np.random.default_rng(0), np.zeros(3)
     for _ in range(300):
@@ -113,5 +113,5 @@ def test_the_intervals_hold_the_truth_about_95_times_in_100(name, rows):
 
 
 def test_a_metric_that_rests_on_one_sample_has_no_interval():
-    one = Measured(Reply(samples=20, metrics={"recall": 1.0}), [{}, *[{"recall": 1.0}] * 19])
+    one = Measured(EvaluateResult(samples=20, metrics={"recall": 1.0}), [{}, *[{"recall": 1.0}] * 19])
     assert compared(one, one)["recall"].difference.low is None

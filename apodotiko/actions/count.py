@@ -1,0 +1,30 @@
+"""A client counts its training samples, from which the simulator works out how long its fits take."""
+
+from apodotiko.actions.action import Action, Product, Request, Result, Whole, Workplace, registered
+from apodotiko.actions.objects import Assignment, Objects
+from apodotiko.actions.site_rules import SiteRules
+
+
+class CountResult(Result):
+    action: str = "count"
+    samples: Whole = 0
+
+
+@registered
+class Count(Action):
+    name: str = "count"
+
+    result_type = CountResult
+
+    def objects(self, assignment: Assignment) -> Objects:
+        return Objects(assignment.model_keys())
+
+    def perform(self, workplace: Workplace) -> Product[CountResult]:
+        return Product(CountResult(samples=workplace.training_samples()))
+
+    def withheld(self, site: SiteRules) -> Product[CountResult] | None:
+        return None if site.release.counts else Product(CountResult(samples=site.release.stated_samples))
+
+    def release(self, exact: Product[CountResult], request: Request, site: SiteRules) -> Product[CountResult]:
+        assert exact.result
+        return Product(CountResult(samples=site.stated(exact.result.samples)))

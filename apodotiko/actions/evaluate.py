@@ -1,0 +1,76 @@
+"""A client or the evaluator measures a model on its test set."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from apodotiko import limits
+from apodotiko.actions.action import Action, MetricName, Metrics, Product, Request, Result, Whole, Workplace, registered
+from apodotiko.actions.objects import Assignment, Objects
+from apodotiko.actions.site_rules import SiteRules
+from apodotiko.store import layout
+from apodotiko.transport.tensors import MEANS_PREFIX, Arrays, Header
+
+CountsPerSample = Annotated[dict[MetricName, Annotated[float, Field(gt=0)]], Field(max_length=limits.METRICS)]
+"""For a metric that is a mean over other things than samples, such as tokens: how many a sample has."""
+
+
+class EvaluateResult(Result):
+    action: str = "evaluate"
+    samples: Whole = 0
+    metrics: Metrics = {}
+    counts_per_sample: CountsPerSample = {}
+    has_tallies: bool = False
+    tallied: list[MetricName] = Field([], max_length=limits.METRICS)
+    """The metrics that the tallies stand for. `metrics` has this client's own values of them."""
+
+    def figures(self) -> dict[str, Any]:
+        return {"samples": self.samples, "loss": self.metrics.get("loss")}
+
+
+@registered
+class Evaluate(Action):
+    name: str = "evaluate"
+    shares_tallies: bool = False
+    """It may write the states of its metric objects, for the evaluator to merge."""
+
+    result_type = EvaluateResult
+    performer = "either"
+
+    def objects(self, assignment: Assignment) -> Objects:
+        writes = {"tallies": (layout.tallies(assignment.id), 0)} if self.shares_tallies else {}
+        return Objects(assignment.model_keys(), writes)
+
+    def perform(self, workplace: Workplace) -> Product[EvaluateResult]:
+        return workplace.measures(self.shares_tallies)
+
+    def withheld(self, site: SiteRules) -> Product[EvaluateResult] | None:
+        return None if site.release.metrics else _no_test_set("metrics: this site does not evaluate")
+
+    def release(self, exact: Product[EvaluateResult], request: Request, site: SiteRules) -> Product[EvaluateResult]:
+        told = exact.result
+        assert told
+        if told.samples < site.release.least_count:
+            return _no_test_set(f"leastCount: {site.too_few}")
+        metrics = {
+            name: value
+            for name, value in told.metrics.items()
+            if site.has_enough_behind(told.samples, told.counts_per_sample.get(name, 1))
+        }
+        counts = {name: count for name, count in told.counts_per_sample.items() if name in metrics}
+        result = EvaluateResult(samples=site.stated(told.samples), metrics=metrics, counts_per_sample=counts)
+        if not told.has_tallies:
+            return Product(result)
+        if not site.release.tallies:
+            own = ", ".join(told.tallied)
+            warning = f"policy.release.tallies: a site keeps its counts, so its own {own} enter a mean"
+            return Product(result, warnings=[warning])
+        tallies, kept = exact.arrays["tallies"], {MEANS_PREFIX + name for name in told.metrics.keys() - metrics.keys()}
+        header = Header([slot for slot in tallies.header.slots if slot.name not in kept], {})
+        result = result.model_copy(update={"has_tallies": True, "tallied": told.tallied})
+        return Product(result, {"tallies": Arrays(header, tallies.values)})
+
+
+def _no_test_set(why: str) -> Product[EvaluateResult]:
+    """A refusal would make a training wait for its evaluation."""
+    return Product(EvaluateResult(), message=f"policy.release.{why}")

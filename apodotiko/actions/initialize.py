@@ -1,0 +1,80 @@
+"""The evaluator builds a training's first model, and says what it is like.
+
+It may answer with a need in place of a model, and is then asked again. A task that agrees on its inputs needs the
+clients' surveys. A large model needs links for an upload in parts, which cannot be made before its size is known.
+"""
+
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from apodotiko import limits
+from apodotiko.actions.action import Action, Message, Product, Request, Result, Whole, Workplace, registered
+from apodotiko.actions.objects import Assignment, Objects, Sizes
+from apodotiko.actions.site_rules import SiteRules
+from apodotiko.store import layout
+
+SURVEY_PREFIX = "survey/"
+SHARD_PREFIX = "shard/"
+"""With these among the links, `model` is the index of a starting model in shards."""
+
+
+class Traits(Message):
+    """Of a training's model and task. They hold from the first model on."""
+
+    algorithm: str = Field("gradient-descent", max_length=63)
+    waits_for_all: bool = False
+    """Its algorithm needs every client in every round."""
+    parameters: Whole = 0
+    """How many numbers the model trains; 0 if it is not known."""
+    random_layers: Whole = 0
+    """The first model's weight matrices, if all were drawn at random and the strategy asked."""
+    has_central_test: bool = True
+    keeps_client_state: bool = False
+    """The task has local layers or a client_state, so every fit writes a state."""
+
+
+class InitializeResult(Result):
+    action: str = "initialize"
+    needs: Literal["surveys", "parts"] | None = None
+    sizes: Sizes | None = None
+    traits: Traits = Traits()
+    has_frozen: bool = False
+    compares_alone: bool = False
+    """The task's default for spec.evaluation.compareAlone."""
+
+    @field_validator("sizes")
+    @classmethod
+    def _within_limits(cls, sizes: Sizes | None) -> Sizes | None:
+        if sizes and not 1 <= len(sizes.published) <= limits.SHARDS:
+            raise ValueError(f"a model has from 1 to {limits.SHARDS} shards")
+        return sizes
+
+
+@registered
+class Initialize(Action):
+    name: str = "initialize"
+    control_variates: bool = False
+    counts_random_layers: bool = False
+    sizes: Sizes | None = None
+    """What the links were made for. None if they take any size, or can be no others."""
+    surveys: dict[str, int] = Field({}, exclude=True)
+
+    result_type = InitializeResult
+    performer = "evaluator"
+    needs_model = False
+
+    def objects(self, assignment: Assignment) -> Objects:
+        """spec.initialModel lies outside the training's store, so the driver adds its links."""
+        id, sizes = assignment.id, assignment.sizes
+        return Objects(
+            {SURVEY_PREFIX + client: layout.survey(it) for client, it in sorted(self.surveys.items())},
+            {"model": (layout.model(id), sizes.model), "frozen": (layout.frozen(id), sizes.frozen)},
+        )
+
+    def perform(self, workplace: Workplace) -> Product[InitializeResult]:
+        return workplace.first_model()
+
+    def release(self, exact: Product[InitializeResult], request: Request, site: SiteRules) -> Product[InitializeResult]:
+        """Only a site with no policy and no budget does the evaluator's work."""
+        return Product(exact.result, exact.arrays)

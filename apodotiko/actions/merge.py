@@ -1,0 +1,41 @@
+"""The evaluator reduces the clients' tallies, and computes the federation's metrics from them. It reads no test set."""
+
+from typing import Any
+
+from pydantic import Field
+
+from apodotiko.actions.action import Action, Metrics, Product, Request, Result, Workplace, registered
+from apodotiko.actions.objects import Assignment, Objects
+from apodotiko.actions.site_rules import SiteRules
+from apodotiko.store import layout
+
+TALLIES_PREFIX = "tallies/"
+
+
+class MergeResult(Result):
+    action: str = "merge"
+    metrics: Metrics = {}
+
+    def figures(self) -> dict[str, Any]:
+        return {"loss": self.metrics.get("loss")}
+
+
+@registered
+class Merge(Action):
+    name: str = "merge"
+    tallies: dict[str, int] = Field({}, exclude=True)
+
+    result_type = MergeResult
+    performer = "evaluator"
+
+    def objects(self, assignment: Assignment) -> Objects:
+        """What it writes is a tally too, for a merge in steps."""
+        reads = {TALLIES_PREFIX + who: layout.tallies(id) for who, id in self.tallies.items()}
+        return Objects(assignment.model_keys() | reads, {"tallies": (layout.tallies(assignment.id), 0)})
+
+    def perform(self, workplace: Workplace) -> Product[MergeResult]:
+        return workplace.merged_tallies()
+
+    def release(self, exact: Product[MergeResult], request: Request, site: SiteRules) -> Product[MergeResult]:
+        """Only a site with no policy and no budget does the evaluator's work."""
+        return Product(exact.result, exact.arrays)

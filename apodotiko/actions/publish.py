@@ -1,0 +1,32 @@
+"""The evaluator writes the best model whole, as users load it."""
+
+from apodotiko.actions.action import Action, Product, Request, Result, Workplace, registered
+from apodotiko.actions.objects import Assignment, Objects
+from apodotiko.actions.site_rules import SiteRules
+from apodotiko.store import layout
+
+
+class PublishResult(Result):
+    action: str = "publish"
+
+
+@registered
+class Publish(Action):
+    name: str = "publish"
+    shards: int = 1
+    """With only one, the model is a plain file."""
+
+    result_type = PublishResult
+    performer = "evaluator"
+
+    def objects(self, assignment: Assignment) -> Objects:
+        """Each is known by its key. An index has no size that counts."""
+        keys = zip(layout.published_keys(self.shards), (*assignment.sizes.published, 0), strict=False)
+        return Objects(assignment.model_keys(), {key: (key, size) for key, size in keys})
+
+    def perform(self, workplace: Workplace) -> Product[PublishResult]:
+        return workplace.published_model(self.shards)
+
+    def release(self, exact: Product[PublishResult], request: Request, site: SiteRules) -> Product[PublishResult]:
+        """Only a site with no policy and no budget does the evaluator's work."""
+        return Product(PublishResult(), exact.arrays, exact.documents)

@@ -1,0 +1,369 @@
+"""The life of a round: select, collect results, close, fold.
+
+A round does not wait for everyone. It closes when its strategy says so, and the fits that are still open go on. Their
+updates join a later fold, unless they are too stale by then. A fold that fails hands its updates back, so each is
+folded or dropped exactly once.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from apodotiko import limits
+from apodotiko.actions.action import Action, Refusal
+from apodotiko.actions.fit import Fit, FitResult
+from apodotiko.engine import budget, outage
+from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
+from apodotiko.engine.commands import CancelFold, StartFold
+from apodotiko.engine.events import Answered, Folded
+from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
+from apodotiko.engine.stages import groups, quorum, staleness
+from apodotiko.engine.stages.stage import Stage
+from apodotiko.engine.state import ClientState, Fold, Invocation, Model, Obstacle, Update
+from apodotiko.engine.state.shared import Timing
+from apodotiko.engine.strategy import Round, Strategy
+from apodotiko.reductions.encodings import Encoding
+from apodotiko.store import layout
+
+REMEMBERED_FITS = 5
+_FAULTLESS_PAUSE_SECONDS = 2.0
+_EMPTY_SITS_OUT_ROUNDS = 50
+# Selections in a row that bring no update end the training. One in which a client was at fault counts four times.
+_MOST_FAILED_SELECTIONS = 20
+_FAULT_WEIGHT = 4
+_REMEMBERED_CAUSES = 32
+
+
+def implausible(result: FitResult) -> str | None:
+    if not limits.SHORTEST_FIT_SECONDS <= result.duration_seconds <= limits.LONGEST_FIT_SECONDS:
+        return f"its report was rejected: a duration of {result.duration_seconds:g} seconds is not possible"
+    if not 0 < result.samples <= limits.SAMPLES:
+        return f"its report was rejected: a count of {result.samples} samples is not possible"
+    if not 0 < result.trained_samples <= limits.SAMPLES * 10_000:
+        return f"its report was rejected: a count of {result.trained_samples} trained samples is not possible"
+    return None
+
+
+class Rounds(Stage):
+    actions = ("fit",)
+
+    def __init__(self, bookkeeper: Bookkeeper, strategy: Strategy) -> None:
+        super().__init__(bookkeeper)
+        self._own, self._chosen_strategy = bookkeeper.state.training, strategy
+
+    @property
+    def strategy(self) -> Strategy:
+        return quorum.Everyone() if self._state.preparing.traits.waits_for_all else self._chosen_strategy
+
+    @property
+    def encoding(self) -> Encoding:
+        spec = self._state.spec
+        if (
+            spec.update_encoding != "exact" and not self._state.preparing.traits.waits_for_all
+        ):  # A sum is never rounded.
+            return spec.update_encoding
+        return "deltas" if self.strategy.sends_deltas or spec.needs_changes else "weights"
+
+    def begin(self, start: Model) -> None:
+        self._own.model = start
+
+    def advance(self) -> None:
+        state, own, strategy = self._state, self._own, self.strategy
+        if obstacle := groups.lacks_clients(state):
+            own.fold_waits_for = obstacle
+            return
+        self._stop_waiting(quorum.TOO_FEW)
+        if own.fold is None and own.opened_at is None:
+            self._invoke()
+        elif own.fold is None and not state.fits and not own.updates:
+            self._start_again()
+        elif strategy.refills and not own.fold_waits_for and own.selection_failures < 2 * Round(state).size:
+            self._invoke()
+        closes = own.fold is None and bool(own.updates) and self._closes()
+        if closes and self._bookkeeper.may_try("Fold") and not quorum.missing_clients(state):
+            self._start_fold()
+        if own.fold or not own.updates or not (missing := quorum.missing_clients(state)):
+            self._stop_waiting(quorum.TOO_SMALL)
+        elif closes or own.fold_waits_for:
+            own.fold_waits_for = quorum.shortfall(self._bookkeeper, missing, self._open_fits)
+
+    def action_of(self, invocation: Invocation) -> Action:
+        return Fit(
+            max_samples=invocation.work.max_samples,
+            proximal_mu=invocation.work.proximal_mu,
+            encoding=self.encoding,
+            control_variates=self.strategy.uses_control_variates,
+            control_from=invocation.control,
+            state_to=invocation.id if self._state.preparing.traits.keeps_client_state else None,
+        )
+
+    def needed_keys(self) -> Iterator[str]:
+        state, own = self._state, self._own
+        if state.model:
+            yield layout.model(state.model.id)
+        if own.moments:
+            yield layout.moments(own.moments)
+        if own.fold:
+            yield from (
+                key(own.fold.id) for key in (layout.model, layout.moments, layout.fold_plan, layout.fold_outcome)
+            )
+        if state.preparing.traits.keeps_client_state:
+            yield from (layout.client_state(it.state_from, it.name) for it in state.clients.values() if it.state_from)
+        if self.strategy.uses_control_variates:
+            yield from (layout.control(it.control) for it in state.clients.values() if it.control)
+
+    def suspend(self) -> None:
+        if self._own.fold is None:
+            self._own.opened_at = None
+
+    def reopen(self) -> None:
+        self._own.causes, self._own.failed_selections, self._own.opened_at = {}, 0, None
+
+    def wake_times(self) -> list[float | None]:
+        state, own = self._state, self._own
+        if own.fold:
+            return []
+        if own.updates:
+            pauses = [client.not_before for client in state.clients.values()] if own.fold_waits_for else []
+            return [self.strategy.deadline(Round(state)), *pauses]
+        return [] if state.fits else [client.not_before for client in state.clients.values()]
+
+    def answered(self, invocation: Invocation, answer: Answered) -> None:
+        state, own = self._state, self._own
+        result, keeps_state = answer.result, state.preparing.traits.keeps_client_state
+        assert isinstance(result, FitResult)
+        if problem := implausible(result):
+            self.refused(invocation, "error", problem)
+            return
+        self._bookkeeper.close(invocation, "answered", answer=answer)
+        update = Update(invocation, result.samples, result.trained_samples, result.loss)
+        if client := self._bookkeeper.client_of(invocation):
+            timing = Timing(result.duration_seconds, result.trained_samples, invocation.running_seconds(state.now))
+            client.samples, client.last_error = result.samples, ""
+            client.device, client.tries_away, client.waits_for = answer.device, 0, ""
+            client.state_from = invocation.id if keeps_state else None
+            own.state_changes += keeps_state
+            client.fits = [timing, *client.fits][:REMEMBERED_FITS]
+            self.strategy.answered(Round(state), client, update)
+        if self._is_fresh(update):
+            own.updates.append(update)
+
+    def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
+        state, client = self._state, self._bookkeeper.client_of(invocation)
+        self._bookkeeper.close(invocation, kind, message)
+        if client and kind not in outage.REASONS:
+            client.tries_away, client.waits_for = 0, ""
+        may_have_run = invocation.began_at is not None or invocation.is_adopted
+        if client and (kind in ("busy", "declined") or not may_have_run):
+            budget.count_fit(state, client.name, -1)
+        if kind in ("error", "fatal", "timeout"):
+            self._count_failure(invocation, message, pause=kind != "timeout")
+        elif kind == "empty" and client:
+            client.samples = 0
+            client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
+            self._note_cause("it has no training samples", is_fault=False)
+            client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
+        elif kind == "busy" and client:
+            client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
+        elif client:
+            state.last_failure = f"{client.name}: {message}"
+            outage.back_off(state, client, message)
+
+    def folded(self, fold: Fold, outcome: Folded) -> None:
+        state, own = self._state, self._own
+        rejected, losses, deferred = outcome.rejected, outcome.losses, set(outcome.deferred)
+        own.fold = own.fold_waits_for = None
+        own.updates[:0] = [replace(update, group=None) for update in fold.updates if update.id in deferred]
+        outage.end(state)
+        state.retries.pop("Fold", None)
+        left_out = rejected.keys() | deferred
+        kept = [pair for pair in zip(fold.updates, fold.weights, strict=True) if pair[0].id not in left_out]
+        groups.warn_of_bounds(self._bookkeeper, self.strategy, [update for update, _ in kept], outcome.cut)
+        if kept:
+            own.causes, own.failed_selections, own.selection_failures, own.selection_has_fault = {}, 0, 0, False
+        for update in fold.updates:
+            if update.id in rejected:
+                self._drop(update, "rejected", rejected[update.id])
+                self._count_failure(update.invocation, f"its update was rejected: {rejected[update.id]}", pause=True)
+            elif update.id not in deferred and (client := self._bookkeeper.client_of(update.invocation)):
+                client.failures_in_a_row = 0
+                client.stale_in_a_row, client.was_folded = 0, True
+                client.control = update.id if self.strategy.uses_control_variates else None
+        if not kept:
+            return
+        total = math.fsum(weight for _, weight in kept)
+        parts = [FoldedUpdate(u.id, u.client, u.samples, fold.round - u.round, w / total) for u, w in kept]
+        opened_at = Round(state).opened_at
+        self._bookkeeper.commands.append(
+            RoundRecord(fold.round, opened_at, fold.began_at, state.now, fold.still_training, parts)
+        )
+        self.strategy.folded(Round(state), [replace(it, loss=losses.get(it.id, it.loss)) for it, _ in kept])
+        own.model, own.opened_at = Model(fold.id, fold.round), None
+        own.moments = None if fold.server_step.name == "average" else fold.id
+        own.updates = [update for update in own.updates if self._is_fresh(update)]
+        for fit in filter(None, map(state.fits.get, outcome.queued)):
+            fit.model, fit.round = own.model, fold.round + 1
+        oldest = fold.round + 1 - self.strategy.max_staleness(Round(state))
+        # On a laptop most fits wait for a worker. One that is too stale before it begins is not worth beginning.
+        for fit in [fit for fit in state.fits.values() if fit.began_at is None and fit.round < oldest]:
+            if fit.obstacle:
+                self.refused(fit, "unreachable", fit.obstacle.message)
+            else:
+                self._bookkeeper.close(fit, "cancelled")
+                staleness.note_drop(self._bookkeeper, self._bookkeeper.client_of(fit))
+
+    def warn_of_shut_out(self) -> None:
+        round = Round(self._state)
+        staleness.warn_of_shut_out(self._bookkeeper, round.number - self.strategy.max_staleness(round))
+
+    def fold_waits(self, fold: Fold, obstacle: Obstacle | None) -> None:
+        fold.is_waiting, fold.obstacle = True, obstacle
+        if obstacle:
+            outage.note(self._state, obstacle, None)
+
+    def fold_began(self, fold: Fold) -> None:
+        if fold.is_waiting:
+            fold.is_waiting, fold.obstacle, fold.waited_until = False, None, self._state.now
+
+    def fold_failed(self, fold: Fold, message: str) -> None:
+        """The updates go back in line. The next try has a new id, so nothing half-written is ever read."""
+        self._abandon_fold(fold)
+        self._own.fold_waits_for = None
+        self._bookkeeper.retry_or_fail("Fold", message)
+
+    def postpone_fold(self, fold: Fold, message: str) -> None:
+        self._abandon_fold(fold)
+        self._own.fold_waits_for = Obstacle(groups.UNAVAILABLE, message)
+        outage.note(self._state, self._own.fold_waits_for, None)
+        self._bookkeeper.postpone("Fold")
+
+    def wind_down(self) -> None:
+        own = self._own
+        if own.fold:
+            self._abandon_fold(own.fold)
+        for update in own.updates:
+            self._drop(update, "unused")
+        own.updates, own.fold_waits_for = [], None
+
+    def _abandon_fold(self, fold: Fold) -> None:
+        self._own.fold = None
+        self._own.updates[:0] = fold.updates
+        self._bookkeeper.commands.append(CancelFold(fold))
+
+    def _invoke(self) -> None:
+        state, own = self._state, self._own
+        free, rounds = quorum.free_of(state, state.clients.values()), state.rounds
+        available = [client for client in free if client.sits_out_through_round <= rounds]
+        if not available and not state.fits and not own.updates and own.fold is None:
+            # Rounds do not pass while everyone sits out, so someone has to come back early.
+            available = [client for client in free if client.samples != 0]
+            if all(client.samples == 0 for client in state.clients.values()):
+                available = free
+        if available:
+            self._open_fits(available)
+        if own.opened_at is None and (state.fits or own.updates):
+            own.opened_at = state.now
+
+    def _open_fits(self, available: list[ClientState]) -> None:
+        state, round, strategy = self._state, Round(self._state), self.strategy
+        for client in strategy.select(round, available):
+            if not client.busy:
+                budget.count_fit(state, client.name, 1)
+                self._bookkeeper.open("fit", state.model, client, strategy.work(round, client))
+
+    def _stop_waiting(self, reason: str) -> None:
+        if self._own.fold_waits_for and self._own.fold_waits_for.reason == reason:
+            self._own.fold_waits_for = None
+
+    def _start_again(self) -> None:
+        """Selects anew when nothing is left to wait for, or fails the training if that keeps bringing no update."""
+        state, own = self._state, self._own
+        if own.selection_failures and outage.explains_failures(state):
+            own.selection_failures, own.selection_has_fault = 0, False
+        elif own.selection_failures:
+            everyone_is_empty = all(client.samples == 0 for client in state.clients.values())
+            own.failed_selections += _FAULT_WEIGHT if own.selection_has_fault else 1
+            own.selection_failures, own.selection_has_fault = 0, False
+            if own.failed_selections >= _MOST_FAILED_SELECTIONS or (everyone_is_empty and state.clients):
+                cause, count = max(own.causes.items(), key=lambda item: item[1])
+                total = sum(own.causes.values())
+                self._bookkeeper.fail(
+                    "ClientsFailed", f"no client delivers an update; {count} of {total} tries: {cause}"
+                )
+                return
+        self._invoke()
+
+    def _closes(self) -> bool:
+        round = Round(self._state)
+        deadline = self.strategy.deadline(round)
+        return not round.running or self.strategy.closes(round) or (deadline is not None and round.now >= deadline)
+
+    def _start_fold(self) -> None:
+        state, own, strategy = self._state, self._own, self.strategy
+        round = Round(state)
+        assert state.model is not None
+        round.updates = updates = groups.with_groups(state, strategy.to_fold(round) or own.updates)
+        # A client could buy any weight with its sample count, so the guarded folds do not ask for it.
+        is_guarded = state.spec.privacy or state.spec.robustness
+        counted = [replace(it, samples=1, trained_samples=1) if is_guarded else it for it in updates]
+        weights = [strategy.weight(round, update) for update in counted]
+        if not all(0 < weight < math.inf for weight in weights):
+            self._bookkeeper.fail(
+                "StrategyFailed", "the strategy gave an update a weight that is not a positive number"
+            )
+            return
+        weights = groups.shared_weights(state.spec, strategy, updates, weights)
+        total = math.fsum(weights)
+        own.fold = Fold(
+            id=state.take_id(),
+            round=round.number,
+            model=state.model,
+            moments=own.moments,
+            updates=updates,
+            weights=[weight / total for weight in weights],
+            scale=strategy.scale(round),
+            server_step=state.spec.server_step or strategy.server_step(round),
+            fleet_size=max(1, len(state.clients)),
+            began_at=state.now,
+            still_training=len(state.fits),
+        )
+        taken = {update.id for update in updates}
+        own.updates = [update for update in own.updates if update.id not in taken]
+        for invocation in state.fits.values():
+            was_slow = invocation.round == round.number and invocation.waiting_since is None
+            if was_slow and (client := self._bookkeeper.client_of(invocation)):
+                strategy.missed(round, client, invocation)
+        self._bookkeeper.commands.append(StartFold(own.fold))
+
+    def _is_fresh(self, update: Update) -> bool:
+        """An update that is too stale is recorded as dropped here."""
+        round = Round(self._state)
+        if round.number - update.round <= self.strategy.max_staleness(round):
+            return True
+        self._drop(update, "stale", f"it is {round.number - update.round} rounds old")
+        staleness.note_drop(self._bookkeeper, self._bookkeeper.client_of(update.invocation))
+        return False
+
+    def _drop(self, update: Update, reason: DropReason, message: str = "") -> None:
+        self._bookkeeper.commands.append(DropRecord(update.id, update.client, reason, message))
+
+    def _count_failure(self, invocation: Invocation, message: str, pause: bool) -> None:
+        state = self._state
+        state.totals.failures += 1
+        state.last_failure = f"{invocation.client}: {message}"
+        self._note_cause(message, is_fault=True)
+        client: ClientState | None = self._bookkeeper.client_of(invocation)
+        if client:
+            client.failures += 1
+            client.failures_in_a_row += 1
+            client.last_error = message
+            if pause:
+                client.not_before = state.now + AFTER_FAILURE.pause_seconds(client.failures_in_a_row)
+            self.strategy.failed(Round(state), client, invocation)
+
+    def _note_cause(self, message: str, is_fault: bool) -> None:
+        own = self._own
+        own.selection_failures += 1
+        own.selection_has_fault |= is_fault
+        if message in own.causes or len(own.causes) < _REMEMBERED_CAUSES:
+            own.causes[message] = own.causes.get(message, 0) + 1

@@ -1,0 +1,52 @@
+"""Measures the round's model on a client's test set, or on the central one."""
+
+from dataclasses import replace
+
+from apodotiko.actions.action import Product
+from apodotiko.actions.evaluate import EvaluateResult
+from apodotiko.errors import InputError, explain
+from apodotiko.task import SelfTrainingTask, overrides
+from apodotiko_client.evaluation.measuring import evaluate, with_validation
+from apodotiko_client.training.figures import finite
+from apodotiko_client.training.local_defaults import own_loop_options
+from apodotiko_client.warm.running_job import RunningJob
+
+EVALUATION_BATCHES = 4
+"""How many batches of training make one of evaluation. That keeps no activations, so larger ones fit."""
+
+
+def measures(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
+    task, request, size = job.task, job.request, EVALUATION_BATCHES * job.request.local.batch_size
+    if isinstance(task, SelfTrainingTask) and request.client:
+        return _in_own_loop(job, task)
+    product = Product(EvaluateResult())
+    if (data := job.data("test")).size != 0:
+        job.load()
+        job.enter_client()
+        product = evaluate(task, job.warm.model, job.one_pass(data, size), shares_tallies)
+    assert product.result
+    if not product.result.samples and request.client is None:
+        raise InputError("spec.evaluation.mode: is central, but the task has no central test set")
+    if product.result.samples and overrides(task, "validation_data"):
+        job.warm.rewind()
+        if (data := job.data("validation")).size != 0:
+            job.enter_client()
+            result = with_validation(product.result, task, job.warm.model, job.one_pass(data, size))
+            return replace(product, result=result)
+    return product
+
+
+def _in_own_loop(job: RunningJob, task: SelfTrainingTask) -> Product[EvaluateResult]:
+    done = job.request.model_round
+    job.load()
+    job.enter_client()
+    try:
+        options = own_loop_options(job.request.local.after_rounds(done), done)
+        samples, metrics = task.evaluate(job.warm.model, job.client, options)
+    except Exception as error:
+        if done:
+            raise
+        # In Flower a client has trained before it evaluates, and may rely on that. Any other fault comes again.
+        warning = f"a client could not evaluate the starting model: {explain(error)[:200]}"
+        return Product(EvaluateResult(), warnings=[warning])
+    return Product(EvaluateResult(samples=samples, metrics=finite(dict(metrics))))

@@ -1,0 +1,1 @@
+"""A training's first model: the task's own, or spec.initialModel."""

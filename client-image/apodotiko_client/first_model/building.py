@@ -1,0 +1,146 @@
+"""Builds a training's first model, and tells the coordinator what it is like."""
+
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from apodotiko import limits
+from apodotiko.actions.action import Product
+from apodotiko.actions.initialize import SURVEY_PREFIX, Initialize, InitializeResult, Traits
+from apodotiko.actions.objects import Sizes
+from apodotiko.errors import InputError, explain
+from apodotiko.reductions.files import fetched
+from apodotiko.reductions.surveys import SideBySide
+from apodotiko.task import AgreeingTask, Client, SelfTrainingTask
+from apodotiko.transport import shards
+from apodotiko.transport.tensors import Header
+from apodotiko_client.first_model.from_scratch import random_layers
+from apodotiko_client.first_model.initial_model import fetched_start, load_start
+from apodotiko_client.first_model.torch_file import as_safetensors, is_torch_file
+from apodotiko_client.model import lazy
+from apodotiko_client.model.weights import Weights, arrays_of, header_of, is_half
+from apodotiko_client.warm.batches import Data
+from apodotiko_client.warm.running_job import RunningJob
+from apodotiko_client.warm.seeding import seed_everything
+
+
+class FirstModel:
+    def __init__(self, job: RunningJob, action: Initialize) -> None:
+        self._job, self._warm, self._task, self._request, self._action = job, job.warm, job.task, job.request, action
+
+    def make(self) -> Product[InitializeResult]:
+        warm, task, inputs, warnings = self._warm, self._task, self._job.inputs, []
+        with ExitStack() as stack:
+            start = stack.enter_context(fetched_start(self._job)) if "model" in inputs else None
+            if start and is_torch_file(start):
+                start = stack.enter_context(self._converted(start))
+            if start:
+                warm.adopt_agreement(start, "spec.initialModel")
+            surveyed = [name for name in inputs if name.startswith(SURVEY_PREFIX)]
+            if isinstance(task, AgreeingTask) and surveyed:
+                seed_everything(task.seed)
+                surveys = fetched(surveyed, SURVEY_PREFIX, self._job.fetch, limits.SURVEY_BYTES)
+                task.agreement = task.agree(SideBySide().reduce(surveys))
+                warnings = task.agreement.get("warnings", [])
+            if warm.lacks_agreement:
+                return Product(InitializeResult(needs="surveys"))
+            model = warm.new_model(initial=start is None)
+            if start:
+                lazy.shape_from(start, model, "spec.initialModel")
+            if names := lazy.shapeless(model):
+                warnings = [*self._shape_by_a_batch(model, names[0]), *warnings]
+            warm.adopt_model(model)
+            weights = warm.weights
+            if start:
+                rest = stack.enter_context(self._job.fetch("frozen")) if "frozen" in inputs else None
+                lacking = load_start(weights, start, rest, lambda: warm.new_model(initial=True))
+                warnings = [*lacking, *warnings]
+        self._check(model, weights)
+        layers = random_layers(task, model, weights) if self._action.counts_random_layers and not start else 0
+        return self._result(weights, warnings, layers)
+
+    def _result(self, weights: Weights, warnings: list[str], layers: int) -> Product[InitializeResult]:
+        warm, task, request = self._warm, self._task, self._request
+        controls = weights.zero_controls() if self._action.control_variates else {}
+        halves = [name for name, tensor in weights.parameters().items() if is_half(tensor)]
+        header = weights.round_header(controls, warm.model_metadata(), halves)
+        frozen = weights.frozen() | weights.local()
+        sizes = _sizes_of(header, weights, request.masking is not None)
+        if self._action.sizes not in (None, sizes) and max(sizes.model, sizes.frozen) > limits.LARGE_BYTES:
+            return Product(InitializeResult(needs="parts", sizes=sizes))
+        # Only the clients have the whole model, if some layers are local.
+        has_central_test = not weights.local() and self._has_samples(warm.new_data(None, "test"))
+        arrays = {"model": arrays_of(weights.shared() | controls, header)}
+        if frozen:
+            arrays["frozen"] = arrays_of(frozen)
+        traits = Traits(
+            algorithm=type(task).registered_algorithm,
+            waits_for_all=self._job.algorithm.waits_for_all,
+            parameters=sum(it.numel() for it in weights.parameters().values()),
+            random_layers=layers,
+            has_central_test=has_central_test,
+            keeps_client_state=bool(weights.local()) or self._warm.first_state() is not None,
+        )
+        result = InitializeResult(
+            sizes=sizes, traits=traits, has_frozen=bool(frozen), compares_alone=task.compares_alone is True
+        )
+        return Product(result, arrays, warnings=warnings)
+
+    def _check(self, model: nn.Module, weights: Weights) -> None:
+        request = self._request
+        if not weights.parameters():
+            raise InputError("the task's model has no trainable parameters, or only local ones")
+        if broken := [name for name, tensor in weights.shared().items() if not tensor.isfinite().all()]:
+            raise InputError(f"the first model's {broken[0]} holds NaN or infinity")
+        local = {id(tensor) for tensor in weights.local().values()}
+        norms = [module for module in model.modules() if getattr(module, "track_running_stats", False)]
+        if request.privacy and any(id(buffer) not in local for norm in norms for buffer in norm.buffers()):
+            cure = "use GroupNorm, or name those layers in the task's local_layers()"
+            raise InputError(f"spec.privacy: BatchNorm's running statistics would leave unprotected; {cure}")
+        if self._action.control_variates and (request.privacy or isinstance(self._task, SelfTrainingTask)):
+            raise InputError("spec.strategy: control variates work neither with privacy nor with a task's own loop")
+        if self._request.privacy and self._job.algorithm.waits_for_all:
+            raise InputError("spec.privacy: would clip the terms of an exact sum; leave it out")
+        if self._action.control_variates and self._job.algorithm.waits_for_all:
+            raise InputError("spec.strategy: control variates do not work with an algorithm that waits for all clients")
+
+    def _has_samples(self, data: Data) -> bool:
+        return any(self._job.one_pass(data, 1)) if data.size is None else data.size > 0
+
+    def _converted(self, start: Path) -> AbstractContextManager[Path]:
+        if not self._warm.is_pooled:  # Even with weights_only, unpickling is no job for a shared cluster.
+            cure = "convert it with safetensors.torch.save_file"
+            raise InputError(f"spec.initialModel: a file from torch.save is read only on a laptop; {cure}")
+        warm = self._warm
+        return as_safetensors(start, set() if warm.lacks_agreement else set(warm.new_model().state_dict()))
+
+    def _shape_by_a_batch(self, model: nn.Module, name: str) -> list[str]:
+        """Gives warnings."""
+        warm, task, size = self._warm, self._task, self._request.local.batch_size
+        cure = "call the model once in the task's model()"
+        first = next(self._job.one_pass(warm.new_data(None, "test"), size), None)
+        try:
+            client = Client(0, 1, task.data_dir)
+            batch, _ = first or next(self._job.one_pass(warm.new_data(client, "train"), size))
+        except Exception as error:
+            problem = f"the model's lazy {name} needs a batch, and there is no central test set or other data"
+            raise InputError(f"{problem} ({explain(error)}); {cure}") from None
+        self._task.client_state = self._warm.first_state() or {}
+        with torch.no_grad():
+            (task.predict if first else task.train_step)(model.eval(), batch)
+        return [] if first else [f"the lazy {name} took its shape from training data, which a cluster may lack; {cure}"]
+
+
+def _sizes_of(round_model: Header, weights: Weights, is_masked: bool) -> Sizes:
+    frozen, local = (header_of(it).data_bytes for it in (weights.frozen() | weights.local(), weights.local()))
+    published = tuple(Header(it, {}).data_bytes for it in shards.split(header_of(weights.published()).slots))
+    if len(published) > limits.SHARDS:
+        cure = "let the task load its frozen part itself, with loads_own_base"
+        raise InputError(
+            f"the model would be published in {len(published)} shards, and the most is {limits.SHARDS}; {cure}"
+        )
+    if is_masked and round_model.data_bytes > limits.UPLOAD_BYTES:
+        raise InputError("spec.secureAggregation: can mask at most 5 GiB; freeze more of the model")
+    return Sizes(round_model.data_bytes, frozen, local, published)

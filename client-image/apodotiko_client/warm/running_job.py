@@ -1,0 +1,72 @@
+"""One job at its warm task: what every kind of work begins with."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from apodotiko import limits
+from apodotiko.algorithms.interface import Algorithm
+from apodotiko.algorithms.registry import algorithm_named
+from apodotiko.task import Client
+from apodotiko_client.hardware import devices
+from apodotiko_client.job import Fetch, Job
+from apodotiko_client.model.client_state import read_state
+from apodotiko_client.model.weights import Tensors
+from apodotiko_client.warm.batches import Batches, Data
+from apodotiko_client.warm.kept_data import Split
+from apodotiko_client.warm.seeding import Turn, seed_everything
+from apodotiko_client.warm.warm_task import WarmTask
+
+
+class RunningJob:
+    def __init__(self, warm: WarmTask, job: Job, fetch: Fetch, turn: Turn) -> None:
+        self.warm, self.task, self.request, self.inputs = warm, warm.task, job.request, job.inputs
+        self._fetch, self.turn = fetch, turn
+        self.keeps_state = False
+        """Whether the task has a `client_state`. Known after `enter_client`."""
+
+    @property
+    def client(self) -> Client:
+        return self.warm.client(self.request.client)
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return algorithm_named(
+            type(self.task).registered_algorithm
+        )  # By its class, since a task may have an attribute of this name.
+
+    @contextmanager
+    def fetch(self, name: str, most_bytes: int = limits.OBJECT_BYTES) -> Iterator[Path]:
+        """Another job has its turn while this one downloads."""
+        with ExitStack() as stack:
+            with self.turn.aside():
+                path = stack.enter_context(self._fetch(name, most_bytes))
+            yield path
+
+    def data(self, split: Split) -> Data:
+        return self.warm.data(self.request.client, split)
+
+    def load(self, model: str = "model", controls: Tensors | None = None) -> Tensors:
+        """`model` names the input. Gives the master weights, as `WarmTask.load` does."""
+        return self.warm.load(self.inputs, self.fetch, model, controls)
+
+    def enter_client(self, seed: int | None = None) -> None:
+        """Gives the task and the model what this client has kept. The seed is the task's by default."""
+        if self.request.client and "state" in self.inputs:
+            with self.fetch("state") as path:
+                state = read_state(path, self.warm.weights.local(), devices.device())
+        else:
+            state = self.warm.first_state()
+        if state is not None:
+            self.task.client_state = state
+        self.keeps_state = state is not None
+        seed_everything(self.task.seed if seed is None else seed)
+
+    def one_pass(self, data: Data, size: int) -> Batches:
+        """The batches in order, the same each time."""
+        data.rewind()
+        data.set_epoch(0)
+        seed_everything(self.task.seed)
+        for batch in data.batches(size):
+            self.turn.between_batches()
+            yield batch

@@ -1,0 +1,178 @@
+"""What a warm function keeps of one training: the task, its model and recent data.
+
+Being warm saves time and changes no result. Each invocation finds the task and the model as a new process would have
+them, after `model()` and this client's data were made.
+"""
+
+import copy
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from apodotiko import limits
+from apodotiko.actions.action import Placement, Request
+from apodotiko.errors import InputError
+from apodotiko.task import AgreeingTask, Client, Task, hook, overrides
+from apodotiko.transport.tensors import AGREEMENT_KEY, BASE_KEY
+from apodotiko_client.hardware import devices
+from apodotiko_client.job import Fetch, Job
+from apodotiko_client.model import lazy
+from apodotiko_client.model.model_files import read_metadata
+from apodotiko_client.model.weights import Tensors, Weights, load_into
+from apodotiko_client.warm.batches import Data
+from apodotiko_client.warm.footprint import Footprints
+from apodotiko_client.warm.kept_data import KeptData, Prepared, Split
+from apodotiko_client.warm.seeding import seed_everything
+from apodotiko_client.warm.snapshot import Snapshot, fingerprint
+
+
+class WarmTask:
+    model: nn.Module
+    weights: Weights
+    _footprints: Footprints
+
+    def __init__(self, make_task: Callable[[Request], Task], job: Job, pooled: bool) -> None:
+        request = job.request
+        seed_everything(request.seed)
+        self.task = task = make_task(request)
+        task.data_dir, task.seed = job.data_dir, request.seed
+        self._first_job, self.is_pooled = job, pooled
+        self._pristine: Snapshot | None = None
+        self._kept = KeptData(pooled)
+        self._frozen_prints: list[object] | None = None
+        self._base_prints: list[object] | None = None
+        self._first_local: Tensors = {}
+
+    def serves(self, job: Job) -> bool:
+        return job.identity == self._first_job.identity
+
+    def rewind(self) -> bool:
+        """Back to just after `model()`. False if that cannot be done, and it is of no more use."""
+        self._kept.put_away()
+        return self._pristine is not None and self._pristine.restore()
+
+    def new_model(self, initial: bool = False) -> nn.Module:
+        seed_everything(self.task.seed)
+        model = self.task.initial_model() if initial else self.task.model()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"the task's model() gave a {type(model).__name__}, not a torch.nn.Module")
+        return model.to(devices.device())
+
+    def adopt_model(self, model: nn.Module) -> None:
+        if names := lazy.shapeless(model):
+            raise InputError(f"the model's lazy {names[0]} has no shape; call the model once in the task's model()")
+        with lazy.as_after_first_call(model):
+            local = list(hook(self.task, "local_layers")(model) or ())
+        is_private = self._first_job.request.privacy is not None
+        self.model, self.weights = model, Weights(model, is_private, local, self.task.loads_own_base is True)
+
+    def prepare(self, inputs: list[str], fetch: Fetch) -> None:
+        """Builds the model, once. A task that agrees, or has lazy layers, needs a stored model for that."""
+        if self._pristine:
+            return
+        if self.lacks_agreement:
+            with fetch("model", limits.OBJECT_BYTES) as path:
+                self.adopt_agreement(path, "the round's model")
+        model = self.new_model()
+        for name in ("model", "frozen"):
+            if name in inputs and lazy.shapeless(model):
+                with fetch(name, limits.OBJECT_BYTES) as path:
+                    lazy.shape_from(path, model, "the round's model")
+        self.adopt_model(model)
+        self._pristine, self._footprints = self._snapshot(), Footprints(shared=[self.task, model])
+
+    @property
+    def lacks_agreement(self) -> bool:
+        return isinstance(self.task, AgreeingTask) and not hasattr(self.task, "agreement")
+
+    def model_metadata(self) -> dict[str, str]:
+        """What a stored model must carry for another process to build it."""
+        metadata = {AGREEMENT_KEY: json.dumps(self.task.agreement)} if isinstance(self.task, AgreeingTask) else {}
+        return metadata | ({BASE_KEY: self.weights.base_digest()} if self.weights.base() else {})
+
+    def adopt_agreement(self, model_file: Path, what: str) -> None:
+        if isinstance(self.task, AgreeingTask) and (text := read_metadata(model_file, what).get(AGREEMENT_KEY)):
+            self.task.agreement = json.loads(text)
+
+    def load(self, inputs: list[str], fetch: Fetch, model: str, controls: Tensors | None) -> Tensors:
+        """The input `model`, with the local layers as they began. Frozen tensors are loaded once, if they stay so.
+
+        Gives the float32 master weights of the parameters that are in half precision.
+        """
+        weights = self.weights
+        if "frozen" in inputs and self._frozen_prints != self._print_frozen():
+            with fetch("frozen", limits.OBJECT_BYTES) as path:
+                load_into(weights.frozen() | weights.local(), path, "the frozen part of the model")
+            self._frozen_prints = self._print_frozen()
+            self._first_local = {name: tensor.detach().clone() for name, tensor in weights.local().items()}
+        self.reset_local_layers()
+        with fetch(model, limits.OBJECT_BYTES) as path:
+            if (prints := list(map(fingerprint, weights.base().values()))) != self._base_prints:
+                weights.require_base(read_metadata(path, "the round's model").get(BASE_KEY), "the training's model")
+                self._base_prints = prints
+            return load_into(weights.shared() | (controls or {}), path, "the round's model")
+
+    def reset_local_layers(self) -> None:
+        if local := self._first_local and self.weights.local():
+            with torch.no_grad():
+                for name, tensor in local.items():
+                    tensor.copy_(self._first_local[name])
+
+    def client(self, placement: Placement | None) -> Client:
+        assert placement
+        own = self.task.data_dir / placement.name
+        folder = own if self._first_job.name_picks_folder and own.is_dir() else self.task.data_dir
+        return Client(placement.index, placement.count, folder, placement.name, folder == own or not self.is_pooled)
+
+    def data(self, placement: Placement | None, split: Split) -> Data:
+        """Also leaves the task as making this data left it."""
+        prepared = self._kept.take(placement, split)
+        if prepared is None:
+            data = self.new_data(self.client(placement) if placement else None, split)
+            # Batches are gathered from a plain TensorDataset as copies, so nothing can change it.
+            snapshot = self._snapshot(None if data.is_plain else data.source)
+            prepared = Prepared(data, snapshot, self._footprints.of([self.task, self.model, data.source]))
+        self._kept.keep(placement, split, prepared)
+        return prepared.data
+
+    def new_data(self, client: Client | None, split: Split) -> Data:
+        """Every call starts from the same seed, so that a random split falls alike for all sets and all clients."""
+        task = self.task
+        is_ours = type(task).train_data.__module__.startswith("apodotiko.")
+        if client and split != "train" and not is_ours:
+            # A scaler or class weights that it works out are needed here too. If it fails, a fit will say so.
+            with suppress(Exception):
+                self._train_data(client)
+        if client and split == "train":
+            return Data(self._train_data(client), task, devices.device())
+        seed_everything(task.seed)
+        return Data(
+            task.test_data(client) if split == "test" else type(task).validation_data(task, client),
+            task,
+            devices.device(),
+        )
+
+    def first_state(self) -> dict[str, Any] | None:
+        """A client's state before its first fit. None if the task keeps none."""
+        if not overrides(self.task, "initial_client_state"):
+            return None
+        seed_everything(self.task.seed)
+        state = self.task.initial_client_state()
+        if not isinstance(state, dict | None):
+            raise InputError(f"the task's initial_client_state() gave a {type(state).__name__}, not a dict")
+        return copy.deepcopy(state)
+
+    def _train_data(self, client: Client) -> Any:
+        seed_everything(self.task.seed)
+        return self.task.train_data(client)
+
+    def _snapshot(self, source: object = None) -> Snapshot:
+        return Snapshot([self.task, self.model, source], self.weights.everything().values())
+
+    def _print_frozen(self) -> list[object]:
+        return list(map(fingerprint, self.weights.frozen().values()))

@@ -1,0 +1,69 @@
+"""What the trainer offers an action.
+
+An action reads its inputs as files and gives exact results. It never sees a URL, and adds no noise and no mask. That is
+left to whoever called it, so that at a site the task's code runs apart from the code that decides what may leave.
+"""
+
+from typing import Any, cast
+
+from torch import nn
+
+from apodotiko.actions.action import Product
+from apodotiko.actions.fit import Fit
+from apodotiko.actions.initialize import Initialize
+from apodotiko.actions.merge import TALLIES_PREFIX
+from apodotiko.errors import InputError
+from apodotiko.resources.training import Metric
+from apodotiko.task import AgreeingTask, Client
+from apodotiko_client.evaluation.alone import Alone
+from apodotiko_client.evaluation.held_out import measures
+from apodotiko_client.evaluation.measuring import merge
+from apodotiko_client.first_model.building import FirstModel
+from apodotiko_client.model.published import published
+from apodotiko_client.training import descent
+from apodotiko_client.warm.running_job import RunningJob
+
+
+class TorchWorkplace:
+    def __init__(self, job: RunningJob) -> None:
+        self._job, self.task = job, job.task
+
+    @property
+    def client(self) -> Client:
+        return self._job.client
+
+    def loaded_model(self) -> nn.Module:
+        self._job.load()
+        self._job.enter_client()
+        return self._job.warm.model
+
+    def training_samples(self) -> int:
+        return descent.training_samples(self._job)
+
+    def survey(self) -> dict[str, Any]:
+        if not isinstance(self.task, AgreeingTask):
+            raise InputError(f"the task {self._job.request.task} has no survey")
+        return self.task.survey(self.client)
+
+    def first_model(self) -> Product[Any]:
+        return FirstModel(self._job, cast(Initialize, self._job.request.action)).make()
+
+    def update(self) -> Product[Any]:
+        return self._job.algorithm.compute(self)
+
+    def descended(self) -> Product[Any]:
+        return descent.descend(self._job, cast(Fit, self._job.request.action))
+
+    def measures(self, shares_tallies: bool) -> Product[Any]:
+        return measures(self._job, shares_tallies)
+
+    def merged_tallies(self) -> Product[Any]:
+        return merge(self.task, [name for name in self._job.inputs if name.startswith(TALLIES_PREFIX)], self._job.fetch)
+
+    def comparison(self, rounds: int, metric: Metric) -> Product[Any]:
+        return Product(Alone(self._job).compare(rounds, metric))
+
+    def published_model(self, shard_count: int) -> Product[Any]:
+        self._job.load()
+        warm = self._job.warm
+        return published(warm.weights.published(), warm.model_metadata(), self._job.request, shard_count)
