@@ -15,11 +15,11 @@ import aiohttp
 from pydantic import ValidationError
 
 from apodotiko import limits
-from apodotiko.actions.action import Reply
+from apodotiko.actions.action import Refusal, Reply
 from apodotiko.backoff import Backoff
 from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.transport.bodies import message_in, read_within
-from apodotiko.transport.versions import with_upgrade_step
+from apodotiko.transport.versions import is_refusal_as_too_new, with_upgrade_step
 
 RECONNECTING = Backoff(first_seconds=0.1, longest_seconds=5.0)
 _LOST_CONNECTIONS = 10
@@ -30,9 +30,19 @@ _SHORT_ANSWER_SECONDS = 15
 class CallError(ApodotikoError):
     """The function gave no usable answer."""
 
+    refusal: Refusal = "error"
+
 
 class BusyError(CallError):
     """The function is at work for someone else."""
+
+    refusal = "busy"
+
+
+class OutdatedError(CallError):
+    """The function runs an older release. An upgrade must not end a training, so that waits as for an outage."""
+
+    refusal = "unreachable"
 
 
 class UnreachableError(CallError):
@@ -62,6 +72,8 @@ class Caller:
         status, content = await self._exchange("PUT", endpoint, name, body, wait_seconds)
         if status == 200:
             return content
+        if status == 400 and is_refusal_as_too_new(message_in(content) or ""):
+            raise OutdatedError(_explained(status, content))
         if status not in (202, 504):  # 504 is Knative's request timeout; the work goes on.
             raise (BusyError if status == 409 else CallError)(_explained(status, content))
         await asyncio.sleep(max(0.0, began + 0.2 - loop.time()))  # This only slows a gateway that never waits.
@@ -148,7 +160,7 @@ async def reply_of(call: Awaitable[bytes]) -> Reply:
         where = ".".join(map(str, problem["loc"]))
         return Reply(refusal="error", message=f"its report was rejected: {where}: {problem['msg']}")
     except CallError as error:
-        return Reply(refusal="busy" if isinstance(error, BusyError) else "error", message=str(error))
+        return Reply(refusal=error.refusal, message=str(error))
 
 
 def _explained(status: int, content: bytes) -> str:

@@ -31,6 +31,10 @@ def check_message_version(found: object, what: str) -> None:
         )
 
 
+def is_refusal_as_too_new(said: str) -> bool:
+    return bool(_TOO_NEW.search(said))
+
+
 def with_upgrade_step(said: str) -> str:
     """What a function or a Job `said`, reworded for the coordinator's user if it refused a message as too new."""
     if not (refusal := _TOO_NEW.search(said)):

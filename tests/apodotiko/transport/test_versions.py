@@ -5,7 +5,7 @@ import aiohttp
 import pytest
 
 from apodotiko import __version__
-from apodotiko.driver.calls import Caller, CallError, Endpoint
+from apodotiko.driver.calls import Caller, CallError, Endpoint, reply_of
 from apodotiko.errors import InputError
 from apodotiko.secure.masked import Unmasking
 from apodotiko.transport.versions import MESSAGE_VERSION, check_message_version
@@ -41,3 +41,14 @@ def test_the_refusal_of_an_older_function_names_what_to_upgrade(what, step):
 
 def test_the_helpers_messages_keep_their_version():
     assert Unmasking.format_version == 1
+
+
+def test_an_older_client_is_waited_for_and_not_blamed():
+    refusal = {"message": "the request has format version 3, and this release knows 1; upgrade Apodotiko"}
+
+    async def ask(url):
+        async with aiohttp.ClientSession() as session:
+            return await reply_of(Caller(session).ask(Endpoint(url, "token"), "a", {}))
+
+    with http_server(lambda *_: (400, {}, json.dumps(refusal).encode())) as server:
+        assert asyncio.run(ask(url)).refusal == "unreachable"
