@@ -51,4 +51,4 @@ def test_an_older_client_is_waited_for_and_not_blamed():
             return await reply_of(Caller(session).ask(Endpoint(url, "token"), "a", {}))
 
     with http_server(lambda *_: (400, {}, json.dumps(refusal).encode())) as server:
-        assert asyncio.run(ask(url)).refusal == "unreachable"
+        assert asyncio.run(ask(server.url)).refusal == "unreachable"
