@@ -37,7 +37,7 @@ def test_an_older_agent_is_turned_away_in_plain_words_and_stays_enrolled(tmp_pat
         it.spawn(site.dial())
         await eventually(lambda: it.exchange.status("a").connected)
         assert it.exchange.status("a").last_refusal is None
-        assert (await it.invoke("a", "run-2")).samples == 7
+        assert (await it.invoke("a", "run-2")).result.samples == 7
 
     in_federation(tmp_path, scene)
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from apodotiko.gateway import exchange
 from apodotiko.gateway.protocol import POLL_SECONDS, Poll
+from apodotiko.transport.versions import MESSAGE_VERSION
 from apodotiko_operator.runtimes import site_gateway
 from apodotiko_operator.settings import GatewaySettings
 from tests.support.resources import flclient
@@ -25,7 +26,8 @@ async def test_a_site_that_is_connected_and_idle_costs_no_write(monkeypatch):
     await asyncio.sleep(5)
     settings = GatewaySettings(url="https://gateway.test", name="release", secretName="tls", makesSecret=True)
     gateway = site_gateway.ClusterGateway(settings, POLL_SECONDS, tenant.context.kube, tenant.context.view)
-    gateway.exchange.open_session(SimpleNamespace(site="ns/s", public_key=KEY, release="1"), 0)
+    proof = SimpleNamespace(site="ns/s", public_key=KEY, release="1", message_version=MESSAGE_VERSION)
+    gateway.exchange.open_session(proof, 0)
 
     async def writes_after_polls(count):
         for _ in range(count):
