@@ -81,7 +81,7 @@ class _Site:
     holding: dict[str, float] = field(default_factory=dict)
     """What the site works on, each with the last time that a driver wanted it."""
     withdrawn: deque[str] = field(default_factory=lambda: deque(maxlen=2 * MOST_HELD))
-    waiters: set[asyncio.Event] = field(default_factory=set)
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
     def is_connected(self) -> bool:
@@ -94,17 +94,14 @@ class _Site:
         self.connected_since = self.connected_since if was_connected else self.last_seen
 
     def wake(self) -> None:
-        for event in self.waiters:
-            event.set()
+        """Only those who wait now."""
+        self.changed.set()
+        self.changed.clear()
 
     async def news(self, seconds: float) -> None:
-        self.waiters.add(event := asyncio.Event())
-        try:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await event.wait()
-        finally:
-            self.waiters.discard(event)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self.changed.wait()
 
 
 class Exchange:
@@ -195,9 +192,12 @@ class Exchange:
         name = self._sessions.get(digest_of(token))
         return name if name and self._is_still_enrolled(name) else None
 
-    def end_revoked_sessions(self) -> None:
-        for name in list(self._sessions.values()):
-            self._is_still_enrolled(name)
+    async def end_revoked_sessions(self) -> None:
+        """Every request checks the roster too. This tells a revoked site in the middle of its poll."""
+        while True:
+            await asyncio.sleep(_RECHECK_SECONDS)
+            for name in list(self._sessions.values()):
+                self._is_still_enrolled(name)
 
     async def poll(self, name: str, poll: Poll) -> Orders:
         site, now = self._sites[name], time.monotonic()

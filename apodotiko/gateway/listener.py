@@ -13,9 +13,12 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import lru_cache
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+
+from apodotiko.gateway.protocol import RefusedError
 
 MOST_ANONYMOUS_CONNECTIONS = 128
 MOST_CONNECTIONS_OF_A_SITE = 16
@@ -85,7 +88,7 @@ class Listener:
     def __init__(self) -> None:
         self._connections: dict[str | None, list[_Peer]] = {}
         """By the site that last used them, oldest first; under None, those that no site has used."""
-        self._buckets: dict[str, _Bucket] = {}
+        self._bucket = lru_cache(_REMEMBERED_ADDRESSES)(lambda address: _Bucket(ADDRESS_RATE, ADDRESS_BURST))
         self._total = _Bucket(TOTAL_RATE, TOTAL_BURST)
         self._handshakes: set[asyncio.Task[None]] = set()
 
@@ -104,10 +107,11 @@ class Listener:
             await asyncio.gather(accepting, *self._handshakes, return_exceptions=True)
             await runner.cleanup()
 
-    def admits(self, request: web.Request) -> bool:
+    def count_anonymous(self, request: web.Request) -> None:
         """Counts an anonymous request against its address."""
         assert isinstance(request.protocol, _Peer)
-        return self._admits(request.protocol.address)
+        if not self._admits(request.protocol.address):
+            raise RefusedError(429, "too many requests from this address; try again later")
 
     def trust(self, request: web.Request, site: str) -> None:
         """The request has proved to be the site's. An Ingress may send another site's next on the same connection."""
@@ -162,13 +166,6 @@ class Listener:
 
     def _admits(self, address: str) -> bool:
         return self._bucket(address).take() and self._total.take()
-
-    def _bucket(self, address: str) -> _Bucket:
-        known = self._buckets.pop(address, None)
-        self._buckets[address] = known or _Bucket(ADDRESS_RATE, ADDRESS_BURST)
-        if len(self._buckets) > _REMEMBERED_ADDRESSES:
-            del self._buckets[next(iter(self._buckets))]
-        return self._buckets[address]
 
 
 def listening_socket(host: str, port: int) -> socket.socket:

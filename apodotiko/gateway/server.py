@@ -25,17 +25,15 @@ from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, 
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.versions import MESSAGE_VERSION
 
-_REVOCATION_SECONDS = 1.0
-
 
 class Gateway:
     def __init__(self, roster: Roster, poll_seconds: float = protocol.POLL_SECONDS) -> None:
         self.exchange, self._roster = Exchange(roster, poll_seconds), roster
-        self._listener, self._challenges = Listener(), Challenges()
+        self.listener, self._challenges = Listener(), Challenges()
 
     @asynccontextmanager
     async def serving(self, sock: socket.socket, tls: ssl.SSLContext, *more: web.RouteDef) -> AsyncIterator[None]:
-        """A handler among `more` must call `trust` or `count_anonymous` before it does any work."""
+        """A handler among `more` must call the listener's `trust` or `count_anonymous` before it does any work."""
         app = web.Application(middlewares=[_explain_refusals])
         app.add_routes(
             [
@@ -49,25 +47,12 @@ class Gateway:
             ]
         )
         self.exchange.listening_since = time.monotonic()
-        watching = asyncio.create_task(self._watch_roster())
+        watching = asyncio.create_task(self.exchange.end_revoked_sessions())
         try:
-            async with self._listener.serving(app, sock, tls):
+            async with self.listener.serving(app, sock, tls):
                 yield
         finally:
             watching.cancel()
-
-    def trust(self, request: web.Request, site: str) -> None:
-        self._listener.trust(request, site)
-
-    def count_anonymous(self, request: web.Request) -> None:
-        if not self._listener.admits(request):
-            raise RefusedError(429, "too many requests from this address; try again later")
-
-    async def _watch_roster(self) -> None:
-        """Every request checks the roster too. This tells a revoked site in the middle of its poll."""
-        while True:
-            await asyncio.sleep(_REVOCATION_SECONDS)
-            self.exchange.end_revoked_sessions()
 
     async def _challenge(self, request: web.Request) -> web.Response:
         await self._greeting(request)
@@ -82,7 +67,7 @@ class Gateway:
     async def _open_session(self, request: web.Request) -> web.Response:
         proof = _parsed(Proof, await self._greeting(request))
         token = self.exchange.open_session(proof, self._challenges.verify(proof))
-        self.trust(request, proof.site)
+        self.listener.trust(request, proof.site)
         return _answer(Admission(token=token, message_version=MESSAGE_VERSION))
 
     async def _poll(self, request: web.Request) -> web.Response:
@@ -103,11 +88,11 @@ class Gateway:
         return _answer(Message())
 
     async def _unknown(self, request: web.Request) -> web.Response:
-        self.count_anonymous(request)
+        self.listener.count_anonymous(request)
         raise RefusedError(404, "this is an Apodotiko gateway, and it has no such route")
 
     async def _greeting(self, request: web.Request) -> bytes:
-        self.count_anonymous(request)
+        self.listener.count_anonymous(request)
         content = await _read(request, protocol.SMALL_MESSAGE_BYTES)
         protocol.require_same_protocol(_parsed(Hello, content))
         return content
@@ -115,9 +100,9 @@ class Gateway:
     def _site_of(self, request: web.Request) -> str:
         site = self.exchange.site_of(request.headers.get("Authorization", "").removeprefix("Bearer "))
         if site is None:
-            self.count_anonymous(request)
+            self.listener.count_anonymous(request)
             raise RefusedError(401, "the session has ended")
-        self.trust(request, site)
+        self.listener.trust(request, site)
         return site
 
 

@@ -80,9 +80,9 @@ class ServedStore:
         shown = request.query.get("Signature", "").encode(errors="replace")
         is_signed = hmac.compare_digest(shown, self._signature(request.method, key, site, expires).encode())
         if not is_signed or int(expires) < time.time():
-            self._gateway.count_anonymous(request)
+            self._gateway.listener.count_anonymous(request)
             raise RefusedError(403, "the URL has expired, or is not signed for this")
-        self._gateway.trust(request, site)
+        self._gateway.listener.trust(request, site)
         return key
 
     async def _get(self, request: web.Request) -> web.StreamResponse:
