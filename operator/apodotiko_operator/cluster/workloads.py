@@ -11,7 +11,7 @@ from apodotiko.reductions.memory import fold_memory
 from apodotiko.resources.client import ClientSpec, ClientTemplate, FLClient, Resources
 from apodotiko.resources.names import derived_name, label_value
 from apodotiko.resources.pods import PodOptions, Toleration
-from apodotiko.resources.schema import GROUP, quantity
+from apodotiko.resources.schema import GROUP
 from apodotiko.resources.training import ClientPool, FederatedTraining
 from apodotiko_operator.kube import Key
 from apodotiko_operator.settings import Settings
@@ -55,10 +55,6 @@ class Workload:
     @property
     def is_fold(self) -> bool:
         return self.command[: len(AGGREGATOR_COMMAND)] == AGGREGATOR_COMMAND
-
-    @property
-    def cores(self) -> float:
-        return quantity(self.cpu_request or self.template.resources.cpu)
 
     @cached_property
     def peers(self) -> Key:

@@ -89,7 +89,7 @@ class Capacity:
 
     def _decide(self) -> list[SeenPod]:
         """Admits demands, and gives the pods to stop."""
-        now, ceilings = self._time(), self._clearing.ceilings
+        now = self._time()
         self.occupancy.drop_expired(now)
         self._clearing.drop_expired(now)
         placed = Counter(
@@ -100,7 +100,8 @@ class Capacity:
         self._admit(line, placed, now)
         for pod in (it for it in self._view.all_pods() if it not in going and self.occupancy.is_unused(it, now)):
             if rival := self._clearing.cleared_against(pod):
-                ceilings.set(pod, min(placed[pod.peers], ceilings.of(pod.peers)), rival, now)
+                size = min(placed[pod.peers], self._clearing.ceiling_of(pod.peers))
+                self._clearing.set_ceiling(pod, size, rival, now)
                 going.append(pod)
             elif self.occupancy.has_expired(pod, now):
                 going.append(pod)
@@ -141,7 +142,7 @@ class Capacity:
         for demand in (it for it in line if not it.is_admitted):
             workload, before, has_pod = demand.workload, demand.problem, bool(self._view.pods_of(demand.workload.key))
             is_free = (demand.urgency == Urgency.TRAINING and not demand.is_extra) or not demand.is_paced or has_pod
-            is_full = sizes[workload.peers] >= self._clearing.ceilings.of(workload.peers)
+            is_full = sizes[workload.peers] >= self._clearing.ceiling_of(workload.peers)
             if self._clearing.must_hold_back(demand) or (demand.is_extra and is_full and not has_pod):
                 demand.problem = None
             elif is_free or starting[workload.namespace] + starting[_likeness(workload)] < self._most_starting:

@@ -7,17 +7,17 @@
 """
 
 import asyncio
+import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from apodotiko_operator.cluster.pod_status import SeenPod, Stage
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.kube import Key
-from apodotiko_operator.problems import Problem
-from apodotiko_operator.scheduling.ceilings import Ceilings
+from apodotiko_operator.problems import Problem, Shortage
 from apodotiko_operator.scheduling.demand import Demand, Urgency
-from apodotiko_operator.scheduling.fairness import Claim, is_of_one_training
+from apodotiko_operator.scheduling.fairness import Claim, is_of_one_training, size_of
 from apodotiko_operator.scheduling.nodes import Nodes
 from apodotiko_operator.scheduling.occupancy import Occupancy, has_just_ended
 from apodotiko_operator.scheduling.spots import Spot, spots_for, takes_room_of
@@ -28,7 +28,32 @@ _OTHER_TEAMS_HOLD_SECONDS = 120
 _LEAST_DISREGARD_SECONDS = 60
 # The scheduler and the watches tell of the same moment at different times.
 _DOUBT_SECONDS = 5
+# Room that others free is not seen, so a pool has to try again some time.
+_CEILING_SECONDS = 900
 _QUEUE_CURE = "check that its queue exists, and has quota for all that the pod asks for, HAMi's resources too"
+
+
+@dataclass
+class _Ceiling:
+    """Holds a pool to its size once it has had to give up a pod, since one more would only be stopped again."""
+
+    pods: float
+    until: float
+    shortage: Shortage
+    pod_size: float
+    is_of_others: bool
+    """It made way for another training, and not for its own fold."""
+    most_held: float = 0.0
+    """The most that our functions have held of what was short."""
+
+    def held_by(self, pods: list[SeenPod]) -> float:
+        near = (pod for pod in pods if self.shortage.namespace in (None, pod.key[0]) and not pod.is_of_job)
+        return sum(size_of(pod, self.shortage) for pod in near if pod.node)
+
+    def is_unfair_to(self, namespace: str, pods: list[SeenPod]) -> bool:
+        """Whether another namespace could give it a pod and still have as much."""
+        held = {it: self.held_by([pod for pod in pods if pod.key[0] == it]) for it in {pod.key[0] for pod in pods}}
+        return max(held.values(), default=0) - held.get(namespace, 0) >= 2 * self.pod_size - 1e-6
 
 
 class Clearing:
@@ -37,7 +62,8 @@ class Clearing:
         self._time = asyncio.get_running_loop().time
         self._disregarded: dict[tuple[str, str], tuple[float, float]] = {}
         """By kind of pod: until when nothing makes way for it, and how long that pause was."""
-        self.ceilings, self._has_one_ended = Ceilings(), False
+        self._ceilings: dict[Key, _Ceiling] = {}
+        self._has_one_ended = False
         self.yielding: set[Key] = set()
         self._displaced: set[str] = set()
         """The uids of the pods that are stopping for another."""
@@ -51,8 +77,22 @@ class Clearing:
     def drop_expired(self, now: float) -> None:
         self._disregarded = {kind: it for kind, it in self._disregarded.items() if now < it[0] + 100 * it[1]}
         living = [pod for pod in self._view.all_pods() if pod.stage != Stage.ENDED]
-        self.ceilings.follow(living, now, self._has_one_ended)
+        # A ceiling goes once pods that ended by themselves have left room for one more, or shares are uneven.
+        for peers, ceiling in list(self._ceilings.items()):
+            held = ceiling.held_by(living)
+            ceiling.most_held = max(ceiling.most_held, held)
+            has_room = self._has_one_ended and ceiling.most_held - held >= ceiling.pod_size - 1e-6
+            if now > ceiling.until or has_room or (ceiling.is_of_others and ceiling.is_unfair_to(peers[0], living)):
+                del self._ceilings[peers]
         self._has_one_ended = False
+
+    def ceiling_of(self, peers: Key) -> float:
+        return self._ceilings[peers].pods if peers in self._ceilings else math.inf
+
+    def set_ceiling(self, given_up: SeenPod, pods: float, short: Demand, now: float) -> None:
+        assert short.shortage
+        size, is_of_others = size_of(given_up, short.shortage), not is_of_one_training(short, given_up)
+        self._ceilings[given_up.peers] = _Ceiling(pods, now + _CEILING_SECONDS, short.shortage, size, is_of_others)
 
     def note_served(self, demand: Demand) -> None:
         demand.clearing_since, demand.clearings = None, 0
@@ -135,7 +175,7 @@ class Clearing:
         own = [pod for pod in going if demand.is_extra or (is_urgent and is_of_one_training(demand, pod))]
         counts = Counter(pod.peers for pod in own)
         for pod in own:
-            self.ceilings.set(pod, placed[pod.peers] - counts[pod.peers] or counts[pod.peers], demand, now)
+            self.set_ceiling(pod, placed[pod.peers] - counts[pod.peers] or counts[pod.peers], demand, now)
 
     def _held_back_by(self, demand: Demand) -> Demand | None:
         workload, template = demand.workload, demand.workload.template

@@ -10,7 +10,6 @@ A busy pod always finishes its work first.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from apodotiko.resources.schema import quantity
@@ -51,27 +50,8 @@ def _size_asked(workload: Workload, shortage: Shortage) -> float:
     resources = workload.template.resources
     if shortage.is_of_gpus and resources.gpu:
         return resources.gpu.fraction or resources.gpu.count or 1
-    return {"cpu": workload.cores, "memory": quantity(resources.memory), "pods": 1}[shortage.resource]
-
-
-class _Shares:
-    """Of what the demand lacks, by namespace and by peers."""
-
-    def __init__(self, short: Demand, pods: Iterable[SeenPod]) -> None:
-        assert short.shortage
-        self._shortage, self.asked = short.shortage, _size_asked(short.workload, short.shortage)
-        self.of: dict[str | Key, float] = defaultdict(float)
-        self.pods: Counter[Key] = Counter()
-        for pod in pods:
-            self.add(pod, 1)
-
-    def size(self, pod: SeenPod) -> float:
-        return size_of(pod, self._shortage)
-
-    def add(self, pod: SeenPod, count: int) -> None:
-        self.pods[pod.peers] += count
-        for holder in (pod.key[0], pod.peers):
-            self.of[holder] += count * self.size(pod)
+    cores = quantity(workload.cpu_request or resources.cpu)
+    return {"cpu": cores, "memory": quantity(resources.memory), "pods": 1}[shortage.resource]
 
 
 class Claim:
@@ -80,7 +60,14 @@ class Claim:
     def __init__(self, short: Demand, ours: list[SeenPod], tenures: dict[str, Tenure], now: float) -> None:
         self._short, self._tenures, self._waited_seconds = short, tenures, now - short.since
         self._rivals = [pod for pod in ours if takes_room_of(pod, short)]
-        self._shares = _Shares(short, (pod for pod in self._rivals if not (pod.is_leaving or self._is_ending(pod))))
+        assert short.shortage
+        self._shortage, self._asked = short.shortage, _size_asked(short.workload, short.shortage)
+        self._shares: dict[str | Key, float] = defaultdict(float)
+        """Of what the demand lacks, by namespace and by peers."""
+        self._pod_counts: Counter[Key] = Counter()
+        for pod in self._rivals:
+            if not pod.is_leaving:
+                self._count(pod, 1)
 
     def is_on_any_pod(self) -> bool:
         return any(not self._is_ending(pod) and self._may_take(pod) for pod in self._rivals)
@@ -100,9 +87,9 @@ class Claim:
         for pod in sorted((it for it in spot.pods if it.uid in self._tenures), key=self._reluctance):
             if not spot.is_cleared_by(chosen) and self._may_take(pod):
                 chosen.append(pod)
-                self._shares.add(pod, -(not self._is_ending(pod)))
+                self._count(pod, -1)
         for pod in chosen:
-            self._shares.add(pod, not self._is_ending(pod))
+            self._count(pod, 1)
         if not spot.is_cleared_by(chosen):
             return None
         for pod in reversed(chosen):  # A large pod may have made the small ones before it needless.
@@ -110,12 +97,18 @@ class Claim:
                 chosen = others
         return chosen
 
+    def _count(self, pod: SeenPod, count: int) -> None:
+        if not self._is_ending(pod):
+            self._pod_counts[pod.peers] += count
+            for holder in (pod.key[0], pod.peers):
+                self._shares[holder] += count * size_of(pod, self._shortage)
+
     def _is_ending(self, pod: SeenPod) -> bool:
         return pod.uid in self._tenures and self._tenures[pod.uid].is_ending
 
     def _reluctance(self, pod: SeenPod) -> tuple[bool, bool, float, float]:
         tenure = self._tenures[pod.uid]
-        return not tenure.is_ending, not tenure.is_yielding, -(tenure.idle_seconds or 0), -self._shares.of[pod.key[0]]
+        return not tenure.is_ending, not tenure.is_yielding, -(tenure.idle_seconds or 0), -self._shares[pod.key[0]]
 
     def _may_take(self, pod: SeenPod) -> bool:
         short, workload, shares, tenure = self._short, self._short.workload, self._shares, self._tenures.get(pod.uid)
@@ -125,13 +118,13 @@ class Claim:
             return True
         is_neighbour = pod.key[0] == workload.namespace
         mine, theirs = (workload.peers, pod.peers) if is_neighbour else (workload.namespace, pod.key[0])
-        keeps_as_much = shares.of[theirs] - shares.size(pod) >= shares.of[mine] + shares.asked - 1e-6
+        keeps_as_much = shares[theirs] - size_of(pod, self._shortage) >= shares[mine] + self._asked - 1e-6
         if short.is_extra or keeps_as_much:
             return keeps_as_much
         if is_of_one_training(short, pod) and (tenure.idle_seconds or short.urgency == Urgency.TRAINING):
             return True
-        is_owed = is_neighbour or shares.of[mine] < 1e-6 or shares.of[theirs] > shares.of[mine] + shares.asked + 1e-6
-        is_spare = shares.pods[pod.peers] > 1 or tenure.held_seconds >= _TURN_SECONDS
+        is_owed = is_neighbour or shares[mine] < 1e-6 or shares[theirs] > shares[mine] + self._asked + 1e-6
+        is_spare = self._pod_counts[pod.peers] > 1 or tenure.held_seconds >= _TURN_SECONDS
         return is_spare and (is_owed or self._waited_seconds > _LONGEST_WAIT_SECONDS)
 
 
