@@ -133,7 +133,8 @@ class ClusterBackend:
                     else:
                         del self._taken[id]
                         return calling.result()
-                await taken.abandon(call.name)
+                if taken.is_pooled:  # Else the next call re-attaches, if it comes to the same function.
+                    await taken.cancel(call.name)
         finally:
             del self._calls[id]
             self._ran_at = asyncio.get_running_loop().time() if call.is_running else self._ran_at

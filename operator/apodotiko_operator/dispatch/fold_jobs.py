@@ -51,24 +51,22 @@ class FoldJob:
         self._starting: asyncio.Task[None] | None = None
         self._refusal: Problem | None = None
         self._check_at = self._renew_at = 0.0
+        self._time = asyncio.get_running_loop().time
 
     async def run(self, call: Call, is_outdated: Callable[[], bool]) -> str:
         """Why it failed, or nothing."""
         view, key, problems = self._view, self._workload.key, PodProblems(self._kube)
-        time = asyncio.get_running_loop().time
         with self._capacity.use(self._workload, call.urgency) as demand, view.follow(key) as news:
             view.endings[key] = None
             try:
                 while (ending := view.endings[key]) is None:
                     news.clear()
                     if self._refusal and self._capacity.occupancy.is_room_fresh(demand):
-                        self._check_at = min(self._check_at, time() + _TICK_SECONDS)
-                    if demand.is_admitted and time() >= self._check_at:
-                        is_new = self._job is None
+                        self._check_at = min(self._check_at, self._time() + _TICK_SECONDS)
+                    if demand.is_admitted and self._time() >= self._check_at:
+                        pause = _USUAL_POD_SECONDS if self._job is None else min(_RECHECK_SECONDS, self._renew_seconds)
                         await self._check()
-                        self._check_at = time() + (
-                            _USUAL_POD_SECONDS if is_new else min(_RECHECK_SECONDS, self._renew_seconds)
-                        )
+                        self._check_at = self._time() + pause
                     pod = self._pod()
                     problem = self._capacity.judge(demand, await problems.of(pod) if pod else self._refusal)
                     if problem or pod is None or pod.stage in (Stage.UNSCHEDULED, Stage.SCHEDULED):
@@ -115,11 +113,7 @@ class FoldJob:
             self._view.see_job(job or {"metadata": {"namespace": key[0], "name": key[1]}}, deleted=job is None)
             self._refusal = await self._why_no_pod(job) if job and self._pod() is None else None
             pod = self._pod()
-            if (
-                job
-                and (pod is None or pod.stage < Stage.STARTING)
-                and asyncio.get_running_loop().time() > self._renew_at
-            ):
+            if job and (pod is None or pod.stage < Stage.STARTING) and self._time() > self._renew_at:
                 await self._store_secret(manifests.job_secret(job, self._workload, await self._signed_plan()))
         except KubeError as error:
             self._refusal = problem_of_error(self._workload.namespace, error)
@@ -136,7 +130,7 @@ class FoldJob:
 
     async def _signed_plan(self) -> dict[str, str]:
         """Signed again while the pod waits, which can take longer than a URL lasts."""
-        self._renew_at = asyncio.get_running_loop().time() + self._renew_seconds
+        self._renew_at = self._time() + self._renew_seconds
         return await asyncio.to_thread(self._sign_plan)
 
     async def _store_secret(self, secret: Json) -> None:

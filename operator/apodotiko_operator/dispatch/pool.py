@@ -38,11 +38,6 @@ class _Turn:
     has_place: asyncio.Event = field(default_factory=asyncio.Event)
     holding: ExitStack = field(default_factory=ExitStack)
 
-    @property
-    def is_long(self) -> bool:
-        """A function has one lane for such work, and one for all other."""
-        return self.call.urgency == Urgency.FIT
-
 
 @dataclass(eq=False)
 class _Place:
@@ -169,8 +164,8 @@ class Pool:
         self._tick = self._loop.call_later(_TICK_SECONDS, self._dispatch)
 
     def _deal(self, ready: list[_Place], staying: list[_Place]) -> None:
-        # A client's evaluation runs beside its own fit, and so never waits for that.
-        fitting = {it.client: it for it in ready if len(it.turns) == 1 and it.turns[0].is_long}
+        # A client's evaluation runs beside its own fit, and so never waits for that. A function has a lane for each.
+        fitting = {it.client: it for it in ready if len(it.turns) == 1 and it.turns[0].call.urgency == Urgency.FIT}
         for turn in [it for it in self._queues[Urgency.QUERY] if it.client in fitting]:
             self._queues[Urgency.QUERY].remove(turn)
             self._give(fitting.pop(turn.client), turn)

@@ -1,7 +1,9 @@
 """Where a training's calls go: into a pool's queue, or to a function of their own."""
 
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from apodotiko.resources.client import ClientTemplate
 from apodotiko.resources.names import pooled_client_name
@@ -16,41 +18,13 @@ from apodotiko_operator.runtimes.interface import Call, Runtime
 
 
 @dataclass(frozen=True)
-class _ToFunction:
-    runtime: Runtime
-    workload: Workload
-
-    @property
-    def template(self) -> ClientTemplate:
-        return self.workload.template
-
-    async def call(self, call: Call) -> bytes:
-        return await self.runtime.call(self.workload, call)
-
-    async def cancel(self, name: str) -> None:
-        await self.runtime.cancel(self.workload, name)
-
-    async def abandon(self, name: str) -> None:
-        """The next call re-attaches, if it comes to the same function."""
-
-
-@dataclass(frozen=True)
-class _ToPool:
-    pool: Pool
-    client: str | None
+class Route:
+    target: tuple[Pool, str | None] | tuple[Runtime, Workload]
+    """Routes are equal by this alone, since a pool follows a change of its template by itself."""
     template: ClientTemplate = field(compare=False)
-    """The pool follows a change of it by itself."""
-
-    async def call(self, call: Call) -> bytes:
-        return await self.pool.call(self.client, call)
-
-    async def cancel(self, name: str) -> None:
-        await self.pool.cancel(name)
-
-    abandon = cancel
-
-
-Route = _ToFunction | _ToPool
+    call: Callable[[Call], Coroutine[Any, Any, bytes]] = field(compare=False)
+    cancel: Callable[[str], Coroutine[Any, Any, None]] = field(compare=False)
+    is_pooled: bool = False
 
 
 class Routes:
@@ -72,13 +46,16 @@ class Routes:
             if spec is not self._pool_of.get(client):
                 return await self.to(client)
             if isinstance(runtime, HostedRuntime):  # Any other has no pods to share.
-                return _ToPool(self._pool(spec, runtime), client, spec.template)
+                pool = self._pool(spec, runtime)
+                return Route((pool, client), spec.template, partial(pool.call, client), pool.cancel, is_pooled=True)
         if resource:
             return await self.to_own(workloads.client_workload(resource, settings))
         return await self.to_own(workloads.evaluator_workload(fleet.training, fleet.clients, settings))
 
     async def to_own(self, workload: Workload) -> Route:
-        return _ToFunction(await self._context.runtimes.of(workload.template), workload)
+        runtime = await self._context.runtimes.of(workload.template)
+        call, cancel = partial(runtime.call, workload), partial(runtime.cancel, workload)
+        return Route((runtime, workload), workload.template, call, cancel)
 
     def _follow_spec(self) -> None:
         training = self._fleet.training

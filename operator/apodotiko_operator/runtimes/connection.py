@@ -60,7 +60,7 @@ class FunctionConnection(Generic[T]):
         await await_news(self._news, min(seconds, _RECHECK_SECONDS) if seconds > 0 else _RECHECK_SECONDS)
         self._news.clear()
 
-    def hang_up(self) -> None:
+    def close(self) -> None:
         if self._asking and not self._asking.cancel() and not self._asking.cancelled():
             self._asking.exception()  # Seen, so that asyncio does not log it.
         self._asking = None

@@ -7,7 +7,7 @@ follow the pod all the time, so one that has vanished with its node is noticed l
 import asyncio
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import ClassVar
@@ -134,26 +134,21 @@ class HostedRuntime(Runtime):
     ) -> bool:
         """True once its pod answers, and False once that is no longer wanted."""
         workload, key, problems = demand.workload, demand.workload.key, PodProblems(self._kube)
-        with self._view.follow(key) as news:
-            attempt = Attempt(workload, demand, self._digest(workload), FunctionConnection(news))
-            try:
-                while is_wanted():
-                    self._note_answer(attempt)
-                    pod = self._answering(key) if demand.is_admitted else None
-                    demand.has_answered = bool(pod and not attempt.must_replace(self._found_digest(pod), pod))
-                    if demand.has_answered:
-                        self._capacity.judge(demand, None)
-                        return True
-                    if demand.is_admitted:
-                        await self._reach(attempt)
-                    problem = (
-                        await problems.of(self._pod(key)) or attempt.problem or attempt.connection.problem(workload)
-                    )
-                    waits(self._capacity.judge(demand, self._without_log(key, problem)))
-                    await attempt.connection.pause()
-                return False
-            finally:
-                attempt.connection.hang_up()
+        with self._view.follow(key) as news, closing(FunctionConnection[bool](news)) as connection:
+            attempt = Attempt(workload, demand, self._digest(workload), connection)
+            while is_wanted():
+                self._note_answer(attempt)
+                pod = self._answering(key) if demand.is_admitted else None
+                demand.has_answered = bool(pod and not attempt.must_replace(self._found_digest(pod), pod))
+                if demand.has_answered:
+                    self._capacity.judge(demand, None)
+                    return True
+                if demand.is_admitted:
+                    await self._reach(attempt)
+                problem = await problems.of(self._pod(key)) or attempt.problem or connection.problem(workload)
+                waits(self._capacity.judge(demand, self._without_log(key, problem)))
+                await connection.pause()
+            return False
 
     async def ask(self, demand: Demand, call: Call) -> bytes | None:
         """The answer of the pod that `open` found. None if that pod is lost, and the work has to start again."""
@@ -161,26 +156,22 @@ class HostedRuntime(Runtime):
         if (first := self._answering(key)) is None:
             return None
         call.pod, call.start_seconds = first.name, self._start_seconds.pop(first.uid, call.start_seconds)
-        with self._view.follow(key) as news:
-            connection = FunctionConnection[bytes | None](news)
-            try:
-                while (result := connection.answer()) is None:
-                    pod = self._view.pods.get(key, {}).get(first.uid)
-                    if not pod or pod.is_leaving or pod.stage < Stage.STARTING or pod.restarts != first.restarts:
-                        self._note_loss(call, pod)
-                        return None
-                    if connection.is_lost and self._url(key) is None:
-                        return None
-                    if connection.is_due:
-                        await self._send(workload, call, connection)
-                    if problem := self._without_log(key, pod.problem) or connection.problem(workload):
-                        call.waits(problem)
-                    else:
-                        call.runs()
-                    await connection.pause()
-                return result
-            finally:
-                connection.hang_up()
+        with self._view.follow(key) as news, closing(FunctionConnection[bytes | None](news)) as connection:
+            while (result := connection.answer()) is None:
+                pod = self._view.pods.get(key, {}).get(first.uid)
+                if not pod or pod.is_leaving or pod.stage < Stage.STARTING or pod.restarts != first.restarts:
+                    self._note_loss(call, pod)
+                    return None
+                if connection.is_lost and self._url(key) is None:
+                    return None
+                if connection.is_due:
+                    await self._send(workload, call, connection)
+                if problem := self._without_log(key, pod.problem) or connection.problem(workload):
+                    call.waits(problem)
+                else:
+                    call.runs()
+                await connection.pause()
+            return result
 
     async def cancel(self, workload: Workload, name: str) -> None:
         """A pool's pod whose work does not stop is of no use to its other clients, and is replaced."""
@@ -243,9 +234,8 @@ class HostedRuntime(Runtime):
                 self._answered[pod.uid] = pod.restarts
         elif connection.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
             connection.losses, attempt.saw_start = 0, True
-            connection.not_before = self._time() + max(
-                _STARTING_PAUSE_SECONDS, min(2, self._capacity.occupancy.held_seconds(pod) / 50)
-            )
+            pause = min(2, self._capacity.occupancy.held_seconds(pod) / 50)
+            connection.not_before = self._time() + max(_STARTING_PAUSE_SECONDS, pause)
 
     async def _reach(self, attempt: Attempt) -> None:
         workload, key, connection = attempt.workload, attempt.workload.key, attempt.connection
