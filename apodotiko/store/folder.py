@@ -47,7 +47,7 @@ class FolderStore:
         return sorted(path.relative_to(self._root).as_posix() for path in files)
 
     def written_at(self, key: str) -> datetime:
-        return datetime.fromtimestamp(Path(self.location(key)).stat().st_mtime, UTC)
+        return datetime.fromtimestamp((self._root / key).stat().st_mtime, UTC)
 
     def download(self, key: str, path: Path) -> None:
         with self._translated("copy", key):

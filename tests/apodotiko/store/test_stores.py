@@ -4,6 +4,7 @@ import http.client
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
@@ -44,6 +45,7 @@ def test_both_stores_keep_the_same_contract(kind, tmp_path, s3_store):
         with pytest.raises(ConflictError):
             store.replace("checkpoint", b"3", stale)
     assert store.read("checkpoint") == (b"2", second)
+    assert abs(store.written_at("checkpoint") - datetime.now(UTC)) < timedelta(minutes=1)
 
     assert [put(store.create_url("updates/1"), content) for content in (b"first", b"second")] == [True, False]
     assert Transfer(files=True).read(store.read_url("updates/1"), 100) == b"first"
