@@ -43,12 +43,12 @@ def members(clients: dict[str, ClientSpec]) -> list[Member]:
     return [member(name, spec) for name, spec in clients.items()]
 
 
-def pooled_clients(training: FederatedTraining) -> dict[str, ClientSpec]:
+def pooled_clients(training: FederatedTraining, run_name: str) -> dict[str, ClientSpec]:
     clients = {}
     for pool in training.spec.client_pools:
         spec = ClientSpec.model_validate(pool.template.manifest())
         for number in range(pool.count):
-            clients[pooled_client_name(training.metadata.name, pool.name, number)] = spec
+            clients[pooled_client_name(run_name, pool.name, number)] = spec
     return clients
 
 

@@ -85,7 +85,7 @@ def plan_of(documents: list[Document], path: str) -> Plan:
         raise InputError(f"{path}: holds {len(trainings)} FederatedTrainings; this command takes exactly one")
     (training,) = trainings
     standing = [resource for resource in resources if isinstance(resource, FLClient)]
-    clients = pooled_clients(training) | selected_clients(training, standing)
+    clients = pooled_clients(training, training.metadata.name) | selected_clients(training, standing)
     if not clients:
         raise InputError(f"{path}: spec.clientSelector: no FLClient in this file matches, and no pool has clients")
     if (secure := training.spec.secure_aggregation) and len(clients) < secure.min_clients:

@@ -17,17 +17,10 @@ from apodotiko_operator.problems import Problem, problem_of_error
 _WRITES_AT_ONCE = 8
 
 
-def pools_of(training: FederatedTraining, run_name: str) -> dict[str, ClientSpec]:
-    """Named after the training that began the run, since the run keeps their state and their epsilon by name."""
-    return pooled_clients(
-        training.model_copy(update={"metadata": training.metadata.model_copy(update={"name": run_name})})
-    )
-
-
 class Fleet:
-    def __init__(self, training: FederatedTraining, context: Context, run_name: str | None = None) -> None:
-        self.run_name = run_name or training.metadata.name
-        """What its pooled clients are named after."""
+    def __init__(self, training: FederatedTraining, context: Context, run_name: str) -> None:
+        self.run_name = run_name
+        """That of the training that began the run. Pooled clients bear it, since their state and epsilon go by name."""
         self._context, self.namespace = context, training.metadata.namespace or ""
         self._seen = context.view.clients[self.namespace]
         self.problem: Problem | None = None
@@ -49,7 +42,7 @@ class Fleet:
     def refresh(self, training: FederatedTraining) -> None:
         """Another training's pooled clients are its own, whatever their labels."""
         self.revision += 1
-        self.training, self._pooled = training, pools_of(training, self.run_name)
+        self.training, self._pooled = training, pooled_clients(training, self.run_name)
         selected = selected_clients(training, self._context.view.standing[self.namespace].values())
         self.clients = self._pooled | {name: spec for name, spec in selected.items() if name not in self._pooled}
 

@@ -1,10 +1,9 @@
 """Refuses a fleet that would lose what a run keeps by its clients' names: epsilon, states and control variates."""
 
 from apodotiko.driver.journal import Journal
-from apodotiko.resources.fleet import selected_clients
+from apodotiko.resources.fleet import pooled_clients, selected_clients
 from apodotiko.resources.training import FederatedTraining
 from apodotiko_operator.cluster.view import View
-from apodotiko_operator.fleet.clients import pools_of
 from apodotiko_operator.problems import BlockedError
 
 
@@ -12,7 +11,7 @@ def require_same_clients(
     journal: Journal, training: FederatedTraining, view: View, is_taken_over: bool = False
 ) -> None:
     """Clients may leave a training that runs, but a pool's newcomer takes the share of the data that one has left."""
-    state, pooled = journal.state, pools_of(training, journal.checkpoint.name).keys()
+    state, pooled = journal.state, pooled_clients(training, journal.checkpoint.name).keys()
     wanted = pooled | selected_clients(training, view.standing[training.metadata.namespace or ""].values()).keys()
     newcomers = pooled - state.clients.keys()
     spent = {name for name, count in state.releases.items() if count} - wanted
