@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
 import aiohttp
-import kopf
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, disable_created_metrics, generate_latest
 
@@ -25,7 +24,7 @@ from apodotiko_operator.metrics import Metrics
 from apodotiko_operator.settings import VARIABLE, Settings, parse_settings
 from apodotiko_operator.supervision.leadership import while_leading
 from apodotiko_operator.supervision.supervisor import Supervisor
-from apodotiko_operator.supervision.watches import kopf_registry, kopf_settings
+from apodotiko_operator.supervision.watches import keep_watch
 
 _log = logging.getLogger("apodotiko_operator")
 _RESYNC_SECONDS = 60
@@ -42,22 +41,13 @@ async def _resync(supervisor: Supervisor, context: Context) -> bool:
 
 
 async def _lead(context: Context, namespace: str, pod: str) -> None:
-    supervisor, namespaces = Supervisor(context), context.settings.namespaces
+    supervisor = Supervisor(context)
     context.metrics.leader.set(1)
     while not await _resync(supervisor, context):
         await asyncio.sleep(2)
-    watching = asyncio.create_task(
-        kopf.operator(
-            registry=kopf_registry(supervisor),
-            settings=kopf_settings(supervisor),
-            standalone=True,
-            clusterwide=not namespaces,
-            namespaces=namespaces,
-        )
-    )
+    watching = asyncio.create_task(keep_watch(supervisor, context.settings.namespaces))
     parts = [watching, asyncio.create_task(context.runtimes.serve(namespace, pod))]
     try:
-        # kopf takes over the signals, and returns on one.
         while not (ended := (await asyncio.wait(parts, timeout=_RESYNC_SECONDS, return_when="FIRST_COMPLETED"))[0]):
             await _resync(supervisor, context)
         ended.pop().result()

@@ -13,12 +13,8 @@ from apodotiko_operator.kube import CLIENTS, TRAININGS, Kind, is_in_cluster
 from apodotiko_operator.supervision.supervisor import Supervisor
 
 
-def _selector(kind: Kind) -> tuple[str, str, str]:
-    group, _, version = kind.api_version.rpartition("/")
-    return group, version, kind.plural
-
-
-def kopf_settings(supervisor: Supervisor) -> kopf.OperatorSettings:
+async def keep_watch(supervisor: Supervisor, namespaces: list[str]) -> None:
+    """kopf takes over the signals, and returns on one."""
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
     # Without these a watch can hang silently for good.
@@ -27,12 +23,6 @@ def kopf_settings(supervisor: Supervisor) -> kopf.OperatorSettings:
     settings.watching.connect_timeout = settings.networking.connect_timeout = 10
     settings.watching.chunk_size = 250
     settings.queueing.idle_timeout = 1
-    for kind in supervisor.watches.keys() - {TRAININGS, CLIENTS}:  # Users make those two.
-        settings.watching.label_selectors[_selector(kind)] = MANAGED_SELECTOR
-    return settings
-
-
-def kopf_registry(supervisor: Supervisor) -> kopf.OperatorRegistry:
     registry = kopf.OperatorRegistry()
 
     @kopf.on.login(registry=registry)
@@ -45,10 +35,16 @@ def kopf_registry(supervisor: Supervisor) -> kopf.OperatorRegistry:
         await supervisor.stop()
 
     def watch(kind: Kind, see: See) -> None:
-        @kopf.on.event(*_selector(kind), id=kind.plural, registry=registry)
+        group, _, version = kind.api_version.rpartition("/")
+        if kind not in (TRAININGS, CLIENTS):  # Users make those two.
+            settings.watching.label_selectors[group, version, kind.plural] = MANAGED_SELECTOR
+
+        @kopf.on.event(group, version, kind.plural, id=kind.plural, registry=registry)
         async def seen(event: Any, **_: Any) -> None:
             see(event["object"], event["type"] == "DELETED")
 
     for kind, see in supervisor.watches.items():
         watch(kind, see)
-    return registry
+    await kopf.operator(
+        registry=registry, settings=settings, standalone=True, clusterwide=not namespaces, namespaces=namespaces
+    )
