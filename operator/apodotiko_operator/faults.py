@@ -13,35 +13,24 @@ _log = logging.getLogger(__name__)
 
 
 def counted_problem(error: Exception, metrics: Metrics, has_own_store: bool) -> Problem:
-    if kind := _operators_fault(error, has_own_store):
-        metrics.errors.labels(kind).inc()
-    return _problem_of(error)
-
-
-def _problem_of(error: Exception) -> Problem:
+    """`operator_errors_total` leaves out what a tenant causes, and has to mend."""
     if isinstance(error, BlockedError):
         return error.problem
-    if isinstance(error, StoreError):
-        return Problem(error.reason, explain(error))
-    if isinstance(error, KubeError):
-        return Problem("ApiRefused", explain(error), problem_of_error("", error).is_passing)
     if isinstance(error, FleetTooLargeError):
         cure = "the platform team can raise maxClientsPerNamespace, or start from its model with spec.initialModel"
         return Problem("RunTooLarge", f"{error}; {cure}")
     if isinstance(error, InputError):
         return Problem("InvalidInput", explain(error))
-    _log.error("unexpected error", exc_info=error)
-    return Problem("InternalError", explain(error))
-
-
-def _operators_fault(error: Exception, has_own_store: bool) -> str | None:
-    """The error's kind in `operator_errors_total`. None for what a tenant causes, and has to mend."""
-    if isinstance(error, BlockedError | InputError | MissingObjectError):
-        return None
     if isinstance(error, StoreError):
-        return None if has_own_store else "store"
+        if not has_own_store and not isinstance(error, MissingObjectError):
+            metrics.errors.labels("store").inc()
+        return Problem(error.reason, explain(error))
     if isinstance(error, KubeError):
         # A quota, an admission policy and a namespace that is being deleted also answer 403, but in other words.
         lacks_right = error.status == 403 and re.search(r'User "[^"]*" cannot ', str(error))
-        return "api" if lacks_right or error.status in (0, 401, 429) or error.status >= 500 else None
-    return "other"
+        if lacks_right or error.status in (0, 401, 429) or error.status >= 500:
+            metrics.errors.labels("api").inc()
+        return Problem("ApiRefused", explain(error), problem_of_error("", error).is_passing)
+    metrics.errors.labels("other").inc()
+    _log.error("unexpected error", exc_info=error)
+    return Problem("InternalError", explain(error))

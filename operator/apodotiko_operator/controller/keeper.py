@@ -12,9 +12,10 @@ from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Store
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller.resource import TrainingResource
+from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runs import custody
-from apodotiko_operator.runs.custody import RUN_ANNOTATION, KnownRun, run_of
+from apodotiko_operator.runs.custody import COMMITS_ANNOTATION, RUN_ANNOTATION, KnownRun, run_of
 from apodotiko_operator.runs.markers import Markers, RunMarker
 from apodotiko_operator.runs.storage import Storage, open_storage
 
@@ -36,7 +37,10 @@ class RunKeeper:
         self.remember()
 
     def known(self) -> KnownRun:
-        return self.held or self.awaited or custody.valid_run_of(self._resource.body)
+        run = self.held or self.awaited or run_of(self._resource.body)
+        if not custody.is_run(run.folder):
+            raise InputError(f"metadata.annotations: {RUN_ANNOTATION} is not like NAME/UID; mend it or remove it")
+        return run
 
     def remember(self) -> None:
         if (run := run_of(self._resource.body)).has_begun:
@@ -74,13 +78,17 @@ class RunKeeper:
         if self.held and (moment := (figures["round"], phase)) != self._noted:
             run = KnownRun(self.held.folder, True, max(self.held.commits, figures["commits"]))
             if run_of(self._resource.body | {"status": {}}) != run:
-                await custody.note_run(self._context.kube, self._resource.body, run)
+                await self._annotate(run)
             self._noted = moment
 
     async def note_awaited(self) -> None:
-        body = self._resource.body
-        if self.awaited and not self.held and RUN_ANNOTATION not in body["metadata"]["annotations"]:
-            await custody.note_run(self._context.kube, body, self.awaited)
+        if self.awaited and not self.held and RUN_ANNOTATION not in self._resource.body["metadata"]["annotations"]:
+            await self._annotate(self.awaited)
+
+    async def _annotate(self, run: KnownRun) -> None:
+        annotations = {RUN_ANNOTATION: run.folder, COMMITS_ANNOTATION: str(run.commits)}
+        change = {"metadata": {"uid": self._resource.uid, "annotations": annotations}}
+        await self._context.kube.unless({404}, "PATCH", TRAININGS.path(*self._resource.key), change, "merge-patch+json")
 
     def has_lost_note(self, old: Json) -> bool:
         """`kubectl replace` drops annotations. The next `note` then writes them again."""

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from datetime import UTC, datetime
 
 from apodotiko.json_type import Json
 from apodotiko.resources.problems import validated
@@ -9,7 +10,7 @@ from apodotiko.resources.training import FederatedTraining
 from apodotiko_operator.cluster.bulk import USUAL_BULK, bulk
 from apodotiko_operator.kube import TRAININGS, Kube, key_of, version_of
 from apodotiko_operator.runs import custody
-from apodotiko_operator.waiting import RETRY_SECONDS
+from apodotiko_operator.waiting import RETRY_SECONDS, await_news
 
 _OUTLINE_METADATA = ("name", "namespace", "uid", "generation", "resourceVersion", "creationTimestamp")
 _OUTLINE_SPEC = (
@@ -69,3 +70,20 @@ class TrainingResource:
                     return _slim(body)
             else:
                 await asyncio.sleep(RETRY_SECONDS)
+
+    async def delete_when_due(self, completed_at: str, changed: asyncio.Event, is_busy: Callable[[], bool]) -> None:
+        """Until it is cancelled, which the deletion brings about. `changed` is set when the spec changes."""
+        time = asyncio.get_running_loop().time
+        ended = time() - (datetime.now(UTC) - datetime.fromisoformat(completed_at)).total_seconds()
+        while True:
+            changed.clear()
+            metadata, seconds = self.body["metadata"], self.body["spec"].get("ttlSecondsAfterFinished")
+            if seconds is None:
+                await changed.wait()
+                continue
+            if time() >= ended + seconds and not is_busy():
+                # The version keeps a watch that lags from deleting one whose time has just been extended.
+                preconditions = {name: metadata[name] for name in ("uid", "resourceVersion")}
+                options = {"preconditions": preconditions, "propagationPolicy": "Background"}
+                await self._kube.unless({404, 409}, "DELETE", TRAININGS.path(*self.key), options)
+            await await_news(changed, max(ended + seconds - time(), RETRY_SECONDS))

@@ -57,7 +57,8 @@ class Tracking:
     @property
     def has_work_left(self) -> bool:
         training = self._resource.outline()
-        return bool(training.spec.mlflow and not self._is_complete(training))
+        is_current = self._shown.get("observedGeneration") == training.metadata.generation
+        return bool(training.spec.mlflow) and not (is_current and self._shown.get("phase") == "Complete")
 
     async def follow(self) -> None:
         """Until it is cancelled."""
@@ -71,8 +72,9 @@ class Tracking:
                 backoff = _AFTER_FAILED_UPLOAD if isinstance(error, _UploadError) else _AFTER_FAILED_CALL
                 failures[backoff] += 1
                 pause, self._tracker = backoff.pause_seconds(failures[backoff]), None
+                self._reporter.event("Warning", "TrackerBehind", explain(error))
                 with suppress(KubeError):
-                    await self._show_behind(explain(error))
+                    await self._reporter.write_mlflow(self._shown | {"phase": "Behind", "message": explain(error)})
             await await_news(self._changed, pause)
 
     async def say_deleted(self) -> None:
@@ -113,14 +115,6 @@ class Tracking:
     def _shown(self) -> Json:
         shown: Json = self._reporter.written.get("mlflow", {})
         return shown
-
-    def _is_complete(self, training: FederatedTraining) -> bool:
-        shown = self._shown
-        return shown.get("phase") == "Complete" and shown.get("observedGeneration") == training.metadata.generation
-
-    async def _show_behind(self, message: str) -> None:
-        self._reporter.event("Warning", "TrackerBehind", message)
-        await self._reporter.write_mlflow(self._shown | {"phase": "Behind", "message": message})
 
     async def _open(self, training: FederatedTraining) -> Tracker:
         spec, context, values = training.spec.mlflow, self._context, {}

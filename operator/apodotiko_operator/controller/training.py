@@ -21,7 +21,6 @@ from apodotiko_operator.cluster.adoption import adopt
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller import status
 from apodotiko_operator.controller.active import ActiveTraining
-from apodotiko_operator.controller.expiry import delete_when_due
 from apodotiko_operator.controller.keeper import RunKeeper
 from apodotiko_operator.controller.reporter import Reporter
 from apodotiko_operator.controller.resource import TrainingResource
@@ -122,9 +121,8 @@ class Controller:
             self.active.fleet_changed.set()
 
     def _counted(self, error: Exception) -> Problem:
-        return counted_problem(
-            error, self._context.metrics, has_own_store=bool(self.resource.body["spec"].get("store"))
-        )
+        has_own_store = bool(self.resource.body["spec"].get("store"))
+        return counted_problem(error, self._context.metrics, has_own_store)
 
     def _log_only(self, error: Exception) -> None:
         _log.warning("%s/%s: its marker is not stored yet: %s", *self.resource.key, self._counted(error).message)
@@ -207,7 +205,7 @@ class Controller:
         self._state_changed.set()
         async with self._admission.visits[self._namespace]:
             training = await self.resource.read()
-            _require_runnable(training, self._context)
+            self._require_runnable(training)
             has_run = self.keeper.known().has_begun or training.spec.continue_from
             if has_run and (self._figures is None or self._figures["trainingClients"] or self._blocker):
                 await self._visit(training)
@@ -242,7 +240,7 @@ class Controller:
             await self._take_figures(journal)
 
     async def _open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
-        _require_runnable(training, self._context)
+        self._require_runnable(training)
         storage, journal = await self.keeper.open(training)
         self.tracking.wake()
         self._marker_changed.set()
@@ -275,16 +273,15 @@ class Controller:
     async def _expire(self) -> None:
         while "completionTime" not in self.reporter.written:
             await asyncio.sleep(_PAUSE_SECONDS)
-        ended_at, kube = self.reporter.written["completionTime"], self._context.kube
-        await delete_when_due(kube, self.resource, ended_at, self._spec_changed, lambda: self.tracking.has_work_left)
+        ended_at = self.reporter.written["completionTime"]
+        await self.resource.delete_when_due(ended_at, self._spec_changed, lambda: self.tracking.has_work_left)
 
     async def _report(self) -> None:
         if self._is_fenced:
             return
         reporter, active, before = self.reporter, self.active, self.reporter.written
-        generation = (active and active.fleet.training.metadata.generation) or self.resource.body["metadata"][
-            "generation"
-        ]
+        newest = self.resource.body["metadata"]["generation"]
+        generation = (active and active.fleet.training.metadata.generation) or newest
         if active:
             await reporter.write_clients(active.journal.state, active.fleet)
             if self.active is not active:
@@ -315,7 +312,6 @@ class Controller:
             return "Pending" if self._refusal else "Suspended"
         return "Running" if self.reporter.written.get("phase") == "Running" else "Pending"
 
-
-def _require_runnable(training: FederatedTraining, context: Context) -> None:
-    strategy_class(training.spec.strategy.name)
-    require_helper(training, context.settings)
+    def _require_runnable(self, training: FederatedTraining) -> None:
+        strategy_class(training.spec.strategy.name)
+        require_helper(training, self._context.settings)

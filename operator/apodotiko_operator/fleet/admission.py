@@ -75,15 +75,12 @@ class Admission:
         # A refused training must cost next to nothing, so a large selector is taken to select all.
         applicant.selector = Selector() if bulk(body["spec"].get("clientSelector")) else spec.client_selector
         self._outdated.add(metadata["namespace"])
-        self._schedule(metadata["namespace"])
+        self.review_soon(metadata["namespace"])
 
     def withdraw(self, namespace: str, uid: str) -> None:
         if self._applicants[namespace].pop(uid, None):
             self._outdated.add(namespace)
-            self._schedule(namespace)
-
-    def standing_changed(self, namespace: str) -> None:
-        self._schedule(namespace)
+            self.review_soon(namespace)
 
     def refusal(self, namespace: str, uid: str) -> Problem | None:
         if namespace in self._outdated:
@@ -91,7 +88,7 @@ class Admission:
         applicant = self._applicants[namespace].get(uid)
         return applicant.refusal if applicant else None
 
-    def _schedule(self, namespace: str) -> None:
+    def review_soon(self, namespace: str) -> None:
         def review() -> None:
             self._scheduled.remove(namespace)
             if self.is_open.is_set():

@@ -155,15 +155,12 @@ async def _store(stores: RunStores, has_endpoint: bool) -> tuple[bool, str]:
         if has_endpoint:
             await stores.answer_with_keys(installation, Probe())
         else:
-            await ask(kube, installation, await _served_namespace(kube, stores.namespace), Probe())
+            served = await _served(kube)
+            namespace = served[0] if served and stores.namespace not in served else stores.namespace
+            await ask(kube, installation, namespace, Probe())
     except UnansweredError as error:
         return True, f"not checked: {error}"
     return False, f"{installation.store.url} honours conditional writes"
-
-
-async def _served_namespace(kube: Kube, wanted: str) -> str:
-    served = await _served(kube)
-    return served[0] if served and wanted not in served else wanted
 
 
 async def _served(kube: Kube) -> list[str]:

@@ -13,7 +13,6 @@ from apodotiko.driver.formats import Holder
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Reopened
 from apodotiko.engine.state import State
-from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import GROUP
 from apodotiko.resources.training import RUN_PATTERN, FederatedTraining, TrainingSpec
@@ -22,7 +21,7 @@ from apodotiko.store.interface import Store
 from apodotiko_operator.context import Context
 from apodotiko_operator.fleet.admission import pooled_count
 from apodotiko_operator.fleet.continuity import require_same_clients
-from apodotiko_operator.kube import TRAININGS, Kube, key_of
+from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.problems import BlockedError
 
 RUN_ANNOTATION = f"{GROUP}/run"
@@ -61,19 +60,6 @@ def run_of(body: Json) -> KnownRun:
 def is_run(folder: str) -> bool:
     """Anything else could lead out of the namespace's folder."""
     return len(folder) <= 320 and re.fullmatch(RUN_PATTERN, folder) is not None
-
-
-def valid_run_of(body: Json) -> KnownRun:
-    run = run_of(body)
-    if not is_run(run.folder):
-        raise InputError(f"metadata.annotations: {RUN_ANNOTATION} is not like NAME/UID; mend it or remove it")
-    return run
-
-
-async def note_run(kube: Kube, body: Json, run: KnownRun) -> None:
-    annotations = {RUN_ANNOTATION: run.folder, COMMITS_ANNOTATION: str(run.commits)}
-    change = {"metadata": {"uid": body["metadata"]["uid"], "annotations": annotations}}
-    await kube.unless({404}, "PATCH", TRAININGS.path(*key_of(body)), change, "merge-patch+json")
 
 
 async def open_run(context: Context, store: Store, training: FederatedTraining, run: KnownRun) -> Journal:

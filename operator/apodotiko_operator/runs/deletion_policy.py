@@ -53,23 +53,17 @@ def _delete_unused(store: Store, marker: RunMarker, most_clients: int) -> None:
 
 
 def _delete_all(store: Store, marker: RunMarker) -> None:
-    if _condemn(store, marker):
-        store.delete([key for key in store.keys() if key != layout.CHECKPOINT])
-        store.delete([layout.CHECKPOINT])
-
-
-def _condemn(store: Store, marker: RunMarker) -> bool:
-    """The write raises ConflictError if a training has just taken the run over, and keeps any from doing so later."""
-    if (found := _read_holder(store)) is None:
-        return marker.has_held
-    holder, checkpoint, version = found
-    if marker.is_swept and not checkpoint.get("is_deleted"):
-        return False
-    if holder == marker.uid:
-        store.replace(
-            layout.CHECKPOINT, json.dumps(checkpoint | {"is_deleted": True, "fleet_files": []}).encode(), version
-        )
-    return holder == marker.uid
+    if found := _read_holder(store):
+        holder, checkpoint, version = found
+        if holder != marker.uid or (marker.is_swept and not checkpoint.get("is_deleted")):
+            return
+        # The write raises ConflictError if a training has just taken the run over, and keeps any from doing so later.
+        condemned = checkpoint | {"is_deleted": True, "fleet_files": []}
+        store.replace(layout.CHECKPOINT, json.dumps(condemned).encode(), version)
+    elif not marker.has_held:
+        return
+    store.delete([key for key in store.keys() if key != layout.CHECKPOINT])
+    store.delete([layout.CHECKPOINT])
 
 
 def _read_holder(store: Store) -> tuple[str, Json, str] | None:

@@ -30,7 +30,6 @@ class Supervisor:
         self._tidying: set[str] = set()
         """The uids of the deleted trainings whose runs are being tidied."""
         self._admission, self._markers = Admission(context), Markers(context)
-        self._sweeping: asyncio.Task[None] | None = None
         view = context.view
         view.on_clients_changed, view.on_stray = self._clients_changed, self._stray_seen
         self.watches: dict[Kind, See] = {TRAININGS: self.see_training, CLIENTS: view.see_client}
@@ -85,9 +84,9 @@ class Supervisor:
                     self._retire(key)
         view.end_listing()
         self._context.runtimes.forget_unused()
-        if self._sweeping is None:
+        if not self._admission.is_open.is_set():
             self._admission.is_open.set()
-            self._sweeping = self._start(Sweeper(self._context, self._markers, self._uids_in_hand).run())
+            self._start(Sweeper(self._context, self._markers, self._uids_in_hand).run())
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -132,7 +131,7 @@ class Supervisor:
 
     def _clients_changed(self, namespace: str, is_standing: bool) -> None:
         if is_standing:
-            self._admission.standing_changed(namespace)
+            self._admission.review_soon(namespace)
         for key, controller in self.controllers.items():
             if key[0] == namespace and controller.active:
                 controller.active.fleet_changed.set()
