@@ -33,6 +33,7 @@ class ServerSource:
         self._tree, self._module = ast.parse(source), module
         self._before: list[ast.stmt] = []
         self._parameters: list[str] = []
+        self._variables: set[str] = set()
         self.arguments: dict[str, ast.expr] = {}
         self.strategy: str | None = None
         self.strategy_options: dict[str, str] = {}
@@ -41,6 +42,7 @@ class ServerSource:
             for position, statement in enumerate(main.body):
                 if call := next(filter(None, map(_start_call, ast.walk(statement))), None):
                     self._before, self._parameters = main.body[:position], [it.arg for it in main.args.args]
+                    self._variables = {name for it in self._before for name in _names(it, ast.Store)}
                     self.arguments = _arguments(call)
                     if made := self._making_of(call.func):
                         self.strategy = ast.unparse(made.func).rpartition(".")[2]
@@ -55,20 +57,20 @@ class ServerSource:
         for statement in reversed(self._before):
             if _touched(statement) & self._locals(statements):
                 statements.insert(0, statement)
+        contexts = self._parameters[1:]
         # Parsed anew, since the next step changes the nodes.
         code = ast.parse("\n".join(map(ast.unparse, statements)))
-        code = _OwnRunConfig(self._parameters[1:]).visit(code)
+        for node in ast.walk(code):  # The task has the run's config, in place of the context.
+            if isinstance(node, ast.Attribute) and node.attr == "run_config" and ast.unparse(node.value) in contexts:
+                node.value = ast.Name("self", ast.Load())
         free = _names(code, ast.Load) - _names(code, ast.Store)
-        if free & (set(self._parameters) | self._bound_in_main()):
+        if free & (set(self._parameters) | self._variables):
             return None
         return Recipe(sorted(filter(None, map(self._import_of, free))), ast.unparse(code).splitlines())
 
     def _locals(self, statements: list[ast.stmt]) -> set[str]:
         """The variables of `main` that these use. A call on a module, such as `torch.manual_seed`, is not followed."""
-        return {name for statement in statements for name in _names(statement, ast.Load)} & self._bound_in_main()
-
-    def _bound_in_main(self) -> set[str]:
-        return {name for statement in self._before for name in _names(statement, ast.Store)}
+        return {name for statement in statements for name in _names(statement, ast.Load)} & self._variables
 
     def _import_of(self, name: str) -> str | None:
         """None for a built-in."""
@@ -87,16 +89,6 @@ class ServerSource:
             if isinstance(statement, ast.Assign | ast.AnnAssign) and ast.unparse(start.value) in _touched(statement):
                 made = statement.value or made
         return made if isinstance(made, ast.Call) else None
-
-
-class _OwnRunConfig(ast.NodeTransformer):
-    def __init__(self, contexts: list[str]) -> None:
-        self._contexts = contexts
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if node.attr == "run_config" and ast.unparse(node.value) in self._contexts:
-            return ast.Attribute(ast.Name("self", ast.Load()), node.attr, node.ctx)
-        return self.generic_visit(node)
 
 
 def _start_call(node: ast.AST) -> ast.Call | None:

@@ -10,7 +10,7 @@ from apodotiko.errors import presentable
 from apodotiko.json_type import Json
 from apodotiko_tools.description import wording
 from apodotiko_tools.report import charts
-from apodotiko_tools.report.markup import TEMPLATES
+from apodotiko_tools.report.page import TEMPLATES
 
 _CHARTED_COLUMNS = 100
 _CHARTED_SITES = 8

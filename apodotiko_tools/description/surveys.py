@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain, takewhile
 from pathlib import Path
 
 from pydantic import TypeAdapter
@@ -23,8 +24,7 @@ from apodotiko.store.interface import Store
 from apodotiko.tasks.outlines import outlines
 from apodotiko.tasks.summaries import ColumnSummary, SurveySummary
 from apodotiko_tools.local.options import RunOptions
-from apodotiko_tools.local.runner import run_locally
-from apodotiko_tools.local.surveying import SurveyIsOver
+from apodotiko_tools.local.runner import SurveyIsOver, run_locally
 
 
 @dataclass
@@ -89,12 +89,9 @@ def _summary_of(task: str) -> type[SurveySummary]:
 def _first_entries(store: Store, checkpoint: Checkpoint) -> Iterator[Entry]:
     """Up to the first fit, so that a long training costs no more than a short one."""
     keys = map(layout.records, range(checkpoint.segment))
-    sealed = (decode(SEGMENTS, store.read(key)[0], store.location(key)).entries for key in keys)
-    for entries in (sealed, [checkpoint.entries]):
-        for entry in (entry for segment in entries for entry in segment):
-            if isinstance(entry, InvocationRecord) and entry.action == "fit":
-                return
-            yield entry
+    sealed = (it for key in keys for it in decode(SEGMENTS, store.read(key)[0], store.location(key)).entries)
+    entries = chain(sealed, checkpoint.entries)
+    return takewhile(lambda it: not (isinstance(it, InvocationRecord) and it.action == "fit"), entries)
 
 
 def _content(store: Store, key: str) -> bytes:

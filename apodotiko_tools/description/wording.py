@@ -36,11 +36,10 @@ def named_values(column: Json) -> list[str]:
 
 def shares(figures: Json, values: list[str]) -> list[float | None]:
     """Of each value, and then of all others. None where the value may be among the unnamed."""
-    present = max(1, figures["rows"] - figures["missing"], sum(figures.get("values", {}).values()))
-    known = figures.get("values", {})
-    counts = [known.get(it, None if figures.get("unnamed", 1) else 0) for it in values]
-    if not known:
+    if not (known := figures.get("values")):
         return [None] * (len(values) + 1)
+    present = max(1, figures["rows"] - figures["missing"], sum(known.values()))
+    counts = [known.get(it, None if figures["unnamed"] else 0) for it in values]
     return [None if it is None else it / present for it in (*counts, present - sum(filter(None, counts)))]
 
 

@@ -3,8 +3,6 @@
 import json
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -66,11 +64,15 @@ def to_onnx(predictor: Predictor, shape: tuple[int, ...] | None) -> tuple[bytes,
 def _exported(model: _Answering, samples: Tensor, manual: Json) -> bytes:
     rows = ({0: torch.export.Dim("rows")},)
     names: Json = {"input_names": [INPUT], "output_names": model.outputs, "opset_version": _OPSET}
+    # The exporter tells of its own insides, which a user can do nothing about.
+    logging.disable(logging.WARNING)
     try:
-        with _quiet():
+        with warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(model, (samples,), dynamo=True, dynamic_shapes=rows, verbose=False, **names)
     except torch.onnx.OnnxExporterError as error:
         raise ApodotikoError(f"torch cannot write this model as ONNX: {explain(error.__cause__ or error)}") from None
+    finally:
+        logging.disable(logging.NOTSET)
     assert program
     proto = program.model_proto
     for node in proto.graph.node:
@@ -88,14 +90,3 @@ def _check(content: bytes, samples: Tensor, expected: np.ndarray) -> None:
     found = session.run(None, {INPUT: samples.numpy()})[-1]
     if found.shape != expected.shape or not np.allclose(found, expected, 1e-3, 1e-4 * np.abs(expected).max()):
         raise ApodotikoError("the ONNX model answers differently from the original; nothing was written")
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter tells of its own insides, which a user can do nothing about."""
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(logging.NOTSET)

@@ -1,15 +1,13 @@
 """The helper that a laptop runs for a training that names none. Its key lies beside the store, and it has no roster."""
 
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from apodotiko.secure.helper.unmasking import Helper
 from apodotiko.secure.helper.vault import Vault
-from apodotiko.secure.masked import Unmasking
-from apodotiko.transport.tensors import Readable
+from apodotiko.secure.masked import Unmask
 
 NOTICE = (
     "warning: spec.secureAggregation: this run is its own helper, which shows the mechanism and protects nothing; "
@@ -17,18 +15,10 @@ NOTICE = (
 )
 
 
-class OwnHelper:
-    def __init__(self, out: Path) -> None:
-        helper = self._helper = Helper(Vault(out / "helper"), lambda keys: {key: key for key in keys})
-        self.public_key = helper.public_key
-
-    @staticmethod
-    def discard(out: Path) -> None:
-        shutil.rmtree(out / "helper", ignore_errors=True)
-
-    @contextmanager
-    def unmask(self, group: Unmasking) -> Iterator[Readable]:
-        yield _Blocks(self._helper.unmask(group))
+def open_own_helper(folder: Path) -> tuple[str, Unmask]:
+    """Its public key, and the way to ask it."""
+    helper = Helper(Vault(folder), lambda keys: {key: key for key in keys})
+    return helper.public_key, lambda group: nullcontext(_Blocks(helper.unmask(group)))
 
 
 class _Blocks:

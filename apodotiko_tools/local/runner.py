@@ -12,6 +12,7 @@ from apodotiko.actions.action import ACTIONS, Reply, Request
 from apodotiko.actions.fit import Fit
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.driver.loop import Activity, Driver, stored_outcome
+from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import InputError, counted
 from apodotiko.resources.fleet import members
@@ -24,7 +25,6 @@ from apodotiko_tools.local.options import RunOptions, Say
 from apodotiko_tools.local.own_helper import NOTICE
 from apodotiko_tools.local.progress import Progress
 from apodotiko_tools.local.sites import Sites, serving_sites
-from apodotiko_tools.local.surveying import UntilSurveyed
 from apodotiko_tools.local.tracking import tracked_workspace
 from apodotiko_tools.local.workers import WorkerPool, cores, worker_pool
 from apodotiko_tools.local.workspace import Workspace
@@ -67,6 +67,23 @@ class LocalBackend:
         """A thread leaves nothing behind."""
 
 
+class SurveyIsOver(Exception):  # Not a failure: an observer can end a driver only by raising.
+    pass
+
+
+class _UntilSurveyed(Progress):
+    """Ends the run. The driver calls it before the invocations of the same turn have started, and then cancels them."""
+
+    def committed(self, records: list[Record]) -> None:
+        state, closed = self._state, [it for it in records if isinstance(it, InvocationRecord)]
+        super().committed([it for it in closed if it.outcome == "store"])
+        has_no_answer = not state.preparing.surveys and not any(
+            it.action == "survey" for it in state.other_invocations.values()
+        )
+        if state.model or (has_no_answer and any(it.action == "survey" for it in closed)):
+            raise SurveyIsOver
+
+
 async def run_locally(
     plan: Plan, options: RunOptions, max_samples: int | None = None, only_survey: bool = False
 ) -> dict[str, Any]:
@@ -85,7 +102,7 @@ async def run_locally(
         raise InputError("--listen: no FLClient of this training has spec.site, so nobody would dial in")
     async with tracked_workspace(plan, options, "run") as workspace:
         journal = workspace.journal
-        progress = (UntilSurveyed if only_survey else Progress)(journal, options, specs)
+        progress = (_UntilSurveyed if only_survey else Progress)(journal, options, specs)
         if not workspace.is_done:
             own = len(plan.clients) - len(specs)
             if (secure := plan.training.spec.secure_aggregation) and not only_survey:

@@ -143,7 +143,7 @@ class ServedStore:
         try:
             whole = await asyncio.to_thread(self._parts.join, key, listing)
             self._land(whole, key)
-            self._parts.forget_all_but(it for it in self._live_keys() if not (self._root / it).exists())
+            self._parts.forget_all_but(it for it in self._journal.engine.live_keys() if not (self._root / it).exists())
         except OSError as error:
             raise _cannot_store(error) from None
         finally:
@@ -159,11 +159,8 @@ class ServedStore:
     def _require_wanted(self, key: str) -> None:
         if (self._root / key).exists():
             raise RefusedError(412, "the object exists")
-        if key not in self._live_keys():
+        if key not in self._journal.engine.live_keys():
             raise RefusedError(410, "the training no longer waits for this object")
-
-    def _live_keys(self) -> set[str]:
-        return self._journal.engine.live_keys()
 
 
 def _cannot_store(error: OSError) -> RefusedError:

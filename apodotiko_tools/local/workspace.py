@@ -1,6 +1,7 @@
 """A run's output folder: its lock, its identity, its store and its results."""
 
 import json
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.fleet import Member, members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import StoreSpec, TrainingSpec
+from apodotiko.secure.masked import Unmask
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.initial_model import InitialUrls, initial_at, initial_in
@@ -28,7 +30,7 @@ from apodotiko.store.interface import Store
 from apodotiko.transport import shards
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_tools.local.options import Say
-from apodotiko_tools.local.own_helper import OwnHelper
+from apodotiko_tools.local.own_helper import open_own_helper
 
 Mode = Literal["run", "simulate"]
 IDENTITY = "run.json"
@@ -96,12 +98,15 @@ class Workspace:
         self.journal = Journal(store, identity.run_id, name, spec)
         self._refuse_changes(self.journal.state)
         self.journal.discard_uncommitted()
-        if mode == "simulate":
-            self._forget_masks()
         secure = spec.secure_aggregation
-        helper = OwnHelper(folder) if secure and (secure.helper is None or mode == "simulate") else None
-        self.own_helper = helper.unmask if helper else None
-        self.messages = Messages(self.journal, self._initial_model_urls, helper.public_key if helper else None)
+        if secure and mode == "simulate":
+            # A simulation repeats its steps since the checkpoint, whose seeds are spent. So it masks all updates anew.
+            store.delete(store.keys("updates/"))
+            shutil.rmtree(folder / "helper", ignore_errors=True)
+        is_own_helper = secure and (secure.helper is None or mode == "simulate")
+        self.own_helper: Unmask | None
+        helper_key, self.own_helper = open_own_helper(folder / "helper") if is_own_helper else (None, None)
+        self.messages = Messages(self.journal, self._initial_model_urls, helper_key)
 
     @property
     def is_done(self) -> bool:
@@ -150,12 +155,6 @@ class Workspace:
             path = Path(start).resolve()
             source, key = FolderStore(path.parent), path.name
         return initial_in(source, key)()
-
-    def _forget_masks(self) -> None:
-        """A simulation repeats its steps since the checkpoint, whose seeds are spent. So it masks all updates anew."""
-        if self._spec.secure_aggregation:
-            self.journal.store.delete(self.journal.store.keys("updates/"))
-            OwnHelper.discard(self.folder)
 
     def _refuse_changes(self, state: State) -> None:
         if state.model is None and state.spec.strategy.name == self._spec.strategy.name:

@@ -2,7 +2,7 @@
 
 import io
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import cycle
 
 import matplotlib as mpl
@@ -140,8 +140,8 @@ def staleness(axes: Axes, run: StoredRun) -> None:
 def cold_starts(axes: Axes, run: StoredRun) -> None:
     fits, last = run.fits(), run.checkpoint.state.rounds + 1
     colours = {"warm": _UNUSED, "cold": COLOURS[0]}
-    layers: Iterator[Counter[int]] = (Counter(it.round for it in fits if it.cold or name == "warm") for name in colours)
-    for counts, colour in zip(layers, colours.values(), strict=True):
+    for name, colour in colours.items():
+        counts = Counter(it.round for it in fits if it.cold or name == "warm")
         axes.stairs(
             [counts[n] for n in range(1, last + 1)], [n + 0.5 for n in range(last + 1)], fill=True, color=colour
         )

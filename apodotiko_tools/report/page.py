@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
 from apodotiko_tools.report import charts
 from apodotiko_tools.report.comparison import as_table, compare_runs
-from apodotiko_tools.report.markup import TEMPLATES
 from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import title_of, why_not_compared, worth_of
+
+# Pages need no other file, and run no script. Their templates lie beside their code, and escape every value.
+TEMPLATES = Environment(
+    loader=PackageLoader("apodotiko_tools", "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
 
 
 def render_page(groups: dict[str, list[StoredRun]], notes: Sequence[str] = ()) -> str:

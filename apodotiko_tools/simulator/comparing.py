@@ -90,7 +90,8 @@ async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOpti
             for variant in variants[name]:
                 folder = options.out / f"{name}-{variant.training.spec.seed}"
                 options.say(f"simulating into {folder}")
-                runs[name].append(await simulations.run(variant, replace(options, out=folder)))
+                await simulate(variant, replace(options, out=folder), profile, simulations.pool)
+                runs[name].append(load_run(folder))
     return Standings(runs)
 
 
@@ -205,18 +206,6 @@ class _Simulations:
     told: set[Path] = field(default_factory=set)
     """The runs that the output has named. Tuning comes back to them many times."""
 
-    async def run(
-        self, plan: Plan, options: RunOptions, bar: Bar | None = None, earlier: Sequence[EvaluationRecord] = ()
-    ) -> StoredRun:
-        curve = list(earlier)
-
-        def pauses_after(evaluation: EvaluationRecord) -> bool:
-            curve.append(evaluation)
-            return bar is not None and bar.stops(curve, watched_metric(plan.training.spec.stop, evaluation.metrics))
-
-        await simulate(plan, options, self.profile, self.pool, pauses_after)
-        return load_run(options.out)
-
     async def kept(
         self, plan: Plan, name: str, what: str = "", tries_again: bool = False, bar: Bar | None = None
     ) -> StoredRun:
@@ -236,9 +225,15 @@ class _Simulations:
         self.options.say(f"{doing} {folder}" + f" ({what})" * bool(what))
         self.told.add(folder)
         if run is None or not stands:
-            run = await self.run(
-                plan, replace(self.options, out=folder, say=lambda line: None), bar, run.curve() if run else ()
-            )
+            curve = run.curve() if run else []
+
+            def pauses_after(evaluation: EvaluationRecord) -> bool:
+                curve.append(evaluation)
+                return bar is not None and bar.stops(curve, watched_metric(plan.training.spec.stop, evaluation.metrics))
+
+            quietly = replace(self.options, out=folder, say=lambda line: None)
+            await simulate(plan, quietly, self.profile, self.pool, pauses_after)
+            run = load_run(folder)
         measures, state = run.measures(), run.checkpoint.state
         used = f"{measures.seconds:,.0f} virtual seconds and ${measures.cost_usd:.4f}"
         if measures.reached:

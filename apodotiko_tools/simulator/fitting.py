@@ -41,8 +41,6 @@ def fit_profile(run: StoredRun) -> Profile:
             "fixedSeconds": fixed,
             "secondsPerSample": per_sample,
             "sigma": sigma,
-        }
-        figures |= {
             "usdPerSecond": prices[hardware].usd_per_second,
             "usdPerInvocation": prices[hardware].usd_per_invocation,
         }
