@@ -224,7 +224,7 @@ class AgreeingTask(Task):
     """A task whose model depends on the clients' data, such as its columns or classes."""
 
     disclosure_rules = ""
-    """The entry point in `apodotiko.disclosures` that says what of a survey may leave a site. With none, all may."""
+    """The built-in task whose outline says what of a survey may leave a site. With none, all may."""
     agreement: dict[str, Any]
     """What `agree` gave. It travels with the model, and is set before any method but these two is called."""
 

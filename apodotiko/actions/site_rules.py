@@ -1,8 +1,8 @@
 """What an action's release rule knows of a site's policy."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 from pydantic import Field
 
@@ -37,19 +37,6 @@ class ReleasePolicy(Schema):
     """What stands in for a sample count that may not leave."""
 
 
-class Disclosure(Protocol):
-    """A module in the entry point group `apodotiko.disclosures`, with a task's rules for a site. It has no torch."""
-
-    OPTIONS_HINT: str
-    """Comment lines for under the task in a site's first policy."""
-
-    def disclosed(self, survey: dict[str, Any], rules: ReleasePolicy, fixed: Collection[str]) -> dict[str, Any]:
-        """What may leave of a survey. The site has chosen every value that the options in `fixed` can have."""
-
-    def loopholes(self, required: Collection[str], free: Collection[str]) -> Iterator[tuple[str, str]]:
-        """Each of the `free` options that could undo one whose values the policy has `required`, with that one."""
-
-
 @dataclass(frozen=True)
 class SiteRules:
     release: ReleasePolicy
@@ -59,7 +46,7 @@ class SiteRules:
     """The site has no policy file."""
     most_epochs: int
     disclosed: Callable[[str, dict[str, Any]], dict[str, Any]]
-    """What may leave of a survey, by the `Disclosure` that is named."""
+    """What may leave of a survey, by the rules of the built-in task that is named."""
 
     @property
     def too_few(self) -> str:

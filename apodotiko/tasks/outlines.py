@@ -1,11 +1,16 @@
-"""What the commands know of the built-in tasks, without importing torch.
+"""What the commands and a site's agent know of the built-in tasks, without importing torch.
 
 Beside the module of a task's entry point lies `outline.py`, whose `OUTLINES` has an entry under the task's name.
 """
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 
+from apodotiko.actions.site_rules import ReleasePolicy
+from apodotiko.errors import InputError
+from apodotiko.json_type import Json
 from apodotiko.plugins import built_in_tasks
 from apodotiko.resources.schema import Schema
 from apodotiko.tasks.summaries import SurveySummary
@@ -17,10 +22,18 @@ class Outline:
     """Of `spec.task.config`."""
     summary: type[SurveySummary] | None = None
     """How `describe` reads a survey, if it can."""
+    disclosed: Callable[[Json, ReleasePolicy, Collection[str]], Json] | None = None
+    """What a site lets leave of a survey. It also gets the options of which the site has chosen every value."""
+    loopholes: tuple[tuple[str, str], ...] = ()
+    """Pairs of options, of which the first could undo what a site's policy requires of the second."""
+    options_hint: str = ""
+    """Comment lines for under the task in a site's first policy."""
     why_not_compared: str = ""
     """What a report says where a central test set is the reason that no client was compared with training alone."""
 
 
+@cache
 def outlines() -> dict[str, Outline]:
-    packages = {it.name: it.module.rpartition(".")[0] for it in built_in_tasks()}
+    if not (packages := {it.name: it.module.rpartition(".")[0] for it in built_in_tasks()}):
+        raise InputError("the tasks' rules for a site are not installed; install Apodotiko again")
     return {name: import_module(f"{package}.outline").OUTLINES[name] for name, package in packages.items()}

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from torch.utils.data import TensorDataset
 
 from apodotiko.task import Client
-from apodotiko.tasks.benchmarks.partitions import Rows, Split, deal
+from apodotiko.tasks.benchmarks.outline import Split
+from apodotiko.tasks.benchmarks.partitions import Rows, deal
 from apodotiko.tasks.benchmarks.sharing import shared_property
 from apodotiko.tasks.benchmarks.task import BenchmarkTask
 

@@ -15,8 +15,8 @@ from torch import nn
 from apodotiko.errors import InputError
 from apodotiko.tasks.benchmarks.dealt import DealtTask, Labelled
 from apodotiko.tasks.benchmarks.networks import dense, handwriting_cnn
-from apodotiko.tasks.benchmarks.outline import MnistOptions
-from apodotiko.tasks.benchmarks.partitions import Rows, Split, deal
+from apodotiko.tasks.benchmarks.outline import MnistOptions, Split
+from apodotiko.tasks.benchmarks.partitions import Rows, deal
 from apodotiko.tasks.benchmarks.task import existing
 from apodotiko.transport.transfer import create_file
 

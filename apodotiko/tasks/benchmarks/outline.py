@@ -5,8 +5,20 @@ from typing import Literal
 from pydantic import Field
 
 from apodotiko.resources.schema import Schema
-from apodotiko.tasks.benchmarks.partitions import Split
 from apodotiko.tasks.outlines import Outline
+
+
+class Split(Schema):
+    partition: Literal["iid", "shards", "dirichlet"] = "iid"
+    """How samples are dealt to clients."""
+    size_ratio: float = Field(1.0, ge=1, le=1e6)
+    """iid and dirichlet: about how many times more samples the last client has than the first."""
+    shards: int | None = Field(None, ge=1, le=1_000_000)
+    """shards: how many pieces the data, sorted by label, is cut into. Default: 1.5 for each client."""
+    alpha: float = Field(0.5, ge=0.001, le=1e6)
+    """dirichlet: the lower, the fewer labels a client sees."""
+    validation_fraction: float = Field(0.0, ge=0, lt=1)
+    """The share of the training samples that is held out as a validation set."""
 
 
 class MnistOptions(Split):

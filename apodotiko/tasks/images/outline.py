@@ -1,9 +1,11 @@
-"""The options and the survey of the task `images`."""
+"""The task `images` without torch: its options, its survey, and what a site lets leave of that."""
 
+from collections.abc import Collection
 from typing import Annotated
 
 from pydantic import Field
 
+from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import Schema, text
@@ -38,4 +40,8 @@ class PhotoSummary(SurveySummary):
         return {self.target(config): ColumnSummary(kind="text", values=self.counts)}
 
 
-OUTLINES = {"images": Outline(ImageOptions, PhotoSummary)}
+def disclosed(survey: Json, rules: ReleasePolicy, fixed: Collection[str]) -> Json:
+    return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
+
+
+OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed)}

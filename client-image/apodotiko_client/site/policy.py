@@ -7,8 +7,6 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from datetime import datetime
-from functools import cache
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
@@ -17,12 +15,13 @@ from pydantic import AfterValidator, Field, model_validator
 
 from apodotiko.accountant import cost_of, epsilon_of
 from apodotiko.actions.action import Request
-from apodotiko.actions.site_rules import DeclinedError, Disclosure, ReleasePolicy, SiteRules
+from apodotiko.actions.site_rules import DeclinedError, ReleasePolicy, SiteRules
 from apodotiko.errors import InputError
 from apodotiko.resources.documents import Location, read_documents
 from apodotiko.resources.problems import dotted, validated
 from apodotiko.resources.schema import HttpUrl, Schema, Word
 from apodotiko.resources.secure import HelperKey
+from apodotiko.tasks.outlines import outlines
 from apodotiko.transport.versions import check_version
 from apodotiko_client.site.accounting import accounted
 from apodotiko_client.site.chain import read_chain
@@ -30,13 +29,6 @@ from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.hours import Span
 
 _IMPLIED_UPDATES = 100
-
-
-@cache
-def _disclosures() -> dict[str, Disclosure]:
-    if not (installed := entry_points(group="apodotiko.disclosures")):
-        raise InputError("the tasks' rules for a site are not installed; install Apodotiko again")
-    return {it.name: it.load() for it in installed}
 
 
 def _span(text: str) -> str:
@@ -115,9 +107,10 @@ class TaskPolicy(Schema):
         required = {name for name, bound in self.options.items() if bound.includes or bound.one_of}
         free = {name for name in config.keys() - self.fixed if self.any_options or name in self.options}
         # Every task's rules apply, since only the trainer can tell which task this one derives from.
-        for name, undone in (it for rules in _disclosures().values() for it in rules.loopholes(required, free)):
-            reason = f"the policy must list its values under oneOf, or spec.task.config.{name} could undo {undone}"
-            yield DeclinedError(f"{rule}.{name}", reason)
+        for name, undone in (pair for it in outlines().values() for pair in it.loopholes) if required else ():
+            if name in free and undone in required:
+                reason = f"the policy must list its values under oneOf, or spec.task.config.{name} could undo {undone}"
+                yield DeclinedError(f"{rule}.{name}", reason)
 
     @property
     def fixed(self) -> set[str]:
@@ -220,7 +213,9 @@ class Policy(Schema):
             for warning in survey.get("warnings", []):
                 warn(warning)
             if disclosure:
-                return _disclosures()[disclosure].disclosed(survey, self.release, self.task(task).fixed)
+                task_rules = outlines()[disclosure].disclosed
+                assert task_rules
+                return task_rules(survey, self.release, self.task(task).fixed)
             return survey | ({"warnings": []} if "warnings" in survey else {})  # Only its author knows what it holds.
 
         return SiteRules(self.release, bool(self.privacy.least_noise), self.is_implied, self.most_epochs, disclosed)
@@ -312,7 +307,7 @@ def write_first_policy(folder: Path, data_dir: Path, tasks: list[str]) -> None:
         validated(TaskPolicy, {"name": name}, ("--task",))
     site.create()
     if not site.policy.exists():
-        hints = {name: it.OPTIONS_HINT for name, it in _disclosures().items()}
+        hints = {name: it.options_hint for name, it in outlines().items()}
         listed = "".join(f"\n  - name: {json.dumps(it)}{hints.get(it, '')}" for it in dict.fromkeys(tasks))
         data = json.dumps(str(data_dir.absolute()), ensure_ascii=False)
         site.policy.write_text(_FIRST_POLICY.format(data=data, tasks=listed or " []"), "utf-8")

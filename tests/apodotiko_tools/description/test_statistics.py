@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.tasks.images.outline import PhotoSummary
-from apodotiko.tasks.table.disclosure import disclosed_column
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_of
-from apodotiko.tasks.table.outline import TableSummary
+from apodotiko.tasks.table.outline import TableSummary, disclosed_column
 from apodotiko_tools.description.page import render_page
 from apodotiko_tools.description.statistics import description_of
 from apodotiko_tools.description.surveys import Surveys, columns_of

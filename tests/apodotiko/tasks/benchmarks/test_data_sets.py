@@ -12,7 +12,8 @@ from apodotiko import Client
 from apodotiko.errors import InputError
 from apodotiko.plugins import task_class
 from apodotiko.tasks.benchmarks import mnist
-from apodotiko.tasks.benchmarks.partitions import Split, deal
+from apodotiko.tasks.benchmarks.outline import Split
+from apodotiko.tasks.benchmarks.partitions import deal
 from apodotiko.tasks.benchmarks.plays import ALPHABET
 from tests.support.servers import http_server
 

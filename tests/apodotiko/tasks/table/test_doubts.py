@@ -10,9 +10,9 @@ import pytest
 from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.tasks.table.columns import agree_on_columns
-from apodotiko.tasks.table.disclosure import disclosed_column
 from apodotiko.tasks.table.encoding import encode_targets
 from apodotiko.tasks.table.files import read_sheet
+from apodotiko.tasks.table.outline import disclosed_column
 from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
 
 DRAW = random.Random(3)
