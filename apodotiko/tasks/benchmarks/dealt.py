@@ -10,8 +10,7 @@ from torch.utils.data import TensorDataset
 from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.outline import Split
 from apodotiko.tasks.benchmarks.partitions import Rows, deal
-from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.benchmarks.task import BenchmarkTask
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, shared
 
 Labelled = tuple[NDArray[Any], Rows]
 
@@ -22,41 +21,27 @@ class DealtTask(BenchmarkTask):
     brightest: float
     """Inputs are kept as bytes, and divided by this when they are used."""
 
-    def read(self, train: bool) -> Labelled:
+    def labelled(self, train: bool) -> Labelled:
         raise NotImplementedError
 
+    @shared
     def hands(self, train: bool, count: int) -> list[Rows]:
         return deal(self.labelled(train)[1], count, self.options, self.seed)
 
-    def labelled(self, train: bool) -> Labelled:
-        return self._train if train else self._test
-
     def train_data(self, client: Client) -> TensorDataset:
         rows = self._rows(True, client)
-        return self._dataset(True, rows[~self._is_held_out[rows]])
+        return self._dataset(True, rows[~self._is_held_out()[rows]])
 
     def validation_data(self, client: Client | None) -> TensorDataset | None:
         if not self.options.validation_fraction:
             return None
         rows = self._rows(True, client)
-        return self._dataset(True, rows[self._is_held_out[rows]])
+        return self._dataset(True, rows[self._is_held_out()[rows]])
 
     def test_data(self, client: Client | None) -> TensorDataset:
         return self._dataset(False, self._rows(False, client))
 
-    @shared_property
-    def _train(self) -> Labelled:
-        return self.read(True)
-
-    @shared_property
-    def _test(self) -> Labelled:
-        return self.read(False)
-
-    @shared_property
-    def _hands(self) -> dict[tuple[bool, int], list[Rows]]:
-        return {}
-
-    @shared_property
+    @shared
     def _is_held_out(self) -> NDArray[np.bool_]:
         """The same rows whatever the seed."""
         count = len(self.labelled(True)[1])
@@ -65,9 +50,7 @@ class DealtTask(BenchmarkTask):
     def _rows(self, train: bool, client: Client | None) -> Rows:
         if client is None:
             return np.arange(len(self.labelled(train)[1]))
-        if (train, client.count) not in self._hands:
-            self._hands[train, client.count] = self.hands(train, client.count)
-        return self._hands[train, client.count][client.index]
+        return self.hands(train, client.count)[client.index]
 
     def _dataset(self, train: bool, rows: Rows) -> TensorDataset:
         inputs, labels = (it[rows] for it in self.labelled(train))

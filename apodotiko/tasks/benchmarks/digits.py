@@ -7,6 +7,7 @@ from torch import nn
 
 from apodotiko.tasks.benchmarks.dealt import DealtTask, Labelled
 from apodotiko.tasks.benchmarks.networks import dense
+from apodotiko.tasks.benchmarks.task import shared
 
 
 class Digits(DealtTask):
@@ -15,7 +16,8 @@ class Digits(DealtTask):
     def model(self) -> nn.Module:
         return dense(64, 10)
 
-    def read(self, train: bool) -> Labelled:
+    @shared
+    def labelled(self, train: bool) -> Labelled:
         """The test set is a fixed fifth, whatever the seed."""
         # Importing scikit-learn for this one file would add seconds to every cold start.
         path = distribution("scikit-learn").locate_file("sklearn/datasets/data/digits.csv.gz")

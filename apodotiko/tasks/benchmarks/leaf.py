@@ -12,8 +12,7 @@ from torch.utils.data import TensorDataset
 from apodotiko.errors import InputError
 from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.outline import LeafOptions
-from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing, shared
 
 
 @lru_cache(maxsize=1)
@@ -34,26 +33,19 @@ class LeafTask(BenchmarkTask):
         raise NotImplementedError
 
     def train_data(self, client: Client) -> TensorDataset:
-        return self._dataset(self._train_files, [self._user(client)])
+        return self._dataset(self._files("train"), [self._user(client)])
 
     def test_data(self, client: Client | None) -> TensorDataset:
-        users = [self._user(client)] if client else list(self._train_files)[: self.options.test_users]
-        return self._dataset(self._test_files, users)
+        users = [self._user(client)] if client else list(self._files("train"))[: self.options.test_users]
+        return self._dataset(self._files("test"), users)
 
     def _user(self, client: Client) -> str:
-        users = list(self._train_files)
+        users = list(self._files("train"))
         if client.count > len(users):
             raise InputError(f"{self.data_dir / self.folder}: has {len(users)} users for {client.count} clients")
         return users[client.index]
 
-    @shared_property
-    def _train_files(self) -> dict[str, Path]:
-        return self._files("train")
-
-    @shared_property
-    def _test_files(self) -> dict[str, Path]:
-        return self._files("test")
-
+    @shared
     def _files(self, part: str) -> dict[str, Path]:
         folder = existing(self.data_dir / self.folder / part, "LEAF's JSON files")
         return {user: path for path in sorted(folder.glob("[!.]*.json")) for user in _user_data(path)}

@@ -17,7 +17,7 @@ from apodotiko.tasks.benchmarks.dealt import DealtTask, Labelled
 from apodotiko.tasks.benchmarks.networks import dense, handwriting_cnn
 from apodotiko.tasks.benchmarks.outline import MnistOptions, Split
 from apodotiko.tasks.benchmarks.partitions import Rows, deal
-from apodotiko.tasks.benchmarks.task import existing
+from apodotiko.tasks.benchmarks.task import existing, shared
 from apodotiko.transport.transfer import create_file
 
 MIRROR = "https://ossci-datasets.s3.amazonaws.com/mnist"
@@ -39,7 +39,8 @@ class Mnist(DealtTask):
     def model(self) -> nn.Module:
         return handwriting_cnn(0, 512, 10) if self.options.model == "cnn" else dense(784, 10)
 
-    def read(self, train: bool) -> Labelled:
+    @shared
+    def labelled(self, train: bool) -> Labelled:
         folder, prefix = self.data_dir / "mnist", "train" if train else "t10k"
         images = read_idx(_find(folder, f"{prefix}-images-idx3-ubyte"))
         labels = read_idx(_find(folder, f"{prefix}-labels-idx1-ubyte"))
@@ -47,6 +48,7 @@ class Mnist(DealtTask):
             raise InputError(f"{folder}: the {prefix} files do not hold one label for each image of 28 x 28")
         return images[:, None], labels.astype(np.int64)
 
+    @shared
     def hands(self, train: bool, count: int) -> list[Rows]:
         if self.options.partition != "writers":
             return super().hands(train, count)

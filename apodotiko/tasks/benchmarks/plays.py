@@ -10,8 +10,7 @@ from torch.utils.data import TensorDataset
 from apodotiko.errors import InputError
 from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.networks import dense
-from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing, shared
 
 CONTEXT = 8
 ROLES = 200
@@ -39,11 +38,12 @@ class Plays(BenchmarkTask):
         return _samples([text[len(text) * 9 // 10 :] for text in self._texts_of(client)])
 
     def _texts_of(self, client: Client | None) -> list[Tensor]:
-        if client and client.count > len(self._texts):
-            raise InputError(f"spec.clientPools: plays has {len(self._texts)} roles for {client.count} clients")
-        return [self._texts[client.index]] if client else self._texts
+        texts = self._texts()
+        if client and client.count > len(texts):
+            raise InputError(f"spec.clientPools: plays has {len(texts)} roles for {client.count} clients")
+        return [texts[client.index]] if client else texts
 
-    @shared_property
+    @shared
     def _texts(self) -> list[Tensor]:
         path = existing(self.data_dir / "shakespeare" / "plays.txt", '"tiny Shakespeare"')
         codes = {character: code for code, character in enumerate(ALPHABET)}

@@ -11,8 +11,7 @@ from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.audio import as_dataset, spectrogram
 from apodotiko.tasks.benchmarks.networks import speech_cnn
 from apodotiko.tasks.benchmarks.outline import SpeechOptions
-from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing, shared
 
 WORDS = (
     *("backward", "bed", "bird", "cat", "dog", "down", "eight", "five", "follow", "forward", "four", "go", "happy"),
@@ -29,14 +28,14 @@ class SpeechCommands(BenchmarkTask):
         return speech_cnn(len(WORDS))
 
     def train_data(self, client: Client) -> TensorDataset:
-        speakers = self._speakers[client.index :: client.count][: self.options.speakers_per_client]
+        speakers = self._speakers()[client.index :: client.count][: self.options.speakers_per_client]
         return _read([path for speaker in speakers for path in speaker])
 
     def test_data(self, client: Client | None) -> TensorDataset:
         paths = sorted(self._listed("testing_list.txt"))
         return _read(paths[client.index :: client.count] if client else paths)
 
-    @shared_property
+    @property
     def _folder(self) -> Path:
         return existing(self.data_dir / "speech-commands", "the unpacked Speech Commands archive")
 
@@ -44,7 +43,7 @@ class SpeechCommands(BenchmarkTask):
         lines = existing(self._folder / name, "one word/file.wav a line").read_text("utf-8-sig").split()
         return {self._folder / line for line in lines}
 
-    @shared_property
+    @shared
     def _speakers(self) -> list[list[Path]]:
         held_out = self._listed("testing_list.txt") | self._listed("validation_list.txt")
         speakers = defaultdict(list)

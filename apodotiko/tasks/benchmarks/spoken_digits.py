@@ -12,8 +12,7 @@ from torch.utils.data import TensorDataset
 from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.audio import as_dataset, spectrogram
 from apodotiko.tasks.benchmarks.networks import speech_cnn
-from apodotiko.tasks.benchmarks.sharing import shared_property
-from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing
+from apodotiko.tasks.benchmarks.task import BenchmarkTask, existing, shared
 
 _TEST_INDEXES = range(5)
 
@@ -30,22 +29,22 @@ class SpokenDigits(BenchmarkTask):
         return speech_cnn(10)
 
     def train_data(self, client: Client) -> TensorDataset:
-        return self._share([it for it in self._recordings if it.take not in _TEST_INDEXES], client)
+        return self._share([it for it in self._recordings() if it.take not in _TEST_INDEXES], client)
 
     def test_data(self, client: Client | None) -> TensorDataset:
-        return self._share([it for it in self._recordings if it.take in _TEST_INDEXES], client)
+        return self._share([it for it in self._recordings() if it.take in _TEST_INDEXES], client)
 
     def _share(self, recordings: list[Recording], client: Client | None) -> TensorDataset:
         """Clients take the speakers in turn, and those of one speaker split that speaker's recordings."""
         if client:
-            speakers = sorted({it.speaker for it in self._recordings})
+            speakers = sorted({it.speaker for it in self._recordings()})
             place, speaker = divmod(client.index, len(speakers))
             own = [it for it in recordings if it.speaker == speakers[speaker]]
             order = np.random.RandomState(self.seed).permutation(len(own))
             recordings = [own[row] for row in order[place :: len(range(speaker, client.count, len(speakers)))]]
         return as_dataset([(it.image, it.digit) for it in recordings])
 
-    @shared_property
+    @shared
     def _recordings(self) -> list[Recording]:
         path = existing(self.data_dir / "spoken-digits" / "recordings.tar.gz", "the data set's recordings folder")
         recordings = []
