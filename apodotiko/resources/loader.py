@@ -14,7 +14,9 @@ from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import GROUP, Schema
 from apodotiko.resources.training import FederatedTraining
 
-_KINDS: dict[str, type[FederatedTraining | FLClient]] = {"FederatedTraining": FederatedTraining, "FLClient": FLClient}
+Resource = FederatedTraining | FLClient
+_Schemas = Mapping[str, type[Schema]]
+_KINDS: dict[str, type[Resource]] = {"FederatedTraining": FederatedTraining, "FLClient": FLClient}
 
 
 @dataclass(frozen=True)
@@ -37,23 +39,21 @@ class Plan:
         )
 
 
-def load_resources(path: Path) -> list[FederatedTraining | FLClient]:
-    """Every Apodotiko resource in the file. Objects of other API groups, such as Secrets, are passed over."""
-    return resources_of(read_documents(path), str(path))
+def load_resources(path: Path, task_options: _Schemas | None = None) -> list[Resource]:
+    """Every Apodotiko resource in the file. Objects of other API groups, such as Secrets, are passed over.
+
+    `task_options` has the schema of `spec.task.config` for the tasks whose options are to be checked.
+    """
+    return _resources(read_documents(path), str(path), task_options or {})
 
 
-def resources_of(
-    documents: list[Document], path: str, task_options: Mapping[str, type[Schema]] | None = None
-) -> list[FederatedTraining | FLClient]:
-    """`task_options` has the schema of `spec.task.config` for the tasks whose options are to be checked."""
-    resources: dict[tuple[str, str | None, str], FederatedTraining | FLClient] = {}
+def _resources(documents: list[Document], path: str, task_options: _Schemas) -> list[Resource]:
+    resources: dict[tuple[str, str | None, str], Resource] = {}
     problems = []
     for document in documents:
         for location, value in _items(document.value, ()):
             try:
-                if resource := _resource(document, location, value):
-                    if isinstance(resource, FederatedTraining) and task_options:
-                        _check_task(resource, task_options, location, document)
+                if resource := _resource(document, location, value, task_options):
                     key = resource.kind, resource.metadata.namespace, resource.metadata.name
                     if resources.setdefault(key, resource) is not resource:
                         where = document.where((*location, "metadata", "name"))
@@ -67,19 +67,12 @@ def resources_of(
     return list(resources.values())
 
 
-def _check_task(
-    training: FederatedTraining, task_options: Mapping[str, type[Schema]], location: Location, document: Document
-) -> None:
-    if schema := task_options.get(training.spec.task.name):
-        validated(schema, training.spec.task.config, location, document, ("spec", "task", "config"))
-
-
 def load_plan(path: Path) -> Plan:
     return plan_of(read_documents(path), str(path))
 
 
 def plan_of(documents: list[Document], path: str) -> Plan:
-    resources = resources_of(documents, path)
+    resources = _resources(documents, path, {})
     trainings = [resource for resource in resources if isinstance(resource, FederatedTraining)]
     if len(trainings) != 1:
         raise InputError(f"{path}: holds {len(trainings)} FederatedTrainings; this command takes exactly one")
@@ -102,7 +95,7 @@ def _items(value: Any, location: Location) -> Iterator[tuple[Location, Any]]:
         yield location, value
 
 
-def _resource(document: Document, location: Location, value: Any) -> FederatedTraining | FLClient | None:
+def _resource(document: Document, location: Location, value: Any, task_options: _Schemas) -> Resource | None:
     if not isinstance(value, dict) or "kind" not in value:
         raise InputError(f"{document.where(location)}: kind: is required; this is not a Kubernetes resource")
     kind = str(value["kind"])
@@ -117,4 +110,6 @@ def _resource(document: Document, location: Location, value: Any) -> FederatedTr
             strategy_class(resource.spec.strategy.name)
         except InputError as error:
             raise InputError(f"{document.where((*location, 'spec', 'strategy', 'name'))}: {error}") from None
+        if schema := task_options.get(resource.spec.task.name):
+            validated(schema, resource.spec.task.config, location, document, ("spec", "task", "config"))
     return resource

@@ -33,13 +33,12 @@ commands.add_typer(client, name="client")
 def validate(file: File, output: Output = Format.text) -> None:
     """Check the resources in a file, and a built-in task's options. The task need not be installed."""
     from apodotiko.errors import suggestion
-    from apodotiko.resources.documents import read_documents
-    from apodotiko.resources.loader import resources_of
+    from apodotiko.resources.loader import load_resources
     from apodotiko.resources.training import FederatedTraining
     from apodotiko.tasks.outlines import outlines
 
     schemas = {name: it.options for name, it in outlines().items()}
-    resources = resources_of(read_documents(file), str(file), schemas)
+    resources = load_resources(file, schemas)
     for task in (it.spec.task for it in resources if isinstance(it, FederatedTraining)):
         if task.name not in schemas and task.config:
             hint = suggestion(task.name, schemas)

@@ -10,9 +10,9 @@ from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.table.categories import categories_in, mapping_of
 from apodotiko.tasks.table.dates import days_in
-from apodotiko.tasks.table.files import Sheet
 from apodotiko.tasks.table.numbers import numbers_in
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.sheet import Sheet
 
 _BLOCK_ROWS = 4000
 LABEL_CURE = "mend it, map it in spec.task.config.map, or set spec.task.config.kind"

@@ -16,8 +16,6 @@ from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.sheet import Cells, Sheet, distinct
 from apodotiko.tasks.table.workbooks import SIGNATURES, read_workbook
 
-__all__ = ["Sheet", "read_folder", "read_sheet"]
-
 
 def read_folder(folder: Path, options: TableOptions) -> list[Sheet]:
     """Every table in the folder. `folder` may also be a single file."""
