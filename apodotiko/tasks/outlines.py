@@ -7,13 +7,16 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.plugins import built_in_tasks
 from apodotiko.resources.schema import Schema
 from apodotiko.tasks.summaries import SurveySummary
+
+if TYPE_CHECKING:
+    from apodotiko.actions.site_rules import ReleasePolicy  # The actions would slow `validate` down.
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Outline:
     """Of `spec.task.config`."""
     summary: type[SurveySummary] | None = None
     """How `describe` reads a survey, if it can."""
-    disclosed: Callable[[Json, ReleasePolicy, Collection[str]], Json] | None = None
+    disclosed: Callable[[Json, "ReleasePolicy", Collection[str]], Json] | None = None
     """What a site lets leave of a survey. It also gets the options of which the site has chosen every value."""
     loopholes: tuple[tuple[str, str], ...] = ()
     """Pairs of options, of which the first could undo what a site's policy requires of the second."""

@@ -1,16 +1,18 @@
 """The task `images` without torch: its options, its survey, and what a site lets leave of that."""
 
 from collections.abc import Collection
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import Schema, text
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
+
+if TYPE_CHECKING:
+    from apodotiko.actions.site_rules import ReleasePolicy
 
 
 class ImageOptions(Schema):
@@ -40,7 +42,7 @@ class PhotoSummary(SurveySummary):
         return {self.target(config): ColumnSummary(kind="text", values=self.counts)}
 
 
-def disclosed(survey: Json, rules: ReleasePolicy, fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
     return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
 
 

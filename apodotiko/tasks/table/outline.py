@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
@@ -12,6 +12,9 @@ from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, SurveySummary
 from apodotiko.tasks.table.histograms import coarsened
 from apodotiko.tasks.table.options import TableOptions
+
+if TYPE_CHECKING:
+    from apodotiko.actions.site_rules import ReleasePolicy
 
 _NO_HELD_OUT_ROWS = (
     "No site was compared with training alone, since the test set is central. To have the sites hold rows out as well, "
@@ -48,7 +51,7 @@ class TableSummary(SurveySummary):
         return self.columns
 
 
-def disclosed(survey: Json, rules: ReleasePolicy, fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
     # The header is found by the target's name, so a caller that chooses the target could make any row the header.
     if survey["header_doubts"] and "target" not in fixed:
         cure = "if it is the header, list the target under the task's options in the policy"
@@ -56,7 +59,7 @@ def disclosed(survey: Json, rules: ReleasePolicy, fixed: Collection[str]) -> Jso
     return {"columns": {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}, "warnings": []}
 
 
-def disclosed_column(summary: Json, rules: ReleasePolicy) -> Json:
+def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
     least = rules.least_count
     column = {"file": "its table", "kind": summary["kind"], "missing": summary["missing"]}
     if "values" in summary:
