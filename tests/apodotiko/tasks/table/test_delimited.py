@@ -145,6 +145,11 @@ def test_an_option_settles_what_is_ambiguous(tmp_path):
     assert agreed(tmp_path, CYRILLIC, encoding="cp1251")[0].agreement["features"][1]["categories"] == ["bonn", "москва"]
 
 
+def test_a_code_page_may_be_named_with_a_space(tmp_path):
+    task, _ = agreed(tmp_path, CYRILLIC, encoding="Windows 1251")
+    assert task.agreement["features"][1]["categories"] == ["bonn", "москва"]
+
+
 def test_the_option_encoding_leaves_the_unicode_files_of_other_clients_alone(tmp_path):
     task, _ = agreed(tmp_path, CYRILLIC, CLEAN, CLEAN.encode("utf-16"), encoding="Windows-1251")
     assert task.agreement["features"][1]["categories"] == ["bonn", "köln", "москва"]
