@@ -1,6 +1,7 @@
-"""The options and the survey of the task `images`."""
+"""The task `images` without torch: its options, its survey, and what a site lets leave of that."""
 
-from typing import Annotated
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
@@ -9,6 +10,9 @@ from apodotiko.json_type import Json
 from apodotiko.resources.schema import Schema, text
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
+
+if TYPE_CHECKING:
+    from apodotiko.actions.site_rules import ReleasePolicy
 
 
 class ImageOptions(Schema):
@@ -38,4 +42,8 @@ class PhotoSummary(SurveySummary):
         return {self.target(config): ColumnSummary(kind="text", values=self.counts)}
 
 
-OUTLINES = {"images": Outline(ImageOptions, PhotoSummary)}
+def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
+    return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
+
+
+OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed)}
