@@ -21,7 +21,7 @@ from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko.tasks.benchmarks.femnist import Femnist
 from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.model.weights import header_of, writer
+from apodotiko_client.model.weights import arrays_of
 from benchmarks.wall_clock import paired
 from tests.support.processes import ACCESS_KEY, BUCKET, SECRET_KEY, s3_server
 
@@ -58,7 +58,7 @@ def measure(folder, data_dir):
     for number in range(UPDATES):
         tensors = {name: torch.randn(tensor.shape) for name, tensor in shapes.items()}
         with (folder / str(number)).open("wb") as file:
-            writer(header_of(tensors), tensors)(file)
+            arrays_of(tensors).write(file)
         records.append(RecordDict({"arrays": ArrayRecord(tensors), "metrics": MetricRecord({"n": 100 + number})}))
     os.sync()  # Or the fold's own fsync would wait for these 750 MiB.
     ratio, detail = paired(lambda: fold(files), lambda: aggregate_arrayrecords(records, "n"), 31)

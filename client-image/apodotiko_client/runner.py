@@ -9,7 +9,7 @@ from apodotiko.errors import InputError
 from apodotiko.plugins import new_task
 from apodotiko.task import Task
 from apodotiko_client.causes import FailureError
-from apodotiko_client.hardware import devices, gpu
+from apodotiko_client.hardware import devices
 from apodotiko_client.job import Fetch, Job
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import Turn, seed_everything
@@ -35,8 +35,8 @@ class JobRunner:
         self._warm: list[WarmTask] = []
 
     def run(self, job: Job, fetch: Fetch, cancelled: threading.Event) -> Product[Any]:
-        if job.request.needs_gpu and (fault := gpu.card().fault):
-            raise FailureError(fault, gpu.card().problem)
+        if job.request.needs_gpu and (fault := devices.card().fault):
+            raise FailureError(fault, devices.card().problem)
         with devices.prepared_thread(), Turn(cancelled) as turn:
             running = RunningJob(self._warm_task(job), job, fetch, turn)
             if job.request.action.needs_model:

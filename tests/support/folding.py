@@ -10,7 +10,7 @@ from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.reductions.interface import Part
 from apodotiko.transport.tensors import BUFFERS_KEY
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.model.weights import header_of, writer
+from apodotiko_client.model.weights import arrays_of, header_of
 
 
 class Folding:
@@ -26,7 +26,7 @@ class Folding:
             for name, it in tensors.items()
         }
         with (path := next(self._paths)).open("wb") as file:
-            writer(header_of(tensors, metadata), tensors)(file)
+            arrays_of(tensors, header_of(tensors, metadata)).write(file)
         return path
 
     def fold(self, updates, weights=None, clients=None, bases=None, **options):

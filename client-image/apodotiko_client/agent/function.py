@@ -25,7 +25,7 @@ from apodotiko_client.agent.encoding import objects_of
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_destination, newest_source
 from apodotiko_client.causes import failure_of
-from apodotiko_client.hardware import devices, gpu
+from apodotiko_client.hardware import devices
 from apodotiko_client.job import Job
 from apodotiko_client.runner import JobRunner, installed_task
 
@@ -61,7 +61,7 @@ class ClientFunction:
                 _log.exception("the task raised")
             elif not self._pooled:
                 _log.error("%s", reply.message)
-            call.spoils_process = gpu.is_spoiled()
+            call.spoils_process = devices.is_spoiled()
         return reply.model_copy(update={"cold": cold, "device": devices.device_name()})
 
     def _perform(self, call: Execution) -> Reply:

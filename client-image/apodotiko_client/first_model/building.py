@@ -1,7 +1,6 @@
 """Builds a training's first model, and tells the coordinator what it is like."""
 
-from contextlib import AbstractContextManager, ExitStack
-from pathlib import Path
+from contextlib import ExitStack
 
 import torch
 from torch import nn
@@ -18,7 +17,6 @@ from apodotiko.transport import shards
 from apodotiko.transport.tensors import Header
 from apodotiko_client.first_model.from_scratch import random_layers
 from apodotiko_client.first_model.initial_model import fetched_start, load_start
-from apodotiko_client.first_model.torch_file import as_safetensors, is_torch_file
 from apodotiko_client.model import lazy
 from apodotiko_client.model.weights import Weights, arrays_of, header_of, is_half
 from apodotiko_client.warm.batches import Data
@@ -34,8 +32,6 @@ class FirstModel:
         warm, task, inputs, warnings = self._warm, self._task, self._job.inputs, []
         with ExitStack() as stack:
             start = stack.enter_context(fetched_start(self._job)) if "model" in inputs else None
-            if start and is_torch_file(start):
-                start = stack.enter_context(self._converted(start))
             if start:
                 warm.adopt_agreement(start, "spec.initialModel")
             surveyed = [name for name in inputs if name.startswith(SURVEY_PREFIX)]
@@ -55,8 +51,7 @@ class FirstModel:
             weights = warm.weights
             if start:
                 rest = stack.enter_context(self._job.fetch("frozen")) if "frozen" in inputs else None
-                lacking = load_start(weights, start, rest, lambda: warm.new_model(initial=True))
-                warnings = [*lacking, *warnings]
+                warnings = [*load_start(warm, start, rest), *warnings]
         self._check(model, weights)
         layers = random_layers(task, model, weights) if self._action.counts_random_layers and not start else 0
         return self._result(weights, warnings, layers)
@@ -108,13 +103,6 @@ class FirstModel:
 
     def _has_samples(self, data: Data) -> bool:
         return any(self._job.one_pass(data, 1)) if data.size is None else data.size > 0
-
-    def _converted(self, start: Path) -> AbstractContextManager[Path]:
-        if not self._warm.is_pooled:  # Even with weights_only, unpickling is no job for a shared cluster.
-            cure = "convert it with safetensors.torch.save_file"
-            raise InputError(f"spec.initialModel: a file from torch.save is read only on a laptop; {cure}")
-        warm = self._warm
-        return as_safetensors(start, set() if warm.lacks_agreement else set(warm.new_model().state_dict()))
 
     def _shape_by_a_batch(self, model: nn.Module, name: str) -> list[str]:
         """Gives warnings."""

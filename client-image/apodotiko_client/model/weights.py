@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, STORAGE, Arrays, Header, Slot, aligned
-from apodotiko_client.model.model_files import files_of, opened, stored_shapes
+from apodotiko_client.model.model_files import opened_files, stored_shapes
 
 Tensors = dict[str, Tensor]
 TORCH_TYPES = {
@@ -152,10 +152,6 @@ def arrays_of(tensors: Mapping[str, Tensor], header: Header | None = None) -> Ar
     return Arrays(header or header_of(tensors), values)
 
 
-def writer(header: Header, tensors: Mapping[str, Tensor]) -> Callable[[IO[bytes]], None]:
-    return arrays_of(tensors, header).write
-
-
 def load_into(
     targets: Tensors, path: Path, what: str, optional: Tensors | None = None, ignored: str = CONTROL_PREFIX
 ) -> Tensors:
@@ -172,8 +168,8 @@ def load_into(
             raise InputError(f"{what} does not fit the task's model: {name} has the shape {both}")
         if name not in known and not name.startswith(ignored):
             raise InputError(f"{what} does not fit the task's model, which has no {name[:100]}")
-    for shard in files_of(path, what):
-        with opened(shard, what) as file, torch.no_grad():
+    for file in opened_files(path, what):
+        with torch.no_grad():
             for name in known.keys() & set(file.keys()):
                 known[name].copy_(stored := file.get_tensor(name))
                 if is_half(known[name]) and stored.dtype == torch.float32:

@@ -20,7 +20,7 @@ def main() -> None:
     exit_with_parent()
     complete_account()
     with lasting_imports():
-        from apodotiko_client.hardware import devices, gpu
+        from apodotiko_client.hardware import devices
         from apodotiko_client.runner import JobRunner
 
     agent, runner = Connection(int(sys.argv[1])), JobRunner()
@@ -53,7 +53,7 @@ def main() -> None:
         except BaseException as error:  # A task may even call sys.exit.
             detail = str(error) if isinstance(error, ApodotikoError) else traceback.format_exc()
             failure = {"cause": cause_of(error), "detail": detail}
-            send(failure | {"device": devices.device_name(), "is_spoiled": gpu.is_spoiled()})
+            send(failure | {"device": devices.device_name(), "is_spoiled": devices.is_spoiled()})
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from apodotiko.store.folder import FolderStore
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko.transport.transfer import Transfer
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.model.weights import header_of, writer
+from apodotiko_client.model.weights import arrays_of
 from tests.support.servers import StoreGate, forward, http_server
 
 
@@ -136,7 +136,7 @@ def test_a_fold_from_s3_reads_ahead_without_mixing_blocks(s3_store, monkeypatch)
     store, updates = s3_store(), [{"a": torch.randn(5000), "b": torch.randn(3, 7)} for _ in range(4)]
     updates[3]["a"][4000] = torch.nan
     for number, update in enumerate(updates):
-        Transfer().create(store.create_url(str(number)), writer(header_of(update), update))
+        Transfer().create(store.create_url(str(number)), arrays_of(update).write)
     parts = [Part(number, store.read_url(str(number)), 1) for number in range(4)]
     outcome = run_fold(FoldPlan(parts, store.read_url("0"), store.create_url("model"), store.create_url("outcome")))
     assert outcome.rejected == {3: "a holds NaN or infinity"}

@@ -14,7 +14,7 @@ import torch
 from apodotiko.tasks.benchmarks.digits import Digits
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.function import ClientFunction
-from apodotiko_client.hardware import devices, gpu
+from apodotiko_client.hardware import devices
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.workers import worker_pool
 from tests.support.processes import free_ports, succeeds, until
@@ -36,11 +36,11 @@ def machine(monkeypatch):
     def equip(built=True, name=lambda: "Tesla P100-PCIE-16GB", kernel=lambda: None):
         monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: built)
         monkeypatch.setattr(torch.cuda, "get_device_name", name)
-        monkeypatch.setattr(gpu, "_run_kernel", kernel)
-        gpu.card.cache_clear()
+        monkeypatch.setattr(devices, "_run_kernel", kernel)
+        devices.card.cache_clear()
 
     yield equip
-    gpu.card.cache_clear()
+    devices.card.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -78,9 +78,9 @@ def test_a_reply_names_the_card_that_works(tmp_path, machine, monkeypatch):
 )
 def test_only_an_error_that_sticks_spoils_the_process(machine, monkeypatch, error, spoiled):
     machine()
-    assert not gpu.is_spoiled()
-    monkeypatch.setattr(gpu, "_run_kernel", raising(error))
-    assert gpu.is_spoiled() == spoiled
+    assert not devices.is_spoiled()
+    monkeypatch.setattr(devices, "_run_kernel", raising(error))
+    assert devices.is_spoiled() == spoiled
 
 
 def test_a_laptops_worker_with_a_spoiled_context_is_replaced_before_its_next_fit(tmp_path):

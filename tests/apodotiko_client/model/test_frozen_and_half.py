@@ -22,7 +22,7 @@ from apodotiko.transport.function import Execution
 from apodotiko_aggregator.fold import run_fold
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.function import ClientFunction
-from apodotiko_client.model.weights import header_of, writer
+from apodotiko_client.model.weights import arrays_of
 from apodotiko_tools.authoring import preflight
 from tests.support.bench import Bench
 from tests.support.requests import request_of
@@ -68,7 +68,7 @@ def test_changes_below_half_precisions_step_add_up_over_the_rounds(tmp_path, dty
 def test_a_run_that_was_stored_with_half_precision_models_goes_on(tmp_path):
     def save(name, value):
         with (tmp_path / name).open("wb") as file:
-            writer(header_of(tensors := {"weight": torch.full((1, 1), value, dtype=torch.bfloat16)}), tensors)(file)
+            arrays_of({"weight": torch.full((1, 1), value, dtype=torch.bfloat16)}).write(file)
 
     bench = Bench(tmp_path, Drifting({"type": torch.bfloat16}), learningRate=0.25)
     save("model", 2.0)

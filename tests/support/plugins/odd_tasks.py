@@ -66,12 +66,12 @@ class Odd(Task):
 
 def spoil_cuda():
     """As a device-side assertion does: this call fails, and so does every later kernel of the process."""
-    from apodotiko_client.hardware import gpu
+    from apodotiko_client.hardware import devices
 
     def fail():
         raise RuntimeError(f"CUDA error: device-side assert triggered for {getpass.getuser()} in {Path.home()}")
 
-    gpu.card, gpu._run_kernel = lambda: gpu.Card("Tesla T4"), fail
+    devices.card, devices._run_kernel = lambda: devices.Card("Tesla T4"), fail
     fail()
 
 
