@@ -20,7 +20,7 @@ from apodotiko_client.evaluation.intervals import GROUPS, Measured, compared
 from apodotiko_client.evaluation.measuring import evaluate
 from apodotiko_client.training.figures import finite
 from apodotiko_client.training.local_defaults import own_loop_options, with_defaults_of
-from apodotiko_client.training.trainer import Corrections, Trainer
+from apodotiko_client.training.trainer import Trainer
 from apodotiko_client.warm.batches import Batches, Data
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import seed_everything
@@ -93,9 +93,7 @@ class Alone:
             return task.fit(warm.model, self._job.client, own_loop_options(local, done))[0]
         assert data
         data.rewind(seed)
-        trained = Trainer(task, warm.model, warm.weights.trained(), local).train(
-            data, seed, None, Corrections(), self._job.turn.between_batches, done * local.epochs
-        )
+        trained = Trainer(self._job, local).train(data, seed, done)
         return (data.size or trained.epoch_samples or trained.samples) if trained else 0
 
     def _measured(self) -> Measured:
@@ -121,8 +119,4 @@ class Alone:
     def _batches(self, size: int) -> Batches:
         """Shuffled, and the same each time, since a test set may be sorted by its labels."""
         assert self._test_data
-        self._test_data.rewind()
-        self._test_data.set_epoch(0)
-        for batch in self._test_data.batches(size, torch.Generator().manual_seed(self._task.seed)):
-            self._job.turn.between_batches()
-            yield batch
+        return self._job.one_pass(self._test_data, size, torch.Generator().manual_seed(self._task.seed))

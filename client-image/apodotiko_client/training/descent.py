@@ -67,14 +67,7 @@ def _train(job: RunningJob, corrections: Corrections, most_samples: int | None) 
         return samples, Trained(samples * local.epochs, time.perf_counter() - began, loss) if samples else None
     # A loader's own generator would otherwise shuffle every round as it did the first.
     data.rewind(request.shuffle_seed if request.model_round else None)
-    trained = Trainer(task, warm.model, warm.weights.trained(), local).train(
-        data,
-        request.shuffle_seed,
-        most_samples,
-        corrections,
-        job.turn.between_batches,
-        request.model_round * local.epochs,
-    )
+    trained = Trainer(job, local).train(data, request.shuffle_seed, request.model_round, most_samples, corrections)
     return (data.size or trained.epoch_samples or _count(job, data), trained) if trained else (0, None)
 
 

@@ -12,11 +12,12 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.task import Task, hook, overrides
+from apodotiko.task import hook, overrides
 from apodotiko_client.model.weights import Tensors, wide
 from apodotiko_client.training.figures import count_of
 from apodotiko_client.training.optimizers import stepper
 from apodotiko_client.warm.batches import Data
+from apodotiko_client.warm.running_job import RunningJob
 
 # float16 would lose small gradients. torch's GradScaler starts 64 times higher, and would skip much of a short fit.
 _FIRST_LOSS_SCALE = 2.0**10
@@ -44,10 +45,11 @@ class Trained:
 
 
 class Trainer:
-    def __init__(self, task: Task, model: nn.Module, parameters: Tensors, local: LocalTraining) -> None:
-        self._task, self._model, self._parameters, self._local = task, model, parameters, local
+    def __init__(self, job: RunningJob, local: LocalTraining) -> None:
+        self._task, self._model, self._turn, self._local = job.task, job.warm.model, job.turn, local
+        parameters = job.warm.weights.trained()
         self._device = next(iter(parameters.values())).device
-        own = hook(task, "optimizer")(model, local.learning_rate)
+        own = hook(self._task, "optimizer")(self._model, local.learning_rate)
         if own is not None and not isinstance(own, torch.optim.Optimizer):
             raise InputError(f"the task's optimizer() gave a {type(own).__name__}, not a torch.optim.Optimizer")
         # Half precision loses small steps and Adam's epsilon, so such parameters are stepped as float32 copies.
@@ -63,13 +65,7 @@ class Trainer:
         self._accumulates = local.batches_per_step > 1
 
     def train(
-        self,
-        data: Data,
-        seed: int,
-        most: int | None,
-        corrections: Corrections,
-        between_batches: Callable[[], None] = lambda: None,
-        first_epoch: int = 0,
+        self, data: Data, seed: int, rounds_done: int, most: int | None = None, corrections: Corrections = Corrections()
     ) -> Trained | None:
         """Trains for the epochs, or until `most` samples. None if there are no samples."""
         began, samples, steps, loss_sum = time.perf_counter(), 0, 0, torch.zeros((), device=self._device)
@@ -77,10 +73,10 @@ class Trainer:
         shuffler, epoch_samples, counted = torch.Generator().manual_seed(seed), None, 0.0
         self._model.train()
         for epoch in range(self._local.epochs):
-            data.set_epoch(first_epoch + epoch)
+            data.set_epoch(rounds_done * self._local.epochs + epoch)
             sizes: list[float] = []  # What the batches since the last step weigh.
             for batch, size in data.batches(self._local.batch_size, shuffler, most and most - samples):
-                between_batches()
+                self._turn.between_batches()
                 if not sizes:
                     for tensor in self._cleared:
                         tensor.grad = None

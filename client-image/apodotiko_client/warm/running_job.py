@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import torch
+
 from apodotiko import limits
 from apodotiko.algorithms.interface import Algorithm
 from apodotiko.algorithms.registry import algorithm_named
@@ -31,9 +33,8 @@ class RunningJob:
 
     @property
     def algorithm(self) -> Algorithm:
-        return algorithm_named(
-            type(self.task).registered_algorithm
-        )  # By its class, since a task may have an attribute of this name.
+        # By its class, since a task may have an attribute of this name.
+        return algorithm_named(type(self.task).registered_algorithm)
 
     @contextmanager
     def fetch(self, name: str, most_bytes: int = limits.OBJECT_BYTES) -> Iterator[Path]:
@@ -62,11 +63,11 @@ class RunningJob:
         self.keeps_state = state is not None
         seed_everything(self.task.seed if seed is None else seed)
 
-    def one_pass(self, data: Data, size: int) -> Batches:
-        """The batches in order, the same each time."""
+    def one_pass(self, data: Data, size: int, shuffler: torch.Generator | None = None) -> Batches:
+        """The batches, in order unless there is a `shuffler`, and the same each time."""
         data.rewind()
         data.set_epoch(0)
         seed_everything(self.task.seed)
-        for batch in data.batches(size):
+        for batch in data.batches(size, shuffler):
             self.turn.between_batches()
             yield batch

@@ -147,15 +147,13 @@ class WarmTask:
         if client and split != "train" and not is_ours:
             # A scaler or class weights that it works out are needed here too. If it fails, a fit will say so.
             with suppress(Exception):
-                self._train_data(client)
-        if client and split == "train":
-            return Data(self._train_data(client), task, devices.device())
+                seed_everything(task.seed)
+                task.train_data(client)
         seed_everything(task.seed)
-        return Data(
-            task.test_data(client) if split == "test" else type(task).validation_data(task, client),
-            task,
-            devices.device(),
-        )
+        if client and split == "train":
+            return Data(task.train_data(client), task, devices.device())
+        source = task.test_data(client) if split == "test" else type(task).validation_data(task, client)
+        return Data(source, task, devices.device())
 
     def first_state(self) -> dict[str, Any] | None:
         """A client's state before its first fit. None if the task keeps none."""
@@ -166,10 +164,6 @@ class WarmTask:
         if not isinstance(state, dict | None):
             raise InputError(f"the task's initial_client_state() gave a {type(state).__name__}, not a dict")
         return copy.deepcopy(state)
-
-    def _train_data(self, client: Client) -> Any:
-        seed_everything(self.task.seed)
-        return self.task.train_data(client)
 
     def _snapshot(self, source: object = None) -> Snapshot:
         return Snapshot([self.task, self.model, source], self.weights.everything().values())
