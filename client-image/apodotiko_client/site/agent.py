@@ -32,8 +32,6 @@ from apodotiko_client.site.states import States
 from apodotiko_client.site.stores import AllowedTransfers, GatewayStore
 from apodotiko_client.site.trainer_process import TrainerProcess
 
-__all__ = ["Agent", "GatewayStore", "open_agent"]
-
 _log = logging.getLogger(__name__)
 _M_MMAP_THRESHOLD = -3
 
@@ -82,9 +80,12 @@ class Agent:
         inputs = [name for name in job.inputs if name != "state"] + (["state"] if earlier else [])
 
         def fetch(name: str, most_bytes: int) -> AbstractContextManager[Path]:
+            if name == "state" and earlier:
+                return nullcontext(earlier)
+            transfer, url = stores.source(name)
             if FrozenFiles.keeps(request, name):
-                return self._frozen.fetched(request, partial(stores.save, name))
-            return nullcontext(earlier) if name == "state" and earlier else stores.fetch(name, most_bytes)
+                return self._frozen.fetched(request, partial(transfer.save, url))
+            return transfer.fetched(url, most_bytes)
 
         product = trainer.run(job.model_copy(update={"inputs": inputs}), fetch, call.cancelled, scratch)
         if product.state:
@@ -123,7 +124,5 @@ def open_agent(folder: Path, gateway: GatewayStore | None = None, policy: Policy
         files.work.mkdir(mode=0o700, exist_ok=True)
         audit.append({"event": "started", "who": "", "release": __version__, "policy": policy.manifest()})
         _log.info("the audit log's newest hash is %s", audit.newest_hash)
-        with closing(
-            Agent(Site(policy, ledger, audit, ErrorLog(files.errors), files.signing_key), files, gateway)
-        ) as agent:
-            yield agent
+        site = Site(policy, ledger, audit, ErrorLog(files.errors), files.signing_key)
+        yield stack.enter_context(closing(Agent(site, files, gateway)))

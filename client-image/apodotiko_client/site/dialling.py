@@ -10,8 +10,9 @@ from apodotiko.gateway.membership import Enrolment, State, joining, read_enrolme
 from apodotiko.gateway.protocol import RefusedError
 from apodotiko.private_files import read_stored
 from apodotiko.transport.function import Invocations
-from apodotiko_client.site.agent import GatewayStore, open_agent
+from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.policy import load_policy, write_first_policy
+from apodotiko_client.site.stores import GatewayStore
 
 
 async def join_gateway(folder: Path, file: Path, data_dir: Path | None, tasks: list[str]) -> Enrolment:

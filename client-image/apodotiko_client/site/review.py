@@ -1,7 +1,7 @@
 """`apodotiko site check`: what a site's agent would say to a training, by the agent's own rules."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from apodotiko.actions.action import Placement, Request
@@ -46,14 +46,6 @@ def _fit_request(spec: TrainingSpec) -> Request:
     )
 
 
-def _finding(name: str, check: Callable[[], object], passed: str) -> Finding:
-    try:
-        check()
-    except ApodotikoError as error:
-        return Finding(name, "failed", str(error))
-    return Finding(name, "ok", passed)
-
-
 def _of_the_task(spec: TrainingSpec, policy: Policy) -> Iterator[Finding]:
     from apodotiko.task import AgreeingTask
 
@@ -96,4 +88,8 @@ def _of_the_budget(spec: TrainingSpec, policy: Policy, spending: Spending) -> Fi
     enough = f"the budget holds {left} more updates at this noise"
     if left and left < (spec.stop.max_rounds or math.inf):
         return Finding("Budget", "warning", f"policy.privacy.totalEpsilon: {enough}; the training may ask for more")
-    return _finding("Budget", lambda: spending.require_room(policy.privacy, noise), enough)
+    try:
+        spending.require_room(policy.privacy, noise)
+    except ApodotikoError as error:
+        return Finding("Budget", "failed", str(error))
+    return Finding("Budget", "ok", enough)

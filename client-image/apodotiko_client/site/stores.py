@@ -3,11 +3,9 @@
 import re
 import ssl
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO
 from urllib.parse import unquote, urlsplit
 
 from apodotiko.actions.site_rules import DeclinedError
@@ -64,13 +62,8 @@ class AllowedTransfers:
         for link in (*links.reads.values(), *links.writes.values()):
             self._is_the_gateways(link)
 
-    def fetch(self, name: str, most_bytes: int) -> AbstractContextManager[Path]:
-        transfer, url = self._route(partial(newest_source, self._call, name))
-        return transfer.fetched(url, most_bytes)
-
-    def save(self, name: str, file: IO[bytes]) -> None:
-        transfer, url = self._route(partial(newest_source, self._call, name))
-        transfer.save(url, file)
+    def source(self, name: str) -> tuple[Transfer, Callable[[], str]]:
+        return self._route(partial(newest_source, self._call, name))
 
     def upload(self, name: str, path: Path) -> None:
         """If the object exists, an agent that died after its upload has already done this same invocation."""
@@ -84,13 +77,14 @@ class AllowedTransfers:
     def _route(self, newest: Callable[[], Link]) -> tuple[Transfer, Callable[[], Link]]:
         at_gateway = self._is_the_gateways(newest())
         ca = self._gateway.ca if self._gateway and at_gateway else self._call.request.links.ca
-        return (_GatewayTransfer if at_gateway else Transfer)(ca), partial(self._checked_url, newest, at_gateway)
 
-    def _checked_url(self, newest: Callable[[], Link], at_gateway: bool) -> Link:
-        url = newest()
-        if self._is_the_gateways(url) != at_gateway:
-            raise DeclinedError("stores", "a renewed URL is for another store")
-        return url
+        def checked() -> Link:
+            url = newest()
+            if self._is_the_gateways(url) != at_gateway:
+                raise DeclinedError("stores", "a renewed URL is for another store")
+            return url
+
+        return (_GatewayTransfer if at_gateway else Transfer)(ca), checked
 
     def _is_the_gateways(self, link: Destination) -> bool:
         first, *others = map(self._is_at_gateway, urls_of(link))

@@ -41,11 +41,19 @@ class _Child:
                 process_group=0,
             )
 
-    def send(self, message: object) -> None:
-        with suppress(OSError):  # The next `receive` says that it has ended.
+    def run(self, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path) -> dict[str, Any]:
+        self._send({"job": job.model_dump(mode="json"), "out": str(out)})
+        while "fetch" in (message := self._receive(cancelled)):
+            with fetch(message["fetch"], message["most_bytes"]) as path:
+                self._send(str(path))
+                self._receive(cancelled)  # It has read the file.
+        return message
+
+    def _send(self, message: object) -> None:
+        with suppress(OSError):  # The next `_receive` says that it has ended.
             self.connection.send_bytes(json.dumps(message).encode())
 
-    def receive(self, cancelled: threading.Event) -> dict[str, Any]:
+    def _receive(self, cancelled: threading.Event) -> dict[str, Any]:
         with suppress(EOFError, OSError):
             while not cancelled.is_set():
                 if self.connection.poll(_CANCEL_CHECK_SECONDS):
@@ -85,7 +93,7 @@ class TrainerProcess:
                 self._idle_timer.cancel()
             child = self._living_child()
             try:
-                message = self._run_in_child(child, job, fetch, cancelled, out)
+                message = child.run(job, fetch, cancelled, out)
             except BaseException:
                 self._stop()
                 if self._closed:  # The agent is stopping, and has ended the trainer itself.
@@ -119,16 +127,6 @@ class TrainerProcess:
         self.was_cold = self._child is None
         self._child = self._child or _Child(self._threads)
         return self._child
-
-    def _run_in_child(
-        self, child: _Child, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path
-    ) -> dict[str, Any]:
-        child.send({"job": job.model_dump(mode="json"), "out": str(out)})
-        while "fetch" in (message := child.receive(cancelled)):
-            with fetch(message["fetch"], message["most_bytes"]) as path:
-                child.send(str(path))
-                child.receive(cancelled)  # It has read the file.
-        return message
 
     def _stop_if_idle(self) -> None:
         with self._busy:

@@ -23,9 +23,10 @@ from apodotiko.errors import InputError
 from apodotiko.tasks.table.task import Table
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import AGREEMENT_KEY, CONTROL_PREFIX
-from apodotiko_client.site.agent import GatewayStore, open_agent
+from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.chain import BrokenChainError, Chain, read_chain
 from apodotiko_client.site.ledger import Ledger
+from apodotiko_client.site.stores import GatewayStore
 from apodotiko_tools.cli.site_policy import commands
 from tests.support.command import saved
 from tests.support.hostile import (
