@@ -12,16 +12,18 @@ from apodotiko.actions.objects import Sizes
 from apodotiko.errors import InputError, explain
 from apodotiko.reductions.files import fetched
 from apodotiko.reductions.surveys import SideBySide
-from apodotiko.task import AgreeingTask, Client, SelfTrainingTask
+from apodotiko.task import AgreeingTask, Client, SelfTrainingTask, Task, overrides
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import Header
-from apodotiko_client.first_model.from_scratch import random_layers
 from apodotiko_client.first_model.initial_model import fetched_start, load_start
 from apodotiko_client.model import lazy
 from apodotiko_client.model.weights import Weights, arrays_of, header_of, is_half
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import seed_everything
+
+# `random_layers` builds the model again. One that is larger is seldom trained from scratch, and might not fit twice.
+_MOST_PARAMETERS = 2**26
 
 
 class FirstModel:
@@ -132,3 +134,19 @@ def _sizes_of(round_model: Header, weights: Weights, is_masked: bool) -> Sizes:
     if is_masked and round_model.data_bytes > limits.UPLOAD_BYTES:
         raise InputError("spec.secureAggregation: can mask at most 5 GiB; freeze more of the model")
     return Sizes(round_model.data_bytes, frozen, local, published)
+
+
+def random_layers(task: Task, model: nn.Module, weights: Weights) -> int:
+    """How many weight matrices the model has, if another seed changes every one of them. Otherwise 0.
+
+    Such a model is pure chance, and so has nothing that a large step could destroy.
+    """
+    parameters = list(model.parameters())
+    is_partly_given = overrides(task, "initial_model") or not all(it.requires_grad for it in parameters)
+    if is_partly_given or sum(it.numel() for it in parameters) > _MOST_PARAMETERS:
+        return 0
+    seed_everything(task.seed ^ 1)
+    others = task.model().state_dict(keep_vars=True)
+    matrices = {name: tensor for name, tensor in weights.parameters().items() if tensor.ndim > 1}
+    shaped = (name for name in matrices.keys() & others.keys() if not nn.parameter.is_lazy(others[name]))
+    return 0 if any(torch.equal(matrices[name].cpu(), others[name].cpu()) for name in shaped) else len(matrices)

@@ -86,7 +86,8 @@ class Trainer:
                     loss_sum.add_(loss.detach().reshape(()), alpha=count)
                 if weight := count if self._accumulates else 1:
                     sizes.append(weight)
-                    self._backpropagate(loss, weight / sizes[0])
+                    scale = weight / sizes[0] * self._loss_scale  # A batch as large as the step's first weighs 1.
+                    (loss if scale == 1 else loss.float() * scale).backward()  # type: ignore[no-untyped-call]
                 if len(sizes) == self._local.batches_per_step:
                     steps, sizes = steps + self._step(sizes, corrections, gradient_sums), []
             if sizes:
@@ -118,11 +119,6 @@ class Trainer:
         if self._accumulates or overrides(task, "count") or getattr(target, "ndim", 0) > 1:
             return loss, count_of(task, ["loss"], output, target, size)["loss"]
         return loss, size
-
-    def _backpropagate(self, loss: Tensor, weight: float) -> None:
-        """Adds to the step's gradient. A batch as large as the step's first weighs 1."""
-        weight *= self._loss_scale
-        (loss if weight == 1 else loss.float() * weight).backward()  # type: ignore[no-untyped-call]
 
     def _step(self, sizes: list[float], corrections: Corrections, gradient_sums: Tensors) -> bool:
         """False if the step was left out, because the scaled loss overflowed."""

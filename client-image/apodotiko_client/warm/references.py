@@ -52,16 +52,20 @@ def parts_of(it: Any) -> list[object]:
 
 def fields_of(it: object) -> dict[Any, object]:
     """The slots that are set, or a closure's variable, by their descriptors."""
-    kind: type = type(it)
     fields = {}
-    for field in descriptors_of(kind):
+    for field in descriptors_of(it):
         with suppress(AttributeError, ValueError):
             fields[field] = field.__get__(it)
     return fields
 
 
+def descriptors_of(it: object) -> list[Any]:
+    kind: type = type(it)
+    return _descriptors(kind)
+
+
 @lru_cache(maxsize=4096)
-def descriptors_of(kind: type) -> list[Any]:
+def _descriptors(kind: type) -> list[Any]:
     if kind is CellType:
         return [vars(kind)["cell_contents"]]
     slotted = (base for base in kind.__mro__ if "__slots__" in vars(base) and not _is_in(base.__module__))

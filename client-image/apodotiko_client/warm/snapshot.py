@@ -59,7 +59,7 @@ class Snapshot:
                 self._watch_frame(it)
             elif isinstance(it, nn.modules.lazy.LazyModuleMixin):  # Its first call changes its class.
                 self._restorers.append(partial(setattr, it, "__class__", type(it)))
-            if descriptors_of(type(it)):
+            if descriptors_of(it):
                 self._restorers.append(partial(_restore_fields, it, fields_of(it)))
 
     @property

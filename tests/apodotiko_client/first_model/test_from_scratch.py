@@ -7,7 +7,7 @@ from torch import nn
 
 import apodotiko
 from apodotiko.tasks.benchmarks.digits import Digits
-from apodotiko_client.first_model.from_scratch import random_layers
+from apodotiko_client.first_model.building import random_layers
 from apodotiko_client.model.weights import Weights
 from apodotiko_tools.report.run import load_run
 from tests.support.resources import training
