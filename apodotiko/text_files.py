@@ -17,9 +17,10 @@ def decoded(content: bytes, code_page: str | None = None) -> tuple[str, str]:
     # A table has too few words to be judged by: given samples, the library takes short files for other code pages,
     # even valid UTF-8, and sites would spell Köln differently. Given none, it goes by the byte order mark, then tries
     # UTF-8, and then the code page.
-    encodings = ["utf_8", "utf_16", "utf_32", *([code_page.replace(" ", "-")] if code_page else [])]
+    encodings = ["utf_16", "utf_32", *([code_page.replace(" ", "-")] if code_page else [])]
+    encodings += [] if b"\0" in content[:4] else ["utf_8"]
     match = from_bytes(content, steps=1, chunk_size=0, cp_isolation=encodings, preemptive_behaviour=False).best()
-    # Zero bytes are valid UTF-8, but begin no text. They come of a binary file, or of UTF-16 without its mark.
+    # Zero bytes begin no text. They come of a binary file, or of UTF-16 without its mark.
     if match is None or "\0" in str(match)[:4]:
         raise NotTextError(content)
     return str(match), match.encoding

@@ -1,7 +1,7 @@
 """What every action has, and the messages that carry one: the bodies of `PUT /invocations/{id}`.
 
 The engine gives an action its fields, the driver signs a URL for each of its objects, a trainer performs it, and at a
-site its `release` decides what of the product may leave. None of them asks which action it has.
+site its `release` decides what of the product may leave.
 """
 
 import inspect
@@ -25,8 +25,9 @@ from apodotiko.transport.tensors import Arrays
 from apodotiko.transport.versions import MESSAGE_VERSION
 
 Whole = Annotated[int, Field(gt=-(2**62), lt=2**62)]
-MetricName = Annotated[str, Field(max_length=63), AfterValidator(presentable)]
-Metrics = Annotated[dict[MetricName, float], Field(max_length=limits.METRICS)]
+MetricName = Annotated[str, Field(max_length=63), AfterValidator(lambda name: presentable(name)[:63])]
+"""Cleaning can lengthen a name, which must pass again when its event is read from the store."""
+MetricValues = Annotated[dict[MetricName, float], Field(max_length=limits.METRICS)]
 # `error`, `timeout` and `fatal`, which will never pass, count against the client. The others do not.
 Refusal = Literal["error", "fatal", "timeout", "busy", "empty", "store", "unreachable", "declined"]
 

@@ -5,7 +5,17 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from apodotiko import limits
-from apodotiko.actions.action import Action, MetricName, Metrics, Product, Request, Result, Whole, Workplace, registered
+from apodotiko.actions.action import (
+    Action,
+    MetricName,
+    MetricValues,
+    Product,
+    Request,
+    Result,
+    Whole,
+    Workplace,
+    registered,
+)
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import SiteRules
 from apodotiko.store import layout
@@ -18,7 +28,7 @@ CountsPerSample = Annotated[dict[MetricName, Annotated[float, Field(gt=0)]], Fie
 class EvaluateResult(Result):
     action: str = "evaluate"
     samples: Whole = 0
-    metrics: Metrics = {}
+    metrics: MetricValues = {}
     counts_per_sample: CountsPerSample = {}
     has_tallies: bool = False
     tallied: list[MetricName] = Field([], max_length=limits.METRICS)

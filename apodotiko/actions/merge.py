@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from apodotiko.actions.action import Action, Metrics, Product, Request, Result, Workplace, registered
+from apodotiko.actions.action import Action, MetricValues, Product, Request, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import SiteRules
 from apodotiko.store import layout
@@ -14,7 +14,7 @@ TALLIES_PREFIX = "tallies/"
 
 class MergeResult(Result):
     action: str = "merge"
-    metrics: Metrics = {}
+    metrics: MetricValues = {}
 
     def figures(self) -> dict[str, Any]:
         return {"loss": self.metrics.get("loss")}

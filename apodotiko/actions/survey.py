@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from pydantic import Field
+
 from apodotiko.actions.action import Action, Product, Request, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
@@ -13,7 +15,7 @@ from apodotiko.transport.versions import FORMAT_VERSION
 
 class SurveyResult(Result):
     action: str = "survey"
-    disclosure: str = ""
+    disclosure: str = Field("", max_length=63)
     """Names the rules that say what of this survey may leave a site. Empty if its task has none."""
 
 

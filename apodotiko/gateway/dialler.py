@@ -23,7 +23,7 @@ from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.gateway import protocol
 from apodotiko.gateway.certificates import pinned_context
 from apodotiko.gateway.membership import Enrolment, State
-from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Orders, Poll, RefusedError
+from apodotiko.gateway.protocol import Challenge, GatewayMessage, Hello, M, Orders, Poll, RefusedError, Welcome
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.proxies import proxy_for
@@ -48,8 +48,8 @@ class GatewayClient:
     async def enrol(self, secret: str) -> None:
         await self._post(protocol.ENROLMENTS, self._enrolment.proof(await self._challenge(), secret), Hello)
 
-    async def connect(self) -> Admission:
-        admission = await self._post(protocol.SESSIONS, self._enrolment.proof(await self._challenge()), Admission)
+    async def connect(self) -> Welcome:
+        admission = await self._post(protocol.SESSIONS, self._enrolment.proof(await self._challenge()), Welcome)
         self._token = admission.token
         return admission
 
@@ -62,7 +62,7 @@ class GatewayClient:
     async def _challenge(self) -> str:
         return (await self._post(protocol.CHALLENGES, Hello(), Challenge)).challenge
 
-    async def _post(self, path: str, message: Message, form: type[M], held_seconds: float = 0) -> M:
+    async def _post(self, path: str, message: GatewayMessage, form: type[M], held_seconds: float = 0) -> M:
         content = await self._send("POST", path, message.model_dump_json().encode(), held_seconds)
         try:
             return form.model_validate_json(content)

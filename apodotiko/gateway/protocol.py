@@ -43,21 +43,21 @@ class RefusedError(ApodotikoError):
         self.status = status
 
 
-class Message(BaseModel):
+class GatewayMessage(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True)
 
 
-M = TypeVar("M", bound=Message)
+M = TypeVar("M", bound=GatewayMessage)
 
 
-class Hello(Message):
+class Hello(GatewayMessage):
     """Every release must keep these two fields, so that any two can tell each other that they do not match."""
 
     protocol: int = PROTOCOL_VERSION
     release: Release = __version__
 
 
-class Challenge(Message):
+class Challenge(GatewayMessage):
     challenge: Opaque
 
 
@@ -72,19 +72,19 @@ class Proof(Hello):
     """Of the requests that the agent can read."""
 
 
-class Admission(Hello):
+class Welcome(Hello):
     token: Opaque = Field(repr=False)
     message_version: int = 1
     """Of the requests that the gateway hands out."""
 
 
-class Poll(Message):
+class Poll(GatewayMessage):
     holding: list[InvocationId] = Field([], max_length=MOST_HELD)
     is_open: bool = True
     """False outside the hours of the site's policy."""
 
 
-class Orders(Message):
+class Orders(GatewayMessage):
     invocations: dict[InvocationId, dict[str, Any]] = Field({}, max_length=MOST_HANDED_AT_ONCE)
     """New ones, and now and then those that the site holds, with fresh URLs."""
     stop: list[InvocationId] = Field([], max_length=MOST_HELD)
@@ -111,7 +111,7 @@ def require_same_protocol(agent: Hello) -> None:
         )
 
 
-def mismatch_of(other: Proof | Admission) -> str | None:
+def mismatch_of(other: Proof | Welcome) -> str | None:
     """Why this end cannot work with the other, and which of them to upgrade."""
     if other.message_version == MESSAGE_VERSION:
         return None

@@ -21,7 +21,7 @@ from apodotiko.gateway import protocol
 from apodotiko.gateway.enrolment import Challenges, Roster, redeem
 from apodotiko.gateway.exchange import Exchange
 from apodotiko.gateway.listener import ANONYMOUS_SECONDS, Listener
-from apodotiko.gateway.protocol import Admission, Challenge, Hello, M, Message, Poll, Proof, RefusedError
+from apodotiko.gateway.protocol import Challenge, GatewayMessage, Hello, M, Poll, Proof, RefusedError, Welcome
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.versions import MESSAGE_VERSION
 
@@ -68,7 +68,7 @@ class Gateway:
         proof = _parsed(Proof, await self._greeting(request))
         token = self.exchange.open_session(proof, self._challenges.verify(proof))
         self.listener.trust(request, proof.site)
-        return _answer(Admission(token=token, message_version=MESSAGE_VERSION))
+        return _answer(Welcome(token=token, message_version=MESSAGE_VERSION))
 
     async def _poll(self, request: web.Request) -> web.Response:
         self._site_of(request)
@@ -85,7 +85,7 @@ class Gateway:
                 raise
             reply = Reply(refusal="error", message=f"its answer is larger than {limits.ANSWER_BYTES} bytes")
         self.exchange.answer(self._site_of(request), request.match_info["id"], reply)
-        return _answer(Message())
+        return _answer(GatewayMessage())
 
     async def _unknown(self, request: web.Request) -> web.Response:
         self.listener.count_anonymous(request)
@@ -148,5 +148,5 @@ def _first_problem(error: ValidationError) -> str:
     return f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}"
 
 
-def _answer(message: Message) -> web.Response:
+def _answer(message: GatewayMessage) -> web.Response:
     return web.Response(text=message.model_dump_json(), content_type="application/json")

@@ -121,7 +121,7 @@ class Stop(Schema):
     )
 
 
-class Evaluation(Schema):
+class EvaluationSpec(Schema):
     mode: Literal["auto", "central", "federated"] = "auto"
     """auto is central if the task has a central test set, and federated if not."""
     clients: int = Field(10, ge=1, le=limits.CLIENTS)
@@ -198,7 +198,7 @@ class TrainingSpec(Schema):
     """Client-level differential privacy."""
     secure_aggregation: secure.SecureAggregation | None = None
     """Clients mask their updates, and the coordinator sees only the sums of groups."""
-    evaluation: Evaluation = Evaluation()
+    evaluation: EvaluationSpec = EvaluationSpec()
     """How each new model is measured."""
     aggregator: Aggregator = Aggregator()
     """How folds run on a cluster."""

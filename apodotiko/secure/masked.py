@@ -47,14 +47,14 @@ class Terms:
         """No integer of an update is larger, so that the largest group's sum cannot wrap. float32 holds it exactly."""
         return 2.0 ** (bits - 1) / limits.largest_group(self.min_clients) * (1 - 2**-16)
 
-    def scale(self, place: "Place") -> float:
+    def scale(self, place: "TensorPlace") -> float:
         """The integer that stands for a value of 1 at a weight of 1."""
         if place.is_exact:  # A power of two, so that counts stay whole.
             return 2.0**63 / limits.largest_group(self.min_clients) / place.bound
         return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else place.bound)
 
 
-class Place(NamedTuple):
+class TensorPlace(NamedTuple):
     """Where one tensor of a contribution lies among the integers of its width."""
 
     slot: Slot
@@ -87,20 +87,20 @@ def maskable(reduction: Reduction[Any]) -> Sum:
     return reduction
 
 
-def lay_out(header: Header, reduction: Sum) -> tuple[list[Place], Shape]:
+def lay_out(header: Header, reduction: Sum) -> tuple[list[TensorPlace], Shape]:
     """In the header's order. A model and an update of it give the same, though a change is never in half precision."""
     places, counts, changes = [], {32: 0, 64: 0}, set() if reduction.is_exact else parameter_names(header)
     for slot in header.slots:
         is_change = slot.name in changes
         bits = 32 if is_change and slot.dtype != "F64" else 64
-        places.append(Place(slot, is_change, bits, counts[bits], reduction.is_exact, reduction.bound))
+        places.append(TensorPlace(slot, is_change, bits, counts[bits], reduction.is_exact, reduction.bound))
         counts[bits] += slot.size
     tensors = [[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size]
     described = json.dumps([tensors, reduction.bound] if reduction.is_exact else tensors)
     return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
 
 
-class Attempt(NamedTuple):
+class MaskedWork(NamedTuple):
     """The piece of work that a mask is bound to."""
 
     training: str

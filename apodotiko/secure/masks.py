@@ -16,7 +16,7 @@ def masked(
     exact: Arrays,
     weight: int,
     terms: wire.Terms,
-    attempt: wire.Attempt,
+    attempt: wire.MaskedWork,
     key: Ed25519PrivateKey,
     reduction: Reduction[Any],
 ) -> Arrays:
@@ -42,7 +42,9 @@ def masked(
     return Arrays(Header(shape.slots, metadata), lambda slot: integers[slot.name])
 
 
-def _rounded(stored: NDArray[Any], place: wire.Place, weight: int, terms: wire.Terms) -> tuple[NDArray[Any], bool]:
+def _rounded(
+    stored: NDArray[Any], place: wire.TensorPlace, weight: int, terms: wire.Terms
+) -> tuple[NDArray[Any], bool]:
     """The integers, and whether any had to be cut."""
     slot, limit = place.slot, terms.limit(place.bits)
     values = widen(stored, slot.dtype) if slot.dtype in FLOATS else stored

@@ -91,7 +91,7 @@ class Federation:
         request = request_of("fit", run_id=run_id, encoding="deltas", masking=masking, privacy=privacy)
         exact = arrays(tensors or self.tensors, self._buffers)
         if reduction:
-            attempt = wire.Attempt(run_id, f"run-{id}", 0)
+            attempt = wire.MaskedWork(run_id, f"run-{id}", 0)
             update = masks.masked(exact, samples, masking, attempt, key_of(client), reduction or WeightedMean())
         else:
             update = as_sent(exact, samples, request, f"run-{id}", lambda: key_of(client))

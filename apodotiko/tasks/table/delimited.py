@@ -37,7 +37,7 @@ _OPEN_QUOTE = "a quote opens here and does not close"
 _NAME_THE_CODE_PAGE = "name its code page in spec.task.config.encoding"
 # Sites must spell a category alike. In Western text an accent stands among plain letters, and any other encoding that
 # is read as Windows-1252 gives runs or symbols.
-_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[a-zA-Z][\xa1-\xb4\xb6-\xbf][a-zA-Z]|[ÂÃ][^\x00-\x7f]")
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[a-zA-Z][\xa1-\xb4\xb6-\xbf][a-zA-Z]")
 _GUESSED = f"is not UTF-8, and was read as Windows-1252; if that is wrong, {_NAME_THE_CODE_PAGE}"
 
 
@@ -95,10 +95,14 @@ def _as_utf8(source: TableFile) -> tuple[bytes, bool]:
         cause = f"is neither UTF-8 nor {given}" if given else f"is not UTF-8; save it so, or {_NAME_THE_CODE_PAGE}"
         raise InputError(f"{source.path}: line {error.line}: {cause}") from None
     is_guessed = encoding == "cp1252" and not given
+    if is_guessed and not content.decode(errors="ignore").isascii():
+        line = NotTextError(content).line
+        raise InputError(
+            f"{source.path}: line {line}: is not UTF-8 though other lines are; mend it, or {_NAME_THE_CODE_PAGE}"
+        )
     if is_guessed and (garbled := _GARBLED.search(text)):
         line = text.count("\n", 0, garbled.start()) + 1
-        cure = f"save all of the file as UTF-8, or {_NAME_THE_CODE_PAGE}"
-        raise InputError(f"{source.path}: line {line}: is not Windows-1252, and the file is not UTF-8; {cure}")
+        raise InputError(f"{source.path}: line {line}: is not UTF-8; {_NAME_THE_CODE_PAGE}")
     content = content if encoding == "utf_8" else text.encode()
     last_line_end = b"" if content.endswith((b"\n", b"\r")) else b"\n"
     return content + last_line_end, is_guessed

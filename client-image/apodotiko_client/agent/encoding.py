@@ -14,7 +14,7 @@ from apodotiko.errors import InputError
 from apodotiko.reductions.encodings import SCALE_PREFIX, Encoding, parameter_names, update_slots
 from apodotiko.resources.learning import Privacy
 from apodotiko.secure import masks
-from apodotiko.secure.masked import Attempt
+from apodotiko.secure.masked import MaskedWork
 from apodotiko.transport.tensors import Arrays, Header, narrow
 from apodotiko_client.agent.noise import noised
 
@@ -38,7 +38,7 @@ def as_sent(contribution: Arrays, weight: int, request: Request, id: str, signin
     if request.client_noise:
         contribution = _with_noise(contribution, request.client_noise)
     if request.masking:
-        attempt = Attempt(request.run_id, id, request.model_round)
+        attempt = MaskedWork(request.run_id, id, request.model_round)
         reduction = algorithm_named(request.algorithm).reduction(None)
         return masks.masked(contribution, weight, request.masking, attempt, signing_key(), reduction)
     return _rounded(contribution, request.action.contribution_encoding())

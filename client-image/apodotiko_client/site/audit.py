@@ -18,7 +18,7 @@ from apodotiko.errors import redact
 from apodotiko.transport.function import Execution, Interaction
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_client.causes import Cause
-from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain
+from apodotiko_client.site.chain import BrokenChainError, Chain, ChainLine, read_chain
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import ledger_entries
 
@@ -106,7 +106,7 @@ class ErrorLog:
                 print(json.dumps(entry), file=file)
         return id
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[ChainLine]:
         for path in filter(Path.exists, (self._older, self._path)):
             for line in path.read_bytes().splitlines():
                 with suppress(ValueError):

@@ -17,7 +17,7 @@ from typing import IO, Any
 from apodotiko.errors import ApodotikoError
 from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
-Entry = dict[str, Any]
+ChainLine = dict[str, Any]
 _NO_HASH = "0" * 64
 _LINE = re.compile(rb'(\{.*),"hash":"([0-9a-f]{64})"\}\r?\n?')
 
@@ -33,7 +33,7 @@ class Chain:
         self._lock, self._file = threading.Lock(), open(path, "a+b", buffering=0)  # noqa: PTH123, SIM115
         try:
             last = self._mended_last_line()
-            entry: Entry = _entry(last, f"{path}: its last line") if last else {"line": 0, "hash": _NO_HASH}
+            entry: ChainLine = _entry(last, f"{path}: its last line") if last else {"line": 0, "hash": _NO_HASH}
             sync_folder(path.parent)
         except BaseException:
             self._file.close()
@@ -41,7 +41,7 @@ class Chain:
         self._lines: int = entry["line"]
         self.newest_hash: str = entry["hash"]
 
-    def append(self, fields: Entry, durable: bool = True) -> None:
+    def append(self, fields: ChainLine, durable: bool = True) -> None:
         with self._lock:
             if self._file.closed:
                 raise OSError("the agent has stopped")
@@ -76,7 +76,7 @@ class Chain:
         return _last_line(self._file)
 
 
-def read_chain(path: Path) -> Iterator[Entry]:
+def read_chain(path: Path) -> Iterator[ChainLine]:
     """Checks every line that it gives. An agent may be writing meanwhile."""
     previous = _NO_HASH
     with path.open("rb") as file:
@@ -99,11 +99,11 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
-def _entry(line: bytes, where: str) -> Entry:
+def _entry(line: bytes, where: str) -> ChainLine:
     match = _LINE.fullmatch(line)
     if not match or hashlib.sha256(match[1] + b"}").hexdigest() != match[2].decode():
         raise BrokenChainError(f"{where} does not match its hash; it was changed or is damaged")
-    entry: Entry = json.loads(line)
+    entry: ChainLine = json.loads(line)
     check_version(entry.get("version"), where)
     return entry
 

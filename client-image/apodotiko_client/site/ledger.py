@@ -21,7 +21,7 @@ from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.transfer import create_file
 from apodotiko_client.agent.encoding import Write
 from apodotiko_client.site.accounting import accounted
-from apodotiko_client.site.chain import BrokenChainError, Chain, Entry, read_chain, sync_folder
+from apodotiko_client.site.chain import BrokenChainError, Chain, ChainLine, read_chain, sync_folder
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.policy import PrivacyPolicy
 
@@ -37,13 +37,13 @@ class Spending:
     exact_updates: int = 0
 
     @classmethod
-    def of(cls, entries: Iterable[Entry]) -> "Spending":
+    def of(cls, entries: Iterable[ChainLine]) -> "Spending":
         spending = cls()
         for entry in entries:
             spending.add(entry)
         return spending
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: ChainLine) -> None:
         if entry["noiseMultiplier"]:
             self.cost += cost_of(entry["noiseMultiplier"])
             self.noised_ids.add(entry["id"])
@@ -63,7 +63,7 @@ class Spending:
             raise DeclinedError("privacy.totalEpsilon", reason)
 
 
-def ledger_entries(folder: SiteFolder) -> list[Entry]:
+def ledger_entries(folder: SiteFolder) -> list[ChainLine]:
     if folder.ledger.exists():
         return list(read_chain(folder.ledger))
     if folder.results.exists():

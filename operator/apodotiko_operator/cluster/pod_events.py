@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from apodotiko.json_type import Json
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage, problem_in_events
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod, problem_in_events
 from apodotiko_operator.kube import EVENTS, Kube, KubeError
 from apodotiko_operator.problems import Problem
 
@@ -24,7 +24,7 @@ class PodProblems:
     """Follows one workload's pod. A pod that starts in the usual time costs no request."""
 
     def __init__(self, kube: Kube) -> None:
-        self._kube, self._subject, self._since, self._ask_at = kube, ("", Stage.ENDED), 0.0, 0.0
+        self._kube, self._subject, self._since, self._ask_at = kube, ("", PodStage.ENDED), 0.0, 0.0
         self._events: list[Json] | None = None
 
     async def of(self, pod: SeenPod | None) -> Problem | None:
@@ -34,7 +34,7 @@ class PodProblems:
             cure = "check that the one which schedulerName names is running"
             return Problem("SchedulerMissing", f"no scheduler has taken up the pod {pod.name}; {cure}")
         lacks_node = pod.problem is not None and pod.problem.reason == "Unschedulable" and pod.age < _LONGEST_BOOT
-        if not lacks_node and (pod.problem or pod.stage != Stage.SCHEDULED):
+        if not lacks_node and (pod.problem or pod.stage != PodStage.SCHEDULED):
             return pod.problem
         now = asyncio.get_running_loop().time()
         if (pod.uid, pod.stage) != self._subject:

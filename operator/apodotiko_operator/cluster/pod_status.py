@@ -40,7 +40,7 @@ _FAILED_STEPS = {
 }
 
 
-class Stage(IntEnum):
+class PodStage(IntEnum):
     ENDED = 0
     UNSCHEDULED = 1
     SCHEDULED = 2
@@ -64,7 +64,7 @@ class SeenPod:
     """Its number in its pool."""
     is_of_job: bool
     runtime: str | None
-    stage: Stage
+    stage: PodStage
     is_leaving: bool
     address: str | None
     digest: str | None
@@ -92,7 +92,7 @@ class SeenPod:
     @property
     def is_overlooked(self) -> bool:
         """No scheduler has said a word about it."""
-        return self.stage == Stage.UNSCHEDULED and self.problem is None and self.age > _USUAL_SCHEDULING
+        return self.stage == PodStage.UNSCHEDULED and self.problem is None and self.age > _USUAL_SCHEDULING
 
     @property
     def secret(self) -> Key:
@@ -164,12 +164,12 @@ def problem_in_events(pod: SeenPod, events: list[Json]) -> Problem:
     return Problem("SecretMissing" if _SECRET_MISSING.search(message) else _FAILED_STEPS[newest["reason"]], message)
 
 
-def _stage(pod: Json, main: Json) -> Stage:
+def _stage(pod: Json, main: Json) -> PodStage:
     if pod.get("status", {}).get("phase") in ("Succeeded", "Failed"):
-        return Stage.ENDED
+        return PodStage.ENDED
     if "running" in main.get("state", {}):
-        return Stage.READY if condition(pod, "Ready").get("status") == "True" else Stage.STARTING
-    return Stage.SCHEDULED if pod["spec"].get("nodeName") else Stage.UNSCHEDULED
+        return PodStage.READY if condition(pod, "Ready").get("status") == "True" else PodStage.STARTING
+    return PodStage.SCHEDULED if pod["spec"].get("nodeName") else PodStage.UNSCHEDULED
 
 
 def _scheduling_problem(pod: Json, amounts: Amounts) -> Problem | None:

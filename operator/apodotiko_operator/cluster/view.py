@@ -21,7 +21,7 @@ from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.problems import validated
 from apodotiko_operator.cluster.adoption import is_stray, origin_of
 from apodotiko_operator.cluster.bulk import bulk
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage, seen_pod
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod, seen_pod
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL
 from apodotiko_operator.kube import Key, key_of, version_of
 from apodotiko_operator.problems import condition
@@ -191,7 +191,7 @@ class View:
         return [pod for pod in self.pods.get(key, {}).values() if not pod.is_leaving]
 
     def has_node(self, key: Key) -> bool:
-        return any(pod.stage >= Stage.SCHEDULED for pod in self.pods_of(key))
+        return any(pod.stage >= PodStage.SCHEDULED for pod in self.pods_of(key))
 
     @contextmanager
     def stopping(self, pods: list[SeenPod]) -> Iterator[None]:

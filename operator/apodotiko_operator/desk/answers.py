@@ -8,7 +8,7 @@ from dataclasses import replace
 from apodotiko.errors import InputError
 from apodotiko.store import layout
 from apodotiko.store.s3 import S3Access, S3Store
-from apodotiko_operator.desk.messages import DeskAnswer, ListRuns, Probe, Question, SignUrls, StoredRun
+from apodotiko_operator.desk.messages import DeskAnswer, ListedRun, ListRuns, Probe, Question, SignUrls
 from apodotiko_operator.settings import PlatformStore
 
 _NAMES_AN_ANSWER = 200
@@ -36,7 +36,7 @@ def answer(question: Question, namespace: str, store: PlatformStore, access: S3A
 
 
 def _runs(store: S3Store, question: ListRuns) -> DeskAnswer:
-    def runs_of(name: str) -> list[StoredRun]:
+    def runs_of(name: str) -> list[ListedRun]:
         return [run for id in store.children(f"{name}/")[0] if (run := _run(store, name, id))]
 
     names = [question.name] if question.name else sorted(it for it in store.children()[0] if it > question.after)
@@ -45,14 +45,14 @@ def _runs(store: S3Store, question: ListRuns) -> DeskAnswer:
     return DeskAnswer(runs=runs, more_after=names[_NAMES_AN_ANSWER - 1] if len(names) > _NAMES_AN_ANSWER else "")
 
 
-def _run(store: S3Store, name: str, id: str) -> StoredRun | None:
+def _run(store: S3Store, name: str, id: str) -> ListedRun | None:
     """None unless it has a model."""
     folders, objects = store.children(folder := f"{name}/{id}/")
     is_published = any(key.startswith(layout.PUBLISHED_MODEL) for key in objects)  # Or the index of its shards.
     if layout.CHECKPOINT not in objects or not (is_published or "models" in folders):
         return None
     url, written_at = store.location(folder), objects[layout.CHECKPOINT]
-    return StoredRun(name=name, id=id, url=url, written_at=written_at, is_published=is_published)
+    return ListedRun(name=name, id=id, url=url, written_at=written_at, is_published=is_published)
 
 
 def _urls(own: str, access: S3Access, question: SignUrls) -> DeskAnswer:

@@ -38,7 +38,7 @@ Question = ListRuns | SignUrls | Probe
 QUESTIONS = TypeAdapter[Question](Annotated[Question, Field(discriminator="type")])
 
 
-class StoredRun(BaseModel):
+class ListedRun(BaseModel):
     name: str
     id: str
     url: str
@@ -48,7 +48,7 @@ class StoredRun(BaseModel):
 
 class DeskAnswer(BaseModel):
     error: str = ""
-    runs: list[StoredRun] = []
+    runs: list[ListedRun] = []
     more_after: str = ""
     """Set if the runs of later names take another question."""
     urls: dict[str, str] = {}

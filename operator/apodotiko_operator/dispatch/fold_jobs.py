@@ -14,7 +14,7 @@ from apodotiko.json_type import Json
 from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
 from apodotiko_operator.cluster.pod_events import PodProblems, events_of
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.workloads import FOLD_LABEL, TRAINING_UID_LABEL, Workload
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import JOBS, PODS, SECRETS, Kube, KubeError, version_of
@@ -69,7 +69,7 @@ class FoldJob:
                         self._check_at = self._time() + pause
                     pod = self._pod()
                     problem = self._capacity.judge(demand, await problems.of(pod) if pod else self._refusal)
-                    if problem or pod is None or pod.stage in (Stage.UNSCHEDULED, Stage.SCHEDULED):
+                    if problem or pod is None or pod.stage in (PodStage.UNSCHEDULED, PodStage.SCHEDULED):
                         if is_outdated():  # A Job cannot change, so the engine's next try brings the cure.
                             return "spec.aggregator changed while its Job waited"
                         if problem and not problem.is_passing and self._is_of_other_settings():
@@ -113,7 +113,7 @@ class FoldJob:
             self._view.see_job(job or {"metadata": {"namespace": key[0], "name": key[1]}}, deleted=job is None)
             self._refusal = await self._why_no_pod(job) if job and self._pod() is None else None
             pod = self._pod()
-            if job and (pod is None or pod.stage < Stage.STARTING) and self._time() > self._renew_at:
+            if job and (pod is None or pod.stage < PodStage.STARTING) and self._time() > self._renew_at:
                 await self._store_secret(manifests.job_secret(job, self._workload, await self._signed_plan()))
         except KubeError as error:
             self._refusal = problem_of_error(self._workload.namespace, error)

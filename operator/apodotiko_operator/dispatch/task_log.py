@@ -32,7 +32,7 @@ _POINTER = re.compile(r"read (more|why in the pod's log, or) with: apodotiko sta
 
 
 @dataclass(frozen=True)
-class Entry:
+class TaskLogLine:
     level: Literal["error", "warning"]
     action: str
     client: str
@@ -44,10 +44,10 @@ def _log_name(name: str, uid: str) -> str:
     return derived_name(name, "log", distinct_by=uid)
 
 
-async def read_entries(kube: Kube, namespace: str, name: str, uid: str) -> list[Entry]:
+async def read_entries(kube: Kube, namespace: str, name: str, uid: str) -> list[TaskLogLine]:
     """Of the training with this name and uid, oldest first."""
     found = await kube.get(TASK_LOGS, namespace, _log_name(name, uid))
-    return [Entry(**it) for it in (found or {}).get("entries", [])]
+    return [TaskLogLine(**it) for it in (found or {}).get("entries", [])]
 
 
 def without_pointers(status: Json) -> Json:
@@ -58,7 +58,7 @@ def without_pointers(status: Json) -> Json:
         return holder | {name: _POINTER.sub(gone, holder[name])} if name in holder else holder
 
     conditions = [mended(it, "message") for it in status.get("conditions", [])]
-    return mended(status, "lastReply") | ({"conditions": conditions} if conditions else {})
+    return mended(status, "lastFailure") | ({"conditions": conditions} if conditions else {})
 
 
 class TaskLog:
@@ -66,8 +66,8 @@ class TaskLog:
         metadata = training.metadata
         self._kube, self._name, self._uid = kube, metadata.name, metadata.uid or ""
         self._namespace = metadata.namespace or "default"
-        self._written: list[Entry] | None = None
-        self._unwritten: list[Entry] = []
+        self._written: list[TaskLogLine] | None = None
+        self._unwritten: list[TaskLogLine] = []
         self._writing = asyncio.Lock()
 
     async def screened(self, answer: bytes, invocation: Invocation, pod: str) -> bytes:
@@ -77,13 +77,13 @@ class TaskLog:
         except ValidationError:
             return answer  # The caller rejects it, and quotes no value.
         who, command = (invocation.action, invocation.client or "", pod), f"apodotiko status {self._name}"
-        entries = [Entry("warning", *who, presentable(text)) for text in reply.warnings]
+        entries = [TaskLogLine("warning", *who, presentable(text)) for text in reply.warnings]
         changes: Json = {}
         if entries:
             changes["warnings"] = [f"the task gave {counted(len(entries), 'warning')}; read more with: {command}"]
         public = reply.public_message or _PHRASES.get(reply.refusal or "", "the task failed")
         if reply.refusal and reply.message != public:
-            entries.append(Entry("error", *who, presentable(reply.message)))
+            entries.append(TaskLogLine("error", *who, presentable(reply.message)))
             changes["message"] = f"{public}; read why in the pod's log, or with: {command}"
         if not entries:
             return answer
@@ -92,9 +92,9 @@ class TaskLog:
 
     async def keep_last_words(self, invocation: Invocation, pod: str, text: str) -> None:
         """Of a pod that died at work. Its log goes when it is replaced."""
-        await self._keep([Entry("error", invocation.action, invocation.client or "", pod, text)])
+        await self._keep([TaskLogLine("error", invocation.action, invocation.client or "", pod, text)])
 
-    async def _keep(self, entries: list[Entry]) -> None:
+    async def _keep(self, entries: list[TaskLogLine]) -> None:
         """Many clients that fail at once share one write. What cannot be written goes with the next."""
         self._unwritten = _newest([*self._unwritten, *entries])
         async with self._writing:
@@ -113,7 +113,7 @@ class TaskLog:
             else:
                 self._unwritten = [it for it in self._unwritten if it not in taken]
 
-    async def _write(self, entries: list[Entry]) -> None:
+    async def _write(self, entries: list[TaskLogLine]) -> None:
         name, content = _log_name(self._name, self._uid), {"entries": list(map(asdict, entries))}
         if await self._kube.unless({404}, "PATCH", TASK_LOGS.path(self._namespace, name), content, "merge-patch+json"):
             return
@@ -123,8 +123,8 @@ class TaskLog:
         await self._kube.request("POST", TASK_LOGS.path(self._namespace), body)
 
 
-def _newest(entries: list[Entry]) -> list[Entry]:
-    kept, counts = list[Entry](), Counter[tuple[str, str]]()
+def _newest(entries: list[TaskLogLine]) -> list[TaskLogLine]:
+    kept, counts = list[TaskLogLine](), Counter[tuple[str, str]]()
     for entry in dict.fromkeys(reversed(entries)):
         counts[entry.level, entry.action] += 1
         if counts[entry.level, entry.action] <= _KEPT_OF_A_KIND:

@@ -14,7 +14,7 @@ from apodotiko.resources.training import FederatedTraining
 from apodotiko.store.interface import Store
 from apodotiko.store.s3 import S3Access, S3Store
 from apodotiko_operator.desk.answers import answer
-from apodotiko_operator.desk.messages import DeskAnswer, ListRuns, Question, StoredRun
+from apodotiko_operator.desk.messages import DeskAnswer, ListedRun, ListRuns, Question
 from apodotiko_operator.inspection.asking import UnansweredError, ask
 from apodotiko_operator.inspection.installation import Installation, find_installation
 from apodotiko_operator.inspection.signed_run import SignedRun
@@ -29,7 +29,7 @@ class RunStores:
             raise InputError(f"--endpoint: {endpoint} is not an http or https URL, such as http://127.0.0.1:9000")
         self.kube, self.namespace, self._endpoint = kube, namespace, endpoint
 
-    async def runs(self, name: str = "") -> list[StoredRun]:
+    async def runs(self, name: str = "") -> list[ListedRun]:
         """Those in the platform's store that have a model, oldest first."""
         if not re.fullmatch("([a-z0-9][-a-z0-9.]*)?", name):
             raise InputError(f"NAME: {name} is not the name of a training")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.json_type import Json
 from apodotiko_operator.controller.status import ENDED
-from apodotiko_operator.dispatch.task_log import Entry, read_entries, without_pointers
+from apodotiko_operator.dispatch.task_log import TaskLogLine, read_entries, without_pointers
 from apodotiko_operator.inspection.installation import find_installation, require_leader
 from apodotiko_operator.kube import TRAININGS, Kube, KubeError, key_of
 from apodotiko_operator.runs.custody import run_of
@@ -14,7 +14,7 @@ from apodotiko_operator.runs.custody import run_of
 @dataclass(frozen=True)
 class Sighting:
     status: Json
-    task_log: list[Entry] | None
+    task_log: list[TaskLogLine] | None
     """None for a user who may not read it."""
     operator_problem: str | None
 
@@ -43,7 +43,7 @@ async def see_training(kube: Kube, namespace: str, name: str) -> Sighting:
     return Sighting(without_pointers(status) if is_inherited and entries == [] else status, entries, problem)
 
 
-async def task_log_of(kube: Kube, training: Json) -> list[Entry] | None:
+async def task_log_of(kube: Kube, training: Json) -> list[TaskLogLine] | None:
     try:
         return await read_entries(kube, *key_of(training), training["metadata"]["uid"])
     except KubeError as error:

@@ -17,7 +17,7 @@ from apodotiko.json_type import Json
 from apodotiko.resources.client import ClientTemplate
 from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.pod_events import PodProblems
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key, Kube, KubeError
@@ -52,7 +52,7 @@ class Attempt:
     def must_replace(self, digest: str | None, pod: SeenPod | None) -> bool:
         """An outdated pod that may be at work is left to finish, so that an upgrade loses no fit."""
         may_be_at_work = self.demand.is_adopted or self.demand.calls > 1
-        return digest != self.digest and not (may_be_at_work and pod and pod.stage >= Stage.STARTING)
+        return digest != self.digest and not (may_be_at_work and pod and pod.stage >= PodStage.STARTING)
 
 
 def function_template(runtime: str, workload: Workload, settings: Settings) -> Json:
@@ -159,7 +159,7 @@ class HostedRuntime(Runtime):
         with self._view.follow(key) as news, closing(FunctionConnection[bytes | None](news)) as connection:
             while (result := connection.answer()) is None:
                 pod = self._view.pods.get(key, {}).get(first.uid)
-                if not pod or pod.is_leaving or pod.stage < Stage.STARTING or pod.restarts != first.restarts:
+                if not pod or pod.is_leaving or pod.stage < PodStage.STARTING or pod.restarts != first.restarts:
                     self._note_loss(call, pod)
                     return None
                 if connection.is_lost and self._url(key) is None:
@@ -205,7 +205,7 @@ class HostedRuntime(Runtime):
     def _answering(self, key: Key) -> SeenPod | None:
         pod = self._pod(key)
         is_well = pod and not pod.problem and self._answered.get(pod.uid) == pod.restarts and self._url(key)
-        return pod if is_well and pod and pod.stage >= Stage.STARTING else None
+        return pod if is_well and pod and pod.stage >= PodStage.STARTING else None
 
     def _digest(self, workload: Workload) -> str:
         if self._digests.get(workload.key, (None,))[0] is not workload:
@@ -228,11 +228,11 @@ class HostedRuntime(Runtime):
         connection, pod = attempt.connection, self._pod(attempt.workload.key)
         if connection.answer():
             connection.not_before = self._time() + _STARTING_PAUSE_SECONDS  # In case the watch has yet to show its pod.
-            if pod and pod.stage >= Stage.STARTING:
+            if pod and pod.stage >= PodStage.STARTING:
                 if pod.uid not in self._answered and attempt.saw_start:
                     self._start_seconds[pod.uid] = self._capacity.occupancy.held_seconds(pod)
                 self._answered[pod.uid] = pod.restarts
-        elif connection.losses and pod and pod.stage < Stage.READY:  # It does not listen yet.
+        elif connection.losses and pod and pod.stage < PodStage.READY:  # It does not listen yet.
             connection.losses, attempt.saw_start = 0, True
             pause = min(2, self._capacity.occupancy.held_seconds(pod) / 50)
             connection.not_before = self._time() + max(_STARTING_PAUSE_SECONDS, pause)

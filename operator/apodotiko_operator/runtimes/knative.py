@@ -15,7 +15,7 @@ from apodotiko.resources.client import ClientTemplate
 from apodotiko.transport.proxies import proxy_for
 from apodotiko_operator.cluster import manifests, workloads
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
 from apodotiko_operator.kube import PODS, Key, Kube, KubeError, key_of, version_of
@@ -133,7 +133,7 @@ class KnativeRuntime(HostedRuntime):
             if key not in self._services:
                 await self._create(attempt)
         seen, pod = self._services.get(key), self._pod(key)
-        if seen and seen.problem and (pod is None or pod.stage == Stage.READY):  # Else the pod knows better.
+        if seen and seen.problem and (pod is None or pod.stage == PodStage.READY):  # Else the pod knows better.
             may_be_stale = pod or seen.problem.reason in (NO_NETWORKING.reason, "ServiceNotReady")
             is_usual = may_be_stale and self._failed_seconds(seen, pod) < _USUAL_LAG_SECONDS
             attempt.problem = None if is_usual else seen.problem
@@ -145,8 +145,8 @@ class KnativeRuntime(HostedRuntime):
 
         So the count starts again at every look at its pod, up to the first that finds it ready.
         """
-        if pod and (pod.stage < Stage.READY or pod.uid != seen.ready_pod):
-            seen.problem_since, seen.ready_pod = self._time(), pod.uid if pod.stage == Stage.READY else None
+        if pod and (pod.stage < PodStage.READY or pod.uid != seen.ready_pod):
+            seen.problem_since, seen.ready_pod = self._time(), pod.uid if pod.stage == PodStage.READY else None
         return self._time() - seen.problem_since
 
     def _needs_remaking(self, seen: SeenService, attempt: Attempt) -> bool:
@@ -191,7 +191,7 @@ class KnativeRuntime(HostedRuntime):
             self._services.pop(key, None)
 
     def _own_pods(self, key: Key) -> list[SeenPod]:
-        return [pod for pod in super()._own_pods(key) if pod.stage != Stage.ENDED]
+        return [pod for pod in super()._own_pods(key) if pod.stage != PodStage.ENDED]
 
     def _url(self, key: Key) -> str | None:
         # Not read from a status, which others may be able to write.

@@ -9,7 +9,7 @@ from apodotiko.driver.calls import Endpoint
 from apodotiko.json_type import Json
 from apodotiko_operator.cluster import manifests, workloads
 from apodotiko_operator.cluster.manifests import DIGEST_ANNOTATION, KEEP_WARM_ANNOTATION
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL, Workload
 from apodotiko_operator.kube import PODS, Key, KubeError
 from apodotiko_operator.problems import BlockedError, Problem
@@ -81,9 +81,9 @@ class PodsRuntime(HostedRuntime):
             for other in self._own_pods(key):
                 if other is not pod:
                     await self.stop(other)
-            if pod and pod.stage == Stage.ENDED and self._has_just_failed_to_start(attempt, pod):
+            if pod and pod.stage == PodStage.ENDED and self._has_just_failed_to_start(attempt, pod):
                 return
-            if pod and (pod.stage == Stage.ENDED or attempt.must_replace(pod.digest, pod)):
+            if pod and (pod.stage == PodStage.ENDED or attempt.must_replace(pod.digest, pod)):
                 await self.stop(pod)
             if self._pod(key) is None:
                 await self._create(attempt)
@@ -123,7 +123,7 @@ class PodsRuntime(HostedRuntime):
 
     def _url(self, key: Key) -> str | None:
         pod = self._pod(key)
-        if pod is None or pod.stage < Stage.STARTING or not pod.address:
+        if pod is None or pod.stage < PodStage.STARTING or not pod.address:
             return None
         return f"https://[{pod.address}]:{PORT}" if ":" in pod.address else f"https://{pod.address}:{PORT}"
 

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key, Kube, KubeError
@@ -93,7 +93,7 @@ class Capacity:
         self.occupancy.drop_expired(now)
         self._clearing.drop_expired(now)
         placed = Counter(
-            pod.peers for pod in self._view.all_pods() if pod.stage >= Stage.SCHEDULED and not pod.is_leaving
+            pod.peers for pod in self._view.all_pods() if pod.stage >= PodStage.SCHEDULED and not pod.is_leaving
         )
         line = self._line(placed, now)
         going = self._clearing.make_way(line, placed, now)
@@ -155,7 +155,7 @@ class Capacity:
                 self._view.wake(workload.key)
 
     def _is_job_running(self, demand: Demand) -> bool:
-        return any(it.is_of_job and it.stage >= Stage.STARTING for it in self._view.pods_of(demand.workload.key))
+        return any(it.is_of_job and it.stage >= PodStage.STARTING for it in self._view.pods_of(demand.workload.key))
 
     def _pod_changed(self, before: SeenPod | None, pod: SeenPod | None) -> None:
         self.occupancy.see(before, pod)

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.kube import Key
 from apodotiko_operator.problems import Problem, Shortage
@@ -76,7 +76,7 @@ class Clearing:
 
     def drop_expired(self, now: float) -> None:
         self._disregarded = {kind: it for kind, it in self._disregarded.items() if now < it[0] + 100 * it[1]}
-        living = [pod for pod in self._view.all_pods() if pod.stage != Stage.ENDED]
+        living = [pod for pod in self._view.all_pods() if pod.stage != PodStage.ENDED]
         # A ceiling goes once pods that ended by themselves have left room for one more, or shares are uneven.
         for peers, ceiling in list(self._ceilings.items()):
             held = ceiling.held_by(living)
@@ -131,7 +131,7 @@ class Clearing:
 
     def cleared_against(self, pod: SeenPod) -> Demand | None:
         """The demand whose room this pending pod could take. The scheduler knows nothing of whose turn it is."""
-        if pod.stage != Stage.UNSCHEDULED or pod.is_overlooked or (pod.problem and not pod.problem.shortage):
+        if pod.stage != PodStage.UNSCHEDULED or pod.is_overlooked or (pod.problem and not pod.problem.shortage):
             return None
         if demand := self._occupancy.demands.get(pod.key):
             return self._held_back_by(demand)

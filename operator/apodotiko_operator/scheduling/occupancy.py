@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from dataclasses import replace
 
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.cluster.workloads import Workload
 from apodotiko_operator.kube import Key
@@ -67,7 +67,7 @@ class Occupancy:
 
     def withdraw_pending(self, training_uid: str) -> None:
         """Of a training that rests, so that no autoscaler orders a node for them."""
-        pending = (pod for pod in self._view.all_pods() if pod.stage == Stage.UNSCHEDULED)
+        pending = (pod for pod in self._view.all_pods() if pod.stage == PodStage.UNSCHEDULED)
         self._withdrawn.update(pod.uid for pod in pending if pod.training_uid == training_uid)
 
     def adopt(self) -> None:
@@ -82,11 +82,11 @@ class Occupancy:
 
     def has_expired(self, pod: SeenPod, now: float) -> bool:
         used_at = self._used_at.setdefault(pod.key, now)
-        if pod.stage == Stage.UNSCHEDULED and pod.key not in self.demands:
+        if pod.stage == PodStage.UNSCHEDULED and pod.key not in self.demands:
             return pod.uid in self._withdrawn or now - used_at >= _PENDING_STAYS_SECONDS
         if pod.keep_warm_seconds is None or pod.key in self.demands:
             return False
-        stays = 0 if pod.stage == Stage.ENDED else max(pod.keep_warm_seconds, _HANDOVER_SECONDS)
+        stays = 0 if pod.stage == PodStage.ENDED else max(pod.keep_warm_seconds, _HANDOVER_SECONDS)
         placed_at = self._placed_at.get(pod.uid, 0)
         if pod.problem or placed_at > used_at:  # Its client has given up on it, and will try again.
             stays = max(stays, _NEXT_TRY_SECONDS)
@@ -105,7 +105,7 @@ class Occupancy:
     def holders(self, now: float) -> list[SeenPod]:
         """Our pods, and those whose end the scheduler or a quota may not have noticed yet."""
         just_gone = (replace(pod, is_leaving=True) for at, pod in self.gone if now - at < _USUAL_NOTICE_SECONDS)
-        return [*(pod for pod in self._view.all_pods() if pod.stage != Stage.ENDED), *just_gone]
+        return [*(pod for pod in self._view.all_pods() if pod.stage != PodStage.ENDED), *just_gone]
 
     def see(self, before: SeenPod | None, pod: SeenPod | None) -> None:
         now = self._time()
@@ -134,4 +134,4 @@ class Occupancy:
 
 
 def has_just_ended(before: SeenPod, pod: SeenPod | None) -> bool:
-    return before.stage != Stage.ENDED and (pod is None or pod.stage == Stage.ENDED)
+    return before.stage != PodStage.ENDED and (pod is None or pod.stage == PodStage.ENDED)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from apodotiko.resources.pods import Toleration
-from apodotiko_operator.cluster.pod_status import SeenPod, Stage
+from apodotiko_operator.cluster.pod_status import PodStage, SeenPod
 from apodotiko_operator.problems import Amounts
 from apodotiko_operator.scheduling.demand import Demand
 from apodotiko_operator.scheduling.nodes import Node, Nodes
@@ -35,7 +35,7 @@ def takes_room_of(pod: SeenPod, short: Demand) -> bool:
     if shortage is None or (shortage.is_queue and not pod.is_of_queue):
         return False
     # A quota counts a pod from its creation, a node or a queue only once it has let it in.
-    least = Stage.UNSCHEDULED if shortage.namespace and not shortage.is_queue else Stage.SCHEDULED
+    least = PodStage.UNSCHEDULED if shortage.namespace and not shortage.is_queue else PodStage.SCHEDULED
     is_in_the_way = pod.stage >= least and (pod.key != short.workload.key or pod.is_leaving)
     is_near = not shortage.namespace or pod.key[0] == shortage.namespace
     return is_in_the_way and is_near and (pod.has_gpu or not shortage.is_of_gpus)
@@ -53,7 +53,7 @@ def spots_for(short: Demand, ours: list[SeenPod], nodes: Nodes, settling: set[st
     else:
         spots = []
         for name, node in known.items():
-            here = [pod for pod in ours if pod.node == name and pod.stage != Stage.ENDED]
+            here = [pod for pod in ours if pod.node == name and pod.stage != PodStage.ENDED]
             spots += _on_node(short, node, here, name in settling)
     return [spot for spot in spots if spot.is_cleared_by(spot.pods)]
 

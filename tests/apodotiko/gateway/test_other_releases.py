@@ -5,7 +5,7 @@ import asyncio
 from apodotiko import __version__
 from apodotiko.gateway import server
 from apodotiko.gateway.membership import Enrolment
-from apodotiko.gateway.protocol import Admission, Proof
+from apodotiko.gateway.protocol import Proof, Welcome
 from tests.support.gateways import Federation, MadeUpSite, eventually, request, running
 
 
@@ -43,7 +43,7 @@ def test_an_older_agent_is_turned_away_in_plain_words_and_stays_enrolled(tmp_pat
 
 
 def test_an_older_coordinator_is_named_at_the_site_and_hears_it_from_the_site(tmp_path, monkeypatch):
-    monkeypatch.setattr(server, "Admission", lambda token, **_: Admission(token=token, release="0.1.0"))
+    monkeypatch.setattr(server, "Welcome", lambda token, **_: Welcome(token=token, release="0.1.0"))
 
     async def scene(it, site):
         it.spawn(site.dial())

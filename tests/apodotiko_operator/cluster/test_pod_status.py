@@ -3,7 +3,7 @@
 import pytest
 
 from apodotiko_operator.cluster import manifests, workloads
-from apodotiko_operator.cluster.pod_status import Stage, seen_pod
+from apodotiko_operator.cluster.pod_status import PodStage, seen_pod
 from apodotiko_operator.cluster.view import View
 from apodotiko_operator.problems import Shortage, refusal_problem
 
@@ -82,4 +82,4 @@ def test_a_quota_is_a_lack_of_room_only_for_a_pod_that_it_could_hold(amounts, sh
 )
 def test_a_pod_that_passes_its_own_limits_is_told_from_one_that_the_cluster_ends(status, is_disrupted):
     seen = seen_pod(pod({"nodeName": "n"}, phase="Failed", **status))
-    assert (seen.stage, seen.is_disrupted) == (Stage.ENDED, is_disrupted) and seen.ending
+    assert (seen.stage, seen.is_disrupted) == (PodStage.ENDED, is_disrupted) and seen.ending

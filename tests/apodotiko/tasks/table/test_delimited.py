@@ -127,13 +127,14 @@ CYRILLIC = CLEAN.replace("Köln", "Москва").encode("cp1251")
         ([CLEAN.encode("utf-16-le")], "is not UTF-8; save it so"),
         ([CLEAN.replace("yes", '"yes', 1) + "80,6,Bonn,no\n" * 200_000], "t.csv: line 2: a quote opens here"),
         ([CLEAN.replace("Köln", '"Köln\nSüd"') + "80,6\n"], "t.csv: line 11, column city: the row has 2 cells"),
-        ([CYRILLIC], "t.csv: line 2: is not Windows-1252, and the file is not UTF-8"),
-        ([CLEAN.encode() + b"\xa0"], "save all of the file as UTF-8"),
+        ([CYRILLIC], "t.csv: line 2: is not UTF-8; name its code page"),
+        ([CLEAN.encode() + b"\xa0"], "t.csv: line 8: is not UTF-8 though other lines are"),
+        ([CLEAN.replace("Köln", "Győr").encode() + b"1,1,K\xf6ln,no"], "line 8: is not UTF-8 though other lines are"),
         ([""], "t.csv: is empty"),
         ([CLEAN, CLEAN.replace("dose", "mg")], "c1 has no column dose, which c0 has"),
         ([CLEAN, CLEAN.replace("Köln", "1").replace("Bonn", "2")], "column city: holds numbers at c1"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
     with pytest.raises(InputError, match=re.escape(message)):
@@ -153,6 +154,11 @@ def test_a_code_page_may_be_named_with_a_space(tmp_path):
 def test_the_option_encoding_leaves_the_unicode_files_of_other_clients_alone(tmp_path):
     task, _ = agreed(tmp_path, CYRILLIC, CLEAN, CLEAN.encode("utf-16"), encoding="Windows-1251")
     assert task.agreement["features"][1]["categories"] == ["bonn", "köln", "москва"]
+
+
+def test_the_option_encoding_names_utf_16_without_its_mark(tmp_path):
+    task, _ = agreed(tmp_path, CLEAN.replace("Köln", "Kiel").encode("utf-16-le"), encoding="utf-16-le")
+    assert task.agreement["features"][1]["categories"] == ["bonn", "kiel"]
 
 
 def test_a_code_page_that_is_guessed_is_named(tmp_path):
