@@ -68,8 +68,20 @@ def test_a_newer_model_is_refused(stored):
         apodotiko.load(path)
 
 
-def test_a_fleets_snapshot_and_log_open_whole(tmp_path):
-    store = FolderStore(shutil.copytree(ROOT / "tests" / "fixtures" / "format-2" / "fleet", tmp_path / "fleet"))
+def test_a_simulation_that_format_2_paused_ends_as_that_release_ended_it(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format-2", tmp_path / "stored")
+    write_wines(tmp_path / "data", ["wines-site-0", "wines-site-1", "cellar"])
+    summary = apodotiko.simulate(stored / "training.yaml", stored / "paused", data_dir=tmp_path / "data", workers=1)
+    ended = json.loads((stored / "finished" / "summary.json").read_text())
+    figures = ("rounds", "invocations", "coldStarts", "seconds", "cost")
+    assert [summary[it] for it in figures] == pytest.approx([ended[it] for it in figures])
+
+
+@pytest.mark.parametrize("version", range(2, CHECKPOINT_VERSION + 1))
+def test_a_fleets_snapshot_and_log_open_whole(tmp_path, version):
+    store = FolderStore(
+        shutil.copytree(ROOT / "tests" / "fixtures" / f"format-{version}" / "fleet", tmp_path / "fleet")
+    )
     checkpoint, _ = read_checkpoint(store)
     assert len(checkpoint.fleet_files) > 1 and len(checkpoint.state.clients) == 200
     assert replay(checkpoint.state.spec, read_entries(store, checkpoint))[0].clients == checkpoint.state.clients
