@@ -40,7 +40,7 @@ class Result(Message):
     action: str
 
     def figures(self) -> dict[str, Any]:
-        """What the invocation's record keeps of it."""
+        """Those fields of `InvocationRecord` that it fills. The recorded event holds all of it."""
         return {}
 
     def weight(self) -> int:

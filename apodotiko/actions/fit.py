@@ -21,7 +21,7 @@ class FitResult(Result):
     loss: float | None = None
 
     def figures(self) -> dict[str, Any]:
-        return {name: value for name, value in self if name != "action"}
+        return self.model_dump(include={"samples", "trained_samples", "duration_seconds", "loss"})
 
     def weight(self) -> int:
         return self.samples

@@ -38,8 +38,10 @@ def current_checkpoint(checkpoint: Json) -> Json:
 
 def current_segment(segment: Json) -> Json:
     """An answer had one set of fields for all actions. Its invocation's record, from the same step, tells which."""
-    entries = segment.get("entries", [])
-    actions = {it["id"]: _action_of(it) for it in entries if it["type"] == "invocation"}
+    entries = [
+        it | {"action": _action_of(it)} if it["type"] == "invocation" else it for it in segment.get("entries", [])
+    ]
+    actions = {it["id"]: it["action"] for it in entries if it["type"] == "invocation"}
     entries = [it | {"event": _typed(it["event"], actions)} if it["type"] == "event" else it for it in entries]
     return segment | {"entries": entries}
 
@@ -61,9 +63,9 @@ def _in_stages(state: Json) -> Json:
 
 
 def _action_of(record: Json) -> str:
-    """The evaluator's merge of tallies was an evaluation without samples."""
-    is_merge = record["action"] == "evaluate" and not record["client"] and not record.get("samples")
-    return "merge" if is_merge else str(record["action"])
+    """The evaluator's merge of tallies was an evaluation that answered with no samples."""
+    is_evaluators = (record["action"], record["client"], record["outcome"]) == ("evaluate", None, "answered")
+    return "merge" if is_evaluators and not record.get("samples") else str(record["action"])
 
 
 def _typed(event: Json, actions: Mapping[int, str]) -> Json:

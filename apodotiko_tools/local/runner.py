@@ -76,11 +76,10 @@ class _UntilSurveyed(Progress):
 
     def committed(self, records: list[Record]) -> None:
         state, closed = self._state, [it for it in records if isinstance(it, InvocationRecord)]
-        super().committed([it for it in closed if it.outcome == "store"])
-        has_no_answer = not state.preparing.surveys and not any(
-            it.action == "survey" for it in state.other_invocations.values()
-        )
-        if state.model or (has_no_answer and any(it.action == "survey" for it in closed)):
+        may_answer = state.preparing.surveys or any(it.action == "survey" for it in state.other_invocations.values())
+        if not state.model:
+            super().committed([it for it in closed if it.outcome == "store"])
+        if state.model or (not may_answer and any(it.action == "survey" for it in closed)):
             raise SurveyIsOver
 
 

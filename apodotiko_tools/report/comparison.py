@@ -32,11 +32,10 @@ def grouped(runs: list[StoredRun]) -> dict[str, list[StoredRun]]:
     groups: dict[str, list[StoredRun]] = {}
     for run in runs:
         checkpoint = run.checkpoint
-        setting = (
-            checkpoint.name,
-            checkpoint.state.spec.manifest() | {"seed": 0},
-            (checkpoint.simulation or {}).get("profile"),
-        )
+        # A simulation starts no pod, so the aggregator's do not matter to it, and their defaults differ by release.
+        ignored = ("seed", "aggregator") if run.is_simulated else ("seed",)
+        fields = {name: it for name, it in checkpoint.state.spec.manifest().items() if name not in ignored}
+        setting = checkpoint.name, fields, (checkpoint.simulation or {}).get("profile")
         groups.setdefault(repr(setting), []).append(run)
     several = len({run.checkpoint.name for run in runs}) > 1
     mixed = len({run.is_simulated for run in runs}) > 1

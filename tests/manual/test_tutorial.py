@@ -22,7 +22,7 @@ from tests.support.resources import training
 def source(tmp_path_factory):
     """A git repository of the working tree's package, and the wheel that is built from it."""
     folder = tmp_path_factory.mktemp("source")
-    for name in ("apodotiko", "operator", "client-image", "aggregator-image"):
+    for name in ("apodotiko", "apodotiko_tools", "operator", "client-image", "aggregator-image"):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, folder)

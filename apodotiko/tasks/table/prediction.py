@@ -28,8 +28,9 @@ _BATCH_ROWS = 8192
 _FAR_DEVIATIONS = 4
 _STEPS = [
     "The input has one row for each row of the table, and one place for each entry of `inputs`, in that order.",
-    "Compare text in lower case, with single spaces and none at its ends, after the replacements under `map`. Write a "
-    "whole number that is a category without decimals. An empty replacement makes the cell missing.",
+    "Compare names and text in Unicode's form NFKC and case-folded, which gives lower case and ss for ß, with single "
+    "spaces, none at the ends and no zero-width ones. Then make the replacements under `map`. Write a whole number "
+    "that is a category without decimals. An empty replacement makes the cell missing.",
     "`number`: (cell - mean) / deviation, or 0 if the cell is missing. Drop a unit, and take 12% as 0.12.",
     "`date`: the same, of the days since 1970-01-01 in UTC, with a time of day as their fraction.",
     "`category`: 1 if the cell is `equals`, and else 0. An unknown category leaves all of its column's places 0.",

@@ -10,6 +10,7 @@ from apodotiko.driver.formats import CHECKPOINT_VERSION, read_checkpoint, read_e
 from apodotiko.driver.journal import replay
 from apodotiko.engine.records import RoundRecord
 from apodotiko.store.folder import FolderStore
+from apodotiko_tools.report.comparison import grouped
 from apodotiko_tools.report.run import load_run
 from tests.support.command import apodotiko as command
 from tests.support.fleets import JournalledFleet
@@ -88,3 +89,8 @@ def test_a_fleets_snapshot_and_log_open_whole(tmp_path, version):
     fleet = JournalledFleet(store, 200, clientsPerRound=20)
     fleet.play_round()
     assert fleet.state.rounds == checkpoint.state.rounds + 1
+
+
+def test_simulations_of_two_formats_are_reported_as_one_setting():
+    runs = [load_run(ROOT / "tests" / "fixtures" / f"format-{version}" / "finished") for version in (2, 3)]
+    assert list(grouped(runs)) == ["scaffold"]

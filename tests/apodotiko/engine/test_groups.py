@@ -11,7 +11,7 @@ import pytest
 from apodotiko.engine.events import Folded, FoldFailed
 from apodotiko.engine.records import DropRecord, RoundRecord, WarningRecord
 from apodotiko.engine.strategy import Round
-from apodotiko.secure.masked import BUFFER_BOUND
+from apodotiko.reductions.mean import WeightedMean
 from tests.support.scenario import Scenario
 
 STRATEGIES = sorted(
@@ -147,7 +147,7 @@ def test_both_bounds_are_reported():
     assert [it.weight for it in scenario.said(RoundRecord)[0].updates] == pytest.approx([0.25, 0.25, 0.5])
     warnings = {it.reason: it.message for it in scenario.said(WarningRecord)}
     assert warnings["UpdateCut"].startswith("b: a value was cut") and "maxSamples (100)" in warnings["WeightCut"]
-    assert f"a buffer holds values beyond 2^{math.log2(BUFFER_BOUND):.0f}" in warnings["UpdateCut"]
+    assert f"a buffer holds values beyond 2^{math.log2(WeightedMean.bound):.0f}" in warnings["UpdateCut"]
 
 
 def test_a_spent_privacy_budget_ends_a_training_whose_last_group_cannot_fill():

@@ -65,7 +65,7 @@ def published(folder, name, config, data=None):
 
 def documented_onnx(path, names, rows):
     exec(blocks("python", "using-a-model.md")[0], defined := {})
-    cells = [[None if it == "" else it.lower() if isinstance(it, str) else it for it in row] for row in rows]
+    cells = [[None if it == "" else it for it in row] for row in rows]
     return defined["predict"](str(path), [dict(zip(names, row, strict=True)) for row in cells])
 
 
@@ -149,7 +149,7 @@ def test_a_workbook_its_formatted_export_and_onnx_give_the_same_answers(visits, 
     export = written(tmp_path / "export.csv", [VISIT_NAMES, *typed])
     assert chances_of_yes(visits, export, "--set", "decimal=,") == pytest.approx(expected, abs=1e-5)
     command("export", visits, "--out", tmp_path / "visits.onnx")
-    answers = documented_onnx(tmp_path / "visits.onnx", list(map(str.lower, VISIT_NAMES)), VISITS)
+    answers = documented_onnx(tmp_path / "visits.onnx", VISIT_NAMES, VISITS)
     assert answers["probabilities"][:, 1] == pytest.approx(expected, abs=1e-5) and np.std(expected) > 0.01
 
 
