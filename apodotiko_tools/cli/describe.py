@@ -23,7 +23,6 @@ from apodotiko_tools.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from apodotiko_operator.dispatch.task_log import Entry
     from apodotiko_operator.kube import Kube
     from apodotiko_tools.description.surveys import Surveys
 

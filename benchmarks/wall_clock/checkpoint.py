@@ -3,7 +3,7 @@
 import time
 
 from apodotiko.engine.events import Configured
-from apodotiko.engine.state import Fit
+from apodotiko.engine.state.shared import Timing
 from apodotiko.store.folder import FolderStore
 from tests.support.fleets import CountingStore, JournalledFleet
 
@@ -15,7 +15,9 @@ def measured(folder, size, results_a_commit):
     fleet = JournalledFleet(CountingStore(FolderStore(folder)), size, results_a_commit)
     for number, client in enumerate(fleet.state.clients.values()):
         client.invocations, client.samples = 5, 100
-        client.fits = [Fit((number * 7919 + n) % 10007 / 167 + 1, 500, (number * 31 + n) % 997 / 13) for n in range(5)]
+        client.fits = [
+            Timing((number * 7919 + n) % 10007 / 167 + 1, 500, (number * 31 + n) % 997 / 13) for n in range(5)
+        ]
     fleet.turn([Configured(fleet.spec, fleet.members)])
     fleet.play_round()
     before, snapshots = fleet.store.written_bytes, set()

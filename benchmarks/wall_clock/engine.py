@@ -4,7 +4,7 @@ import time
 from statistics import median
 
 from apodotiko.engine.events import Folded
-from apodotiko.engine.state import Fit
+from apodotiko.engine.state.shared import Timing
 from tests.support.answers import fitted
 from tests.support.scenario import Scenario
 
@@ -12,7 +12,7 @@ from tests.support.scenario import Scenario
 def fleet(size):
     run = Scenario([f"c{number}" for number in range(size)], concurrencyRatio=1)
     for number, client in enumerate(run.state.clients.values()):
-        client.invocations, client.samples, client.fits = 1, 100, [Fit(1 + number % 9 + n, 500, 1) for n in range(5)]
+        client.invocations, client.samples, client.fits = 1, 100, [Timing(1 + number % 9 + n, 500, 1) for n in range(5)]
     return run
 
 

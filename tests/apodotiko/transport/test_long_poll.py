@@ -148,7 +148,7 @@ def test_a_fuzzed_request_is_parsed_or_refused(field, junk):
         assert str(error).startswith(field)
 
 
-FIT = b'{"result": {"action": "fit", %s}}'
+FIT_REPLY = b'{"result": {"action": "fit", %s}}'
 
 
 @pytest.mark.parametrize(
@@ -157,8 +157,12 @@ FIT = b'{"result": {"action": "fit", %s}}'
         ([(202, {}, b""), (504, {}, b""), None, (502, {}, b""), (200, {}, b"{}")], None, ""),
         ([(409, {}, b"")], "busy", "409"),
         ([(307, {"Location": "/elsewhere"}, b"")], "error", "the function answered 307"),
-        ([(200, {}, FIT % b'"duration_seconds": NaN')], "error", "its report was rejected: result.duration_seconds"),
-        ([(200, {}, FIT % b'"samples": 1e99')], "error", "its report was rejected: result.samples"),
+        (
+            [(200, {}, FIT_REPLY % b'"duration_seconds": NaN')],
+            "error",
+            "its report was rejected: result.duration_seconds",
+        ),
+        ([(200, {}, FIT_REPLY % b'"samples": 1e99')], "error", "its report was rejected: result.samples"),
         ([(200, {}, b" " * 2**21)], "error", "larger than 1048576 bytes"),
     ],
     ids=range(6),
