@@ -100,7 +100,7 @@ async def _cluster_surveys(name: str, endpoint: str | None, kube: "Kube", namesp
     return surveys
 
 
-def _add_task_text(surveys: "Surveys", entries: "list[Entry]") -> None:
+def _add_task_text(surveys: "Surveys", entries: "list[TaskLogLine]") -> None:
     """The store has only the fixed phrases that stand for it."""
     first = [it for it in entries if it.action in ("survey", "initialize")]
     surveys.warnings = [it.text for it in first if it.level == "warning"] or surveys.warnings
