@@ -21,7 +21,7 @@ class FitResult(Result):
     loss: float | None = None
 
     def figures(self) -> dict[str, Any]:
-        return self.model_dump(include={"samples", "trained_samples", "duration_seconds", "loss"})
+        return {name: getattr(self, name) for name in ("samples", "trained_samples", "duration_seconds", "loss")}
 
     def weight(self) -> int:
         return self.samples

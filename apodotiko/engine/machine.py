@@ -46,7 +46,7 @@ class Engine:
         self._publishing = Publishing(bookkeeper)
         self._stages = (self._preparing, self.rounds, self._evaluating, self._comparing, self._publishing)
         self._stage_of = {action: stage for stage in self._stages for action in stage.actions}
-        self._known_keys: dict[tuple[int, Model | None], list[str]] = {}
+        self._known_keys: dict[tuple[int, int], list[str]] = {}
 
     def step(self, at: float, event: Event) -> list[Command]:
         state, bookkeeper = self.state, self._bookkeeper
@@ -79,7 +79,7 @@ class Engine:
         """The objects that the state needs. The published model is none of them, since it is never tidied away."""
         known, self._known_keys = self._known_keys, {}
         for invocation in self.unsettled():  # Every commit asks, and most are the same as at the last.
-            which = invocation.id, invocation.model
+            which = invocation.id, invocation.round  # A queued fit moves on to a new round's model.
             self._known_keys[which] = known.get(which) or self._keys_of(invocation)
         return set().union(*self._known_keys.values(), *(stage.needed_keys() for stage in self._stages))
 

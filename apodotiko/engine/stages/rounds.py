@@ -82,9 +82,11 @@ class Rounds(Stage):
         closes = own.fold is None and bool(own.updates) and self._closes()
         if closes and self._bookkeeper.may_try("Fold") and not quorum.missing_clients(state):
             self._start_fold()
+        if not closes and not own.fold_waits_for:
+            return
         if own.fold or not own.updates or not (missing := quorum.missing_clients(state)):
             self._stop_waiting(quorum.TOO_SMALL)
-        elif closes or own.fold_waits_for:
+        else:
             own.fold_waits_for = quorum.shortfall(self._bookkeeper, missing, self._open_fits)
 
     def action_of(self, invocation: Invocation) -> Action:

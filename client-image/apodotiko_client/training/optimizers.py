@@ -1,4 +1,4 @@
-"""torch's optimisers through their public functional forms.
+"""torch's optimisers through their functional forms.
 
 With the classes, a dense model's fit takes 1.5 times as long, and a cold start 2.7 s longer for importing the compiler.
 """
@@ -25,12 +25,14 @@ def stepper(tensors: list[Tensor], local: LocalTraining) -> Callable[[], None]:
     else:
         # The fused kernel walks memory in order, which is right only if a tensor and its gradient are laid out alike.
         fused = all(it.is_contiguous() or it.is_contiguous(memory_format=torch.channels_last) for it in tensors)
-        step = partial(adam, max_exp_avg_sqs=[], amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, fused=fused)
+        step = partial(adam, max_exp_avg_sqs=[], fused=fused)
+        settings |= {"amsgrad": False, "beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
         settings["decoupled_weight_decay"] = local.optimizer == "adamw"
         states = {name: [torch.zeros_like(it) for it in tensors] for name in ("exp_avgs", "exp_avg_sqs")}
-        states["state_steps"] = [
-            torch.zeros((), dtype=torch.float32, device=it.device if fused else "cpu") for it in tensors
-        ]
+        counts = torch.zeros(len(tensors), dtype=torch.float32, device=tensors[0].device if fused else "cpu")
+        states["state_steps"] = list(counts.unbind())
+        if fused and all(it.is_cpu and it.dtype == torch.float32 for it in tensors):
+            step = _past_the_wrapper(step, counts)
 
     def step_live() -> None:
         gradients = [it.grad.to_dense() if it.grad.is_sparse else it.grad for it in tensors if it.grad is not None]
@@ -43,3 +45,21 @@ def stepper(tensors: list[Tensor], local: LocalTraining) -> Callable[[], None]:
             step(stepped, gradients, **kept, **settings)
 
     return step_live
+
+
+def _past_the_wrapper(public_adam: Callable[..., None], counts: Tensor) -> Callable[..., None]:
+    """Calls the private kernel, since the public `adam` makes the benchmark's dense model train 12% slower.
+
+    That sorts its tensors and counts their steps one by one, on every call.
+    """
+    one = torch.ones_like(counts)
+
+    def step(tensors: list[Tensor], gradients: list[Tensor], decoupled_weight_decay: bool, **rest: Any) -> None:
+        if len(tensors) < len(counts):
+            public_adam(tensors, gradients, decoupled_weight_decay=decoupled_weight_decay, **rest)
+        else:
+            counts.add_(one)
+            kernel = torch._fused_adamw_ if decoupled_weight_decay else torch._fused_adam_
+            kernel(tensors, gradients, max_exp_avg_sqs=[], **rest)
+
+    return step
