@@ -23,6 +23,7 @@ from apodotiko_tools.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from apodotiko_operator.dispatch.task_log import TaskLogLine
     from apodotiko_operator.kube import Kube
     from apodotiko_tools.description.surveys import Surveys
 
