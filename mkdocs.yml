@@ -36,6 +36,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
+            preload_modules: [apodotiko_tools]
             separate_signature: true
             show_bases: false
             show_root_heading: true
