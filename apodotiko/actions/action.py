@@ -48,7 +48,6 @@ class Result(Message):
         return 1
 
 
-R = TypeVar("R", bound=Result)
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 
 

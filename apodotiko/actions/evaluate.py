@@ -75,8 +75,9 @@ class Evaluate(Action):
             own = ", ".join(told.tallied)
             warning = f"policy.release.tallies: a site keeps its counts, so its own {own} enter a mean"
             return Product(result, warnings=[warning])
-        tallies, kept = exact.arrays["tallies"], {MEANS_PREFIX + name for name in told.metrics.keys() - metrics.keys()}
-        header = Header([slot for slot in tallies.header.slots if slot.name not in kept], {})
+        tallies = exact.arrays["tallies"]
+        withheld = {MEANS_PREFIX + name for name in told.metrics.keys() - metrics.keys()}
+        header = Header([slot for slot in tallies.header.slots if slot.name not in withheld], {})
         result = result.model_copy(update={"has_tallies": True, "tallied": told.tallied})
         return Product(result, {"tallies": Arrays(header, tallies.values)})
 

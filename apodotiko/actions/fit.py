@@ -12,6 +12,10 @@ from apodotiko.reductions.encodings import Encoding
 from apodotiko.store import layout
 
 
+def samples_trained(in_all_epochs: int, max_samples: int | None) -> int:
+    return min(max_samples or in_all_epochs, in_all_epochs)
+
+
 class FitResult(Result):
     action: str = "fit"
     samples: Whole = 0
@@ -79,8 +83,7 @@ class Fit(Action):
         # Noise without a budget hides nothing, since the caller can make it faint or average it away.
         if not is_enough and not site.has_budget:
             raise DeclinedError("release.leastCount", site.too_few)
-        in_all_epochs = request.local.epochs * samples
-        stated = min(self.max_samples or in_all_epochs, in_all_epochs)
+        stated = samples_trained(request.local.epochs * samples, self.max_samples)
         rounded_seconds = 2.0 ** math.ceil(math.log2(max(1.0, told.duration_seconds)))
         result = FitResult(
             samples=samples,

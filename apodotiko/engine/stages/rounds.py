@@ -57,10 +57,8 @@ class Rounds(Stage):
 
     @property
     def encoding(self) -> Encoding:
-        spec = self._state.spec
-        if (
-            spec.update_encoding != "exact" and not self._state.preparing.traits.waits_for_all
-        ):  # A sum is never rounded.
+        spec, is_exact_sum = self._state.spec, self._state.preparing.traits.waits_for_all
+        if spec.update_encoding != "exact" and not is_exact_sum:
             return spec.update_encoding
         return "deltas" if self.strategy.sends_deltas or spec.needs_changes else "weights"
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from apodotiko.actions.fit import samples_trained
 from apodotiko.resources.fleet import Member
 
 
@@ -94,7 +95,7 @@ class Work:
     """In place of spec.localTraining.epochs."""
 
     def samples_of(self, in_all_epochs: int) -> int:
-        return min(self.max_samples or in_all_epochs, in_all_epochs)
+        return samples_trained(in_all_epochs, self.max_samples)
 
 
 @dataclass(frozen=True, slots=True)
