@@ -59,6 +59,11 @@ class Task:
     """The round that the fit is for, counted from 1. It is set while a client trains."""
     compares_alone: bool = False
     """The default of `spec.evaluation.compareAlone` for this task."""
+    chooses_on_validation: bool = False
+    """Set this to choose the best model, and to meet a target, by the metrics of `validation_data`.
+
+    `test_data` is then measured only for the published model, so its figures come from samples that chose nothing.
+    """
     loads_own_base: bool = False
     """Set this if `model()` itself loads the frozen parameters, from the image or a volume.
 
