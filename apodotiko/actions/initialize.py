@@ -32,6 +32,8 @@ class Traits(Message):
     has_central_test: bool = True
     keeps_client_state: bool = False
     """The task has local layers or a client_state, so every fit writes a state."""
+    chooses_on_validation: bool = False
+    """Each round's model is measured on the validation data, and only the published one on the test data."""
 
 
 class InitializeResult(Result):

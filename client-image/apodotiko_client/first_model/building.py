@@ -79,6 +79,7 @@ class FirstModel:
             random_layers=layers,
             has_central_test=has_central_test,
             keeps_client_state=bool(weights.local()) or self._warm.first_state() is not None,
+            chooses_on_validation=task.chooses_on_validation is True,
         )
         result = InitializeResult(
             sizes=sizes, traits=traits, has_frozen=bool(frozen), compares_alone=task.compares_alone is True
