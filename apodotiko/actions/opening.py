@@ -1,0 +1,28 @@
+"""The loss with which a fit opens.
+
+A client soon fits its own labels, right or wrong, so a fit's mean loss hides how ill the shared model suits them. The
+first batches show it, and cost nothing to measure.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field, FiniteFloat
+
+from apodotiko import limits
+from apodotiko.actions.site_rules import ReleasePolicy
+
+OPENING_SAMPLES = 32
+"""The opening ends with the batch that completes so many."""
+
+
+@dataclass(frozen=True, slots=True)
+class Opening:
+    loss: FiniteFloat
+    samples: Annotated[int, Field(ge=1, le=limits.SAMPLES)]
+
+    def may_leave(self, trained_samples: int, rules: ReleasePolicy) -> bool:
+        """Beside the fit's mean loss, it tells whether any samples follow it, and what their loss is."""
+        rest = trained_samples - self.samples
+        is_enough = self.samples >= rules.least_count and (rest == 0 or rest >= rules.least_count)
+        return rules.metrics and rules.counts and is_enough
