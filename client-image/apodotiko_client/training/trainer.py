@@ -1,5 +1,6 @@
 """Local training."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from apodotiko.actions.opening import OPENING_SAMPLES, Opening
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import hook, overrides
@@ -42,6 +44,7 @@ class Trained:
     """Those of the first epoch, unless it was cut short."""
     unrounded: Tensors = field(default_factory=dict)
     """The half-precision parameters as they were stepped, in float32."""
+    opening: Opening | None = None
 
 
 class Trainer:
@@ -71,6 +74,7 @@ class Trainer:
         began, samples, steps, loss_sum = time.perf_counter(), 0, 0, torch.zeros((), device=self._device)
         gradient_sums = {name: torch.zeros_like(drift) for name, drift in (corrections.drift or {}).items()}
         shuffler, epoch_samples, counted = torch.Generator().manual_seed(seed), None, 0.0
+        opened: tuple[Tensor, int] | None = None
         self._model.train()
         for epoch in range(self._local.epochs):
             data.set_epoch(rounds_done * self._local.epochs + epoch)
@@ -84,6 +88,8 @@ class Trainer:
                 samples, counted = samples + size, counted + count
                 if count:  # A mean over nothing is NaN.
                     loss_sum.add_(loss.detach().reshape(()), alpha=count)
+                if opened is None and counted and samples >= OPENING_SAMPLES:
+                    opened = loss_sum / counted, samples
                 if weight := count if self._accumulates else 1:
                     sizes.append(weight)
                     scale = weight / sizes[0] * self._loss_scale  # A batch as large as the step's first weighs 1.
@@ -102,7 +108,9 @@ class Trainer:
         loss_mean = (loss_sum / counted).item()  # Waits for a GPU, so it comes before the clock is read.
         means = {name: total / max(1, steps) for name, total in gradient_sums.items()}
         unrounded = {name: self._stepped[name] for name in self._halves}
-        return Trained(samples, time.perf_counter() - began, loss_mean, means, epoch_samples, unrounded)
+        opening_loss, opening_samples = (opened[0].item(), opened[1]) if opened else (loss_mean, samples)
+        opening = Opening(opening_loss, opening_samples) if math.isfinite(opening_loss) else None
+        return Trained(samples, time.perf_counter() - began, loss_mean, means, epoch_samples, unrounded, opening)
 
     def _loss(self, batch: Any, size: int) -> tuple[Tensor, float]:
         """A batch's loss, and how many things it is a mean over."""
