@@ -29,7 +29,9 @@ MetricName = Annotated[str, Field(max_length=63), AfterValidator(lambda name: pr
 """Cleaning can lengthen a name, which must pass again when its event is read from the store."""
 MetricValues = Annotated[dict[MetricName, float], Field(max_length=limits.METRICS)]
 # `error`, `timeout` and `fatal`, which will never pass, count against the client. The others do not.
-Refusal = Literal["error", "fatal", "timeout", "busy", "empty", "store", "unreachable", "declined"]
+Refusal = Literal[
+    "error", "fatal", "timeout", "busy", "empty", "store", "unreachable", "declined", "lostState", "lostControl"
+]
 
 
 class Message(BaseModel):

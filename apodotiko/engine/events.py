@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from apodotiko.actions.action import AnyResult, Refusal
+from apodotiko.actions.opening import Opening
 from apodotiko.engine.state import Obstacle
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
@@ -82,6 +83,8 @@ class Folded:
     rejected: dict[int, str] = field(default_factory=dict)
     losses: dict[int, float] = field(default_factory=dict)
     """By update. The simulator trains one only for its fold, so its answer had none."""
+    openings: dict[int, Opening] = field(default_factory=dict)
+    """Likewise."""
     deferred: list[int] = field(default_factory=list)
     """Updates that the reduction could not take this time. They go back in line."""
     cut: list[int] = field(default_factory=list)

@@ -1,14 +1,17 @@
 """Why work can fail, in fixed phrases that say nothing of anyone's data."""
 
 import traceback
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path
 from typing import Literal
 
 from apodotiko.actions.action import Refusal, Reply
-from apodotiko.errors import ApodotikoError, InputError, StoreError, explain
+from apodotiko.errors import ApodotikoError, InputError, MissingObjectError, StoreError, explain
 from apodotiko.secure.masked import UnmaskableError
 
 Cause = Literal[
-    "task", "input", "options", "store", "cancelled", "crashed", "agent",
+    "task", "input", "options", "store", "cancelled", "crashed", "agent", "lostState", "lostControl",
     "noCuda", "noDriver", "oldDriver", "noCard", "noKernels", "brokenCard",
 ]  # fmt: skip
 
@@ -21,6 +24,8 @@ PHRASES: dict[Cause, str] = {
     "cancelled": "cancelled",
     "crashed": "its trainer ended unexpectedly, perhaps for lack of memory",
     "agent": "its agent failed",
+    "lostState": "the file with its local layers and client_state is gone",
+    "lostControl": "the file with its control variate is gone",
     "noCuda": _NO_GPU + "its torch was built without CUDA; use a CUDA build of the client",
     "noDriver": _NO_GPU + "it finds no NVIDIA driver; check the node's driver and the container runtime",
     "oldDriver": _NO_GPU + "the NVIDIA driver is too old for its build of CUDA",
@@ -28,6 +33,7 @@ PHRASES: dict[Cause, str] = {
     "noKernels": _NO_GPU + "its torch has no kernels for this card; a P100 or a V100 needs a CUDA 12 build",
     "brokenCard": _NO_GPU + "the card cannot run a kernel",
 }
+_LOST: dict[str, Cause] = {"state": "lostState", "control": "lostControl"}
 
 
 class FailureError(ApodotikoError):
@@ -36,6 +42,19 @@ class FailureError(ApodotikoError):
     def __init__(self, cause: Cause, detail: str = "") -> None:
         super().__init__(detail or PHRASES[cause])
         self.cause = cause
+
+
+@contextmanager
+def telling_loss(name: str, fetched: AbstractContextManager[Path]) -> Iterator[Path]:
+    """A job's input. Where the store lacks one that the client wrote for itself, waiting will not bring it back."""
+    with ExitStack() as stack:
+        try:
+            path = stack.enter_context(fetched)
+        except MissingObjectError as error:
+            if name not in _LOST:
+                raise
+            raise FailureError(_LOST[name], f"{PHRASES[_LOST[name]]}: {error}") from None
+        yield path
 
 
 def cause_of(error: BaseException, otherwise: Cause = "task") -> Cause:
@@ -47,7 +66,9 @@ def cause_of(error: BaseException, otherwise: Cause = "task") -> Cause:
 
 
 def refusal_for(cause: Cause) -> Refusal:
-    return "store" if cause == "store" else "error" if cause in ("task", "cancelled", "crashed", "agent") else "fatal"
+    if cause == "store" or cause == "lostState" or cause == "lostControl":
+        return cause
+    return "error" if cause in ("task", "cancelled", "crashed", "agent") else "fatal"
 
 
 def failure_of(error: BaseException) -> Reply:

@@ -20,6 +20,7 @@ from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, Round
 from apodotiko.engine.stages import groups, quorum, staleness
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import ClientState, Fold, Invocation, Model, Obstacle, Update
+from apodotiko.engine.state.losses import with_fit
 from apodotiko.engine.state.shared import Timing
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.reductions.encodings import Encoding
@@ -186,6 +187,8 @@ class Rounds(Stage):
                 self._drop(update, "rejected", rejected[update.id])
                 self._count_failure(update.invocation, f"its update was rejected: {rejected[update.id]}", pause=True)
             elif update.id not in deferred and (client := self._bookkeeper.client_of(update.invocation)):
+                loss, opening = losses.get(update.id, update.loss), outcome.openings.get(update.id, update.opening)
+                client.losses = with_fit(client.losses, update.round, loss, opening)
                 client.failures_in_a_row = 0
                 client.stale_in_a_row, client.was_folded = 0, True
                 client.control = update.id if self.strategy.uses_control_variates else None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from apodotiko.actions.opening import Opening
 from apodotiko.engine.state.shared import Invocation, Model, Obstacle
 from apodotiko.resources.learning import ServerStep
 
@@ -16,6 +17,7 @@ class Update:
     """The mean over its fit, if its client told it."""
     group: int | None = None
     """The same for all updates that must be reduced together, if the reduction has groups."""
+    opening: Opening | None = None
 
     @property
     def id(self) -> int:
@@ -83,3 +85,5 @@ class RoundsState:
     """Fits that failed since the last fold, or since clients were last selected anew for this round."""
     selection_has_fault: bool = False
     """Whether one of those was a client's own fault, and not just a lack of samples."""
+    first_whole_round: int = 0
+    """Earlier models lack a client that must count, or data or code that came later. They cannot end the training."""

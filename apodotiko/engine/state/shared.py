@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from apodotiko.actions.fit import samples_trained
+from apodotiko.engine.state.losses import Losses
 from apodotiko.resources.fleet import Member
 
 
@@ -78,6 +79,9 @@ class ClientState:
     """Its updates that were too old to count, since one last did."""
     was_folded: bool = False
     """Whether any of its updates has ever counted."""
+    empty_in_a_row: int = 0
+    """Its fits that found no samples, since one last found some."""
+    losses: Losses = ()
 
     @property
     def name(self) -> str:
