@@ -3,6 +3,7 @@
 Its holders have no credentials and no S3 library: a client or a fold can reach exactly the objects that it was given.
 """
 
+import errno
 import os
 import shutil
 import ssl
@@ -147,20 +148,41 @@ def tls_context(ca: str | None) -> ssl.SSLContext:
 
 
 def create_file(path: Path, write: Callable[[IO[bytes]], object], replace: bool = False) -> bool:
-    """After a crash or a full disk, `path` is either whole or as it was."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """After a crash or a full disk, `path` is either whole or as it was. Once this returns, it outlasts a power cut."""
+    make_folder(path.parent)
     partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with partial.open("wb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        if not replace and path.exists():
-            return False
-        partial.replace(path)
+        if is_written := replace or not path.exists():
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-    return True
+    sync_folder(path.parent)  # Also for a file that was there: its writer may have died before this step.
+    return is_written
+
+
+def make_folder(path: Path) -> None:
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """A new or renamed file outlasts a power cut only once its folder is on the disk too."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # A network share may not sync folders, and a drop box may not be opened.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES):
+            raise
 
 
 def copy_file(source: Path, target: Path) -> None:

@@ -26,6 +26,7 @@ from apodotiko.gateway.enrolment import enrolled_key
 from apodotiko.gateway.protocol import RefusedError
 from apodotiko.gateway.server import Gateway
 from apodotiko.transport.parts import Destination, UploadInParts, part_bytes, part_count
+from apodotiko.transport.transfer import make_folder, sync_folder
 from apodotiko_tools.local.gateway_folder import GatewayFolder
 from apodotiko_tools.local.served_parts import ServedParts
 
@@ -153,8 +154,9 @@ class ServedStore:
 
     def _land(self, received: Path, key: str) -> None:
         self._require_wanted(key)
-        (self._root / key).parent.mkdir(parents=True, exist_ok=True)
+        make_folder((self._root / key).parent)
         received.replace(self._root / key)
+        sync_folder((self._root / key).parent)
 
     def _require_wanted(self, key: str) -> None:
         if (self._root / key).exists():

@@ -28,6 +28,7 @@ from apodotiko.store.folder import FolderStore
 from apodotiko.store.initial_model import InitialUrls, initial_at, initial_in
 from apodotiko.store.interface import Store
 from apodotiko.transport import shards
+from apodotiko.transport.transfer import make_folder
 from apodotiko.transport.versions import FORMAT_VERSION
 from apodotiko_tools.local.options import Say
 from apodotiko_tools.local.own_helper import open_own_helper
@@ -170,7 +171,7 @@ class Workspace:
 @contextmanager
 def open_workspace(folder: Path, plan: Plan, mode: Mode, say: Say) -> Iterator[Workspace]:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         # The kernel lets go of this lock however the process ends.
         lock = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from apodotiko.errors import ApodotikoError
+from apodotiko.transport.transfer import sync_folder
 from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 ChainLine = dict[str, Any]
@@ -88,15 +89,6 @@ def read_chain(path: Path) -> Iterator[ChainLine]:
                 raise BrokenChainError(f"{path}: line {number} does not follow the one before; lines are lost or moved")
             previous = entry["hash"]
             yield entry
-
-
-def sync_folder(path: Path) -> None:
-    """A new or renamed file outlasts a power cut only once its folder is on the disk too."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _entry(line: bytes, where: str) -> ChainLine:

@@ -21,7 +21,7 @@ from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.transfer import create_file
 from apodotiko_client.agent.encoding import Write
 from apodotiko_client.site.accounting import accounted
-from apodotiko_client.site.chain import BrokenChainError, Chain, ChainLine, read_chain, sync_folder
+from apodotiko_client.site.chain import BrokenChainError, Chain, ChainLine, read_chain
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.policy import PrivacyPolicy
 
@@ -108,11 +108,8 @@ class Ledger:
         place = self._place(id)
         create_file(place / "out", write, replace=True)
         create_file(place / "request.json", lambda file: file.write(request.model_dump_json().encode()), replace=True)
-        sync_folder(place)
         # Last, since it marks the update as whole.
         create_file(place / "reply.json", lambda file: file.write(reply.model_dump_json().encode()))
-        sync_folder(place)
-        sync_folder(self._results)
         return self._outgoing(id, request, reply)
 
     def charge(self, id: str, request: Request) -> str:
