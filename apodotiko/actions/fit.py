@@ -7,6 +7,7 @@ from pydantic import Field
 
 from apodotiko.actions.action import Action, Product, Request, Result, Whole, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
+from apodotiko.actions.opening import Opening
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
 from apodotiko.reductions.encodings import Encoding
 from apodotiko.store import layout
@@ -23,6 +24,9 @@ class FitResult(Result):
     """Over all epochs."""
     duration_seconds: float = 0.0
     loss: float | None = None
+    opening: Opening | None = None
+    model_bytes: Whole = 0
+    """Of the round's model with the frozen tensors that fits have changed; 0 if there are none."""
 
     def figures(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("samples", "trained_samples", "duration_seconds", "loss")}
@@ -85,11 +89,14 @@ class Fit(Action):
             raise DeclinedError("release.leastCount", site.too_few)
         stated = samples_trained(request.local.epochs * samples, self.max_samples)
         rounded_seconds = 2.0 ** math.ceil(math.log2(max(1.0, told.duration_seconds)))
+        opening = told.opening if is_enough else None
         result = FitResult(
             samples=samples,
             trained_samples=told.trained_samples if rules.counts else stated,
             duration_seconds=told.duration_seconds if rules.durations else rounded_seconds,
             loss=told.loss if rules.metrics and is_enough else None,
+            opening=opening if opening and opening.may_leave(told.trained_samples, rules) else None,
+            model_bytes=told.model_bytes,
         )
         names = ["control", "update"] if self.control_variates else ["update"]
         return Product(result, {name: exact.arrays[name] for name in names})

@@ -1,6 +1,6 @@
 """The objects in the store that one invocation reads and writes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from apodotiko import limits
 from apodotiko.store import layout
@@ -15,6 +15,15 @@ class Sizes:
     local_layers: int = 0
     published: tuple[int, ...] = (0,)
     """One for each shard. With only one, the model is a plain file."""
+    has_wide_masks: bool = False
+    """An update did not suit the 32 bits of a masked change, so all have 64 from then on."""
+
+    def grown_to(self, model_bytes: int) -> "Sizes":
+        """A frozen tensor that a fit has changed joins the round's model. A client's word for it is bounded."""
+        if model_bytes <= self.model:
+            return self
+        # In half precision, a tensor's master weights and its control variate are four times its size.
+        return replace(self, model=max(self.model, min(model_bytes, 4 * sum(self.published))))
 
     @property
     def has_large_objects(self) -> bool:

@@ -13,13 +13,13 @@ _USUAL_CHANGE = 8.0
 _NOISE_DEVIATIONS = 8
 
 
-def terms_of(spec: TrainingSpec, strategy: Strategy, own_helper_key: str | None) -> Terms | None:
+def terms_of(spec: TrainingSpec, strategy: Strategy, own_helper_key: str | None, is_wide: bool = False) -> Terms | None:
     secure, privacy = spec.secure_aggregation, spec.privacy
     if secure is None:
         return None
     key = own_helper_key or (secure.helper.public_key if secure.helper else "")
     usual = privacy.clip_norm * (1 + _NOISE_DEVIATIONS * privacy.noise_multiplier) if privacy else _USUAL_CHANGE
-    return Terms(key, secure.min_clients, max_weight(spec, strategy), secure.max_change or max(usual, 1e-9))
+    return Terms(key, secure.min_clients, max_weight(spec, strategy), secure.max_change or max(usual, 1e-9), is_wide)
 
 
 def masking_of(spec: TrainingSpec, terms: Terms, run_id: str, fold: Fold, name: Callable[[int], str]) -> Masking:

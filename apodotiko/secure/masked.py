@@ -36,6 +36,8 @@ class Terms:
     min_clients: int
     max_weight: int
     max_change: float
+    is_wide: bool = False
+    """Changes have 64 bits, and not 32. The helper is not told, since the shape's digest covers it."""
 
     def __post_init__(self) -> None:
         if not (2 <= self.min_clients <= limits.LEAST_GROUP and 1 <= self.max_weight <= limits.MASKED_SAMPLES):
@@ -138,7 +140,9 @@ class Unmasking:
     format_version: int = FORMAT_VERSION
 
     def encode(self) -> bytes:
-        return json.dumps(asdict(self)).encode()
+        fields = asdict(self)
+        del fields["terms"]["is_wide"]
+        return json.dumps(fields).encode()
 
 
 class GroupRefusedError(ApodotikoError):

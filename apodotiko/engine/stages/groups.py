@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from apodotiko import limits
 from apodotiko.engine.bookkeeper import Bookkeeper
+from apodotiko.engine.records import DropRecord
 from apodotiko.engine.stages.quorum import TOO_FEW, named
 from apodotiko.engine.state import Obstacle, State, Update
 from apodotiko.engine.strategy import Strategy
@@ -97,3 +98,16 @@ def warn_of_bounds(bookkeeper: Bookkeeper, strategy: Strategy, folded: list[Upda
         if any(update.samples > most for update in folded):
             message = f"clients with more than spec.secureAggregation.maxSamples ({most}) weigh as if they had so many"
             bookkeeper.warn_once("WeightCut", message)
+
+
+def widen_masks(bookkeeper: Bookkeeper, cut: list[int]) -> None:
+    """`cut` are the updates that 32 bits did not suit. Those that the fold handed back can never count."""
+    if not cut:
+        return
+    state, ids = bookkeeper.state, set(cut)
+    state.preparing.sizes = replace(state.preparing.sizes, has_wide_masks=True)
+    why = "it was masked in 32 bits, and the training needs 64"
+    bookkeeper.commands += [
+        DropRecord(it.id, it.client, "unused", why) for it in state.training.updates if it.id in ids
+    ]
+    state.training.updates = [it for it in state.training.updates if it.id not in ids]
