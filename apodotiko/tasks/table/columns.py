@@ -14,6 +14,7 @@ from apodotiko.tasks.table.dates import SERIAL_OF_1970, SERIALS
 from apodotiko.tasks.table.doubts import category_doubts, label_doubts, unit_doubts
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.persons import Rank, persons_among
 from apodotiko.tasks.table.sheet import NO_VALUE
 from apodotiko.tasks.table.survey import MOST_CATEGORIES, MOST_NUMERIC_LABELS, survey_columns
 
@@ -77,7 +78,18 @@ def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: 
     with suppress(InputError):  # The first evaluation names the fault.
         for sheet in read_folder(data_dir / CENTRAL_TEST_FOLDER, options) if agreed["central"] else ():
             warnings += sheet.warnings
+    agreed |= _person(surveys, left_out.get("identifier", []))
     return agreed | {"features": features, "missing": missing, "warnings": warnings}
+
+
+def _person(surveys: dict[str, Json], left_out: list[str]) -> Json:
+    """`identifiers` are those that do not repeat yet, and would name the person if they did."""
+    names, is_sure = persons_among(surveys)
+    if not is_sure:
+        raise InputError(f"{' or '.join(names)} may name the person; give its role in spec.task.config.dictionary")
+    found = [pair for survey in surveys.values() for pair in survey.get("identifiers", {}).items()]
+    others = {name for name, it in found if it["repeats"] or it["rank"] == Rank.NO_PERSON}
+    return {"person": names[0] if names else None, "identifiers": [it for it in left_out if it not in others]}
 
 
 def values_by_client(surveys: dict[str, Json], name: str, options: TableOptions) -> dict[str, Counter[str]]:

@@ -1,18 +1,18 @@
 """The options of the task `table`."""
 
 from collections import Counter
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from apodotiko.errors import suggestion
 from apodotiko.resources.schema import Schema
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.table.dictionary import Column, DateOrder, Dictionary, Word
 
 _CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e"
-# YAML makes a number of a column named 2024, or of a label 1.
-Word = Annotated[str, Field(min_length=1), BeforeValidator(lambda it: str(it) if type(it) in (int, float) else it)]
 
 
 class TableOptions(Schema):
@@ -20,24 +20,28 @@ class TableOptions(Schema):
     """The column to predict."""
     kind: Literal["auto", "classification", "regression"] = "auto"
     """auto classifies text, and whole numbers with at most 20 values."""
+    dictionary: Dictionary = Dictionary()
+    """What the columns hold, as a Frictionless Table Schema: types, units, codes for missing, and the person."""
     ignore: list[Word] = []
     """Columns to leave out, such as ids."""
     categorical: list[Word] = []
     """Columns whose numbers are codes."""
     numeric: list[Word] = []
     """Columns to use as numbers, though they look like identifiers or dates."""
-    map: dict[str, dict[Word, Word]] = {}
+    map: dict[Word, dict[Word, Word]] = {}
     """For each column, the labels or categories that count as another, such as outcome: {"Y": "yes"}."""
     columns: list[Word] = []
     """The names of the columns, in order, for files that have no header."""
     sheet: Word | None = None
     """The sheet to read in each workbook. Default: the one that has the target."""
-    date_order: Literal["dayFirst", "monthFirst"] | None = None
+    date_order: DateOrder | None = None
     """How to read 01/03/2024 in a column that does not show it."""
     hidden: list[Annotated[int, Field(ge=0)]] = Field([64], max_length=8)
     """Widths of the hidden layers. Empty gives a linear model."""
     test_fraction: float = Field(0.2, ge=0, lt=1)
     """What each client holds out. With a central folder test, clients hold rows out only if this is set."""
+    validation_fraction: float = Field(0.1, ge=0, lt=1)
+    """What each client sets aside to choose the best model, so that the held-out rows choose nothing."""
     min_count: int = Field(3, ge=1)
     """A client names a category, or gives a mean, only if it has this many rows of it. Only a site withholds labels."""
     encoding: str | None = None
@@ -49,11 +53,40 @@ class TableOptions(Schema):
     positive: str | SkipJsonSchema[bool | int] | None = None
     """Of two labels, the one that recall and precision are for. Default: a rare one, or else the last in order."""
 
+    @cached_property
+    def declared(self) -> Dictionary:
+        """The dictionary, with the options that are short for entries in it."""
+        entries = [
+            *(Column(name=name, type="string") for name in self.categorical),
+            *(Column(name=name, type="number") for name in self.numeric),
+            *(Column(name=name, spellings=pairs) for name, pairs in self.map.items()),
+        ]
+        order = self.dictionary.date_order or self.date_order
+        return self.dictionary.with_changes(Dictionary.model_construct(fields=entries, date_order=order))
+
     @property
     def named_columns(self) -> dict[str, list[str]]:
         """The plain names of the columns that each option speaks of."""
         given = {"ignore": self.ignore, "categorical": self.categorical, "numeric": self.numeric, "map": self.map}
-        return {option: [plain(name) for name in names] for option, names in given.items()}
+        named = {option: [plain(name) for name in names] for option, names in given.items()}
+        return named | {"dictionary": list(self.dictionary.by_name)}
+
+    @model_validator(mode="after")
+    def _check_fractions(self) -> Self:
+        if self.test_fraction + self.validation_fraction >= 1:
+            both = f"testFraction ({self.test_fraction:g}) and validationFraction ({self.validation_fraction:g})"
+            raise ValueError(f"{both} leave no rows to train on; lower one of them")
+        return self
+
+    @model_validator(mode="after")
+    def _check_dictionary(self) -> Self:
+        for name, entry in self.dictionary.by_name.items():
+            if entry.column or entry.factor:
+                what = "column" if entry.column else "factor"
+                raise ValueError(f"dictionary: {name}: {what} belongs in a site's own dictionary, beside its data")
+        if self.dictionary.of(plain(self.target)).role in ("person", "identifier"):
+            raise ValueError(f"dictionary: {self.target} is the target, and so is neither a person nor an identifier")
+        return self
 
     @model_validator(mode="after")
     def _check_columns(self) -> Self:

@@ -56,7 +56,14 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     if survey["header_doubts"] and "target" not in fixed:
         cure = "if it is the header, list the target under the task's options in the policy"
         raise InputError(f"{survey['header_doubts'][0]}; {cure}")
-    return {"columns": {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}, "warnings": []}
+    columns = {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}
+    # Of an ignored column, even the name leaves only if the split needs it.
+    identifiers = {
+        name: {"rank": int(it["rank"]), "repeats": bool(it["repeats"])}
+        for name, it in survey.get("identifiers", {}).items()
+        if name in columns or it["repeats"]
+    }
+    return {"columns": columns, "identifiers": identifiers, "warnings": []}
 
 
 def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:

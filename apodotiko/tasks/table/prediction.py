@@ -16,11 +16,12 @@ from apodotiko.resources.schema import Schema
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.prediction import Inputs, Reader, Warn
 from apodotiko.tasks.table.categories import mapping_of
+from apodotiko.tasks.table.dictionary import Word
 from apodotiko.tasks.table.encoding import LABEL_CURE, encode_features, encode_targets, input_names, unknown_categories
 from apodotiko.tasks.table.files import read_folder, read_sheet
 from apodotiko.tasks.table.network import logits
 from apodotiko.tasks.table.numbers import CURE, units_of, usual_unit
-from apodotiko.tasks.table.options import TableOptions, Word
+from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.sheet import Sheet, sample
 
 READING_OPTIONS = ("encoding", "decimal", "sheet", "columns", "dateOrder", "map")

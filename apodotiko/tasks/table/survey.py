@@ -19,24 +19,17 @@ from apodotiko.tasks.table.dates import UnclearOrderError, date_readings, days_i
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, histogram_of
 from apodotiko.tasks.table.numbers import BARE_NUMBER, Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, distinct, sample
+from apodotiko.tasks.table.persons import identifiers_in
+from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, distinct, sample, with_nulls
 from apodotiko.tasks.table.spelling import bare
 
 MOST_CATEGORIES = 100
 MOST_NUMERIC_LABELS = 20
 _MOST_LABELS = 1000
-_IDENTIFIER = re.compile(
-    r"(?i:(^|[\W_])(id|mrn|ssn|uuid|guid)$|^id[\W_]|(record|case)id$"
-    r"|(patient(en)?|subject|participant|customer|kunden)[\W_]?(id|no|nr|number|nummer)\.?$)|[a-z]I[dD]$"
-)
 _DATE = re.compile(r"(?i:(^|[\W_])(date|dob|birthdate|fecha)($|[\W_])|datum$)|[a-z]Date$")
 # Some numbers of eight digits are dates by chance, and so are some seasons, such as 2011-12.
 _PERHAPS_DATE = re.compile(r"\d+|\d+[-/]\d+")
 _VERSION = re.compile(r"(?!\d\d\.\d\d\.)\d\d?\.\d\d?\.\d\d")
-_PERHAPS_IDENTIFIER = re.compile(
-    r"(?i:((^|[\W_])(no|num|key|code)|nr|number|nummer)\.?$|#|^(index|row|patient|subject|participant|record|case)$)"
-    r"|[a-z](No|Num|Key|Code)$"
-)
 
 
 def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
@@ -44,14 +37,22 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
     present = {name for sheet in sheets for name in sheet.columns}
     warnings = [warning for sheet in sheets for warning in sheet.warnings]
     warnings += [f"{sheet.path} has no rows" for sheet in sheets if not sheet.rows]
+    identifiers = identifiers_in(sheets, options)
+    left_out = identifiers.keys() - {*options.named_columns["numeric"], *options.named_columns["categorical"]}
     columns = {
-        name: {"file": str(sheets[0].path)} | _summary(sheets, name, options, warnings)
+        name: {"file": str(sheets[0].path)}
+        | (_of_identifier(sheets, name) if name in left_out else _summary(sheets, name, options, warnings))
         for name in sorted(present - (ignored - {target}))
     }
     for summary in columns.values() if len(columns) > MOST_COLUMNS else ():
         summary.pop("histogram", None)
     doubts = [f"{it.path}: the row with {target} looks like data" for it in sheets if it.header_may_be_data]
-    return {"columns": columns, "ignored": sorted(present & ignored), "warnings": warnings, "header_doubts": doubts}
+    found = {"columns": columns, "identifiers": identifiers, "ignored": sorted(present & ignored)}
+    return found | {"warnings": warnings, "header_doubts": doubts}
+
+
+def _of_identifier(sheets: list[Sheet], name: str) -> Json:
+    return {"kind": "identifier", "missing": sum(with_nulls(sheet.cells(name)).null_count for sheet in sheets)}
 
 
 def _summary(sheets: list[Sheet], name: str, options: TableOptions, warnings: list[str]) -> Json:
@@ -122,35 +123,14 @@ def _moments(values: Numbers, options: TableOptions) -> Json:
 def _of_numbers(values: Numbers, title: str, options: TableOptions) -> Json:
     summary, known, name = {"kind": "number"} | _moments(values, options), values[~np.isnan(values)], plain(title)
     is_whole = not (known[:100] % 1).any() and not (known != np.rint(known)).any()
-    if name == plain(options.target):
-        if options.kind == "auto":
-            # Values that do not repeat may be measurements, and so are not named.
-            labels, counts = np.unique(known, return_counts=True)
-            summary["is_measured"] = not is_whole or len(labels) > MOST_NUMERIC_LABELS
-            is_named = not summary["is_measured"] and len(known) >= 2 * len(labels)
-            pairs = zip(labels.tolist(), counts.tolist(), strict=True) if is_named else ()
-            summary["values"] = {category(label): count for label, count in pairs}
-    elif is_whole and name not in options.named_columns["numeric"] and _are_identifiers(known, title):
-        return {"kind": "identifier", "missing": summary["missing"]}
+    if name == plain(options.target) and options.kind == "auto":
+        # Values that do not repeat may be measurements, and so are not named.
+        labels, counts = np.unique(known, return_counts=True)
+        summary["is_measured"] = not is_whole or len(labels) > MOST_NUMERIC_LABELS
+        is_named = not summary["is_measured"] and len(known) >= 2 * len(labels)
+        pairs = zip(labels.tolist(), counts.tolist(), strict=True) if is_named else ()
+        summary["values"] = {category(label): count for label, count in pairs}
     return summary
-
-
-def _are_identifiers(values: Numbers, title: str) -> bool:
-    """Whole numbers that never repeat are identifiers if they are named so, count up, or are all long alike."""
-    if not _IDENTIFIER.search(title) and (len(values) < 20 or len(np.unique(values[:1000])) < len(values[:1000])):
-        return False
-    different = len(distinct(pa.array(values))[0])
-    if _IDENTIFIER.search(title):
-        return _are_many(different, len(values))
-    least, most = int(values.min()), int(values.max())
-    are_long_alike = least >= 10**7 and len(str(least)) == len(str(most))
-    count_up = least >= 0 and most - least < 2 * len(values)
-    return different == len(values) and (count_up or are_long_alike or bool(_PERHAPS_IDENTIFIER.search(title)))
-
-
-def _are_many(different: int, rows: int) -> bool:
-    """A patient_id repeats with each visit. A ward_id has few values, and is a code."""
-    return different == rows > 2 or different > min(MOST_CATEGORIES, max(10, rows / 10))
 
 
 def _of_text(sheets: list[Sheet], name: str, options: TableOptions, warnings: list[str]) -> Json:
@@ -165,8 +145,6 @@ def _of_text(sheets: list[Sheet], name: str, options: TableOptions, warnings: li
             raise InputError(f"{sheets[0].path}: column {name}: {many}")
         return summary | {"values": dict(zip(values.to_pylist(), counts.tolist(), strict=True))}
     is_wanted = name in options.named_columns["categorical"] + options.named_columns["map"]
-    if not is_wanted and _IDENTIFIER.search(sheets[0].titles[name]) and _are_many(len(values), int(counts.sum())):
-        return summary | {"kind": "identifier"}
     if not is_wanted and _DATE.search(sheets[0].titles[name]):
         warnings.append(f"{sheets[0].path}: column {name}: is read as text; if it has dates, write them as 2024-03-14")
     ranked = np.argsort(-counts, kind="stable")[:_MOST_LABELS]
