@@ -33,6 +33,8 @@ class Outline:
     """Comment lines for under the task in a site's first policy."""
     why_not_compared: str = ""
     """What a report says where a central test set is the reason that no client was compared with training alone."""
+    probing_options: tuple[str, ...] = ()
+    """Options that could test for single cells, and that a site's policy must therefore list by name."""
 
 
 @cache

@@ -80,4 +80,8 @@ def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
     return column
 
 
-OUTLINES = {"table": Outline(TableOptions, TableSummary, disclosed, _LOOPHOLES, _OPTIONS_HINT, _NO_HELD_OUT_ROWS)}
+OUTLINES = {
+    "table": Outline(
+        TableOptions, TableSummary, disclosed, _LOOPHOLES, _OPTIONS_HINT, _NO_HELD_OUT_ROWS, ("dictionary",)
+    )
+}
