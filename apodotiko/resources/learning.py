@@ -1,8 +1,9 @@
 """The parts of a training's spec that say how the model learns."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic.alias_generators import to_camel
 
 from apodotiko.resources.schema import FreeForm, Rule, Schema, Word
 
@@ -49,25 +50,39 @@ class ServerStep(Schema):
     """Added to the root of the second moment."""
 
 
+def _open(default: Any, **bounds: Any) -> Any:
+    """A field whose default a task may replace. The CRD has none, so that an API server does not fill it in."""
+    return Field(default, json_schema_extra=lambda schema: schema.pop("default"), **bounds)
+
+
+_OPEN = frozenset(
+    {"batch_size", "optimizer", "learning_rate", "learning_rate_decay", "momentum", "weight_decay", "batches_per_step"}
+)
+
+
 class LocalTraining(Schema):
+    # A field that is written is followed, and one that is left out is open to the task. So the two differ even where
+    # their values are equal, and every dump keeps them apart.
+
     epochs: int = Field(1, ge=1, le=10_000)
     """Passes over the client's data."""
-    batch_size: int = Field(32, ge=1, le=1_000_000)
-    """Samples in one batch. A task's own DataLoader has its own."""
-    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
-    """Starts afresh in every invocation. A task's optimizer() takes its place."""
-    learning_rate: float = Field(0.001, gt=0, le=1000)
-    """The optimiser's step size."""
-    learning_rate_decay: float = Field(1.0, gt=0, le=1)
-    """Each round multiplies the step size by this: round r has learningRate * learningRateDecay^(r - 1)."""
-    momentum: float = Field(0.0, ge=0, lt=1)
-    """For sgd."""
-    weight_decay: float = Field(0.0, ge=0, le=1000)
-    """As the optimiser defines it."""
+    batch_size: int = _open(32, ge=1, le=1_000_000)
+    """Samples in one batch. A task's own DataLoader has its own. Default: the task's, or 32."""
+    optimizer: Literal["adam", "adamw", "sgd"] = _open("adam")
+    """Starts afresh in every invocation. A task's optimizer() takes its place. Default: the task's, or adam."""
+    learning_rate: float = _open(0.001, gt=0, le=1000)
+    """The optimiser's step size. Default: the task's, or 0.001."""
+    learning_rate_decay: float = _open(1.0, gt=0, le=1)
+    """Each round multiplies the step size by this: round r has learningRate * learningRateDecay^(r - 1). Default: the
+    task's, or 1."""
+    momentum: float = _open(0.0, ge=0, lt=1)
+    """For sgd. Default: the task's, or 0."""
+    weight_decay: float = _open(0.0, ge=0, le=1000)
+    """As the optimiser defines it. Default: the task's, or 0."""
     max_gradient_norm: float | None = Field(None, gt=0, le=1e12)
     """Before each step, a gradient with a larger norm is scaled down to this."""
-    batches_per_step: int = Field(1, ge=1, le=1_000_000)
-    """Gradient accumulation: so many batches make one step, as one larger batch would."""
+    batches_per_step: int = _open(1, ge=1, le=1_000_000)
+    """Gradient accumulation: so many batches make one step, as one larger batch would. Default: the task's, or 1."""
     mixed_precision: Literal["bfloat16", "float16"] | None = None
     """Runs each training batch under torch.autocast. The weights keep their type."""
 
@@ -75,16 +90,36 @@ class LocalTraining(Schema):
         Rule(
             "momentum",
             "momentum needs optimizer: sgd",
-            "!has(self.momentum) || self.momentum == 0.0 || self.optimizer == 'sgd'",
+            "!has(self.momentum) || self.momentum == 0.0 || (has(self.optimizer) && self.optimizer == 'sgd')",
             lambda local: local.momentum == 0 or local.optimizer == "sgd",
         ),
     )
 
+    @model_serializer(mode="wrap")
+    def _without_open_fields(self, dump: SerializerFunctionWrapHandler) -> Any:
+        left_out = {spelling for name in _OPEN - self.model_fields_set for spelling in (name, to_camel(name))}
+        return {name: value for name, value in dump(self).items() if name not in left_out}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LocalTraining) and self.manifest() == other.manifest()
+
+    def names(self, field: str) -> bool:
+        """Whether the field, spelt as in Python, was written and not left out."""
+        return field in self.model_fields_set
+
+    def filled(self) -> "LocalTraining":
+        """As release 0.1.0 stored it, in a resource and in a checkpoint: with every default written out."""
+        return self.model_copy(update={name: getattr(self, name) for name in _OPEN})
+
+    def unfilled(self) -> "LocalTraining":
+        """If it looks `filled`, what it meant to release 0.1.0, which took a default for a field that was left out."""
+        is_filled = self.model_fields_set >= _OPEN
+        return LocalTraining(**self.model_dump(exclude_defaults=True)) if is_filled else self
+
     def after_rounds(self, rounds: int) -> "LocalTraining":
-        """With the step size that is left after so many rounds."""
-        return self.model_copy(
-            update={"learning_rate": self.learning_rate * self.learning_rate_decay ** max(0, rounds)}
-        )
+        """With the step size that is left after so many rounds. It `names` the same fields."""
+        rate = self.learning_rate * self.learning_rate_decay ** max(0, rounds)
+        return LocalTraining.model_construct(set(self.model_fields_set), **dict(self) | {"learning_rate": rate})
 
 
 class Robustness(Schema):

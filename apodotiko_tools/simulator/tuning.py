@@ -18,8 +18,11 @@ _SMALL_FLEET = 20
 
 
 def local_rates(plan: Plan) -> list[SpecSettings]:
-    rate = plan.training.spec.local_training.learning_rate
-    return _each("localTraining.learningRate", rate, float(f"{rate / 3:.3g}"), float(f"{rate * 3:.3g}"))
+    """The first is the file's own. Where that leaves the rate to the task, so does the trial."""
+    local = plan.training.spec.local_training
+    rate = local.learning_rate
+    first, *others = _each("localTraining.learningRate", rate, float(f"{rate / 3:.3g}"), float(f"{rate * 3:.3g}"))
+    return [first if local.names("learning_rate") else {}, *others]
 
 
 def main_settings(name: str, plan: Plan, round_seconds: float) -> list[SpecSettings]:

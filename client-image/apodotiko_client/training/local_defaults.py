@@ -1,7 +1,4 @@
-"""spec.localTraining as a task sees it: with the task's own defaults, or as the options of its own loop.
-
-An API server fills in a resource's defaults, so a field that is at its default counts as one that was left out.
-"""
+"""spec.localTraining as a task sees it: with the task's own defaults, or as the options of its own loop."""
 
 from typing import Any
 
@@ -14,7 +11,7 @@ def with_defaults_of(task: Task, local: LocalTraining, samples: int | None, is_a
     """A rate is meant for its optimiser, so a spec that has chosen either is followed as it stands."""
     if not samples or not overrides(task, "default_local_training"):
         return local
-    chosen = local.model_dump(by_alias=True, exclude_defaults=True)
+    chosen = local.manifest()
     if "optimizer" in chosen or "learningRate" in chosen:
         return local
     # The engine plans by the spec's epochs, and a site's policy bounds them.
@@ -23,4 +20,5 @@ def with_defaults_of(task: Task, local: LocalTraining, samples: int | None, is_a
 
 
 def own_loop_options(local: LocalTraining, rounds_done: int, proximal_mu: float = 0.0) -> dict[str, Any]:
-    return local.model_dump(by_alias=False, exclude_none=True) | {"round": rounds_done + 1, "proximal_mu": proximal_mu}
+    options = {name: value for name, value in local if value is not None}
+    return options | {"round": rounds_done + 1, "proximal_mu": proximal_mu}
