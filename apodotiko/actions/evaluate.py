@@ -1,6 +1,6 @@
-"""A client or the evaluator measures a model on its test set."""
+"""A client or the evaluator measures a model on held-out samples."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -23,12 +23,19 @@ from apodotiko.transport.tensors import MEANS_PREFIX, Arrays, Header
 
 CountsPerSample = Annotated[dict[MetricName, Annotated[float, Field(gt=0)]], Field(max_length=limits.METRICS)]
 """For a metric that is a mean over other things than samples, such as tokens: how many a sample has."""
+HeldOut = Literal["validation", "test"]
 
 
 class EvaluateResult(Result):
     action: str = "evaluate"
     samples: Whole = 0
+    hides_count: bool = False
+    """`samples` is a site's stand-in."""
     metrics: MetricValues = {}
+    not_finite: list[MetricName] = Field([], max_length=limits.METRICS)
+    """The metrics that `metrics` lacks because they are NaN or infinite."""
+    no_means: list[MetricName] = Field([], max_length=limits.METRICS)
+    """The metrics whose value on several clients' samples is not the weighted mean of the clients' values."""
     counts_per_sample: CountsPerSample = {}
     has_tallies: bool = False
     tallied: list[MetricName] = Field([], max_length=limits.METRICS)
@@ -41,6 +48,7 @@ class EvaluateResult(Result):
 @registered
 class Evaluate(Action):
     name: str = "evaluate"
+    split: HeldOut = "test"
     shares_tallies: bool = False
     """It may write the states of its metric objects, for the evaluator to merge."""
 
@@ -62,21 +70,21 @@ class Evaluate(Action):
         assert told
         if told.samples < site.release.least_count:
             return _no_test_set(f"leastCount: {site.too_few}")
-        metrics = {
-            name: value
-            for name, value in told.metrics.items()
-            if site.has_enough_behind(told.samples, told.counts_per_sample.get(name, 1))
-        }
-        counts = {name: count for name, count in told.counts_per_sample.items() if name in metrics}
-        result = EvaluateResult(samples=site.stated(told.samples), metrics=metrics, counts_per_sample=counts)
-        if not told.has_tallies:
+        named = {*told.metrics, *told.not_finite, *told.no_means}
+        allowed = {it for it in named if site.has_enough_behind(told.samples, told.counts_per_sample.get(it, 1))}
+        metrics = {name: value for name, value in told.metrics.items() if name in allowed}
+        result = EvaluateResult(
+            samples=site.stated(told.samples),
+            hides_count=not site.release.counts,
+            metrics=metrics,
+            not_finite=[name for name in told.not_finite if name in allowed],
+            no_means=[name for name in told.no_means if name in allowed],
+            counts_per_sample={name: count for name, count in told.counts_per_sample.items() if name in metrics},
+        )
+        if not (told.has_tallies and site.release.tallies):
             return Product(result)
-        if not site.release.tallies:
-            own = ", ".join(told.tallied)
-            warning = f"policy.release.tallies: a site keeps its counts, so its own {own} enter a mean"
-            return Product(result, warnings=[warning])
         tallies = exact.arrays["tallies"]
-        withheld = {MEANS_PREFIX + name for name in told.metrics.keys() - metrics.keys()}
+        withheld = {MEANS_PREFIX + name for name in named - allowed}
         header = Header([slot for slot in tallies.header.slots if slot.name not in withheld], {})
         result = result.model_copy(update={"has_tallies": True, "tallied": told.tallied})
         return Product(result, {"tallies": Arrays(header, tallies.values)})

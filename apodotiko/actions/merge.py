@@ -15,6 +15,8 @@ TALLIES_PREFIX = "tallies/"
 class MergeResult(Result):
     action: str = "merge"
     metrics: MetricValues = {}
+    is_whole: bool = True
+    """False if some client's tallies could not be used."""
 
     def figures(self) -> dict[str, Any]:
         return {"loss": self.metrics.get("loss")}

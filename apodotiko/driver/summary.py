@@ -4,11 +4,15 @@ from typing import Any
 
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.engine.budget import spent_epsilon
+from apodotiko.engine.figures import chosen_on, published_figures
+from apodotiko.engine.state.evaluating import ClientFigures
 from apodotiko.transport.versions import FORMAT_VERSION
 
 
 def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
     state = checkpoint.state
+    figures = published_figures(state)
+    unpooled, by_client = (figures.unpooled, figures.by_client) if figures else ({}, {})
     return {
         "formatVersion": FORMAT_VERSION,
         "name": checkpoint.name,
@@ -19,7 +23,11 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "message": state.message,
         "rounds": state.rounds,
         "modelRound": state.best.model.round if state.best else None,
-        "metrics": state.best.metrics if state.best else {},
+        "metrics": figures.metrics if figures else {},
+        "chosenOn": chosen_on(state),
+        "metricRanges": {name: [it.lowest, it.highest] for name, it in unpooled.items()},
+        "byClient": {name: _of_client(by_client[name]) for name in sorted(by_client)},
+        "clientsLeftOut": figures.left_out if figures else 0,
         "seconds": state.seconds,
         "cost": state.totals.cost_usd,
         "epsilon": spent_epsilon(state),
@@ -29,3 +37,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "failures": state.totals.failures,
         "selectionBias": state.selection_bias,
     }
+
+
+def _of_client(own: ClientFigures) -> dict[str, Any]:
+    return {"samples": own.samples, "metrics": own.metrics, "notFinite": own.not_finite, "failure": own.failure}

@@ -1,10 +1,12 @@
 """The history that a training leaves in its store."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from apodotiko.actions.action import Refusal
 from apodotiko.actions.compare import Compared
+from apodotiko.actions.evaluate import HeldOut
+from apodotiko.engine.state.evaluating import ClientFigures, Spread
 
 Outcome = Literal["answered", "cancelled"] | Refusal
 DropReason = Literal["stale", "rejected", "unused"]
@@ -69,7 +71,20 @@ class EvaluationRecord:
     metrics: dict[str, float]
     is_confirmed: bool = True
     """False if it comes from some of the clients only, so that it cannot meet a target."""
+    split: HeldOut = "test"
+    unpooled: dict[str, Spread] = field(default_factory=dict)
     type: Literal["evaluation"] = "evaluation"
+
+
+@dataclass(frozen=True, slots=True)
+class FiguresRecord:
+    """The published model on the test set."""
+
+    model_round: int
+    metrics: dict[str, float]
+    unpooled: dict[str, Spread]
+    by_client: dict[str, ClientFigures]
+    type: Literal["figures"] = "figures"
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,4 +108,6 @@ class WarningRecord:
     type: Literal["warning"] = "warning"
 
 
-Record = InvocationRecord | RoundRecord | DropRecord | EvaluationRecord | ComparisonRecord | WarningRecord
+Record = (
+    InvocationRecord | RoundRecord | DropRecord | EvaluationRecord | FiguresRecord | ComparisonRecord | WarningRecord
+)

@@ -1,24 +1,39 @@
 """Which model is best, and when a training has done enough."""
 
+import math
+
+from apodotiko.actions.evaluate import HeldOut
 from apodotiko.engine import budget
 from apodotiko.engine.state import Evaluated, State
 from apodotiko.resources.training import Metric, Stop
 
 VALIDATION_LOSS = "validation_loss"
 """Reported with each evaluation by a task that has a validation set."""
+LOSSES = ("loss", VALIDATION_LOSS)
 MAJORITY_ANSWERS = "majority_answers"
 """A metric that a task may report: the share of samples to which the model gives the commonest label."""
 LOPSIDED_SHARE = 0.85
 """Where one label has this share of the samples, accuracy says little."""
+_FEW_SAMPLES = 100
 
 
-def watched_metric(stop: Stop, metrics: dict[str, float]) -> Metric:
+def watched_metric(stop: Stop, metrics: dict[str, float], split: HeldOut = "test") -> Metric:
     if stop.metric:
         return stop.metric
-    # Accuracy would favour the model that names a rare label least, and on a few rows the luckiest.
-    if stop.target_accuracy is not None or ("accuracy" in metrics and MAJORITY_ANSWERS not in metrics):
+    if stop.target_accuracy is not None:
         return Metric(name="accuracy", goal="maximize", target=stop.target_accuracy)
+    if VALIDATION_LOSS in metrics:
+        return Metric(name=VALIDATION_LOSS, goal="minimize")
+    # Accuracy would favour the model that names a rare label least, and on a few rows the luckiest.
+    if split == "test" and "accuracy" in metrics and MAJORITY_ANSWERS not in metrics:
+        return Metric(name="accuracy", goal="maximize")
     return Metric(name="loss", goal="minimize")
+
+
+def watched_in(stop: Stop, *measured: Evaluated | None) -> Metric:
+    given = [it for it in measured if it]
+    values = {name: value for it in given for name, value in it.values.items()}
+    return watched_metric(stop, values, given[0].split if given else "test")
 
 
 def gives_one_answer(metrics: dict[str, float]) -> bool:
@@ -26,24 +41,44 @@ def gives_one_answer(metrics: dict[str, float]) -> bool:
     return not 1e-9 < metrics.get(MAJORITY_ANSWERS, 0.5) < 1 - 1e-9 and metrics.get("accuracy", 0) < 1 - 1e-9
 
 
-def is_better(stop: Stop, candidate: Evaluated, best: Evaluated | None) -> bool:
-    if best is None:
-        return True
-    metric = watched_metric(stop, best.metrics | candidate.metrics)
-    new, old = candidate.metrics.get(metric.name), best.metrics.get(metric.name)
+def is_better(stop: Stop, candidate: Evaluated, best: Evaluated) -> bool:
+    metric, ours, theirs = watched_in(stop, best, candidate), candidate.values, best.values
+    new, old = ours.get(metric.name), theirs.get(metric.name)
     if new is None or old is None:
         return old is None
-    if gives_one_answer(candidate.metrics) != gives_one_answer(best.metrics):
-        return gives_one_answer(best.metrics)
+    # A few samples may hold none for which a good model should name the rare label.
+    can_tell = best.split == "test" or metric.name != "loss" or best.samples >= _FEW_SAMPLES
+    if can_tell and gives_one_answer(ours) != gives_one_answer(theirs):
+        return gives_one_answer(theirs)
+    if best.split == "validation" and math.isclose(new, old):
+        return ours.get("loss", math.inf) < theirs.get("loss", math.inf)
     return new > old if metric.goal == "maximize" else new < old
 
 
-def meets_target(stop: Stop, evaluated: Evaluated) -> bool:
-    metric = watched_metric(stop, evaluated.metrics)
-    value = evaluated.metrics.get(metric.name)
-    if value is None or metric.target is None or gives_one_answer(evaluated.metrics):
+def beats_start(stop: Stop, candidate: Evaluated, start: Evaluated) -> bool:
+    """The starting model has to be better to keep its place, and on a small validation set by more than luck."""
+    if is_better(stop, candidate, start) or not is_better(stop, start, candidate):
+        return True
+    new, old = candidate.values.get("loss"), start.values.get("loss")
+    if start.split == "test" or watched_in(stop, start).name != "loss" or new is None or old is None:
         return False
-    return value >= metric.target if metric.goal == "maximize" else value <= metric.target
+    return new - old < abs(old) / math.sqrt(start.samples or _FEW_SAMPLES)
+
+
+def meets_target(stop: Stop, evaluated: Evaluated, gap: float = 0.0) -> bool:
+    """`gap` is added to the value."""
+    metric = watched_in(stop, evaluated)
+    value = _judged(metric, evaluated)
+    if value is None or metric.target is None or gives_one_answer(evaluated.values):
+        return False
+    return value + gap >= metric.target if metric.goal == "maximize" else value + gap <= metric.target
+
+
+def _judged(metric: Metric, evaluated: Evaluated) -> float | None:
+    """With no pooled value, each client has to meet the target."""
+    if spread := evaluated.unpooled.get(metric.name):
+        return spread.lowest if metric.goal == "maximize" else spread.highest
+    return evaluated.metrics.get(metric.name)
 
 
 def target_reached(state: State) -> tuple[str, str] | None:
@@ -52,8 +87,15 @@ def target_reached(state: State) -> tuple[str, str] | None:
         return None
     if latest and latest.model.round == 0 and not state.reason:
         return None  # A training whose start is good enough still tries one round.
-    metric = watched_metric(stop, best.metrics)
-    return "TargetReached", f"{metric.name} {best.metrics[metric.name]:.4g} reached the target of {metric.target:g}"
+    if best.model.round < state.training.first_whole_round and not state.reason:
+        return None
+    metric = watched_in(stop, best)
+    where = " at the worst client" * (metric.name in best.unpooled)
+    rows = " on the validation set" * (best.split == "validation")
+    return (
+        "TargetReached",
+        f"{metric.name} {_judged(metric, best):.4g}{where} reached the target of {metric.target:g}{rows}",
+    )
 
 
 def limit_reached(state: State) -> tuple[str, str] | None:
@@ -68,7 +110,8 @@ def limit_reached(state: State) -> tuple[str, str] | None:
     if budget.is_spent(state):
         return "PrivacyBudget", f"epsilon is {budget.spent_epsilon(state):.4g}, and going on would pass its limit"
     measured = state.evaluating
-    age = measured.latest.model.round - measured.best.model.round if measured.best and measured.latest else 0
+    since = max(measured.best.model.round if measured.best else 0, state.training.first_whole_round)
+    age = measured.latest.model.round - since if measured.best and measured.latest else 0
     if (
         stop.patience_rounds is not None
         and not (measured.challenger or measured.to_confirm)

@@ -100,8 +100,8 @@ class Stop(Schema):
     target_accuracy: float | None = Field(None, gt=0, le=1)
     """Stop at this accuracy."""
     metric: Metric | None = None
-    """The metric that picks the best model, with an optional target. Default: accuracy, or else loss. For the task
-    table it is loss."""
+    """The metric that picks the best model, with an optional target. Default: the loss on the task's validation
+    set, or without one the accuracy, or else the loss."""
     max_rounds: int = Field(200, ge=1, le=10_000_000)
     """Stop after this many rounds."""
     max_seconds: float | None = Field(None, gt=0, le=1e9)
@@ -125,7 +125,10 @@ class EvaluationSpec(Schema):
     mode: Literal["auto", "central", "federated"] = "auto"
     """auto is central if the task has a central test set, and federated if not."""
     clients: int = Field(10, ge=1, le=limits.CLIENTS)
-    """On how many clients each new model is measured. All clients confirm a target, and the published model."""
+    """On how many clients each new model is measured, at least. All clients confirm a target, the published model,
+    and now and then the newest."""
+    samples: int = Field(500, ge=0, le=limits.SAMPLES)
+    """While those clients hold fewer held-out samples than this, more join them, up to ten times as many."""
     compare_alone: bool | None = None
     """At the end, each client also trains alone, and the report shows both models on its held-out samples. Set it
     before the training begins. Default: true for the task table, and else false."""
@@ -180,6 +183,12 @@ class TrainingSpec(Schema):
     1 for a fleet of up to 10 clients, falling evenly to 0.3 for one of 20 or more."""
     max_staleness: int = Field(5, ge=0, le=1000)
     """Updates that are more rounds old than this are dropped, except by fedcompass and fadas."""
+    require_every_client: bool | None = None
+    """The training waits for a client from which it has learned nothing, and fails rather than end without it.
+    Default: true for fewer than 20 clients, and for up to 100 if fewer than 20 of them share a pool."""
+    on_lost_state: Literal["fail", "restart"] = "fail"
+    """What follows if a client's local layers, client_state or control variate are gone. With restart, that client
+    begins them anew."""
     invocation_timeout_seconds: int = Field(3600, ge=1, le=limits.LONGEST_FIT_SECONDS)
     """An invocation or a fold that runs longer has failed. Waiting for the cluster or a client does not count."""
     outage_timeout_seconds: int = Field(86_400, ge=1, le=365 * 86_400)

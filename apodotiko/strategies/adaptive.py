@@ -83,11 +83,11 @@ class Adaptive(Strategy):
             stride = STRIDE / (round.number - 1 + ROUNDS_PER_LAYER * round.random_layers)
             return STEP.model_copy(update={"name": "relative", "learning_rate": max(LEAST_STRIDE, stride)})
         latest, notes = round.latest, round.notes
-        if latest and not round.spec.privacy and (VALIDATION_LOSS in latest.metrics or "validation" in notes):
+        if latest and not round.spec.privacy and (VALIDATION_LOSS in latest.values or "validation" in notes):
             seen = notes.setdefault("validation", {"round": 0})
             if seen["round"] != latest.model.round:
                 seen["round"] = latest.model.round
-                _follow(round, seen, latest.model.round, latest.metrics.get(VALIDATION_LOSS))
+                _follow(round, seen, latest.model.round, latest.values.get(VALIDATION_LOSS))
         return STEP.model_copy(update={"learning_rate": round.notes.get("rate", 1.0)})
 
     def answered(self, round: Round, client: ClientState, update: Update) -> None:

@@ -7,7 +7,7 @@ answer counts against a client or as an outage.
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.compare import Compare, CompareResult
-from apodotiko.engine import stopping
+from apodotiko.engine import figures, stopping
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
 from apodotiko.engine.records import ComparisonRecord
@@ -63,9 +63,13 @@ class Comparing(Stage):
 
     def action_of(self, invocation: Invocation) -> Action:
         state = self._state
-        metric = stopping.watched_metric(state.spec.stop, state.best.metrics if state.best else {})
-        start = state.preparing.first_model
-        return Compare(rounds=max(1, state.rounds), metric=metric, first_model=start.id if start else None)
+        metric, start = figures.choosing_metric(state), state.preparing.first_model
+        split = state.best.split if state.best else "test"
+        if metric.name == stopping.VALIDATION_LOSS:
+            metric, split = metric.model_copy(update={"name": "loss"}), "validation"
+        return Compare(
+            rounds=max(1, state.rounds), metric=metric, chooses_on=split, first_model=start.id if start else None
+        )
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         assert isinstance(answer.result, CompareResult)

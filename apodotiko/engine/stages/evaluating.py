@@ -4,8 +4,8 @@ The next round starts without waiting for the figures. Where rounds are quicker 
 therefore never measured. `best_model` says which model is due.
 """
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 from apodotiko import limits
@@ -15,12 +15,16 @@ from apodotiko.actions.merge import Merge, MergeResult
 from apodotiko.engine import outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
-from apodotiko.engine.stages.best_model import BestModel, is_federated
+from apodotiko.engine.records import FiguresRecord
+from apodotiko.engine.stages import pooling
+from apodotiko.engine.stages.best_model import BestModel, choosing_split, is_federated
+from apodotiko.engine.stages.panel import Panel
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import Evaluated, Invocation, Model
 from apodotiko.engine.state.evaluating import Evaluation
-from apodotiko.engine.stopping import watched_metric
+from apodotiko.engine.stopping import LOSSES, watched_metric
 from apodotiko.engine.strategy import Round
+from apodotiko.errors import counted
 from apodotiko.store import layout
 
 # Of a large fleet, somebody is always away.
@@ -33,14 +37,25 @@ class Evaluating(Stage):
     def __init__(self, bookkeeper: Bookkeeper) -> None:
         super().__init__(bookkeeper)
         self._own, self.best_model = bookkeeper.state.evaluating, BestModel(bookkeeper)
+        self._panel = Panel(bookkeeper.state)
 
     def begin(self, start: Model) -> None:
         self._own.unmeasured_start = start
 
+    def reopen(self) -> None:
+        self._own.published = None
+
+    def forget_figures(self) -> None:
+        """The data or the task may have changed, so the best model has to earn its place again."""
+        own = self._own
+        own.unmeasured_start = own.best.model if own.best else own.unmeasured_start
+        own.current = own.latest = own.best = own.best_on_all = own.published = own.challenger = own.to_confirm = None
+        own.panel_gap, own.validates_at_clients, own.no_means = 0.0, False, []
+
     def advance(self) -> None:
         state, own = self._state, self._own
         while state.phase == "Running":
-            if own.current is None and self._bookkeeper.may_try("Evaluation") and (due := self.best_model.due()):
+            if own.current is None and self._bookkeeper.may_try("Evaluation") and (due := self._due()):
                 self._start(due)
             if own.current is None:
                 return
@@ -49,10 +64,22 @@ class Evaluating(Stage):
                 return
             self._conclude(own.current)
 
+    def finish(self) -> bool:
+        """Once the rounds have ended: gets the published figures, and says whether they are there."""
+        own = self._own
+        if own.best and own.published is None:
+            if own.best.split == "test":
+                self._publish(own.best)
+            else:
+                self.advance()
+        return own.best is None or own.published is not None
+
     def action_of(self, invocation: Invocation) -> Action:
         if invocation.action == "merge":
             return Merge(tallies=self._next_to_merge())
-        return Evaluate(shares_tallies=invocation.client is not None)
+        return Evaluate(
+            split=self._own.current.split if self._own.current else "test", shares_tallies=invocation.client is not None
+        )
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         evaluation, result = self._own.current, answer.result
@@ -65,19 +92,23 @@ class Evaluating(Stage):
         for warning in answer.warnings:
             self._bookkeeper.warn_once("Metrics", warning)
         if isinstance(result, MergeResult):
+            if not result.is_whole:
+                pooling.keep_apart(evaluation, evaluation.tallied, "some clients' tallies could not be used")
             evaluation.tallies = dict(islice(evaluation.tallies.items(), limits.MERGED_TALLIES, None))
             if evaluation.tallies:
                 evaluation.tallies = {"earlier clients": invocation.id} | evaluation.tallies
             else:
-                _add(evaluation, {name: (it, evaluation.tallied_samples) for name, it in result.metrics.items()})
+                evaluation.merged = result.metrics
         elif isinstance(result, EvaluateResult) and result.samples:
             self._count(evaluation, invocation, result)
+        elif invocation.client is None and evaluation.split == "validation":
+            self._own.current, self._own.validates_at_clients = None, True
 
     def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
         own = self._own
         self._bookkeeper.close(invocation, kind, message)
         if invocation.action == "merge" and own.current:
-            # Without the merge, the metrics would be those of the clients that keep their tallies.
+            # Without the merge, some metrics would be missing.
             own.current = Evaluation(own.current.model)
         evaluation, is_away = own.current, kind in outage.REASONS or kind == "busy"
         if kind == "fatal" and invocation.member is None:
@@ -86,37 +117,45 @@ class Evaluating(Stage):
             evaluation.met_outage = True
         elif evaluation and kind != "empty":
             evaluation.error = message
-        if evaluation and invocation.client and (is_away or kind == "timeout"):
-            evaluation.absent.append(invocation.client)
+        if evaluation and invocation.client and kind != "empty":
+            pooling.add_absence(evaluation, invocation.client, message or f"it did not answer ({kind})")
+            evaluation.failures += not is_away and kind != "timeout"
 
     def abandon(self) -> None:
         self._own.current = None
 
     def needed_keys(self) -> Iterator[str]:
         own = self._own
-        models = [it.model for it in (own.current, own.best, own.challenger) if it]
+        models = [it.model for it in (own.current, own.best, own.best_on_all, own.challenger) if it]
         yield from (layout.model(it.id) for it in (*models, own.unmeasured_start, own.to_confirm) if it)
         yield from map(layout.tallies, own.current.tallies.values() if own.current else ())
 
+    def _due(self) -> Evaluation | None:
+        state, own = self._state, self._own
+        if not state.publishing.has_begun:
+            due = self.best_model.due()
+            return due and replace(due, split=choosing_split(state))
+        if own.best is None or own.published:
+            return None
+        # All clients together could cost far more than a budget that is spent.
+        return Evaluation(own.best.model, purpose="publish", asks_all=state.reason != "MaxCost")
+
     def _start(self, evaluation: Evaluation) -> None:
-        state, own, size = self._state, self._own, self._state.spec.evaluation.clients
-        own.current, evaluation.state_changes = evaluation, state.training.state_changes
-        if not is_federated(state):
+        state = self._state
+        self._own.current, evaluation.state_changes = evaluation, state.training.state_changes
+        if not is_federated(state, evaluation.split):
             evaluation.asks_all = True
             self._bookkeeper.open("evaluate", evaluation.model)
         elif evaluation.asks_all:
             evaluation.unasked = list(state.clients)[::-1]
         else:
-            panel = dict.fromkeys(islice((name for name in own.panel if name in state.clients), size))
-            if len(panel) < min(size, len(state.clients)):
-                others = [client for client in state.clients.values() if client.name not in panel]
-                panel |= dict.fromkeys(it.name for it in Round(state).sample(others, size - len(panel)))
-            own.panel, evaluation.unasked = list(panel), list(panel)[::-1]
-            evaluation.asks_all = len(panel) == len(state.clients)
+            self._panel.convene(evaluation)
 
     def _ask(self, evaluation: Evaluation) -> None:
         """No more clients at once than a round or the panel has. The merge of their tallies comes last."""
         state = self._state
+        if not (evaluation.unasked or state.other_invocations) and evaluation.purpose == "new":
+            self._panel.grow(evaluation)
         while evaluation.unasked and len(state.other_invocations) < max(
             state.spec.evaluation.clients, Round(state).size
         ):
@@ -129,42 +168,64 @@ class Evaluating(Stage):
         return dict(islice(self._own.current.tallies.items(), limits.MERGED_TALLIES)) if self._own.current else {}
 
     def _count(self, evaluation: Evaluation, invocation: Invocation, result: EvaluateResult) -> None:
-        counted = {
-            name: (value, result.samples * result.counts_per_sample.get(name, 1))
-            for name, value in result.metrics.items()
-        }
-        if invocation.client:
-            watched = watched_metric(self._state.spec.stop, result.metrics).name
-            is_usable = watched in counted and math.isfinite(math.prod(counted[watched]))
-            evaluation.clients[invocation.client] = {watched: counted[watched]} if is_usable else {}
-        if invocation.client and result.has_tallies:
-            evaluation.tallies[invocation.client] = invocation.id
-            evaluation.tallied_samples += result.samples
-            counted = {name: it for name, it in counted.items() if name not in result.tallied}
-        _add(evaluation, counted)
+        own, client = self._own, invocation.client
+        watched = watched_metric(self._state.spec.stop, result.metrics, evaluation.split).name
+        pooling.add_answer(evaluation, client, result, watched)
+        own.no_means = list(dict.fromkeys([*own.no_means, *result.no_means]))[: limits.METRICS]
+        if client and result.has_tallies:
+            evaluation.tallies[client] = invocation.id
+        if client and "loss" in result.not_finite:
+            self._bookkeeper.warn_once("Metrics", f"{client}: the loss on its held-out samples is not finite")
 
     def _conclude(self, evaluation: Evaluation) -> None:
         state, own = self._state, self._own
-        own.current = None
-        if evaluation.met_outage and not evaluation.sums:
+        own.current, has_figures = None, bool(evaluation.sums or evaluation.uncounted)
+        if evaluation.met_outage and not has_figures:
             self._bookkeeper.postpone("Evaluation")
-        elif evaluation.error and not evaluation.sums:
+        elif evaluation.error and not has_figures:
             self._bookkeeper.retry_or_fail("Evaluation", evaluation.error)
         else:
             state.retries.pop("Evaluation", None)
-            metrics = {name: total / count for name, (total, count) in evaluation.sums.items()}
-            is_whole = evaluation.asks_all and len(evaluation.absent) <= _MOST_ABSENT_SHARE * len(state.clients)
-            result = Evaluated(
-                evaluation.model, metrics, evaluation.clients, evaluation.asks_all, is_whole, evaluation.state_changes
-            )
-            self.best_model.measured(evaluation, result)
-        if len(own.panel) < len(state.clients):  # Whoever gave nothing leaves its place to another.
-            own.panel = [name for name in own.panel if name in evaluation.clients]
+            if evaluation.purpose == "publish":
+                self._publish(self._result_of(evaluation))
+            else:
+                self.best_model.measured(evaluation, self._result_of(evaluation))
+        self._panel.release_silent(evaluation)
 
+    def _result_of(self, evaluation: Evaluation) -> Evaluated:
+        state = self._state
+        few = _MOST_ABSENT_SHARE * len(state.clients)
+        if evaluation.failures:
+            self._bookkeeper.warn_once("Metrics", f"a client could not evaluate: {evaluation.error}")
+        if evaluation.asks_all and evaluation.failures > few:
+            names = [*evaluation.ranges, *evaluation.merged]
+            pooling.keep_apart(evaluation, names, "some clients could not evaluate")
+        metrics, unpooled = pooling.figures(evaluation, self._own.no_means)
+        for why in dict.fromkeys(evaluation.unpooled[name] for name in unpooled):
+            names = [name for name in unpooled if evaluation.unpooled[name] == why]
+            listed = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))[:200]
+            self._bookkeeper.warn_once("Metrics", f"shown by client, with no figure for all: {listed}; {why}")
+        # A loss that is not finite at a client cannot be below a target there.
+        watched = watched_metric(state.spec.stop, metrics, evaluation.split).name
+        is_broken = watched in LOSSES and watched in unpooled and not all(evaluation.clients.values())
+        return Evaluated(
+            evaluation.model,
+            metrics,
+            evaluation.clients,
+            evaluation.asks_all,
+            evaluation.asks_all and len(evaluation.absent) <= few and not is_broken,
+            evaluation.state_changes,
+            evaluation.split,
+            unpooled,
+            evaluation.by_client,
+            evaluation.samples,
+            len(evaluation.absent),
+        )
 
-def _add(evaluation: Evaluation, counted: dict[str, tuple[float, float]]) -> None:
-    for name, (value, count) in counted.items():
-        total, earlier = evaluation.sums.get(name, (0.0, 0))
-        total += value * count
-        if math.isfinite(total + count) and (earlier or len(evaluation.sums) < limits.METRICS):
-            evaluation.sums[name] = total, earlier + count
+    def _publish(self, result: Evaluated) -> None:
+        self._own.published = replace(result, clients={})
+        if result.left_out:
+            message = f"the published figures lack {counted(result.left_out, 'client')} that failed or did not answer"
+            self._bookkeeper.warn("Metrics", message)
+        record = FiguresRecord(result.model.round, result.metrics, result.unpooled, result.by_client)
+        self._bookkeeper.commands.append(record)

@@ -1,9 +1,10 @@
-"""Measures the round's model on a client's test set, or on the central one."""
+"""Measures the round's model on a client's held-out samples, or on the central ones."""
 
 from dataclasses import replace
+from typing import cast
 
 from apodotiko.actions.action import Product
-from apodotiko.actions.evaluate import EvaluateResult
+from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.errors import InputError, explain
 from apodotiko.task import SelfTrainingTask, overrides
 from apodotiko_client.evaluation.measuring import evaluate, with_validation
@@ -17,17 +18,19 @@ EVALUATION_BATCHES = 4
 
 def measures(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
     task, request, size = job.task, job.request, EVALUATION_BATCHES * job.request.local.batch_size
+    split = cast(Evaluate, request.action).split
     if isinstance(task, SelfTrainingTask) and request.client:
         return _in_own_loop(job, task)
     product = Product(EvaluateResult())
-    if (data := job.data("test")).size != 0:
+    if (data := job.data(split)).size != 0:
         job.load()
         job.enter_client()
         product = evaluate(task, job.warm.model, job.one_pass(data, size), shares_tallies)
     assert product.result
-    if not product.result.samples and request.client is None:
+    if not product.result.samples and request.client is None and (split == "test" or job.data("test").size == 0):
         raise InputError("spec.evaluation.mode: is central, but the task has no central test set")
-    if product.result.samples and overrides(task, "validation_data"):
+    # A task that chooses on its validation set has had all of that set's figures in the rounds.
+    if product.result.samples and overrides(task, "validation_data") and not task.chooses_on_validation:
         job.warm.rewind()
         if (data := job.data("validation")).size != 0:
             job.enter_client()

@@ -10,7 +10,7 @@ from apodotiko.store import layout
 from tests.support.answers import answered, measured
 from tests.support.scenario import Scenario
 
-FEDERATED = {"evaluation": {"mode": "federated", "clients": 3}}
+FEDERATED = {"evaluation": {"mode": "federated", "clients": 3, "samples": 30}}
 AWAY = None
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from apodotiko.engine.commands import Cancel, Invoke, StartFold
 from apodotiko.engine.events import FoldFailed, Refused, Resumed
-from apodotiko.engine.records import EvaluationRecord, RoundRecord, WarningRecord
+from apodotiko.engine.records import EvaluationRecord, RoundRecord
 from tests.support.answers import answered, fitted, measured
 from tests.support.scenario import Scenario
 
@@ -59,18 +59,19 @@ def test_a_slow_evaluation_holds_up_no_round_and_its_model_is_the_one_published(
 def test_federated_evaluation_averages_by_samples_over_those_that_answer():
     run = Scenario(evaluation={"mode": "federated"})
     run.play_round()
-    first, second, empty, broken = run.state.other_invocations
+    first, second, empty, away = run.state.other_invocations
     run.step(measured(first, samples=10, metrics={"accuracy": 1.0, "f1": 0.4}))
     run.step(measured(second, samples=30, metrics={"accuracy": 0.6}))
     run.step(measured(empty))
-    run.step(Refused(broken, "error", "boom"))
+    run.step(Refused(away, "unreachable", "no route"))
     assert run.said(EvaluationRecord)[-1].metrics == pytest.approx({"accuracy": 0.7, "f1": 0.4})
 
 
-def test_a_target_on_a_metric_that_never_comes_is_warned_of():
+def test_a_target_on_a_metric_that_never_comes_ends_the_run():
     run = Scenario(stop={"targetAccuracy": 0.9})
     run.play_round(loss=1.0)
-    assert "watches accuracy, but the evaluation gave loss" in run.said(WarningRecord)[0].message
+    assert (run.state.phase, run.state.reason) == ("Failed", "MetricMissing")
+    assert "watches accuracy, but the task reports loss" in run.state.message
 
 
 @pytest.mark.parametrize("strategy", ["apodotiko", "fedavg", "fedbuff", "fedlesscan"])

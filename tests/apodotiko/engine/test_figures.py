@@ -1,0 +1,105 @@
+"""A figure is the pooled one, or is shown by client, or is absent."""
+
+import pytest
+
+from apodotiko.driver.formats import Checkpoint
+from apodotiko.driver.summary import summary_of
+from apodotiko.engine.events import Refused
+from apodotiko.engine.state.evaluating import ClientFigures
+from tests.support.answers import answered, measured
+from tests.support.scenario import Scenario
+
+FEDERATED = {"evaluation": {"mode": "federated", "clients": 200}}
+HIDDEN = {"samples": 1000, "hides_count": True}
+TALLIED = {"has_tallies": True, "tallied": ["auc"], "no_means": ["auc"]}
+
+
+def play(run, *answers):
+    """One round, with an answer for each client. None fails. The starting model has no figures."""
+    run.play_round()
+    of_client = dict(zip(run.state.clients, answers, strict=True))
+    while asked := [it for it in run.state.other_invocations.values() if it.action == "evaluate"]:
+        id, fields = asked[0].id, of_client[asked[0].client]
+        if asked[0].model.round == 0:
+            run.step(measured(id))
+        else:
+            run.step(measured(id, **{"samples": 10} | fields) if fields else Refused(id, "error", "boom"))
+    return run.state.evaluating.latest
+
+
+def ranges(evaluated):
+    return {name: (it.lowest, it.highest) for name, it in evaluated.unpooled.items()}
+
+
+def test_the_summary_has_each_clients_own_figures_and_no_mean_over_a_withheld_count():
+    run = Scenario("ab", stop={"maxRounds": 1}, **FEDERATED)
+    play(run, {"metrics": {"accuracy": 0.5}}, HIDDEN | {"metrics": {"accuracy": 1}})
+    summary = summary_of(Checkpoint("r", "t", run.state))
+    assert (summary["metrics"], summary["metricRanges"]) == ({}, {"accuracy": [0.5, 1]})
+    own = {name: (it["samples"], it["metrics"]["accuracy"]) for name, it in summary["byClient"].items()}
+    assert own == {"a": (10, 0.5), "b": (None, 1)}
+
+
+def test_the_only_client_that_measures_needs_no_count():
+    latest = play(Scenario("a", **FEDERATED), HIDDEN | {"metrics": {"auc": 0.7}, "no_means": ["auc"]})
+    assert latest.metrics == {"auc": 0.7}
+
+
+def test_a_stand_in_for_a_count_does_not_choose_the_model():
+    run = Scenario("ab", **FEDERATED)
+    for counted, hidden in (0.9, 0.7), (0.5, 0.8):
+        play(run, {"metrics": {"accuracy": counted}}, HIDDEN | {"metrics": {"accuracy": hidden}})
+    assert run.state.best.model.round == 1
+
+
+@pytest.mark.parametrize(("worst", "reason"), [(0.7, ""), (0.8, "TargetReached")])
+def test_with_no_pooled_figure_each_client_has_to_meet_the_target(worst, reason):
+    run = Scenario("ab", stop={"targetAccuracy": 0.8}, **FEDERATED)
+    play(run, {"metrics": {"accuracy": worst}}, HIDDEN | {"metrics": {"accuracy": 1}})
+    assert run.state.reason == reason
+
+
+@pytest.mark.parametrize(
+    ("second", "merge", "pooled"),
+    [
+        (TALLIED, {}, True),
+        (TALLIED | HIDDEN, {}, True),
+        ({"no_means": ["auc"]}, {}, False),
+        (TALLIED, {"is_whole": False}, False),
+    ],
+)
+def test_a_tallied_metric_is_pooled_only_from_everyones_tallies(second, merge, pooled):
+    run = Scenario("ab", **FEDERATED)
+    play(run, TALLIED | {"metrics": {"auc": 0.5}}, second | {"metrics": {"auc": 0.6}})
+    run.step(answered(run.running("merge"), metrics={"auc": 0.9}, **merge))
+    latest = run.state.evaluating.latest
+    assert (latest.metrics, ranges(latest)) == (({"auc": 0.9}, {}) if pooled else ({}, {"auc": (0.5, 0.6)}))
+
+
+def test_a_metric_that_was_once_no_mean_is_never_averaged():
+    run = Scenario("ab", **FEDERATED)
+    play(run, {"metrics": {"f1": 0.5}, "no_means": ["f1"]}, {"metrics": {"f1": 1}})
+    latest = play(run, {"metrics": {"f1": 0, "loss": 1}}, {"metrics": {"f1": 1, "loss": 3}})
+    assert (latest.metrics, ranges(latest)) == ({"loss": 2}, {"f1": (0, 1)})
+
+
+def test_a_loss_that_is_not_finite_at_one_client_is_not_left_out():
+    run = Scenario("ab", stop={"metric": {"name": "loss", "goal": "minimize", "target": 0.5}}, **FEDERATED)
+    play(run, {"metrics": {"loss": 1}}, {"metrics": {"loss": 1}})
+    latest = play(run, {"metrics": {"loss": 0.1}}, {"not_finite": ["loss"]})
+    assert (latest.metrics, latest.by_client["b"].not_finite) == ({}, ["loss"])
+    assert (run.state.reason, run.state.best.model.round) == ("", 1)
+
+
+def test_a_client_whose_evaluation_fails_is_not_left_out():
+    run = Scenario("abc", stop={"targetAccuracy": 0.8}, **FEDERATED)
+    latest = play(run, {"metrics": {"accuracy": 0.9}}, {"metrics": {"accuracy": 1}}, None)
+    assert (latest.metrics, ranges(latest)) == ({}, {"accuracy": (0.9, 1)})
+    assert (latest.by_client["c"], run.state.reason) == (ClientFigures(failure="boom"), "")
+
+
+def test_of_a_large_fleet_the_worst_client_is_among_those_kept():
+    run = Scenario([f"c{number}" for number in range(200)], **FEDERATED)
+    latest = play(run, *({"metrics": {"loss": 9 if number == 120 else 1}} for number in range(200)))
+    assert len(latest.by_client) == 64
+    assert max(it.metrics["loss"] for it in latest.by_client.values()) == 9
