@@ -83,6 +83,8 @@ class Checkpoint:
     """The published model's keys still hold what an earlier end of the run wrote there."""
     earlier_model_round: int | None = None
     """Of that model, if it is known to be whole."""
+    has_filled_defaults: bool = False
+    """The run began under 0.1.0, whose API server wrote every default of spec.localTraining into its resource."""
 
     def writer_of(self, id: int) -> str:
         """Nothing for an id from before `writers` was kept."""

@@ -47,6 +47,7 @@ class Messages:
             reads |= self._initial_model_links()
             action = action if self._store.takes_parts else action.model_copy(update={"sizes": None})
         epochs = invocation.work.epochs or spec.local_training.epochs
+        local = spec.local_training.unfilled() if self._journal.checkpoint.has_filled_defaults else spec.local_training
         return Request(
             action=action,
             run_id=self._run_id,
@@ -57,7 +58,7 @@ class Messages:
             shuffle_seed=zlib.crc32(f"{spec.seed}/{index}/{invocation.round}/{invocation.earlier_fits}".encode()),
             client=Placement(name=invocation.client, index=index, count=count) if invocation.client else None,
             model_round=invocation.model.round if invocation.model else 0,
-            local=spec.local_training.model_copy(update={"epochs": epochs}),
+            local=local.model_copy(update={"epochs": epochs}),
             algorithm=self._state.preparing.traits.algorithm,
             privacy=spec.privacy,
             masking=self._terms(),
@@ -69,7 +70,8 @@ class Messages:
         return plan_of(self._journal, fold, self._terms(), self.name)
 
     def _terms(self) -> Terms | None:
-        return terms_of(self._state.spec, self._engine.rounds.strategy, self._own_helper_key)
+        is_wide = self._state.preparing.sizes.has_wide_masks
+        return terms_of(self._state.spec, self._engine.rounds.strategy, self._own_helper_key, is_wide)
 
     def _initial_model_links(self) -> dict[str, str]:
         urls = self._initial_model_urls()

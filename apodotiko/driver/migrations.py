@@ -28,7 +28,7 @@ def current_checkpoint(checkpoint: Json) -> Json:
     if state.get("revision", 1) == 1:  # Those rules did not note whose updates had counted.
         for client in state.get("clients", {}).values():
             client["was_folded"] = bool(client.get("fits"))
-    converted = current_segment(checkpoint) | {"state": state}
+    converted = current_segment(checkpoint) | {"state": state, "has_filled_defaults": True}
     if simulation := checkpoint.get("simulation"):
         actions = {it["id"]: it["action"] for it in (*state["fits"].values(), *state["other_invocations"].values())}
         agenda = [[*when, _typed(event, actions)] for *when, event in simulation["agenda"]]

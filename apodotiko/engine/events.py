@@ -88,7 +88,7 @@ class Folded:
     deferred: list[int] = field(default_factory=list)
     """Updates that the reduction could not take this time. They go back in line."""
     cut: list[int] = field(default_factory=list)
-    """Updates whose clients had to bound a value."""
+    """Masked updates that 32 bits did not suit."""
     queued: list[int] = field(default_factory=list)
     """The fits that no pod has been given yet. They move on to the new model."""
     type: Literal["folded"] = "folded"

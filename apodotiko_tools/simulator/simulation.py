@@ -113,7 +113,8 @@ class _Simulation:
         reply = early[answer.id]
         if not isinstance(reply.result, FitResult):
             return reply_event(answer.id, reply)
-        return replace(answer, result=answer.result.model_copy(update={"loss": reply.result.loss}))
+        told = {"loss": reply.result.loss, "opening": reply.result.opening}
+        return replace(answer, result=answer.result.model_copy(update=told))
 
     async def _step(self, at: float, event: Event) -> None:
         state, world = self._state, self._world
@@ -149,12 +150,16 @@ class _Simulation:
         plan = self._workspace.messages.plan(fold)
         plan = replace(plan, parts=[part for part in plan.parts if part.id not in failed])
         event = fold_event(fold.id, run_fold(plan, True, self._workspace.own_helper) if plan.parts else FoldOutcome())
-        losses = {
-            it.id: loss
+        if not isinstance(event, Folded):
+            return event
+        results = {
+            it.id: reply.result
             for it, reply in zip(invocations, replies, strict=True)
-            if isinstance(reply.result, FitResult) and (loss := reply.result.loss) is not None
+            if isinstance(reply.result, FitResult)
         }
-        return replace(event, rejected=event.rejected | failed, losses=losses) if isinstance(event, Folded) else event
+        losses = {id: it.loss for id, it in results.items() if it.loss is not None}
+        openings = {id: it.opening for id, it in results.items() if it.opening}
+        return replace(event, rejected=event.rejected | failed, losses=losses, openings=openings)
 
     async def _count_samples(self) -> None:
         """A client whose data cannot be read counts one sample, and shows its error when it is trained."""

@@ -137,7 +137,8 @@ class Rounds(Stage):
             self.refused(invocation, "error", problem)
             return
         self._bookkeeper.close(invocation, "answered", answer=answer)
-        update = Update(invocation, result.samples, result.trained_samples, result.loss)
+        state.preparing.sizes = state.preparing.sizes.grown_to(result.model_bytes)
+        update = Update(invocation, result.samples, result.trained_samples, result.loss, opening=result.opening)
         if client := self._bookkeeper.client_of(invocation):
             timing = Timing(result.duration_seconds, result.trained_samples, invocation.running_seconds(state.now))
             client.samples, client.last_error = result.samples, ""
@@ -179,7 +180,7 @@ class Rounds(Stage):
         state.retries.pop("Fold", None)
         left_out = rejected.keys() | deferred
         kept = [pair for pair in zip(fold.updates, fold.weights, strict=True) if pair[0].id not in left_out]
-        groups.warn_of_bounds(self._bookkeeper, self.strategy, [update for update, _ in kept], outcome.cut)
+        groups.widen_masks(self._bookkeeper, outcome.cut)
         if kept:
             own.causes, own.failed_selections, own.selection_failures, own.selection_has_fault = {}, 0, 0, False
         for update in fold.updates:

@@ -37,7 +37,8 @@ def read_state(path: Path, local: Tensors, device: torch.device) -> Any:
     """Loads the layers into `local`, and gives the rest."""
     if (text := read_metadata(path, _WHAT).get(_KEY)) is None:
         raise InputError(f"{path.name} is not a client's state")
-    load_into(local, path, _WHAT, ignored=_PREFIX)
+    # A frozen tensor of a local layer is in the file only once a fit has changed it.
+    load_into({}, path, _WHAT, optional=local, ignored=_PREFIX)
     with safe_open(path, "pt") as file:
         return _unpacked(json.loads(text), file, device)
 
