@@ -139,7 +139,7 @@ class Engine:
         state = self.state
         state.phase, state.reason, state.message, state.retries, state.outage = "Running", "", "", {}, None
         self._preparing.forget_surveys()
-        for stage in self.rounds, self._comparing, self._publishing:
+        for stage in self.rounds, self._evaluating, self._comparing, self._publishing:
             stage.reopen()
 
     def _configure(self, event: Configured | Reopened) -> None:
@@ -190,6 +190,8 @@ class Engine:
             return
         if not state.publishing.has_begun:
             self._train()
+        if state.publishing.has_begun and not self._evaluating.finish():
+            return
         self._comparing.advance()
         self._publishing.advance()
 
