@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,14 @@ if TYPE_CHECKING:
 
 CENTRAL_TEST_FOLDER = "test"
 TABLES, WORKBOOKS, TEXTS = (".csv", ".tsv", ".parquet", ".pq"), (".xlsx", ".xlsm", ".xls"), (".txt", ".data", ".dat")
+STATISTICAL = (".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt")
+MOVE_IT = "move it elsewhere, or start its name with a dot"
 _MOST_LISTED = 10
+_POOL_NAME = re.compile(r"[a-z0-9][-a-z0-9]{0,29}")
+_SET_ASIDE = re.compile(
+    r"(old|backups?|bak|archived?|raw|originals?|new|predictions?|outputs?|results|readme|notes|code-?book|dictionary)"
+    r"(-(data|files|patients|rows|photos|images|\d+))*|(.+-)?(code-?book|dictionary|readme)"
+)
 _LEFT_BEHIND = (".", "~$", "__MACOSX", "lost+found", "Thumbs.db", "desktop.ini")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
 
@@ -30,6 +38,8 @@ def own_folder(client: "Client") -> Path:
     entries = [it for it in visible(root) if it.name != CENTRAL_TEST_FOLDER and not (it / "run.json").is_file()]
     folders = [it for it in entries if it.is_dir()]
     files = [it for it in entries if it.is_file() and it.suffix.lower() in TABLES + WORKBOOKS]
+    exported = set(map(_stem, files))
+    files += [it for it in entries if it.is_file() and it.suffix.lower() in STATISTICAL and _stem(it) not in exported]
     named = [it for it in folders + files if _is_named_after(it, client.name)]
     if named and (client.name.endswith("-0") or not any(_count_from_one(it, client.count) for it in (folders, files))):
         return max(named, key=lambda it: len(_stem(it)))
@@ -43,30 +53,95 @@ def own_folder(client: "Client") -> Path:
 def source_of(client: "Client") -> dict[str, Any]:
     """For a survey. "source" names the client's folder or table, where all clients' data lies side by side."""
     folder, is_beside_others = own_folder(client), not client.has_own_data or client.data_dir.name == client.name
-    return {"source": folder.name if is_beside_others else None, "has_test": (folder / CENTRAL_TEST_FOLDER).is_dir()}
+    of_its_pool = re.compile(rf"{re.escape(client.name.rpartition('-')[0])}-\d+")
+    if not is_beside_others and (others := [it for it in visible(folder) if of_its_pool.fullmatch(it.name)]):
+        beside = f"though {listed(others)} does; it must hold this client's data"
+        raise InputError(f"{folder / client.name} does not exist, {beside}")
+    test = folder / CENTRAL_TEST_FOLDER
+    has_test = test.is_dir() and bool(visible(test))
+    return {"source": folder.name if is_beside_others else None, "has_test": has_test, "clients": client.count}
 
 
-def source_warnings(root: Path, surveys: dict[str, dict[str, Any]]) -> list[str]:
-    """Says who was dealt what, and what went to nobody. Each survey holds its `source_of`."""
-    is_central = (root / CENTRAL_TEST_FOLDER).is_dir()
-    warnings, owners = [], dict[Path, str]()
-    # A client that has the whole of the evaluator's volume sees the central folder as its own.
-    if having := [name for name, it in surveys.items() if it.get("has_test") and (it["source"] or not is_central)]:
-        whose = ", ".join(having[:_MOST_LISTED])
-        warnings.append(f"the folder {CENTRAL_TEST_FOLDER} of {whose} is not read; only the evaluator's is a test set")
+def source_warnings(
+    root: Path, surveys: dict[str, dict[str, Any]], holds_data: Callable[[Path], bool] = lambda _: False
+) -> list[str]:
+    """Stops if it is a guess whose data is whose, or if data goes to nobody. Each survey holds its `source_of`."""
     sources = {client: root / it["source"] for client, it in surveys.items() if it.get("source")}
     if not sources or not root.is_dir():
-        return warnings
+        return []
+    owners = dict[Path, str]()
     for client, path in sources.items():
         if owners.setdefault(path, client) != client:
             raise InputError(f"{path}: would go to both {owners[path]} and {client}; name each after its client")
-    unnamed = {client: path for client, path in sources.items() if not _is_named_after(path, client)}
-    if dealt := [f"{it.name} is {name}" for name, it in unnamed.items() if it != _only_mention(list(owners), name)]:
-        warnings.append(f"the data in {root} is dealt out in alphabetical order: {', '.join(dealt)}")
+    clients = max(it.get("clients", 0) for it in surveys.values())
+    if clients > 1:
+        _check_dealing(root, sources)
     strays = [it for it in visible(root) if it not in owners and it.name != CENTRAL_TEST_FOLDER]
-    if strays and len(surveys) < limits.SURVEYED_CLIENTS:
-        warnings.insert(0, f"{root}: these belong to no surveyed client, and are not read: {listed(strays)}")
-    return warnings
+    if not strays or len(surveys) >= limits.SURVEYED_CLIENTS:
+        return []
+    # A client that is away, or is a site, has not said which data is its own.
+    if len(sources) >= clients:
+        read = {_stem(it) for it in owners if it.is_file()}
+        others = (it for it in strays if it.is_dir() or _stem(it) not in read)  # Not the same table in another format.
+        candidates = (it for it in others if not is_set_aside(it) and not _is_another_trainings(it, sources))
+        if lost := list(filter(holds_data, candidates)):
+            raise InputError(
+                f"{root}: no client would read {listed(lost)}. To train on it, {_how_to_add(lost[0], sources)}. To "
+                f"test on it, put it in {root / CENTRAL_TEST_FOLDER}. Otherwise {MOVE_IT}"
+            )
+    return [f"{root}: these belong to no surveyed client, and are not read: {listed(strays)}"]
+
+
+def _check_dealing(root: Path, sources: dict[str, Path]) -> None:
+    """Each client's figures, template and stored state go by its name, so the name must say whose data it has."""
+    paths, is_one_pool = list(sources.values()), len({it.rpartition("-")[0] for it in sources}) == 1
+
+    def is_meant(path: Path, client: str) -> bool:
+        numbers = [str(int(it)) for it in re.findall(r"\d+", _stem(path))]
+        has_its_number = is_one_pool and numbers == [client.rpartition("-")[2]]
+        return has_its_number or _is_named_after(path, client) or path == _only_mention(paths, client)
+
+    if not (dealt := {client: path for client, path in sources.items() if not is_meant(path, client)}):
+        return
+    renames = [f"{it.name} to {client}{it.suffix * it.is_file()}" for client, it in dealt.items()]
+    cure = f"Name each after its client, as by renaming {', '.join(renames[:3])}"
+    pools = [_pool_for(it) for it in paths]
+    if len(pools) <= _MOST_LISTED and all(pools) and len(set(pools)) == len(pools):
+        cure += ". Or give each a pool, in spec:\nclientPools:" + "".join(f"\n  - {it}" for it in pools)
+    raise InputError(f"{root}: nothing says which client is to read {listed(list(dealt.values()))}. {cure}")
+
+
+def _pool_for(path: Path) -> str | None:
+    """The entry of spec.clientPools whose client finds this data."""
+    name = f"site-{_stem(path)}" if _stem(path).isdecimal() else _stem(path)
+    return f'{{name: "{name}", count: 1}}' if _POOL_NAME.fullmatch(name) else None
+
+
+def _how_to_add(path: Path, sources: dict[str, Path]) -> str:
+    pool, _, number = _stem(path).rpartition("-")
+    if number.isdecimal() and any(f"-{it}".endswith(f"-{pool}-0") for it in sources):
+        return f"set its pool's count in spec.clientPools to {int(number) + 1}"
+    return f"add {_pool_for(path) or 'a pool of its name'} to spec.clientPools"
+
+
+def _is_another_trainings(path: Path, sources: dict[str, Path]) -> bool:
+    """Trainings can share a volume, on which each folder has its client's whole name."""
+    is_a_clients = re.fullmatch(r".+-.+-\d+", path.name) and all(it.name == name for name, it in sources.items())
+    return bool(is_a_clients) and path.name.partition("-")[0] not in {it.partition("-")[0] for it in sources}
+
+
+def is_set_aside(path: Path) -> bool:
+    """Whether it is a run's output, or has a name such as backup or codebook, which says that it is not to be read."""
+    return bool(_SET_ASIDE.fullmatch(_stem(path))) or (path / "run.json").is_file()
+
+
+def files_in(path: Path) -> Iterator[Path]:
+    """All that are below a folder, or the file itself."""
+    if not path.is_dir():
+        yield path
+        return
+    for entry in visible(path):
+        yield from files_in(entry)
 
 
 def with_summary(warnings: list[str]) -> list[str]:

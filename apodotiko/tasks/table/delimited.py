@@ -14,6 +14,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from apodotiko.errors import InputError
+from apodotiko.tasks.table.code_pages import NAME_THE_CODE_PAGE, note_guess
 from apodotiko.tasks.table.layout import (
     HEADER_WITHIN,
     SEPARATORS,
@@ -25,7 +26,7 @@ from apodotiko.tasks.table.layout import (
     filled,
     find_header,
     fitness,
-    nameless,
+    note_nameless,
     sheet_of,
 )
 from apodotiko.tasks.table.sheet import Cells, Sheet
@@ -34,11 +35,10 @@ from apodotiko.text_files import NotTextError, decoded
 _LINE_END = r"\r\n?|\n"
 _FILLED_LINE = re.compile(rf'[^{SEPARATORS}"\s][^\r\n]*[\r\n]'.encode())
 _OPEN_QUOTE = "a quote opens here and does not close"
-_NAME_THE_CODE_PAGE = "name its code page in spec.task.config.encoding"
 # Sites must spell a category alike. In Western text an accent stands among plain letters, and any other encoding that
 # is read as Windows-1252 gives runs or symbols.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[a-zA-Z][\xa1-\xb4\xb6-\xbf][a-zA-Z]")
-_GUESSED = f"is not UTF-8, and was read as Windows-1252; if that is wrong, {_NAME_THE_CODE_PAGE}"
+_GUESSED = f"is not UTF-8, and was read as Windows-1252; if that is wrong, {NAME_THE_CODE_PAGE}"
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def read_delimited(source: TableFile) -> Sheet:
     try:
         header = find_header(source, head)
     except NoTableError as error:
-        raise NoTableError(f"{error}. {path} {_GUESSED}" if is_guessed else str(error)) from None
+        raise NoTableError(f"{error}. {path} {_GUESSED}" if is_guessed else str(error), error.head) from None
     width, first = len(header.titles), header.line + header.is_in_file
     usual_length = mode([len(cells) for line, cells in head if line >= first] or [width])
     body = _grid(path, content, separator, max(width, usual_length), first)
@@ -80,9 +80,10 @@ def read_delimited(source: TableFile) -> Sheet:
         where = f"{path}: line {body.lines[row]}, column {column}"
         raise InputError(f"{where}: the row has {count} cells, and {names} {width}")
     if is_guessed:
-        _check_ignored(source, sheet)
+        note_guess(source, sheet)
         sheet.warnings.append(f"{path} {_GUESSED}")
-    sheet.warnings.extend(nameless(path, it) for it, cells in enumerate(beyond, width) if not empty_rows([cells]).all())
+    for place, cells in enumerate(beyond, width):
+        note_nameless(sheet, place, cells)
     return sheet
 
 
@@ -92,27 +93,20 @@ def _as_utf8(source: TableFile) -> tuple[bytes, bool]:
     try:
         text, encoding = decoded(content, given or "cp1252")
     except NotTextError as error:
-        cause = f"is neither UTF-8 nor {given}" if given else f"is not UTF-8; save it so, or {_NAME_THE_CODE_PAGE}"
+        cause = f"is neither UTF-8 nor {given}" if given else f"is not UTF-8; save it so, or {NAME_THE_CODE_PAGE}"
         raise InputError(f"{source.path}: line {error.line}: {cause}") from None
     is_guessed = encoding == "cp1252" and not given
     if is_guessed and not content.decode(errors="ignore").isascii():
         line = NotTextError(content).line
         raise InputError(
-            f"{source.path}: line {line}: is not UTF-8 though other lines are; mend it, or {_NAME_THE_CODE_PAGE}"
+            f"{source.path}: line {line}: is not UTF-8 though other lines are; mend it, or {NAME_THE_CODE_PAGE}"
         )
     if is_guessed and (garbled := _GARBLED.search(text)):
         line = text.count("\n", 0, garbled.start()) + 1
-        raise InputError(f"{source.path}: line {line}: is not UTF-8; {_NAME_THE_CODE_PAGE}")
+        raise InputError(f"{source.path}: line {line}: is not UTF-8; {NAME_THE_CODE_PAGE}")
     content = content if encoding == "utf_8" else text.encode()
     last_line_end = b"" if content.endswith((b"\n", b"\r")) else b"\n"
     return content + last_line_end, is_guessed
-
-
-def _check_ignored(source: TableFile, sheet: Sheet) -> None:
-    """Under a wrong code page, a column would escape `ignore`, which a site's policy relies on."""
-    for name in source.options.named_columns["ignore"]:
-        if not name.isascii() and name not in sheet.columns:
-            raise InputError(f"{source.path}: is not UTF-8, and seems to have no column {name}; {_NAME_THE_CODE_PAGE}")
 
 
 def _head(source: TableFile, content: bytes) -> tuple[str, list[Row]]:

@@ -1,113 +1,173 @@
-"""Reads a client's tables, or one file, and says what it passes over."""
+"""Reads a client's tables, or one file. What it passes over is clutter, which it names: other data stops it."""
 
-from decimal import Decimal
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from apodotiko import limits
-from apodotiko.errors import InputError, suggestion
-from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, TABLES, TEXTS, WORKBOOKS, listed, plain, visible
+from apodotiko.errors import InputError
+from apodotiko.json_type import Json
+from apodotiko.tasks.folders import (
+    CENTRAL_TEST_FOLDER,
+    MOVE_IT,
+    STATISTICAL,
+    TABLES,
+    TEXTS,
+    WORKBOOKS,
+    files_in,
+    is_set_aside,
+    listed,
+    plain,
+    source_warnings,
+    visible,
+)
 from apodotiko.tasks.table.delimited import read_delimited
-from apodotiko.tasks.table.layout import NoTableError, TableFile, check_size, named
+from apodotiko.tasks.table.layout import NoTableError, TableFile, check_bytes, lacks_only_the_target
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.sheet import Cells, Sheet, distinct
+from apodotiko.tasks.table.parquet import read_parquet
+from apodotiko.tasks.table.sheet import Sheet
+from apodotiko.tasks.table.statistical import CATALOGUE, read_statistical
 from apodotiko.tasks.table.workbooks import SIGNATURES, read_workbook
 
+_READABLE = TABLES + WORKBOOKS + STATISTICAL
+_OTHER_FORMAT = re.compile(
+    r"(?i)\.(ods|xlsb|numbers|feather|arrow|rds|rda|rdata|jsonl|ndjson|dbf|(csv|tsv)\.(gz|bz2|xz|zst|zip))$"
+)
+_MARKUP = re.compile(
+    rb"(?i)[\s\xef\xbb\xbf\xfe\xff]*(<(!doctype|html|head|meta|style|table|div|\?xml)\b|mime-version:)"
+)
+_DESCRIBES_TABLES = re.compile(rf"(?i)((^|\.)dictionary\.(ya?ml|json)|\{CATALOGUE})$")
+_FORMATS = "CSV, Excel, Parquet, SPSS, Stata or SAS file"
 
-def read_folder(folder: Path, options: TableOptions) -> list[Sheet]:
-    """Every table in the folder. `folder` may also be a single file."""
-    if folder.is_file():
-        return [read_sheet(folder, options)]
-    if not folder.is_dir():
+
+def read_folder(folder: Path, options: TableOptions, is_split_by_place: bool = False) -> list[Sheet]:
+    """Every table in the folder. `folder` may also be a single file.
+
+    A stored run that `is_split_by_place` must get exactly the rows that it began with, so its guesses stand.
+    """
+    if not folder.exists():
         raise InputError(f"{folder} does not exist")
-    entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER]
-    tables, workbooks, texts = (
-        [it for it in entries if it.suffix.lower() in suffixes and it.is_file()]
-        for suffixes in (TABLES, WORKBOOKS, TEXTS)
-    )
-    sheets, warnings = [read_sheet(path, options) for path in tables], []
-    # Workbooks and text files also hold code books and notes, so one without the target is no fault.
-    doubtful, misses = workbooks if tables or workbooks else texts, []
-    for path in doubtful:
-        if twins := [it.name for it in tables if plain(it.stem) == plain(path.stem)]:
-            warnings.append(f"{path} is not read, since {twins[0]} seems to be its export")
-            continue
-        try:
-            sheets.append(read_sheet(path, options))
-        except NoTableError as error:
-            misses.append(error)
-            warnings.append(f"{path} is not read, since it has no column {plain(options.target)}")
-    others = [it for it in entries if it not in tables and it not in doubtful]
-    if not sheets:
-        found = f", only {listed(others)}; save the table in one of these forms" if others else ""
-        raise misses[0] if misses else InputError(f"{folder}: has no .csv, .tsv, .xlsx or .parquet file{found}")
-    if others:
-        warnings.append(f"{folder}: these are not read, being folders or no .csv, .xlsx or .parquet: {listed(others)}")
-    sheets[0].warnings.extend(warnings)
+    sheets = [read_sheet(folder, options)] if folder.is_file() else _tables_in(folder, options, is_split_by_place)
+    if not is_split_by_place and (guesses := [it for sheet in sheets for it in sheet.guesses]):
+        raise InputError("\n".join(guesses))
     return sheets
 
 
 def read_sheet(path: Path, options: TableOptions, anchor: str | None = None, keep_empty_rows: bool = False) -> Sheet:
     """`anchor` is a column that the header is known to hold, by default the target."""
-    source = TableFile(path, options, anchor or plain(options.target), keep_empty_rows)
+    source, suffix = TableFile(path, options, anchor or plain(options.target), keep_empty_rows), path.suffix.lower()
     try:
-        _check_bytes(path, path.stat().st_size)
+        check_bytes(path, path.stat().st_size)
         with path.open("rb") as file:
-            start = file.read(4)
+            start = file.read(1024)
         # Exports are often named .xls whatever they hold, so the content decides.
-        if start in SIGNATURES:
+        if start.startswith(SIGNATURES):
             return read_workbook(source)
-        return _parquet(source) if path.suffix.lower() in (".parquet", ".pq") else read_delimited(source)
+        if _MARKUP.match(start.replace(b"\0", b"")):
+            cure = "open it in Excel, and save it as .xlsx or .csv"
+            raise InputError(f"{path}: holds HTML or XML, whatever its name says; {cure}")
+        if suffix in STATISTICAL:
+            return read_statistical(source)
+        return read_parquet(source) if suffix in (".parquet", ".pq") else read_delimited(source)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
 
-def _check_bytes(path: Path, size: int) -> None:
-    if size > limits.TABLE_BYTES:
-        raise InputError(f"{path}: holds {size // 2**20:,} MiB; the most is {limits.TABLE_BYTES // 2**20:,}. Split it")
+def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOptions) -> list[str]:
+    """Stops unless each table under `root` is read by the one client that it is meant for. Returns warnings."""
+    is_central = (root / CENTRAL_TEST_FOLDER).is_dir()
+    # A client that has the whole of the evaluator's volume sees the central folder as its own.
+    if having := [name for name, it in surveys.items() if it.get("has_test") and (it["source"] or not is_central)]:
+        raise InputError(
+            f"the folder {CENTRAL_TEST_FOLDER} of {having[0]} would not be read, as only the evaluator's is a test "
+            f"set. To test on its tables, move them to {root / CENTRAL_TEST_FOLDER}. To have the client train on them "
+            f"and hold some rows out, move them up beside its others. Otherwise {MOVE_IT}"
+        )
+    unplaced = [(name, it["columns"]) for name, it in surveys.items() if "source" in it and not it["source"]]
+    for (one, columns), (other, same) in pairwise(unplaced):
+        if columns == same and any("mean" in it for it in columns.values()):
+            cure = "put each client's tables in a subfolder that has its name"
+            raise InputError(f"{one} and {other} have the same rows, which would count twice; {cure}")
+    return source_warnings(root, surveys, lambda path: any(_is_data(it, options) for it in files_in(path)))
 
 
-def _parquet(source: TableFile) -> Sheet:
-    import pyarrow.parquet
+def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool) -> list[Sheet]:
+    entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER and not _DESCRIBES_TABLES.search(it.name)]
+    tables, workbooks, statistical, texts = (
+        [it for it in entries if it.suffix.lower() in suffixes and it.is_file()]
+        for suffixes in (TABLES, WORKBOOKS, () if is_split_by_place else STATISTICAL, TEXTS)
+    )
+    tried = tables + workbooks + statistical or texts
+    sheets, warnings, guesses, misses = list[Sheet](), [], [], dict[Path, NoTableError]()
+    for path in tried:
+        twin = next((it for it in sheets if plain(it.path.stem) == plain(path.stem)), None)
+        if twin and (not is_split_by_place or (twin.path in tables and path in workbooks)):
+            warnings.append(f"{path} is not read, since {twin.path.name} seems to be its export")
+            guesses += _differences(path, twin, options)
+            continue
+        try:
+            sheets.append(read_sheet(path, options))
+        except NoTableError as error:
+            # Other files also hold code books and notes, so one without the target is no fault.
+            if path in tables and not is_set_aside(path):
+                raise
+            misses[path] = error
+            warnings.append(f"{path} is not read, since it has no column {plain(options.target)}")
+    others = [it for it in entries if it not in tried]
+    if not sheets:
+        found = f", only {listed(others)}; put the table here, in one of these forms" if others else ""
+        raise next(iter(misses.values()), InputError(f"{folder}: has no {_FORMATS}{found}"))
+    if others:
+        warnings.append(f"{folder}: these are not read, being folders or no {_FORMATS}: {listed(others)}")
+    guesses += [
+        f"{error}. Its other columns are those of {sheets[0].path.name}; to leave it out, {MOVE_IT}"
+        for path, error in misses.items()
+        if lacks_only_the_target(error.head, sheets[0].columns) and not is_set_aside(path)
+    ]
+    sheets[0].warnings.extend(warnings)
+    sheets[0].guesses.extend([*guesses, *_unread_data(others, sheets, options), *_own_test_set(sheets)])
+    return sheets
 
-    path = source.path
+
+def _differences(path: Path, twin: Sheet, options: TableOptions) -> list[str]:
+    """An export may be older than its source. A source that cannot be read is a good reason to have exported it."""
+    with suppress(InputError):
+        if (rows := read_sheet(path, options).rows) != twin.rows:
+            cure = f"to read both, rename one; to read one, take the other and {MOVE_IT}"
+            return [f"{path}: has {rows:,} rows, but {twin.path.name} has {twin.rows:,}; {cure}"]
+    return []
+
+
+def _unread_data(others: list[Path], sheets: list[Sheet], options: TableOptions) -> Iterator[str]:
+    read = {plain(it.path.stem) for it in sheets}
+    for entry in (it for it in others if not is_set_aside(it)):
+        if entry.is_dir():
+            if any(_is_data(it, options) for it in files_in(entry)):
+                cure = f"to read them, move them up into {entry.parent}; otherwise {MOVE_IT}"
+                yield f"{entry}: the tables in this subfolder would not be read; {cure}"
+        elif read.isdisjoint(map(plain, (entry.stem, Path(entry.stem).stem))) and _is_data(entry, options):
+            yield f"{entry}: would not be read; to read it, save it as .csv or .xlsx; otherwise {MOVE_IT}"
+
+
+def _own_test_set(sheets: list[Sheet]) -> Iterator[str]:
+    def having(word: str) -> list[Path]:
+        return [
+            it.path for it in sheets if re.search(rf"(^|[\W_]){word}(ing)?([\W_]?(set|data))?$", plain(it.path.stem))
+        ]
+
+    for test in having("test") if having("train") else ():
+        cure = f"to test on it, move it to the evaluator's folder {CENTRAL_TEST_FOLDER}; to train on it, rename it"
+        yield f"{test}: would be trained on, like every table in its folder; {cure}"
+
+
+def _is_data(path: Path, options: TableOptions) -> bool:
+    """Whether a file that nobody reads has rows with the target, or is a table that cannot be looked into."""
+    suffix = path.suffix.lower()
+    if is_set_aside(path) or suffix not in _READABLE + TEXTS:
+        return not is_set_aside(path) and bool(_OTHER_FORMAT.search(path.name))
     try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            about = file.metadata
-            check_size(path, about.num_rows, about.num_columns)
-            _check_bytes(path, sum(about.row_group(it).total_byte_size for it in range(about.num_row_groups)))
-            texts = [it.name for it in file.schema_arrow if it.type in (pa.string(), pa.large_string())]
-        # Each text is stored once, and may stand in every row.
-        with pyarrow.parquet.ParquetFile(path, read_dictionary=texts) as file:
-            table = file.read()
-        _check_bytes(path, sum(_text_bytes(chunk) for column in table.columns for chunk in column.chunks))
-        columns, titles = named(f"{path}: line 1", table.column_names, list(map(_parquet_cells, table.columns)))
-    except pa.ArrowException as error:
-        raise InputError(f"{path}: is not a Parquet file: {error}") from None
-    if source.anchor not in columns:
-        raise NoTableError(f"{path}: has no column {source.anchor}; {suggestion(source.anchor, columns)}")
-    return Sheet(path, columns, titles, np.arange(1, table.num_rows + 1))
-
-
-def _text_bytes(cells: Cells) -> int:
-    if not pa.types.is_dictionary(cells.type) or cells.type.value_type not in (pa.string(), pa.large_string()):
-        return 0
-    return int(pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0)
-
-
-def _parquet_cells(column: Cells) -> Cells:
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    cells = column.cast(kind).combine_chunks()
-    if pa.types.is_integer(kind) and (np.abs(cells.fill_null(0).to_numpy().astype(float)) >= 1e15).any():
-        return cells.cast(pa.string())  # As a float, a long identifier would lose its last digits.
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return cells.cast(pa.float64(), safe=False)
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
-        return cells.cast(pa.string())
-    different, codes = (cells, np.arange(len(cells))) if pa.types.is_nested(kind) else distinct(cells)
-    values = [it if it is None else float(it) if isinstance(it, Decimal) else str(it) for it in different.to_pylist()]
-    converted = pa.array(values, pa.float64() if pa.types.is_decimal(kind) else pa.string())
-    return converted.take(pa.array(codes, mask=codes < 0))
+        sheet = read_sheet(path, options)
+    except InputError as error:
+        return suffix in _READABLE and not isinstance(error, NoTableError)
+    return sheet.rows > 0 and len(sheet.columns) > 1

@@ -2,9 +2,8 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +37,11 @@ _MOST_NOTES = 20
 
 class NoTableError(InputError):
     """Nothing in the file has the column that was looked for."""
+
+    def __init__(self, message: str, head: Sequence[list[str]] = ()) -> None:
+        super().__init__(message)
+        self.head = head
+        """The rows that could have been its header."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def find_header(source: TableFile, head: list[Row]) -> TitleRow:
         last = max(place for place, cell in enumerate(cells) if plain(cell))
         return TitleRow(cells[: last + 1], line, widest_row_above=above, cells=len(cells))
     if not given:
-        raise NoTableError(f"{source.path}: {_why_no_header(head, source.anchor)}")
+        raise NoTableError(f"{source.path}: {_why_no_header(head, source.anchor)}", [cells for _, cells in head])
     # New names for a file that has its own would undo `ignore`, which a site's policy relies on.
     ignored = set(map(plain, source.options.ignore))
     if clash := [number for number, row in head if any(_holds(row, name) for name in ignored)]:
@@ -124,17 +128,48 @@ def check_size(path: Path, rows: int, columns: int, most_cells: int = limits.TAB
         raise InputError(f"{path}: spans {rows:,} rows by {columns:,} columns; the most is {most_cells:,} cells")
 
 
-def named(where: str, titles: list[str], columns: list[Cells]) -> tuple[dict[str, Cells], dict[str, str]]:
-    """The columns and their titles by plain name. A column without a name is a data frame's index, or padding."""
-    kept = [(plain(title), title, cells) for title, cells in zip(titles, columns, strict=True)]
-    kept = [it for it in kept if not _NAMELESS.fullmatch(it[0])]
-    if twice := [name for name, count in Counter(name for name, *_ in kept).items() if count > 1]:
-        raise InputError(f"{where}, column {twice[0]}: two columns have this name")
-    return {name: cells for name, _, cells in kept}, {name: title.strip(BLANK) for name, title, _ in kept}
+def check_bytes(path: Path, size: int) -> None:
+    if size > limits.TABLE_BYTES:
+        raise InputError(f"{path}: holds {size // 2**20:,} MiB; the most is {limits.TABLE_BYTES // 2**20:,}. Split it")
 
 
-def nameless(path: Path, place: int) -> str:
-    return f"{path}: column {place + 1} is left out, as it has no name"
+def lacks_only_the_target(head: Iterable[list[str]], known: Iterable[str]) -> bool:
+    """Whether a row has most of the `known` columns and one more, which may be the target under another name.
+
+    A code book has none of them side by side, and a table of rows to predict has no further one.
+    """
+    names = set(known)
+    rows = (set(map(plain, cells)) - {""} for cells in head)
+    return any(row - names and 2 * len(row & names) >= max(len(names), 3) for row in rows)
+
+
+def named(source: TableFile, where: str, titles: list[str], columns: list[Cells], lines: NDArray[np.int64]) -> Sheet:
+    """A column without a name is a data frame's index, or padding. `where` is the place of the header."""
+    sheet = Sheet(source.path, {}, {}, lines)
+    for place, (title, cells) in enumerate(zip(titles, columns, strict=True)):
+        if _NAMELESS.fullmatch(name := plain(title)):
+            continue
+        if name in sheet.columns:
+            if not cells.equals(sheet.columns[name]):
+                sheet.repeated[name] = where
+            if not source.keep_empty_rows:
+                continue
+            name = f"Column {place}"  # A prediction repeats each column. No plain name has a capital.
+        sheet.columns[name], sheet.titles[name] = cells, title.strip(BLANK)
+    if source.anchor not in sheet.columns:
+        hint = suggestion(source.anchor, sheet.columns)
+        raise NoTableError(f"{source.path}: has no column {source.anchor}; {hint}", [titles])
+    return sheet
+
+
+def note_nameless(sheet: Sheet, place: int, cells: Cells) -> None:
+    """A few cells are remarks in the margin. Many are a variable that has lost its name."""
+    count = int((~empty_rows([cells])).sum())
+    if 2 * count > max(sheet.rows, 4):
+        cure = "name it, and list it in spec.task.config.ignore if it is not to be used"
+        sheet.guesses.append(f"{sheet.path}: column {place + 1} has values but no name; {cure}")
+    if count:
+        sheet.warnings.append(f"{sheet.path}: column {place + 1} is left out, as it has no name")
 
 
 def sheet_of(
@@ -156,14 +191,13 @@ def sheet_of(
     count = int(keep.sum())
     for place, cells in enumerate(columns):
         columns[place] = cells[:count] if keep[:count].all() else cells.filter(keep)
+    sheet = named(source, f"{path}: {word} {header.line}", header.titles, columns, lines[keep])
+    doubtful = header.is_in_file and _may_be_data(header, sheet.columns, sheet.titles, source.anchor)
+    sheet = replace(sheet, separator=separator, warnings=warnings, header_may_be_data=doubtful)
     for place, (title, cells) in enumerate(zip(header.titles, columns, strict=True)):
-        if place and not plain(title) and not empty_rows([cells]).all():
-            warnings.append(nameless(path, place))
-    by_name, titles = named(f"{path}: {word} {header.line}", header.titles, columns)
-    if source.anchor not in by_name:
-        raise NoTableError(f"{path}: has no column {source.anchor}")
-    doubtful = header.is_in_file and _may_be_data(header, by_name, titles, source.anchor)
-    return Sheet(path, by_name, titles, lines[keep], separator, warnings, doubtful)
+        if not plain(title) and filled(header.titles[:place]):  # Those before the first name are an index.
+            note_nameless(sheet, place, cells)
+    return sheet
 
 
 def empty_rows(columns: list[Cells]) -> NDArray[np.bool_]:
@@ -190,13 +224,15 @@ def _not_data(columns: list[Cells], rows: NDArray[np.intp]) -> Iterable[tuple[in
         return
     first = _row(columns, rows[0])
     if not any(readings(text) or date_readings(text) for text in first):
-        below = ((text, sample(cells.take(rows[1:HEADER_WITHIN]))) for text, cells in zip(first, columns, strict=True))
+        each = zip(first, columns, strict=True)
+        below = [(text, sample(cells.take(rows[1:HEADER_WITHIN]))) for text, cells in each if text not in NO_VALUE]
         over_numbers = [
             mostly(sum(n for it, n in texts.items() if readings(it)), texts)
             for text, texts in below
-            if text not in NO_VALUE and not _is_value(text)
+            if not _is_value(text)
         ]
-        if sum(over_numbers) > 1 or over_numbers == [True]:
+        has_a_category = any(text in texts for text, texts in below)
+        if not has_a_category and (sum(over_numbers) > 1 or over_numbers == [True]):
             yield rows[0], "the units of the columns"
     yield from sorted(dict(_below_the_data(columns, rows)).items())
 
@@ -207,7 +243,7 @@ def _below_the_data(columns: list[Cells], rows: NDArray[np.intp]) -> Iterable[tu
         texts = _row(columns, row)
         place = next((place for place, text in enumerate(texts) if text), 0)
         label, cells = texts[place], columns[place]
-        has_figures = all(it in NO_VALUE or _is_value(it) for it in texts[place + 1 :])
+        has_figures = _are_figures(texts[place + 1 :])
         is_doubtful = has_figures and _PERHAPS_TOTAL.fullmatch(label)
         is_total = has_figures and _TOTAL.fullmatch(label)
         is_note = filled(texts) == 1 < len(texts) - 1 and not place and re.search("```| ", label)
@@ -222,7 +258,12 @@ def _below_the_data(columns: list[Cells], rows: NDArray[np.intp]) -> Iterable[tu
         yield row, "totals" if is_total or is_doubtful else "a note"
         yield from ((it, "totals") for it in doubtful if is_total or is_doubtful)
         if label.startswith("grand total"):
-            yield from ((int(it), "totals") for it in np.flatnonzero(mask(pc.match_substring_regex(cells, _SUBTOTAL))))
+            alike = np.flatnonzero(mask(pc.match_substring_regex(cells, _SUBTOTAL))).tolist()
+            yield from ((it, "totals") for it in alike if _are_figures(_row(columns, it)[place + 1 :]))
+
+
+def _are_figures(texts: list[str]) -> bool:
+    return all(it in NO_VALUE or _is_value(it) for it in texts)
 
 
 def _sums_up(texts: list[str], columns: list[Cells], above: NDArray[np.intp]) -> bool:

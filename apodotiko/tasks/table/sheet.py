@@ -1,8 +1,9 @@
 """One table in memory: its cells as they were typed, in Arrow's arrays, and where each row came from."""
 
+import json
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,12 @@ class Sheet:
     warnings: list[str] = field(default_factory=list)
     header_may_be_data: bool = False
     """A site must not send a row's cells as the names of its columns."""
+    repeated: dict[str, str] = field(default_factory=dict)
+    """The names that differing columns share, each with the place of the header. Such a column cannot be used."""
+    codes: dict[str, Cells] = field(default_factory=dict)
+    """The numbers behind each column that holds the value labels of SPSS, Stata or SAS."""
+    guesses: list[str] = field(default_factory=list)
+    """What was guessed in reading it and could change a model, each with what would settle it."""
 
     @property
     def rows(self) -> int:
@@ -51,13 +58,22 @@ class Sheet:
             hint = suggestion(name, self.columns)
             cure = hint if hint.startswith("did") else "add it, or list it in spec.task.config.ignore"
             raise InputError(f"{self.path}: has no column {name}; {cure}")
+        if name in self.repeated:
+            cure = (
+                f"rename one, or leave both out with spec.task.config.ignore: [{json.dumps(name, ensure_ascii=False)}]"
+            )
+            raise InputError(f"{self.repeated[name]}, column {name}: two columns have this name; {cure}")
         cells = self.columns[name]
         return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
+    def with_codes(self, name: str) -> "Sheet":
+        """For a column that is known to hold numbers, though each of its values in this file has a label."""
+        return replace(self, columns=self.columns | {name: self.codes[name]}) if name in self.codes else self
+
     def written(self, name: str) -> list[str | float]:
         """Text as it was typed, and a number where the file stores one."""
-        cells = ["" if it is None or it != it else it for it in self.cells(name).to_pylist()]
-        if self.separator or not is_text(self.cells(name)):
+        cells = ["" if it is None or it != it else it for it in self.columns[name].to_pylist()]
+        if self.separator or not is_text(self.columns[name]):
             return cells
         return [float(it) if _STORED_NUMBER.fullmatch(it) else it for it in cells]
 

@@ -1,5 +1,6 @@
 """Excel workbooks, through calamine."""
 
+import json
 import zipfile
 import zlib
 from dataclasses import replace
@@ -21,6 +22,7 @@ from apodotiko.tasks.table.layout import (
     TitleRow,
     filled,
     find_header,
+    lacks_only_the_target,
     sheet_of,
 )
 from apodotiko.tasks.table.sheet import Cells, Sheet, text_of
@@ -50,7 +52,7 @@ def _chosen(source: TableFile, book: CalamineWorkbook) -> Sheet:
         tried = [it.name for it in sheets if it.visible == SheetVisibleEnum.Visible]
     elif not (tried := [name for name in names if plain(name) == plain(wanted)]):
         raise InputError(f"{path}: has no sheet {wanted}; {suggestion(wanted, names)}")
-    found, misses, empty = {}, [], []
+    found, misses, heads = {}, [], {}
     for name in tried:
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         texts = ((number, list(map(text_of, row))) for number, row in enumerate(rows, 1))
@@ -59,16 +61,23 @@ def _chosen(source: TableFile, book: CalamineWorkbook) -> Sheet:
             found[name] = find_header(source, head), rows
         except NoTableError as error:
             misses.append((sum(filled(cells) for _, cells in head), str(error)))
-            empty += [name] * (not head)
+            heads[name] = error.head
         if len(found) > 1:
             both = " and ".join(found)
             raise InputError(f"{path}: the sheets {both} can each be the table; name one in spec.task.config.sheet")
     if not found:
-        raise NoTableError(max(misses, default=(0, f"{path}: has no visible sheet"))[1])
+        _, cause = max(misses, default=(0, f"{path}: has no visible sheet"))
+        raise NoTableError(cause, [row for head in heads.values() for row in head])
     ((name, (header, rows)),) = found.items()
     sheet = _sheet(source, header, rows)
-    if wanted is None and (others := [it for it in names if it not in (name, *empty)]):
+    if wanted is None and (others := [it for it in names if it != name and heads.get(it, True)]):
         sheet.warnings.append(f"{path}: the sheet {name} is read, and not {', '.join(others)}")
+    sheet.guesses.extend(
+        f"{path}: the sheet {other} has the columns of {name}, but no {source.anchor}; give it that column, and save "
+        f"it as a file of its own, or leave it out with spec.task.config.sheet: {json.dumps(name, ensure_ascii=False)}"
+        for other, head in heads.items()
+        if lacks_only_the_target(head, sheet.columns)
+    )
     return sheet
 
 

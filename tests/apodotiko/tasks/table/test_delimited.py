@@ -168,6 +168,17 @@ def test_a_code_page_that_is_guessed_is_named(tmp_path):
     )
 
 
+def test_a_category_that_depends_on_the_code_page_is_not_guessed(tmp_path):
+    table = CLEAN.replace("Köln", "Győr").encode("cp1250")
+    with pytest.raises(InputError, match=r"line 2, column city: is not UTF-8, and reads 'Gyõr'.*encoding to cp1252"):
+        agreed(tmp_path, table)
+    assert agreed(tmp_path, table, encoding="cp1250")[0].agreement["features"][1]["categories"] == ["bonn", "győr"]
+
+
+def test_a_code_page_is_guessed_where_it_changes_no_category(tmp_path):
+    assert agreed(tmp_path, CLEAN.replace("Köln", "Genève").encode("cp1252"), ignore=["city"])[1]
+
+
 def test_a_code_page_that_is_guessed_is_named_when_it_hides_the_target(tmp_path):
     with pytest.raises(InputError, match=r"has no column léčba.*name its code page"):
         agreed(tmp_path, CLEAN.replace("outcome", "léčba").encode("cp1250"), target="léčba")

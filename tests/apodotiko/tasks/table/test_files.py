@@ -7,11 +7,14 @@ from datetime import date
 import pyarrow
 import pyarrow.parquet
 import pytest
+import yaml
 
-from apodotiko import limits
+from apodotiko import Client, limits
 from apodotiko.errors import InputError
+from apodotiko.tasks.folders import source_of
+from apodotiko.tasks.table.columns import survey_table
 from apodotiko.tasks.table.encoding import encode_features, numbers_of
-from apodotiko.tasks.table.files import read_folder, read_sheet
+from apodotiko.tasks.table.files import check_table_sources, read_folder, read_sheet
 from tests.support.sheets import agreement_of, csv_of, save, surveys_of, table_options
 
 HEADER = ["Seen", "Dose", "Smokes", "Outcome"]
@@ -19,6 +22,7 @@ ROWS = [[date(2024, 3, day), day + 0.25, day > 3, "yes" if day % 2 else "no"] fo
 LINES = [",".join(map(str, row)) + "\n" for row in (HEADER, *ROWS)]
 TEXT, BODY = "".join(LINES), "".join(LINES[1:])
 PADDED = TEXT.replace("\n", ",,\n")
+RENAMED = [[*HEADER[:3], "Result"], *ROWS]
 PARQUET = pyarrow.BufferOutputStream()
 pyarrow.parquet.write_table(pyarrow.table(list(zip(*ROWS, strict=True)), HEADER), PARQUET)
 
@@ -57,9 +61,15 @@ def result(root, files, **config):
         ({"t.csv": TEXT.replace(",yes", ', "yes"')}, {}, ""),
         ({"t.csv": TEXT, "t.xlsx": {"Data": [HEADER, *ROWS]}}, {}, "t.xlsx is not read, since t.csv seems to be"),
         ({"t.csv": TEXT, "codes.xlsx": {"Codes": [["a", "b"]]}}, {}, "codes.xlsx is not read, since it has no column"),
-        ({"t.csv": TEXT, "old/t.csv": TEXT, "more.ods": "", "Thumbs.db": ""}, {}, ".parquet: more.ods, old"),
+        ({"t.csv": TEXT, "old/t.csv": TEXT, "t.ods": "", "Thumbs.db": ""}, {}, "SAS file: old, t.ods"),
+        ({"t.csv": TEXT, "README.txt": "Columns:\nDose\nOutcome\n", "docs/plan.pdf": ""}, {}, "README.txt, docs"),
+        ({"t.csv": TEXT, "codebook.csv": "name,meaning\ndose,in mg\n"}, {}, "codebook.csv is not read"),
+        ({"t.csv": TEXT, "t.parquet": PARQUET.getvalue().to_pybytes()}, {}, "t.parquet is not read, since t.csv"),
+        ({"t.csv": TEXT, "to do.xlsx": {"A": [it[:3] for it in (HEADER, *ROWS)]}}, {}, "to do.xlsx is not read"),
+        ({"t.csv": TEXT.replace("\n", ",a,b\n").replace("a,b", "Done?,Done?", 1)}, {"ignore": ["done?"]}, ""),
+        ({"t.csv": "".join(f"{it.strip()},{it.split(',')[1]}\n" for it in LINES)}, {}, ""),
     ],
-    ids=range(21),
+    ids=range(27),
 )
 def test_a_table_in_another_form_gives_the_clean_result_and_says_what_was_passed_over(tmp_path, files, config, warning):
     (clean, _), (found, warnings) = result(tmp_path / "a", {"t.csv": TEXT}), result(tmp_path / "b", files, **config)
@@ -77,12 +87,26 @@ def test_a_table_in_another_form_gives_the_clean_result_and_says_what_was_passed
         ({"t.xlsx": {"A": [HEADER, *ROWS, ["", "much", "", "no"]]}}, {}, "row 8, column dose: 'much' is not a number"),
         ({"t.xlsx": b"PK\x03\x04 cut short"}, {}, "t.xlsx: is damaged"),
         ({"t.xls": b"\xd0\xcf\x11\xe0 cut short"}, {}, "t.xls: is damaged"),
-        ({"t.ods": ""}, {}, "has no .csv, .tsv, .xlsx or .parquet file, only t.ods; save the table"),
+        ({"t.ods": ""}, {}, "has no CSV, Excel, Parquet, SPSS, Stata or SAS file, only t.ods"),
         ({"t.csv": BODY}, {"columns": HEADER[1:]}, "the row has 4 cells, and spec.task.config.columns 3"),
         ({"t.csv": PADDED.replace("2.25", "2,25")}, {}, "line 3, column 5: the row has 7 cells"),
         ({"t.csv": LINES[0]}, {}, "column outcome: no client has a row with a value in it"),
+        ({"t.xls": "\ufeff\n<html><table><tr><td>Outcome"}, {}, "t.xls: holds HTML or XML"),
+        ({"t.csv": TEXT, "u.xls": "<?xml version='1.0'?><Workbook>".encode("utf-16")}, {}, "u.xls: holds HTML or XML"),
+        ({"t.csv": TEXT.replace("Smokes", "dose")}, {}, 'leave both out with spec.task.config.ignore: ["dose"]'),
+        ({"t.csv": TEXT, "2023/t.csv": TEXT}, {}, "2023: the tables in this subfolder would not be read"),
+        ({"t.csv": TEXT, "more.txt": TEXT}, {}, "more.txt: would not be read; to read it, save it as .csv"),
+        ({"t.csv": TEXT, "more.ods": ""}, {}, "more.ods: would not be read"),
+        ({"t.csv": TEXT, "more.csv.gz": ""}, {}, "more.csv.gz: would not be read"),
+        ({"t.csv": "".join(LINES[:4]), "t.xlsx": {"A": [HEADER, *ROWS]}}, {}, "t.xlsx: has 6 rows, but t.csv has 3"),
+        ({"t.csv": TEXT, "u.xlsx": {"A": RENAMED}}, {}, "Its other columns are those of t.csv"),
+        ({"t.xlsx": {"A": [HEADER, *ROWS], "B": RENAMED}}, {}, "the sheet B has the columns of A, but no outcome"),
+        ({"train.csv": TEXT, "test.csv": TEXT}, {}, "test.csv: would be trained on"),
+        ({"t.csv": TEXT.replace("Dose", "")}, {}, "t.csv: column 2 has values but no name"),
+        ({"t.csv": TEXT.replace(",Outcome", ",Outcome,").replace("s\n", "s,1\n").replace("o\n", "o,2\n")}, {}, "5 has"),
+        ({"t.csv": "a,b,outcome\nlost,lost,no\n" + "1,2,no\n3,4,yes\n" * 9}, {}, "line 2, column a: 'lost' is not"),
     ],
-    ids=range(10),
+    ids=range(24),
 )
 def test_a_file_that_cannot_be_read_is_named_with_the_cause(tmp_path, files, config, message):
     with pytest.raises(InputError, match=re.escape(message)):
@@ -127,12 +151,11 @@ def of_mean(mean):
 @pytest.mark.parametrize(
     ("entries", "names", "warning"),
     [
-        (["North/t.csv", "east/t.csv"], ["t-site-0", "t-site-1"], "order: east is t-site-0, North is t-site-1"),
-        (["north.csv", "east.csv"], ["t-site-0", "t-site-1"], "order: east.csv is t-site-0, north.csv is t-site-1"),
-        (["Site 1.csv", "Site 2.csv"], ["t-site-0", "t-site-1"], "Site 1.csv is t-site-0, Site 2.csv is t-site-1"),
+        (["part_00.csv", "part_01.csv"], ["t-site-0", "t-site-1"], ""),
         (["site-1.csv", "site-2.csv"], ["t-site-2-0", "t-site-1-0"], ""),
         (["St Mary.csv", "mary/t.csv"], ["t-mary-0", "t-st-mary-0"], ""),
-        (["site-1/t.csv", "t-site-0/t.csv", "t-site-2/t.csv"], ["t-site-0", "t-site-1"], "are not read: t-site-2"),
+        (["t-site-0/t.csv", "t-site-1/t.csv", "u-site-0/t.csv"], ["t-site-0", "t-site-1"], "are not read: u-site-0"),
+        (["site-1/t.csv", "t-site-0/t.csv", "new-patients.csv"], ["t-site-0", "t-site-1"], "read: new-patients.csv"),
     ],
 )
 def test_each_client_finds_its_data_on_a_laptop(tmp_path, entries, names, warning):
@@ -146,11 +169,66 @@ def test_each_client_finds_its_data_on_a_laptop(tmp_path, entries, names, warnin
     [
         (["a", "b", "c"], "has a, b, c; give it one folder or table for each of the 2 clients"),
         (["a", "t-site-0"], "t-site-0: would go to both t-site-0 and t-site-1"),
+        (["North", "east"], "as by renaming east to t-site-0, North to t-site-1"),
+        (["Site 1", "Site 2"], "nothing says which client is to read Site 1, Site 2"),
+        (
+            ["t-site-0", "t-site-1", "t-site-2"],
+            "read t-site-2. To train on it, set its pool's count in spec.clientPools to 3",
+        ),
+        (["t-site-0", "t-site-1", "New York"], 'add {name: "new-york", count: 1} to spec.clientPools'),
+        (["t-site-0", "t-site-1", "Test"], "no client would read Test"),
+        (["t-site-0", "t-site-1", "t-site-1/test"], "the folder test of t-site-1 would not be read"),
     ],
 )
 def test_data_that_cannot_be_dealt_out_is_listed(tmp_path, entries, message):
     with pytest.raises(InputError, match=re.escape(message)):
         agreement_of(tmp_path, {f"{it}/t.csv": of_mean(1) for it in entries}, ["t-site-0", "t-site-1"])
+
+
+@pytest.mark.parametrize(
+    "names", [["St. Mary's.csv", "Zürich 2024.csv"], ["1.csv", "2.csv"], ["Site 1.csv", "Site 2.csv"]]
+)
+def test_the_pools_that_are_printed_settle_whose_data_is_whose(tmp_path, names):
+    files = dict.fromkeys(names, of_mean(1))
+    with pytest.raises(InputError) as raised:
+        agreement_of(tmp_path, files, ["t-a-0", "t-b-0"])
+    pools = yaml.safe_load(str(raised.value).partition("\n")[2])["clientPools"]
+    clients = [f"t-{it['name']}-0" for it in pools]
+    assert [it["source"] for it in surveys_of(tmp_path, files, clients).values()] == names
+    assert agreement_of(tmp_path, files, clients)["warnings"] == []
+
+
+def on_one_volume(root):
+    return {name: survey_table(Client(0, 2, root, name), table_options()) for name in ("t-site-0", "t-site-1")}
+
+
+def test_clients_that_share_a_volume_do_not_count_its_rows_twice(tmp_path):
+    save(tmp_path / "t.csv", TEXT)
+    with pytest.raises(InputError, match="t-site-0 and t-site-1 have the same rows"):
+        check_table_sources(tmp_path, on_one_volume(tmp_path), table_options())
+
+
+def test_a_client_whose_folder_is_missing_does_not_take_the_whole_volume(tmp_path):
+    (tmp_path / "t-site-1").mkdir()
+    with pytest.raises(InputError, match="t-site-0 does not exist, though t-site-1 does"):
+        source_of(Client(0, 2, tmp_path, "t-site-0"))
+
+
+def test_a_run_that_is_split_by_place_keeps_its_rows(tmp_path):
+    for name in ("a.csv", "2023/t.csv", "b.sav"):
+        save(tmp_path / name, TEXT)
+    assert [it.path.name for it in read_folder(tmp_path, table_options(), is_split_by_place=True)] == ["a.csv"]
+
+
+def test_a_prediction_repeats_columns_that_share_a_name(tmp_path):
+    sheet = read_sheet(save(tmp_path / "t.csv", "A,Done,Done\n1,x,y\n"), table_options(), "a", keep_empty_rows=True)
+    found = [(sheet.titles[it], sheet.written(it)) for it in sheet.columns]
+    assert found == [("A", ["1"]), ("Done", ["x"]), ("Done", ["y"])]
+
+
+def test_a_row_whose_name_ends_in_total_is_no_subtotal(tmp_path):
+    text = "test,value,outcome\n" + "Cholesterol total,5,yes\nGlucose,6,no\n" * 3 + "Grand Total,33,\n"
+    assert read_sheet(save(tmp_path / "t.csv", text), table_options()).rows == 6
 
 
 def with_claimed_size(path, size):
@@ -243,7 +321,7 @@ def test_each_pool_gets_the_table_that_has_its_name(tmp_path, files):
     assert agreement_of(tmp_path, tables, list(files))["warnings"] == []
 
 
-def test_what_test_folders_hold_is_not_passed_over_in_silence(tmp_path):
-    files = dict.fromkeys(("c/t.csv", "c/test/t.csv", "test/t.csv", "test/more.ods"), of_mean(1))
-    own, central = agreement_of(tmp_path, files, ["c"])["warnings"]
-    assert own.startswith("the folder test of c is not read") and central.endswith("more.ods")
+def test_what_the_central_test_folder_holds_is_not_passed_over_in_silence(tmp_path):
+    files = dict.fromkeys(("c/t.csv", "test/t.csv", "test/more.pdf"), of_mean(1))
+    (warning,) = agreement_of(tmp_path, files, ["c"])["warnings"]
+    assert warning.endswith("more.pdf")
