@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 CENTRAL_TEST_FOLDER = "test"
 TABLES, WORKBOOKS, TEXTS = (".csv", ".tsv", ".parquet", ".pq"), (".xlsx", ".xlsm", ".xls"), (".txt", ".data", ".dat")
 STATISTICAL = (".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt")
+CATALOGUE = ".sas7bcat"
 MOVE_IT = "move it elsewhere, or start its name with a dot"
 _MOST_LISTED = 10
 _POOL_NAME = re.compile(r"[a-z0-9][-a-z0-9]{0,29}")
@@ -77,6 +78,7 @@ def source_warnings(
     if clients > 1:
         _check_dealing(root, sources)
     strays = [it for it in visible(root) if it not in owners and it.name != CENTRAL_TEST_FOLDER]
+    strays = [it for it in strays if not describes_tables(it)]
     if not strays or len(surveys) >= limits.SURVEYED_CLIENTS:
         return []
     # A client that is away, or is a site, has not said which data is its own.
@@ -133,6 +135,11 @@ def _is_another_trainings(path: Path, sources: dict[str, Path]) -> bool:
 def is_set_aside(path: Path) -> bool:
     """Whether it is a run's output, or has a name such as backup or codebook, which says that it is not to be read."""
     return bool(_SET_ASIDE.fullmatch(_stem(path))) or (path / "run.json").is_file()
+
+
+def describes_tables(path: Path) -> bool:
+    """A dictionary of columns, or SAS's value labels. They are read with the tables."""
+    return path.suffix.lower() == CATALOGUE or bool(re.fullmatch(r"(.+\.)?dictionary\.(ya?ml|json)", path.name))
 
 
 def files_in(path: Path) -> Iterator[Path]:

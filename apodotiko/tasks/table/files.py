@@ -15,6 +15,7 @@ from apodotiko.tasks.folders import (
     TABLES,
     TEXTS,
     WORKBOOKS,
+    describes_tables,
     files_in,
     is_set_aside,
     listed,
@@ -25,9 +26,10 @@ from apodotiko.tasks.folders import (
 from apodotiko.tasks.table.delimited import read_delimited
 from apodotiko.tasks.table.layout import NoTableError, TableFile, check_bytes, lacks_only_the_target
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.own_dictionary import with_own_dictionary
 from apodotiko.tasks.table.parquet import read_parquet
 from apodotiko.tasks.table.sheet import Sheet
-from apodotiko.tasks.table.statistical import CATALOGUE, read_statistical
+from apodotiko.tasks.table.statistical import read_statistical
 from apodotiko.tasks.table.workbooks import SIGNATURES, read_workbook
 
 _READABLE = TABLES + WORKBOOKS + STATISTICAL
@@ -37,7 +39,6 @@ _OTHER_FORMAT = re.compile(
 _MARKUP = re.compile(
     rb"(?i)[\s\xef\xbb\xbf\xfe\xff]*(<(!doctype|html|head|meta|style|table|div|\?xml)\b|mime-version:)"
 )
-_DESCRIBES_TABLES = re.compile(rf"(?i)((^|\.)dictionary\.(ya?ml|json)|\{CATALOGUE})$")
 _FORMATS = "CSV, Excel, Parquet, SPSS, Stata or SAS file"
 
 
@@ -56,7 +57,15 @@ def read_folder(folder: Path, options: TableOptions, is_split_by_place: bool = F
 
 def read_sheet(path: Path, options: TableOptions, anchor: str | None = None, keep_empty_rows: bool = False) -> Sheet:
     """`anchor` is a column that the header is known to hold, by default the target."""
-    source, suffix = TableFile(path, options, anchor or plain(options.target), keep_empty_rows), path.suffix.lower()
+
+    def read(own_options: TableOptions, own_anchor: str) -> Sheet:
+        return _read(TableFile(path, own_options, own_anchor, keep_empty_rows))
+
+    return with_own_dictionary(path, options, anchor or plain(options.target), read)
+
+
+def _read(source: TableFile) -> Sheet:
+    path, suffix = source.path, source.path.suffix.lower()
     try:
         check_bytes(path, path.stat().st_size)
         with path.open("rb") as file:
@@ -93,7 +102,7 @@ def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOpti
 
 
 def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool) -> list[Sheet]:
-    entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER and not _DESCRIBES_TABLES.search(it.name)]
+    entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER and not describes_tables(it)]
     tables, workbooks, statistical, texts = (
         [it for it in entries if it.suffix.lower() in suffixes and it.is_file()]
         for suffixes in (TABLES, WORKBOOKS, () if is_split_by_place else STATISTICAL, TEXTS)

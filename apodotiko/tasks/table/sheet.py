@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.table.dictionary import Dictionary
 
 # An Arrow array of text, or of float64 where the file itself says that the cells are numbers.
 Cells = Any
@@ -48,6 +49,8 @@ class Sheet:
     """The numbers behind each column that holds the value labels of SPSS, Stata or SAS."""
     guesses: list[str] = field(default_factory=list)
     """What was guessed in reading it and could change a model, each with what would settle it."""
+    dictionary: Dictionary = field(default_factory=Dictionary)
+    """The site's own."""
 
     @property
     def rows(self) -> int:

@@ -11,14 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from apodotiko.errors import InputError
-from apodotiko.tasks.folders import plain, visible
+from apodotiko.tasks.folders import CATALOGUE, plain, visible
 from apodotiko.tasks.table.code_pages import NAME_THE_CODE_PAGE, note_guess
 from apodotiko.tasks.table.layout import TableFile, check_bytes, check_size, named
 from apodotiko.tasks.table.sheet import Cells, Sheet, is_text
 from apodotiko.tasks.table.stored_dates import as_dates, format_name
 from apodotiko.tasks.table.value_labels import Labels, are_categories, as_labels, without_missing_codes
 
-CATALOGUE = ".sas7bcat"
 _FORMATS = {
     ".sav": ("SPSS", "read_sav"),
     ".zsav": ("SPSS", "read_sav"),
