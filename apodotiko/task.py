@@ -10,9 +10,10 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, default_collate
+from torch.utils.data import DataLoader, Dataset
 
 from apodotiko.errors import InputError
+from apodotiko.samples import collated
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 _IGNORED = -100  # The target that cross-entropy and Hugging Face pass over.
@@ -55,8 +56,6 @@ class Task:
 
     It is set while the client trains or evaluates, and it starts as what `initial_client_state` returns.
     """
-    current_round: int = 0
-    """The round that the fit is for, counted from 1. It is set while a client trains."""
     compares_alone: bool = False
     """The default of `spec.evaluation.compareAlone` for this task."""
     chooses_on_validation: bool = False
@@ -70,6 +69,9 @@ class Task:
     Those parameters are then never written to the store.
     """
     registered_algorithm = "gradient-descent"  # One of apodotiko.algorithms.registry.
+    _round = 0
+    _has_read_round = False
+    """Data is made anew for each round only if the task looked at the round while making it."""
     _models_loss: tuple[Any, Tensor] | None = None
     """The newest output of a model that works out its own loss, with that loss."""
     _label_shift: int | None = None
@@ -77,6 +79,19 @@ class Task:
 
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         self.config = dict(config or {})
+
+    @property
+    def current_round(self) -> int:
+        """The round that the fit is for, counted from 1. It is set while a client trains, and in `train_data`.
+
+        In `test_data` and `validation_data` it is the round that made the model, and 1 for the first model.
+        """
+        self._has_read_round = True
+        return self._round
+
+    @current_round.setter
+    def current_round(self, number: int) -> None:
+        self._round = number
 
     def model(self) -> nn.Module:
         """Returns a new model. Every task must define this method."""
@@ -116,22 +131,25 @@ class Task:
         return None
 
     def collate(self, samples: list[Any]) -> Any:
-        """Makes one batch from a data set's samples. A DataLoader uses its own `collate_fn` instead."""
+        """Makes one batch from a data set's samples. A DataLoader uses its own `collate_fn` instead.
+
+        The default stacks them, and takes a list of numbers, such as token ids, for a tensor.
+        """
         try:
-            return default_collate(samples)
-        except (RuntimeError, TypeError) as error:
+            return collated(samples)
+        except (RuntimeError, TypeError, ValueError) as error:
             cure = "write collate(samples) on the task, to pad them for example"
             raise InputError(f"the samples cannot be stacked into a batch ({error}); {cure}") from None
 
     def default_local_training(self, samples: int, is_alone: bool) -> Mapping[str, Any]:
         """Returns defaults for the fields of `spec.localTraining`, for a client with this many samples.
 
-        They are not used if the training names an optimiser or a learning rate.
+        A field that the training names is followed. None are used if it names an optimiser or a learning rate.
         """
         return {}
 
     def optimizer(self, model: nn.Module, learning_rate: float) -> torch.optim.Optimizer | None:
-        """Returns the optimiser for one fit, or None to use the one in `spec.localTraining`.
+        """Returns the optimiser for one fit, or None for that of `spec.localTraining` or of a LightningModule.
 
         It is called for each fit, with the learning rate of that round.
         """

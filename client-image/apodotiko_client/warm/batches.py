@@ -1,16 +1,21 @@
 """Cuts what a task's `train_data` or `test_data` gave into batches on the model's device."""
 
-from collections.abc import Iterator, Mapping, Sized
+import math
+from collections.abc import Callable, Iterator, Mapping, Sized
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
 from apodotiko.errors import InputError
+from apodotiko.samples import collated
 from apodotiko.task import TARGET_KEYS, Task, hook, overrides
-from apodotiko_client.warm.snapshot import Snapshot, generators_in, reseed
+from apodotiko_client.warm import loaders
+from apodotiko_client.warm.generators import generators_in, move_on
+from apodotiko_client.warm.references import reachable
+from apodotiko_client.warm.snapshot import Snapshot
 
 Batches = Iterator[tuple[Any, int]]
 """Each batch with its number of samples."""
@@ -20,8 +25,13 @@ _GATHER_BYTES = 2**18
 class Data:
     """A data set with rows, a stream or a loader."""
 
-    def __init__(self, source: Any, task: Task, device: torch.device) -> None:
-        self.source, self._device = source, device
+    def __init__(
+        self, source: Any, task: Task, device: torch.device, again: Callable[[], Any], round: int | None = None
+    ) -> None:
+        """`again` asks the task for the same source anew."""
+        self._task, self._device, self._again = task, device, again
+        self.round = round
+        """The one that it was made for. None if it is the same in every round."""
         self.is_plain = type(source) is TensorDataset and not overrides(task, "collate")
         self._collate = hook(task, "collate")
         self._has_rows = not isinstance(source, DataLoader | IterableDataset)
@@ -30,41 +40,105 @@ class Data:
             raise InputError(
                 f"the task gave a {type(source).__name__}; a data set needs __len__ and __getitem__, {others}"
             )
+        self._adopt(source)
         self.size = _stated_size(source)
         """None if only a pass over it can tell."""
-        self._generators = generators_in(source)
-        self._first_draws = Snapshot(self._generators)
+        self._is_one_shot, self._has_yielded = bool(_iterators_of(source)), False
+        self._seed: int | None = None
+        self._epoch = 0
 
-    def rewind(self, seed: int | None = None) -> None:
-        """Its own generators start as they were made, or from `seed`, whatever they have drawn since."""
+    def _adopt(self, source: Any) -> None:
+        is_ours_to_read = not overrides(self._task, "predict") and not overrides(self._task, "train_step")
+        if isinstance(source, DataLoader) and source.collate_fn is default_collate and is_ours_to_read:
+            source = loaders.with_collate(source, collated)
+        self.source, self._generators = source, generators_in(source)
+        self._first_draws, self._shufflers = Snapshot(self._generators), set[int]()
+        if isinstance(source, DataLoader) and self._generators:
+            self._shufflers = set(map(id, self._generators)) - set(map(id, generators_in(source.dataset, self._task)))
+
+    def rewind(self, seed: int | None = None, is_first_round: bool = False) -> None:
+        """Its own generators start as they were made, whatever they have drawn since, and move on by `seed`.
+
+        In the first round, those that only shuffle stay as they were made, so that it has a plain loop's batches.
+        """
         self._first_draws.restore()
+        self._seed = seed
         if seed is not None:
-            for number, generator in enumerate(self._generators):
-                reseed(generator, seed + number)
+            move_on((it for it in self._generators if not (is_first_round and id(it) in self._shufflers)), seed)
         if isinstance(self.source, DataLoader):
             self.source._iterator = None  # Persistent workers would go on with the seeds of an earlier invocation.
 
     def set_epoch(self, epoch: int) -> None:
         """As a script does for the samplers and streams that shuffle by it."""
-        source = self.source
+        source, self._epoch = self.source, epoch
         parts = [source.dataset, source.sampler, source.batch_sampler] if isinstance(source, DataLoader) else [source]
         for part in parts:
             if hasattr(part, "set_epoch"):
                 part.set_epoch(epoch)
 
-    def batches(self, size: int, shuffler: torch.Generator | None = None, most: int | None = None) -> Batches:
-        """One pass, of at most `most` samples. A loader keeps its own batches, and a stream its own order."""
+    def batch_count(self, size: int) -> int | None:
+        """Of one pass in training. None if only the pass can tell."""
+        if not isinstance(self.source, DataLoader):
+            return self.size and math.ceil(self.size / size)
+        count = _length(self.source)
+        return 1 if count == 0 and self.size != 0 else count
+
+    def batches(
+        self, size: int, shuffler: torch.Generator | None = None, most: int | None = None, is_whole: bool = False
+    ) -> Batches:
+        """One pass, of at most `most` samples. A loader keeps its own batches, and a stream its own order.
+
+        A loader drops its last batch only if it has others, and never if the pass `is_whole`.
+        """
         if self.size == 0:
             return iter(())
-        if isinstance(self.source, DataLoader):
-            batches = self._loaded(most)
-        elif self._has_rows:
+        if self._has_rows:
             rows = len(self.source)
             order = torch.randperm(rows, generator=shuffler) if shuffler else torch.arange(rows)
             batches = self._indexed(order[:most], size)
         else:
-            batches = self._streamed(size, most)
+            batches = self._iterated(size, most, is_whole)
         return batches if self._device.type == "cpu" else ((_moved(it, self._device), rows) for it, rows in batches)
+
+    def _iterated(self, size: int, most: int | None, is_whole: bool) -> Batches:
+        for batches in self._attempts(size, most, is_whole):
+            if first := next(batches, None):
+                self._has_yielded = True
+                yield first
+                yield from batches
+                return
+        if isinstance(self.source, DataLoader) and loaders.has_samples_to_batch(self.source):
+            raise InputError("the task's DataLoader has samples and yields no batch; let its sampler give a short one")
+
+    def _attempts(self, size: int, most: int | None, is_whole: bool) -> Iterator[Batches]:
+        """Ways to make a pass, each for when the one before has yielded nothing."""
+
+        def attempt(keeps_last: bool) -> Batches:
+            if not isinstance(source := self.source, DataLoader):
+                return self._streamed(size, most)
+            is_changed = keeps_last and loaders.drops_last(source)
+            return self._loaded(loaders.with_last_batch(source) if is_changed else source, most)
+
+        is_stuck = self._is_one_shot and self._has_yielded and not self._renew()
+        # Where a pass is known to yield nothing, none is spent on finding that out.
+        is_short = loaders.drops_last(self.source) and _length(self.source) == 0
+        yield attempt(is_whole or is_short)
+        if is_stuck:
+            cure = "open it in the data set's __iter__, or in the method that returns the data set"
+            raise InputError(f"the task's data comes from an iterator that an earlier pass has used up; {cure}")
+        if self._has_yielded or loaders.drops_last(self.source):
+            self._is_one_shot = True  # It may keep its place itself, or empty a list.
+            self._renew()
+            yield attempt(True)
+
+    def _renew(self) -> bool:
+        """False if the task gives one of the same iterators again."""
+        used = _iterators_of(self.source)
+        self._adopt(self._again())
+        if self._seed is not None:
+            move_on(self._generators, (self._seed, self._epoch))
+        self.set_epoch(self._epoch)
+        return set(map(id, used)).isdisjoint(map(id, _iterators_of(self.source)))
 
     def _indexed(self, order: torch.Tensor, size: int) -> Batches:
         cut = _gathered(self.source, order, size) if self.is_plain else map(self._collated, torch.split(order, size))
@@ -81,8 +155,8 @@ class Data:
         while samples := list(islice(stream, size)):
             yield self._collate(samples), len(samples)
 
-    def _loaded(self, most: int | None) -> Batches:
-        loader, taken = self.source, 0
+    def _loaded(self, loader: Any, most: int | None) -> Batches:
+        taken = 0
         is_even = loader.batch_size and self.size and not isinstance(loader.dataset, IterableDataset)
         for batch in loader:
             rows = min(loader.batch_size, (self.size or 0) - taken) if is_even else _rows_in(batch)
@@ -103,8 +177,15 @@ def _stated_size(source: Any) -> int | None:
         return None
     if isinstance(source.dataset, IterableDataset):
         return _length(source.dataset)
-    size = _length(source.sampler)
-    return 0 if source.drop_last and size and size < source.batch_size else size
+    return _length(source.sampler)
+
+
+def _iterators_of(source: Any) -> list[object]:
+    """Those that a pass may use up. A data set with rows is read by index, whatever it holds."""
+    if isinstance(source, DataLoader) and not isinstance(source.dataset, IterableDataset):
+        return [it for it in (source.sampler, source.batch_sampler) if isinstance(it, Iterator)]
+    stream = source.dataset if isinstance(source, DataLoader) else source
+    return [it for it in reachable([stream]) if isinstance(it, Iterator)] if isinstance(stream, IterableDataset) else []
 
 
 def _length(it: Any) -> int | None:

@@ -38,10 +38,10 @@ class KeptData:
         self._kept: dict[tuple[Placement | None, Split], Prepared] = {}
         self._in_use: list[tuple[Placement | None, Split]] = []
 
-    def take(self, placement: Placement | None, split: Split) -> Prepared | None:
+    def take(self, placement: Placement | None, split: Split, round: int) -> Prepared | None:
         """As it was made, and the task with it. If it must be made anew, there is now room for that."""
         prepared = self._kept.pop((placement, split), None)
-        if prepared and prepared.snapshot.restore():
+        if prepared and prepared.data.round in (None, round) and prepared.snapshot.restore():
             return prepared
         self._make_room(split)
         return None

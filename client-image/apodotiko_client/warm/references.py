@@ -6,7 +6,7 @@ from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
-from types import CellType, FunctionType, MemberDescriptorType, MethodType, SimpleNamespace
+from types import BuiltinMethodType, CellType, FunctionType, MemberDescriptorType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,12 @@ COLLECTIONS = (*CONTAINERS, tuple, frozenset)
 PLAIN = frozenset({type(None), bool, int, float, str, bytes})
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 BARE_COLLECTIONS = frozenset({*COLLECTIONS, OrderedDict})
+_GLOBAL_GENERATORS = frozenset(map(id, (torch.default_generator, np.random.mtrand._rand, vars(random)["_inst"])))
+
+
+def is_own_generator(it: object) -> bool:
+    """The global ones are seeded for each job, and a task reaches one through any method such as `random.shuffle`."""
+    return issubclass(type(it), GENERATORS) and id(it) not in _GLOBAL_GENERATORS
 
 
 def reachable(roots: Iterable[object]) -> Iterator[Any]:
@@ -43,8 +49,9 @@ def parts_of(it: Any) -> list[object]:
     if isinstance(it, FunctionType):
         is_own = "<locals>" in it.__qualname__ and not _is_in(it.__globals__.get("__name__", ""), "torch")
         return list(it.__closure__ or ()) if is_own else []
-    if isinstance(it, MethodType):  # `random.shuffle` is a method of the global generator.
-        return [] if isinstance(it.__self__, GENERATORS) else [it.__self__]
+    if isinstance(it, MethodType | BuiltinMethodType):
+        is_followed = isinstance(it, MethodType) or isinstance(it.__self__, GENERATORS)
+        return [it.__self__] if is_followed else []
     if isinstance(it, partial):
         return [it.func, it.args, it.keywords]
     return [*([vars(it)] if has_own_attributes(it) else []), *fields_of(it).values()]

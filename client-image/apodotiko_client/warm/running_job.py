@@ -15,6 +15,7 @@ from apodotiko_client.job import Fetch, Job
 from apodotiko_client.model.client_state import read_state
 from apodotiko_client.model.weights import Tensors
 from apodotiko_client.warm.batches import Batches, Data
+from apodotiko_client.warm.generators import move_on
 from apodotiko_client.warm.kept_data import Split
 from apodotiko_client.warm.seeding import Turn, seed_everything
 from apodotiko_client.warm.warm_task import WarmTask
@@ -26,6 +27,7 @@ class RunningJob:
         self._fetch, self.turn = fetch, turn
         self.keeps_state = False
         """Whether the task has a `client_state`. Known after `enter_client`."""
+        self.warnings: list[str] = []
 
     @property
     def client(self) -> Client:
@@ -45,7 +47,13 @@ class RunningJob:
             yield path
 
     def data(self, split: Split) -> Data:
-        return self.warm.data(self.request.client, split)
+        """For the round that starts from the request's model, or if it is held out, for the one that made that."""
+        done = self.request.model_round
+        return self.warm.data(self.request.client, split, done + 1 if split == "train" else max(1, done))
+
+    def train_data_of_round(self, data: Data, round: int) -> Data:
+        """For a job that trains through many rounds. That is `data` itself, unless it depends on the round."""
+        return data if data.round in (None, round) else self.warm.new_data(self.client, "train", round)
 
     def load(self, model: str = "model", controls: Tensors | None = None) -> Tensors:
         """`model` names the input. Gives the master weights, as `WarmTask.load` does."""
@@ -62,12 +70,16 @@ class RunningJob:
             self.task.client_state = state
         self.keeps_state = state is not None
         seed_everything(self.task.seed if seed is None else seed)
+        if seed is None:
+            move_on(self.warm.generators, (self.request.client and self.request.client.index, self.request.model_round))
+        else:
+            move_on([*self.warm.generators, *self.warm.outer_generators], seed)
 
     def one_pass(self, data: Data, size: int, shuffler: torch.Generator | None = None) -> Batches:
-        """The batches, in order unless there is a `shuffler`, and the same each time."""
+        """All samples, in order unless there is a `shuffler`, and the same each time."""
         data.rewind()
         data.set_epoch(0)
         seed_everything(self.task.seed)
-        for batch in data.batches(size, shuffler):
+        for batch in data.batches(size, shuffler, is_whole=True):
             self.turn.between_batches()
             yield batch

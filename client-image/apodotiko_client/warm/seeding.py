@@ -32,6 +32,21 @@ def seed_everything(seed: int) -> None:
     random.seed(seed)
 
 
+@contextmanager
+def draws_undone() -> Iterator[None]:
+    """Afterwards the generators go on as if nothing had seeded them, or drawn from them.
+
+    Not after an error, since a job that was cancelled no longer has its turn.
+    """
+    of_torch, of_numpy, of_random = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    of_cards = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []  # type: ignore[no-untyped-call]
+    yield
+    torch.set_rng_state(of_torch)
+    np.random.set_state(of_numpy)
+    random.setstate(of_random)
+    torch.cuda.set_rng_state_all(of_cards)
+
+
 class Turn:
     """One job's claim on the generators. The head of the line has them."""
 
@@ -67,14 +82,9 @@ class Turn:
 
     @contextmanager
     def aside(self) -> Iterator[None]:
-        of_torch, of_numpy, of_random = torch.get_rng_state(), np.random.get_state(), random.getstate()
-        of_cards = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []  # type: ignore[no-untyped-call]
-        self.__exit__()
-        try:
-            yield
-        finally:
-            self.__enter__()
-            torch.set_rng_state(of_torch)
-            np.random.set_state(of_numpy)
-            random.setstate(of_random)
-            torch.cuda.set_rng_state_all(of_cards)
+        with draws_undone():
+            self.__exit__()
+            try:
+                yield
+            finally:
+                self.__enter__()

@@ -7,12 +7,12 @@ build anew. Objects of the standard library, such as files and loggers, and all 
 left alone.
 """
 
-import random
 import sys
 import zlib
 from array import array
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
+from itertools import islice
 from operator import is_
 from typing import Any
 
@@ -20,24 +20,33 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from apodotiko_client.warm.generators import set_state, state_of
 from apodotiko_client.warm.references import (
     BARE_COLLECTIONS,
+    COLLECTIONS,
     CONTAINERS,
-    GENERATORS,
+    PLAIN,
+    SEARCHED_ITEMS,
     descriptors_of,
     fields_of,
     is_dense,
+    is_own_generator,
     reachable,
 )
 
 _COPIED_BYTES = 8 * 2**20
 _COPIED_ITEMS = 100_000
 _WATCHED_VALUES = 1_024
+_OUTLINED_ITEMS = 32
 
 
 class Snapshot:
-    def __init__(self, roots: Iterable[object], loaded: Collection[Tensor] = ()) -> None:
-        """The values of the tensors in `loaded` are the caller's to restore."""
+    def __init__(self, roots: Iterable[object], loaded: Collection[Tensor] = (), is_shared: bool = False) -> None:
+        """The values of the tensors in `loaded` are the caller's to restore.
+
+        What `is_shared` between clients is watched more closely: also inside the items of long containers.
+        """
+        self.generators: list[Any] = []
         self._restorers: list[Callable[[], object]] = []
         self._checks: list[Callable[[], bool]] = []
         self._room = _COPIED_BYTES
@@ -53,12 +62,15 @@ class Snapshot:
                     self._keep_values(it)
             elif isinstance(it, bytearray | array):
                 self._keep_buffer(it)
-            elif isinstance(it, GENERATORS):
-                self._restorers.append(_generator_restorer(it))
+            elif is_own_generator(it):
+                self.generators.append(it)
+                self._restorers.append(partial(set_state, it, state_of(it)))
             elif isinstance(it, frames):
                 self._watch_frame(it)
             elif isinstance(it, nn.modules.lazy.LazyModuleMixin):  # Its first call changes its class.
                 self._restorers.append(partial(setattr, it, "__class__", type(it)))
+            if is_shared and isinstance(it, COLLECTIONS) and len(it) > SEARCHED_ITEMS:
+                self._watch_inside(it)
             if descriptors_of(it):
                 self._restorers.append(partial(_restore_fields, it, fields_of(it)))
 
@@ -79,6 +91,14 @@ class Snapshot:
         measure = _checksum if isinstance(it, np.ndarray) and it.flags.writeable else fingerprint
         before = measure(it)
         self._checks.append(lambda: measure(it) == before)
+
+    def _watch_inside(self, container: Any) -> None:
+        """An even sample of its items, since reading all of them could outlast a fit."""
+        items = container.values() if isinstance(container, dict) else container
+        sample = islice(items, 0, None, len(container) // SEARCHED_ITEMS)
+        parts = [it for it in reachable(sample) if isinstance(it, (*CONTAINERS, Tensor, np.ndarray))]
+        before = list(map(_outline, parts))
+        self._checks.append(lambda: list(map(_outline, parts)) == before)
 
     def _watch_frame(self, frame: Any) -> None:
         """A frame shares its cells with its views, in ways that only pandas knows."""
@@ -120,19 +140,6 @@ class Snapshot:
             self._restorers.append(partial(_restore_items, container, list(container)))
 
 
-def generators_in(root: object) -> list[Any]:
-    return [it for it in reachable([root]) if isinstance(it, GENERATORS)]
-
-
-def reseed(generator: Any, seed: int) -> None:
-    if isinstance(generator, torch.Generator):
-        generator.manual_seed(seed)
-    elif isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(seed).state
-    else:
-        generator.seed(seed % 2**32)
-
-
 def fingerprint(it: Any) -> object:
     """Changes with any change to a tensor that autograd sees, and with any broad change to a tensor or an array."""
     if isinstance(it, np.ndarray):
@@ -144,6 +151,14 @@ def fingerprint(it: Any) -> object:
         return version
     values = it.detach().reshape(-1)[:: it.numel() // _WATCHED_VALUES + 1].cpu()
     return version, values.new_empty(len(values)).copy_(values).view(torch.uint8).numpy().tobytes()
+
+
+def _outline(it: Any) -> object:
+    if isinstance(it, Tensor):
+        return None if it.is_inference() else it._version
+    if isinstance(it, np.ndarray) or len(it) > _OUTLINED_ITEMS:
+        return fingerprint(it)
+    return [item if type(item) in PLAIN else id(item) for item in (it.values() if isinstance(it, dict) else it)]
 
 
 def _checksum(values: Any) -> object:
@@ -195,13 +210,3 @@ def _restore_items(container: Any, items: list[Any]) -> None:
 
 def _are_same(now: Collection[Any], before: list[Any]) -> bool:
     return len(now) == len(before) and all(map(is_, now, before))
-
-
-def _generator_restorer(generator: Any) -> Callable[[], object]:
-    if isinstance(generator, np.random.Generator):
-        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    if isinstance(generator, random.SystemRandom):
-        return lambda: None
-    if isinstance(generator, random.Random):
-        return partial(generator.setstate, generator.getstate())
-    return partial(generator.set_state, generator.get_state())

@@ -26,14 +26,17 @@ from apodotiko_client.model.model_files import read_metadata
 from apodotiko_client.model.weights import Tensors, Weights, load_into
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.footprint import Footprints
+from apodotiko_client.warm.generators import generators_beside
 from apodotiko_client.warm.kept_data import KeptData, Prepared, Split
-from apodotiko_client.warm.seeding import seed_everything
+from apodotiko_client.warm.seeding import draws_undone, seed_everything
 from apodotiko_client.warm.snapshot import Snapshot, fingerprint
 
 
 class WarmTask:
     model: nn.Module
     weights: Weights
+    first_modes: dict[nn.Module, bool]
+    """Whether each layer was in training mode when it was made."""
     _footprints: Footprints
 
     def __init__(self, make_task: Callable[[Request], Task], job: Job, pooled: bool) -> None:
@@ -44,6 +47,10 @@ class WarmTask:
         self._first_job, self.is_pooled = job, pooled
         self._pristine: Snapshot | None = None
         self._kept = KeptData(pooled)
+        self.generators: list[Any] = []
+        """Those that the task, the model and the data in use hold."""
+        self.outer_generators = generators_beside(task)
+        self._first_draws = Snapshot(())
         self._frozen_prints: list[object] | None = None
         self._base_prints: list[object] | None = None
         self._first_local: Tensors = {}
@@ -68,6 +75,7 @@ class WarmTask:
             raise InputError(f"the model's lazy {names[0]} has no shape; call the model once in the task's model()")
         with lazy.as_after_first_call(model):
             local = list(hook(self.task, "local_layers")(model) or ())
+        self.first_modes = {layer: layer.training for layer in model.modules()}
         is_private = self._first_job.request.privacy is not None
         self.model, self.weights = model, Weights(model, is_private, local, self.task.loads_own_base is True)
 
@@ -84,7 +92,8 @@ class WarmTask:
                 with fetch(name, limits.OBJECT_BYTES) as path:
                     lazy.shape_from(path, model, "the round's model")
         self.adopt_model(model)
-        self._pristine, self._footprints = self._snapshot(), Footprints(shared=[self.task, model])
+        self._pristine, self._footprints = self._snapshot(is_shared=True), Footprints(shared=[self.task, model])
+        self.generators, self._first_draws = self._pristine.generators, Snapshot(self._pristine.generators)
 
     @property
     def lacks_agreement(self) -> bool:
@@ -129,31 +138,49 @@ class WarmTask:
         folder = own if self._first_job.name_picks_folder and own.is_dir() else self.task.data_dir
         return Client(placement.index, placement.count, folder, placement.name, folder == own or not self.is_pooled)
 
-    def data(self, placement: Placement | None, split: Split) -> Data:
+    def data(self, placement: Placement | None, split: Split, round: int) -> Data:
         """Also leaves the task as making this data left it."""
-        prepared = self._kept.take(placement, split)
+        prepared = self._kept.take(placement, split, round)
         if prepared is None:
-            data = self.new_data(self.client(placement) if placement else None, split)
+            data = self.new_data(self.client(placement) if placement else None, split, round)
             # Batches are gathered from a plain TensorDataset as copies, so nothing can change it.
             snapshot = self._snapshot(None if data.is_plain else data.source)
             prepared = Prepared(data, snapshot, self._footprints.of([self.task, self.model, data.source]))
         self._kept.keep(placement, split, prepared)
+        self.generators = prepared.snapshot.generators
         return prepared.data
 
-    def new_data(self, client: Client | None, split: Split) -> Data:
+    def new_data(self, client: Client | None, split: Split, round: int = 1) -> Data:
+        def again() -> Any:
+            draws = Snapshot(self.generators)
+            with draws_undone():
+                source = self._source(client, split, round)
+            draws.restore()
+            return source
+
+        source = self._source(client, split, round)
+        depends_on_round = self.task._has_read_round or overrides(self.task, "current_round")
+        return Data(source, self.task, devices.device(), again, round if depends_on_round else None)
+
+    def _source(self, client: Client | None, split: Split, round: int) -> Any:
         """Every call starts from the same seed, so that a random split falls alike for all sets and all clients."""
         task = self.task
-        is_ours = type(task).train_data.__module__.startswith("apodotiko.")
-        if client and split != "train" and not is_ours:
-            # A scaler or class weights that it works out are needed here too. If it fails, a fit will say so.
-            with suppress(Exception):
-                seed_everything(task.seed)
-                task.train_data(client)
-        seed_everything(task.seed)
-        if client and split == "train":
-            return Data(task.train_data(client), task, devices.device())
-        source = task.test_data(client) if split == "test" else type(task).validation_data(task, client)
-        return Data(source, task, devices.device())
+        before, task.current_round = task.current_round, round
+        task._has_read_round = False
+        try:
+            self._first_draws.restore()
+            is_ours = type(task).train_data.__module__.startswith("apodotiko.")
+            if client and split != "train" and not is_ours:
+                # A scaler or class weights that it works out are needed here too. If it fails, a fit will say so.
+                with suppress(Exception):
+                    seed_everything(task.seed)
+                    task.train_data(client)
+            seed_everything(task.seed)
+            if client and split == "train":
+                return task.train_data(client)
+            return task.test_data(client) if split == "test" else type(task).validation_data(task, client)
+        finally:
+            task.current_round = before
 
     def first_state(self) -> dict[str, Any] | None:
         """A client's state before its first fit. None if the task keeps none."""
@@ -165,8 +192,8 @@ class WarmTask:
             raise InputError(f"the task's initial_client_state() gave a {type(state).__name__}, not a dict")
         return copy.deepcopy(state)
 
-    def _snapshot(self, source: object = None) -> Snapshot:
-        return Snapshot([self.task, self.model, source], self.weights.everything().values())
+    def _snapshot(self, source: object = None, is_shared: bool = False) -> Snapshot:
+        return Snapshot([self.task, self.model, source], self.weights.everything().values(), is_shared)
 
     def _print_frozen(self) -> list[object]:
         return list(map(fingerprint, self.weights.frozen().values()))
