@@ -47,6 +47,14 @@ def stepper(tensors: list[Tensor], local: LocalTraining) -> Callable[[], None]:
     return step_live
 
 
+def torch_optimizer(tensors: list[Tensor], local: LocalTraining) -> torch.optim.Optimizer:
+    """The same as a class, for a library that needs one."""
+    if local.optimizer == "sgd":
+        return torch.optim.SGD(tensors, local.learning_rate, local.momentum, weight_decay=local.weight_decay)
+    kind = torch.optim.AdamW if local.optimizer == "adamw" else torch.optim.Adam
+    return kind(tensors, local.learning_rate, weight_decay=local.weight_decay)
+
+
 def _past_the_wrapper(public_adam: Callable[..., None], counts: Tensor) -> Callable[..., None]:
     """Calls the private kernel, since the public `adam` makes the benchmark's dense model train 12% slower.
 

@@ -11,7 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from apodotiko import limits
@@ -23,18 +22,20 @@ from apodotiko_client.hardware import devices
 from apodotiko_client.job import Fetch, Job
 from apodotiko_client.model import lazy
 from apodotiko_client.model.model_files import read_metadata
-from apodotiko_client.model.weights import Tensors, Weights, load_into
+from apodotiko_client.model.stored import StoredModel
+from apodotiko_client.model.weights import Tensors, Weights
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.footprint import Footprints
 from apodotiko_client.warm.generators import generators_beside
 from apodotiko_client.warm.kept_data import KeptData, Prepared, Split
 from apodotiko_client.warm.seeding import draws_undone, seed_everything
-from apodotiko_client.warm.snapshot import Snapshot, fingerprint
+from apodotiko_client.warm.snapshot import Snapshot
 
 
 class WarmTask:
     model: nn.Module
     weights: Weights
+    stored: StoredModel
     first_modes: dict[nn.Module, bool]
     """Whether each layer was in training mode when it was made."""
     _footprints: Footprints
@@ -51,9 +52,6 @@ class WarmTask:
         """Those that the task, the model and the data in use hold."""
         self.outer_generators = generators_beside(task)
         self._first_draws = Snapshot(())
-        self._frozen_prints: list[object] | None = None
-        self._base_prints: list[object] | None = None
-        self._first_local: Tensors = {}
 
     def serves(self, job: Job) -> bool:
         return job.identity == self._first_job.identity
@@ -78,6 +76,7 @@ class WarmTask:
         self.first_modes = {layer: layer.training for layer in model.modules()}
         is_private = self._first_job.request.privacy is not None
         self.model, self.weights = model, Weights(model, is_private, local, self.task.loads_own_base is True)
+        self.stored = StoredModel(self.weights)
 
     def prepare(self, inputs: list[str], fetch: Fetch) -> None:
         """Builds the model, once. A task that agrees, or has lazy layers, needs a stored model for that."""
@@ -113,24 +112,10 @@ class WarmTask:
 
         Gives the float32 master weights of the parameters that are in half precision.
         """
-        weights = self.weights
-        if "frozen" in inputs and self._frozen_prints != self._print_frozen():
-            with fetch("frozen", limits.OBJECT_BYTES) as path:
-                load_into(weights.frozen() | weights.local(), path, "the frozen part of the model")
-            self._frozen_prints = self._print_frozen()
-            self._first_local = {name: tensor.detach().clone() for name, tensor in weights.local().items()}
-        self.reset_local_layers()
-        with fetch(model, limits.OBJECT_BYTES) as path:
-            if (prints := list(map(fingerprint, weights.base().values()))) != self._base_prints:
-                weights.require_base(read_metadata(path, "the round's model").get(BASE_KEY), "the training's model")
-                self._base_prints = prints
-            return load_into(weights.shared() | (controls or {}), path, "the round's model")
+        return self.stored.load(inputs, fetch, model, controls)
 
     def reset_local_layers(self) -> None:
-        if local := self._first_local and self.weights.local():
-            with torch.no_grad():
-                for name, tensor in local.items():
-                    tensor.copy_(self._first_local[name])
+        self.stored.reset_local_layers()
 
     def client(self, placement: Placement | None) -> Client:
         assert placement
@@ -194,6 +179,3 @@ class WarmTask:
 
     def _snapshot(self, source: object = None, is_shared: bool = False) -> Snapshot:
         return Snapshot([self.task, self.model, source], self.weights.everything().values(), is_shared)
-
-    def _print_frozen(self) -> list[object]:
-        return list(map(fingerprint, self.weights.frozen().values()))
