@@ -1,9 +1,9 @@
 """The task `images` without torch: its options, its survey, and what a site lets leave of that."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -13,6 +13,9 @@ from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
 
 if TYPE_CHECKING:
     from apodotiko.actions.site_rules import ReleasePolicy
+
+# YAML makes a number of the class 1.
+_ClassName = Annotated[str, Field(min_length=1), BeforeValidator(lambda it: str(it) if type(it) is int else it)]
 
 
 class ImageOptions(Schema):
@@ -25,7 +28,22 @@ class ImageOptions(Schema):
     image_size: int | None = Field(None, ge=8, le=4096)
     """The side of the square that photos are cut to. Default: the model's own."""
     test_fraction: float = Field(0.2, ge=0, lt=1)
-    """What each client holds out, if there is no central folder test."""
+    """What each client holds out, if there is no central folder test and it has no folder val or test of its own."""
+    validation_fraction: float = Field(0.1, ge=0, lt=1)
+    """What each client sets aside to choose the best model, unless its own folder val can serve for that."""
+    classes: list[_ClassName] = []
+    """All the classes. Default: the names of the clients' folders, unless two look like spellings of one."""
+    pixel_range: list[float] | None = Field(None, min_length=2, max_length=2)
+    """Black and white in grey images of more than 8 bits, such as [0, 4095]. Default: what all clients' images span."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.pixel_range and not self.pixel_range[0] < self.pixel_range[1]:
+            raise ValueError("pixelRange: the first value must be below the second, as in [0, 4095]")
+        if self.test_fraction + self.validation_fraction >= 1:
+            both = f"testFraction ({self.test_fraction:g}) and validationFraction ({self.validation_fraction:g})"
+            raise ValueError(f"{both} leave no photos to train on; lower one of them")
+        return self
 
 
 class PhotoSummary(SurveySummary):
@@ -43,6 +61,9 @@ class PhotoSummary(SurveySummary):
 
 
 def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
+    if survey.get("undeclared_range"):
+        cure = f"have the training declare it, as in {survey['undeclared_range']}"
+        raise InputError(f"the range of this site's images of more than 8 bits does not leave it; {cure}")
     return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
 
 

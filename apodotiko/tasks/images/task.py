@@ -11,21 +11,16 @@ from torch import Tensor, nn
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.task import Client
-from apodotiko.tasks.folders import (
-    CENTRAL_TEST_FOLDER,
-    own_folder,
-    source_of,
-    source_warnings,
-    split_rows,
-    with_summary,
-)
+from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, source_of, source_warnings, with_summary
+from apodotiko.tasks.images.classes import agreed_classes
+from apodotiko.tasks.images.layout import has_photos, layout_of, photos_by_place
 from apodotiko.tasks.images.outline import ImageOptions
-from apodotiko.tasks.images.photos import LabelledPhotos, PhotoReader, labelled_files, passed_over, read_image
+from apodotiko.tasks.images.photos import LabelledPhotos, PhotoReader
+from apodotiko.tasks.images.pixels import examine, read_image
+from apodotiko.tasks.images.scale import agreed_scale, how_to_declare, range_of, surveyed
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
-from apodotiko.tasks.table.doubts import class_doubts
-
-_FEWEST_PHOTOS = 3
+from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides_by_place
 
 
 class Images(PredictingTask):
@@ -40,29 +35,36 @@ class Images(PredictingTask):
             raise InputError(f"spec.task.config.model: timm has no {self._options.model}; {cure}")
 
     def survey(self, client: Client) -> dict[str, Any]:
-        files = labelled_files(folder := own_folder(client))
-        for path, _ in files:
-            read_image(path, 8)  # A broken file is better found now than in some later round.
-        counts = Counter(label for _, label in files)
-        return {"labels": sorted(counts), "counts": counts, "warnings": passed_over(folder)} | source_of(client)
+        source, layout = source_of(client), layout_of(own_folder(client))
+        warnings, counts = layout.passed_over(), Counter(label for _, label in layout.photos)
+        if TRAIN not in layout.parts:
+            raise InputError(f"{layout.folder}: has only held-out photos; put those to train on in a folder train")
+        survey = {"labels": sorted(counts), "counts": counts, "warnings": warnings} | source
+        depth = surveyed(examine([path for path, _ in layout.photos]))
+        if depth and not self._options.pixel_range:
+            survey |= {"depth": depth, "undeclared_range": how_to_declare(range_of(list(depth.values())))}
+        return survey
 
     def agree(self, surveys: dict[str, dict[str, Any]]) -> dict[str, Any]:
-        labels = sorted({label for survey in surveys.values() for label in survey["labels"]})
-        if len(labels) < 2:
-            named = f"have only the class {labels[0]}" if labels else "name no class"
-            raise InputError(f"the clients {named}; a classifier needs two")
-        known = timm.get_pretrained_cfg(self._options.model)
-        scaling = {"side": self._options.image_size or known.input_size[-1], "mean": known.mean, "std": known.std}
-        is_central = (self.data_dir / CENTRAL_TEST_FOLDER).is_dir()
-        by_client = {name: Counter(it.get("counts") or it["labels"]) for name, it in surveys.items()}
-        doubts = class_doubts(by_client, _FEWEST_PHOTOS, has_counts=all("counts" in it for it in surveys.values()))
-        warnings = [
-            *source_warnings(self.data_dir, surveys),
-            *(f"{it}. To merge them, give their folders one name" for it in doubts),
-            *(warning for survey in surveys.values() for warning in survey.get("warnings", [])),
-            *(passed_over(self.data_dir / CENTRAL_TEST_FOLDER) if is_central else ()),
-        ]
-        return {"labels": labels, "central": is_central, "warnings": with_summary(warnings)} | scaling
+        warnings = source_warnings(self.data_dir, surveys, has_photos)
+        warnings += [warning for survey in surveys.values() for warning in survey.get("warnings", [])]
+        known, central = timm.get_pretrained_cfg(self._options.model), self.data_dir / CENTRAL_TEST_FOLDER
+        agreement = {
+            "labels": agreed_classes(surveys, self._options.classes),
+            "central": central.is_dir(),
+            "split": {"seed": self.seed},
+            "scale": agreed_scale(surveys, self._options.pixel_range),
+            "side": self._options.image_size or known.input_size[-1],
+            "mean": known.mean,
+            "std": known.std,
+        }
+        if central.is_dir():  # It is measured only once the training has ended, which is too late to find a fault.
+            layout = layout_of(central)
+            warnings += layout.passed_over()
+            LabelledPhotos(PhotoReader(agreement), layout.scored)
+            for path, _ in layout.scored:
+                read_image(path, 8, agreement["scale"])
+        return agreement | {"warnings": with_summary(warnings)}
 
     def model(self) -> nn.Module:
         return self._built(pretrained=False)
@@ -70,14 +72,28 @@ class Images(PredictingTask):
     def initial_model(self) -> nn.Module:
         return self._built(self._options.pretrained)
 
+    @property
+    def chooses_on_validation(self) -> bool:  # type: ignore[override]
+        """Whoever asks to train on every photo, and has no test set either, gets that."""
+        if "split" not in self.agreement or not self._options.validation_fraction:
+            return False
+        is_asked_for = "validation_fraction" in self._options.model_fields_set
+        return bool(self.agreement["central"] or self._options.test_fraction or is_asked_for)
+
     def train_data(self, client: Client) -> LabelledPhotos:
-        return self._own(client, held_out=False)
+        return self._own(client, TRAIN)
+
+    def validation_data(self, client: Client | None) -> LabelledPhotos | None:
+        return self._own(client, VALIDATION) if client and self.chooses_on_validation else None
 
     def test_data(self, client: Client | None) -> LabelledPhotos | None:
         if client:
-            return self._own(client, held_out=True)
+            return self._own(client, TEST)
+        if not self.agreement["central"]:
+            return None
         central = self.data_dir / CENTRAL_TEST_FOLDER
-        return LabelledPhotos(self.reader({}), labelled_files(central)) if self.agreement["central"] else None
+        photos = layout_of(central).scored if "split" in self.agreement else photos_by_place(central)
+        return LabelledPhotos(self.reader({}), photos)
 
     def train_step(self, model: nn.Module, batch: Any) -> Tensor:
         # A frozen backbone keeps its batch statistics too, or each client would shift it towards its own classes.
@@ -92,10 +108,19 @@ class Images(PredictingTask):
         (label,), _ = reader.predict(model, [reader.pixels(file)[None]], file)
         return str(label)
 
-    def _own(self, client: Client, held_out: bool) -> LabelledPhotos:
-        files = labelled_files(own_folder(client))
-        rows = split_rows(len(files), 0 if self.agreement["central"] else self._options.test_fraction, self.seed)
-        return LabelledPhotos(self.reader({}), [files[row] for row in rows[held_out]])
+    def _own(self, client: Client, side: int) -> LabelledPhotos:
+        folder, is_central = own_folder(client), self.agreement["central"]
+        test_fraction = 0 if is_central else self._options.test_fraction
+        if "split" in self.agreement:
+            layout = layout_of(folder)
+            layout.passed_over()  # A client that joins later has sent no survey.
+            validation_fraction = self._options.validation_fraction * self.chooses_on_validation
+            photos = layout.split(self.agreement["split"]["seed"], test_fraction, validation_fraction, is_central)[side]
+        else:
+            every = photos_by_place(folder)
+            found = sides_by_place(len(every), test_fraction, self.seed)
+            photos = [photo for photo, its_side in zip(every, found, strict=True) if its_side == side]
+        return LabelledPhotos(self.reader({}), photos)
 
     def _built(self, pretrained: bool) -> nn.Module:
         name = self._options.model
