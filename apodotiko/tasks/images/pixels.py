@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps, TiffImagePlugin
+from PIL import Image, ImageFile, ImageOps, TiffImagePlugin
 from torch import Tensor
 
 from apodotiko.errors import InputError
@@ -52,7 +52,7 @@ def examine(paths: list[Path]) -> list[Extent]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def _opened(path: Path) -> Iterator[ImageFile.ImageFile]:
     try:
         with Image.open(path) as opened:
             yield opened
@@ -77,7 +77,7 @@ def _is_stack(image: Image.Image) -> bool:
 
 def _values(image: Image.Image) -> Values:
     values = np.asarray(ImageOps.exif_transpose(image))
-    is_tiff = isinstance(image, TiffImagePlugin.TiffImageFile)
-    if is_tiff and image.mode == "I" and image.tag_v2.get(TiffImagePlugin.SAMPLEFORMAT, _UNSIGNED) == _UNSIGNED:
+    tags = image.tag_v2 if isinstance(image, TiffImagePlugin.TiffImageFile) else None
+    if image.mode == "I" and tags and tags.get(TiffImagePlugin.SAMPLEFORMAT, _UNSIGNED) == _UNSIGNED:
         values = values.view(np.uint32)  # Pillow takes all 32 bits for signed.
     return values.astype(np.float32)

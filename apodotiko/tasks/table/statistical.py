@@ -120,7 +120,7 @@ def _catalogued(path: Path, about: Any) -> dict[str, Labels]:
     """SAS keeps value labels in catalogues beside the data. One with the file's own name has the last word."""
     import pyreadstat
 
-    catalogues, formats = [it for it in visible(path.parent) if it.suffix.lower() == CATALOGUE], {}
+    catalogues, formats = [it for it in visible(path.parent) if it.suffix.lower() == CATALOGUE], dict[str, Labels]()
     for catalogue in sorted(catalogues, key=lambda it: (it.stem == path.stem, it.stem.lower() == "formats")):
         try:
             _, found = pyreadstat.read_sas7bcat(catalogue, output_format="dict")

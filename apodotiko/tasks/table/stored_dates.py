@@ -13,7 +13,7 @@ from apodotiko.tasks.table.sheet import Cells
 _DAY = 86_400
 _ORIGINS = {"SPSS": "1582-10-14", "Stata": "1960-01-01", "SAS": "1960-01-01"}
 # The formats, with the unit that they count and how many of it a step is.
-_COUNTS = {
+_COUNTS: dict[str, list[tuple[str, str, float]]] = {
     "SPSS": [(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", "s", 1)],
     "Stata": [
         (r"%-?t?d.*", "s", _DAY),
