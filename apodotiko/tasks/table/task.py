@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from warnings import warn
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
@@ -15,17 +16,20 @@ from apodotiko.engine.stopping import MAJORITY_ANSWERS
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.task import Client
-from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, split_rows, with_summary
+from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, with_summary
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
+from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides, sides_by_place
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
-from apodotiko.tasks.table.encoding import encode_features, input_names
+from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.network import TableNetwork, local_training_for, logits, perceptron
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
+from apodotiko.tasks.table.sheet import Sheet
+from apodotiko.tasks.table.split import agreed_split, row_keys
 from apodotiko.transport.versions import check_version
 
 
@@ -42,7 +46,8 @@ class Table(PredictingTask):
 
     def agree(self, surveys: dict[str, Json]) -> Json:
         agreement = with_priors(agree_on_columns(surveys, self._options, self.data_dir), surveys, self._options)
-        return agreement | {"warnings": with_summary(agreement["warnings"])}
+        split = agreed_split(agreement["features"], self.seed)
+        return agreement | {"split": split, "warnings": with_summary(agreement["warnings"])}
 
     def model(self) -> nn.Module:
         inputs, hidden = input_names(self.agreement), self._options.hidden
@@ -58,19 +63,27 @@ class Table(PredictingTask):
     def default_local_training(self, samples: int, is_alone: bool) -> Mapping[str, Any]:
         if not self._priors:
             return {}
-        return local_training_for(samples, samples if is_alone else self._priors["rows"] * (1 - self._test_fraction))
+        trained_share = 1 - self._test_fraction - self._validation_fraction
+        return local_training_for(samples, samples if is_alone else self._priors["rows"] * trained_share)
 
     @property
     def compares_alone(self) -> bool:  # type: ignore[override]
         return self._test_fraction > 0
 
+    @property
+    def chooses_on_validation(self) -> bool:  # type: ignore[override]
+        return self._validation_fraction > 0
+
     def train_data(self, client: Client) -> TensorDataset:
-        return self._own(client, held_out=False)
+        return self._own(client, TRAIN)
+
+    def validation_data(self, client: Client | None) -> TensorDataset | None:
+        return self._own(client, VALIDATION) if client and self.chooses_on_validation else None
 
     def test_data(self, client: Client | None) -> TensorDataset | None:
         if client:
-            return self._own(client, held_out=True)
-        return self._folder(self.data_dir / CENTRAL_TEST_FOLDER) if self.agreement["central"] else None
+            return self._own(client, TEST)
+        return self._rows(self._sheets(self.data_dir / CENTRAL_TEST_FOLDER)) if self.agreement["central"] else None
 
     def loss(self, output: Tensor, target: Tensor) -> Tensor:
         if self._labels:
@@ -116,13 +129,31 @@ class Table(PredictingTask):
         is_asked_for = self._priors and "test_fraction" in self._options.model_fields_set
         return 0 if self.agreement["central"] and not is_asked_for else self._options.test_fraction
 
-    def _own(self, client: Client, held_out: bool) -> TensorDataset:
-        everything = self._folder(own_folder(client))
-        return TensorDataset(*everything[split_rows(len(everything), self._test_fraction, self.seed)[held_out]])
+    @property
+    def _validation_fraction(self) -> float:
+        """Whoever asks to train on every row, and has no test set either, gets that."""
+        options = self._options
+        is_wanted = (
+            self.agreement["central"] or options.test_fraction or "validation_fraction" in options.model_fields_set
+        )
+        return options.validation_fraction if "split" in self.agreement and is_wanted else 0
 
-    def _folder(self, folder: Path) -> TensorDataset:
+    def _own(self, client: Client, side: int) -> TensorDataset:
+        sheets, agreement = self._sheets(own_folder(client)), self.agreement
+        rows = self._rows(sheets)
+        if "split" in agreement:
+            targets = np.concatenate([encode_targets(sheet, agreement, self._options) for sheet in sheets])
+            keys = row_keys(sheets, agreement, self._options)[~np.isnan(targets)]
+            found = sides(keys, agreement["split"]["seed"], self._test_fraction, self._validation_fraction)
+        else:
+            found = sides_by_place(len(rows), self._test_fraction, self.seed)
+        return TensorDataset(*rows[torch.from_numpy(found == side)])
+
+    def _sheets(self, folder: Path) -> list[Sheet]:
         self._check_agreement()
-        sheets = read_folder(folder, self._options)
+        return read_folder(folder, self._options)
+
+    def _rows(self, sheets: list[Sheet]) -> TensorDataset:
         features = [torch.from_numpy(encode_features(sheet, self.agreement, self._options)) for sheet in sheets]
         return labelled_rows(sheets, features, self.agreement, self._options)
 
