@@ -12,6 +12,7 @@ from apodotiko.json_type import Json
 from apodotiko.tasks.splitting import Keys, keys_of, mixed
 from apodotiko.tasks.table.encoding import categories_of, numbers_of
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.persons import check_split_columns
 from apodotiko.tasks.table.sheet import Sheet
 
 _BITS_OF_A_MEASUREMENT = 4
@@ -30,6 +31,7 @@ def agreed_split(features: list[Json], seed: int) -> Json:
 
 
 def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions) -> Keys:
+    check_split_columns(sheets, agreement, options)
     keys = np.zeros(sum(sheet.rows for sheet in sheets), np.uint64)
     for column in (*agreement["features"], agreement["target"]):
         keys = mixed(keys ^ np.concatenate([_cell_keys(sheet, column, options) for sheet in sheets]))
@@ -39,10 +41,9 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions) -> Key
         return np.where(persons, persons, keys)
     # An identifier may begin to repeat after the survey. Its later rows then follow its first.
     for name in agreement["identifiers"]:
-        if all(name in sheet.columns for sheet in sheets):
-            names = _text_keys_of_all(sheets, name, options)
-            _, first, places = np.unique(names, return_index=True, return_inverse=True)
-            keys = np.where(names, keys[first[places]], keys)
+        names = _text_keys_of_all(sheets, name, options)
+        _, first, places = np.unique(names, return_index=True, return_inverse=True)
+        keys = np.where(names, keys[first[places]], keys)
     return keys
 
 
@@ -68,7 +69,9 @@ def _text_keys(sheet: Sheet, name: str, options: TableOptions) -> Keys:
 
 
 def _text_keys_of_all(sheets: list[Sheet], name: str, options: TableOptions) -> Keys:
-    return np.concatenate([_text_keys(sheet, name, options) for sheet in sheets])
+    """A column that is ignored need not be in every file."""
+    parts = (_text_keys(it, name, options) if name in it.columns else np.zeros(it.rows, np.uint64) for it in sheets)
+    return np.concatenate(list(parts))
 
 
 def _earlier_equals(keys: Keys) -> NDArray[np.int64]:

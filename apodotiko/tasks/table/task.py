@@ -151,7 +151,7 @@ class Table(PredictingTask):
 
     def _sheets(self, folder: Path) -> list[Sheet]:
         self._check_agreement()
-        return read_folder(folder, self._options)
+        return read_folder(folder, self._options, is_split_by_place="split" not in self.agreement)
 
     def _rows(self, sheets: list[Sheet]) -> TensorDataset:
         features = [torch.from_numpy(encode_features(sheet, self.agreement, self._options)) for sheet in sheets]
