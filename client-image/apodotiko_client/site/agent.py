@@ -27,6 +27,7 @@ from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import Ledger
 from apodotiko_client.site.policy import Policy, load_policy
+from apodotiko_client.site.policy_file import PolicyFile
 from apodotiko_client.site.release import Site, release
 from apodotiko_client.site.states import States
 from apodotiko_client.site.stores import AllowedTransfers, GatewayStore
@@ -112,7 +113,7 @@ def _return_large_blocks_when_freed() -> None:
 def open_agent(folder: Path, gateway: GatewayStore | None = None, policy: Policy | None = None) -> Iterator[Agent]:
     """By default the policy is the folder's own."""
     files = SiteFolder(folder.absolute())
-    policy = policy or load_policy(files.policy)
+    policy_file, policy = PolicyFile(files.policy), policy or load_policy(files.policy)
     if not policy.is_implied and (absent := [it for it in policy.tasks if not policy.data_of(it.name).is_dir()]):
         raise InputError(f"the policy's dataDir: {policy.data_of(absent[0].name)} is not a folder")
     files.create()
@@ -121,8 +122,8 @@ def open_agent(folder: Path, gateway: GatewayStore | None = None, policy: Policy
         ledger = stack.enter_context(closing(Ledger(files, policy.privacy)))
         audit = stack.enter_context(closing(AuditLog(files.audit)))
         shutil.rmtree(files.work, ignore_errors=True)  # A crash may have left an exact update there.
-        files.work.mkdir(mode=0o700, exist_ok=True)
+        files.make_private()
         audit.append({"event": "started", "who": "", "release": __version__, "policy": policy.manifest()})
         _log.info("the audit log's newest hash is %s", audit.newest_hash)
-        site = Site(policy, ledger, audit, ErrorLog(files.errors), files.signing_key)
+        site = Site(policy, policy_file, ledger, audit, ErrorLog(files.errors), files.signing_key)
         yield stack.enter_context(closing(Agent(site, files, gateway)))

@@ -102,6 +102,7 @@ class ErrorLog:
                 self._telling_times.append(time.monotonic())
             if self._path.exists() and self._path.stat().st_size > _ERROR_LOG_BYTES:
                 self._path.replace(self._older)
+            self._path.touch(0o600)
             with self._path.open("a") as file:
                 print(json.dumps(entry), file=file)
         return id

@@ -1,5 +1,6 @@
 """The files that a site keeps."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,14 @@ class SiteFolder:
 
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def make_private(self) -> None:
+        """What derives from the data is for this user alone, also in a folder that was there and is open to all."""
+        for folder in (self.work, self.states, self.results):
+            folder.mkdir(mode=0o700, exist_ok=True)
+        for path in (self.states, self.results, *self.path.glob(f"{self.errors.name}*")):
+            if (found := path.stat()).st_mode & 0o077 and found.st_uid == os.getuid():
+                path.chmod(found.st_mode & 0o700)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -28,6 +28,7 @@ from apodotiko_client.causes import PHRASES, FailureError, cause_of, refusal_for
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.ledger import Ledger, Outgoing
 from apodotiko_client.site.policy import Policy
+from apodotiko_client.site.policy_file import PolicyFile
 from apodotiko_client.site.stores import AllowedTransfers
 from apodotiko_client.site.trainer_process import TrainerProcess
 
@@ -37,6 +38,7 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Site:
     policy: Policy
+    policy_file: PolicyFile
     ledger: Ledger
     audit: AuditLog
     errors: ErrorLog
@@ -55,6 +57,7 @@ def release(
     request: Request = call.request
     try:
         site.audit.record_request(call)
+        site.policy_file.require_unchanged()
         site.policy.check(request)
         stores.check()
         if request.action.contribution and (kept := site.ledger.kept(call.id)):
@@ -64,6 +67,7 @@ def release(
             outgoing = _packed(site, call, _allowed(site, call, work), scratch)
         if call.cancelled.is_set():
             raise FailureError("cancelled")
+        site.policy_file.require_unchanged()  # The work may have taken hours.
         charge = site.ledger.charge(call.id, request) if request.action.contribution in outgoing.files else None
         for name, path in outgoing.files.items():
             what = {"to": stores.destination(name), "ledgerHash": charge} | _fingerprint(path)

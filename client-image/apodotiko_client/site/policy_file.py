@@ -1,0 +1,26 @@
+"""Keeps an agent from going on under a policy that its administrator has replaced.
+
+The new file is not taken up by itself, since one that is only half edited can be valid and lack a rule.
+"""
+
+from contextlib import suppress
+from pathlib import Path
+
+from apodotiko.actions.site_rules import DeclinedError
+from apodotiko.errors import InputError
+from apodotiko_client.site.policy import Policy, load_policy
+
+
+class PolicyFile:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._at_start = self._read()
+
+    def require_unchanged(self) -> None:
+        with suppress(InputError):
+            if self._read() == self._at_start:
+                return
+        raise DeclinedError("yaml", "has changed, and the site does no work until its agent is restarted")
+
+    def _read(self) -> Policy | None:
+        return load_policy(self._path) if self._path.exists() else None
