@@ -9,7 +9,7 @@ from torch.utils.data import TensorDataset
 
 from apodotiko.task import Client
 from apodotiko.tasks.benchmarks.outline import Split
-from apodotiko.tasks.benchmarks.partitions import Rows, deal
+from apodotiko.tasks.benchmarks.partitions import Rows, deal, require_options_of_partition
 from apodotiko.tasks.benchmarks.task import BenchmarkTask, shared
 
 Labelled = tuple[NDArray[Any], Rows]
@@ -50,6 +50,7 @@ class DealtTask(BenchmarkTask):
     def _rows(self, train: bool, client: Client | None) -> Rows:
         if client is None:
             return np.arange(len(self.labelled(train)[1]))
+        require_options_of_partition(self.options)
         return self.hands(train, client.count)[client.index]
 
     def _dataset(self, train: bool, rows: Rows) -> TensorDataset:

@@ -36,8 +36,12 @@ class LeafTask(BenchmarkTask):
         return self._dataset(self._files("train"), [self._user(client)])
 
     def test_data(self, client: Client | None) -> TensorDataset:
-        users = [self._user(client)] if client else list(self._files("train"))[: self.options.test_users]
-        return self._dataset(self._files("test"), users)
+        files = self._files("test")
+        if client:
+            return self._dataset(files, [self._user(client)])
+        # LEAF can split by user, and then those who test are not among those who train.
+        users = [user for user in self._files("train") | files if user in files]
+        return self._dataset(files, users[: self.options.test_users])
 
     def _user(self, client: Client) -> str:
         users = list(self._files("train"))
@@ -47,8 +51,13 @@ class LeafTask(BenchmarkTask):
 
     @shared
     def _files(self, part: str) -> dict[str, Path]:
-        folder = existing(self.data_dir / self.folder / part, "LEAF's JSON files")
-        return {user: path for path in sorted(folder.glob("[!.]*.json")) for user in _user_data(path)}
+        folder, files = existing(self.data_dir / self.folder / part, "LEAF's JSON files"), dict[str, Path]()
+        for path in sorted(folder.glob("[!.]*.json")):
+            for user in _user_data(path):
+                if (first := files.setdefault(user, path)) != path:
+                    cure = "keep the files of one run of LEAF's preprocess.sh, and remove the others"
+                    raise InputError(f"{path}: the user {user} is in {first.name} too; {cure}")
+        return files
 
     def _dataset(self, files: dict[str, Path], users: list[str]) -> TensorDataset:
         parts = [self.tensors([], [])]

@@ -5,9 +5,20 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from apodotiko.errors import InputError
 from apodotiko.tasks.benchmarks.outline import Split
 
 Rows = NDArray[np.int64]
+_PARTITIONS_OF = {"sizeRatio": ("iid", "dirichlet"), "shards": ("shards",), "alpha": ("dirichlet",)}
+
+
+def require_options_of_partition(split: Split) -> None:
+    """An option that is passed over would give another split than the one that the file describes."""
+    given, usual = split.manifest(), Split().manifest()
+    for option, partitions in _PARTITIONS_OF.items():
+        if given.get(option) != usual.get(option) and split.partition not in partitions:
+            cure = f"write partition: {' or '.join(partitions)}, or remove it"
+            raise InputError(f"spec.task.config.{option}: has no effect on the partition {split.partition}; {cure}")
 
 
 def deal(labels: Rows, count: int, split: Split, seed: int) -> list[Rows]:

@@ -130,3 +130,36 @@ def test_speech_commands_keeps_speakers_apart_and_listed_files_out_of_training(t
     images, labels = task.train_data(Client(0, 3, tmp_path)).tensors
     assert (images.shape, labels.tolist(), len(task.test_data(None))) == ((2, 1, 32, 32), [18, 33], 1)
     assert images[0, 0, :, 5].argmax() == 4100 * 32 // 8000
+
+
+def write_leaf(path, **samples):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    data = {user: {"x": ["a" * 80] * count, "y": ["b"] * count} for user, count in samples.items()}
+    path.write_text(json.dumps({"users": list(data), "user_data": data}))
+
+
+def test_leaf_that_is_split_by_user_has_a_central_test_set(tmp_path):
+    write_leaf(tmp_path / "shakespeare" / "train" / "0.json", ann=1, bob=1)
+    write_leaf(tmp_path / "shakespeare" / "test" / "0.json", cy=2, di=3)
+    assert len(task_in(tmp_path, "shakespeare").test_data(None)) == 5
+
+
+def test_a_leaf_user_in_two_files_is_not_read_from_one_of_them(tmp_path):
+    write_leaf(tmp_path / "shakespeare" / "train" / "0.json", ann=1)
+    write_leaf(tmp_path / "shakespeare" / "train" / "1.json", ann=2)
+    with pytest.raises(InputError, match=r"1\.json: the user ann is in 0\.json too"):
+        task_in(tmp_path, "shakespeare").train_data(Client(0, 1, tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("config", "said"),
+    [
+        ({"alpha": 0.1}, "alpha: has no effect on the partition iid; write partition: dirichlet"),
+        ({"shards": 8}, "shards: has no effect on the partition iid; write partition: shards"),
+        ({"partition": "shards", "sizeRatio": 4}, "sizeRatio: has no effect on the partition shards"),
+    ],
+)
+def test_an_option_of_another_partition_is_not_passed_over(config, said, tmp_path):
+    task = task_class("digits")(config)
+    with pytest.raises(InputError, match=said):
+        task.train_data(Client(0, 4, tmp_path))
