@@ -7,7 +7,6 @@ fleet costs little memory. Watches and lists arrive in any order, so an older re
 import asyncio
 import hashlib
 import json
-import logging
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from weakref import WeakValueDictionary
 
-from apodotiko.errors import InputError
+from apodotiko.errors import InputError, presentable
 from apodotiko.json_type import Json
 from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.problems import validated
@@ -26,7 +25,6 @@ from apodotiko_operator.cluster.workloads import TRAINING_UID_LABEL
 from apodotiko_operator.kube import Key, key_of, version_of
 from apodotiko_operator.problems import condition
 
-_log = logging.getLogger(__name__)
 See = Callable[[Json, bool], None]
 """Takes an object from a watch, and whether it has been deleted."""
 
@@ -41,6 +39,8 @@ class SeenClient:
     version: int
     weight: int
     """For how many clients it counts against its namespace's limit. A pooled one counts with its training."""
+    flaw: str | None
+    """Why its spec is not valid, although the API server has it. `resource` then has an empty one."""
 
 
 _SPECS = WeakValueDictionary[bytes, ClientSpec]()
@@ -53,12 +53,24 @@ def _shared_spec(spec: Json) -> ClientSpec:
     return _SPECS.get(key) or _SPECS.setdefault(key, validated(ClientSpec, json.loads(text), ("spec",)))
 
 
+def _client_of(body: Json, owner: str | None) -> tuple[FLClient, str | None]:
+    slim = {key: it for key, it in body["metadata"].items() if key in ("name", "namespace", "uid", "labels")}
+    if owner:  # Its pods carry this label, which must be right even before a stray is mended.
+        slim["labels"] = slim.get("labels", {}) | {TRAINING_UID_LABEL: owner}
+    try:
+        spec, flaw = _shared_spec(body.get("spec", {})), None
+    except InputError as error:
+        spec, flaw = _shared_spec({}), presentable(str(error))
+    whole = {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec}
+    return validated(FLClient, whole), flaw
+
+
 class View:
     def __init__(self, most_standing: float = math.inf) -> None:
         """`most_standing` is the weight of the standing clients that are kept for a namespace."""
         self.clients: dict[str, dict[str, SeenClient]] = defaultdict(dict)
         self.standing: dict[str, dict[str, FLClient]] = defaultdict(dict)
-        """Those of `clients` that no training made."""
+        """Those of `clients` that no training made, and that are valid."""
         self.standing_weight = Counter[str]()
         self._most_standing, self._left_out, self._left_out_earlier = most_standing, set[str](), set[str]()
         self._pools: dict[str, list[tuple[str, Callable[[str], bool]]]] = defaultdict(list)
@@ -88,30 +100,20 @@ class View:
         if not (self._has_room(namespace, growth) if pool is None else self._is_wanted(namespace, name, pool)):
             self.forget_client(namespace, name)
             return
-        try:
-            slim = {key: metadata[key] for key in ("name", "namespace", "uid", "labels") if key in metadata}
-            if owner:  # Its pods carry this label, which must be right even before a stray is mended.
-                slim["labels"] = slim.get("labels", {}) | {TRAINING_UID_LABEL: owner}
-            spec = _shared_spec(body.get("spec", {}))
-            resource = validated(
-                FLClient, {"apiVersion": body["apiVersion"], "kind": "FLClient", "metadata": slim, "spec": spec}
-            )
-        except InputError as error:
-            _log.warning("FLClient %s/%s is left out: %s", namespace, name, error)
-            self.forget_client(namespace, name)
-            return
-        self.clients[namespace][name] = SeenClient(resource, pool, owner, version_of(body), weight)
+        resource, flaw = _client_of(body, owner)
+        self.clients[namespace][name] = SeenClient(resource, pool, owner, version_of(body), weight, flaw)
         self.standing_weight[namespace] += growth
         was_standing = self.standing[namespace].pop(name, None) is not None
-        if pool is None:
+        if pool is None and flaw is None:
             self.standing[namespace][name] = resource
-        if old is None or (old.resource, old.training_uid) != (resource, owner):
+        if old is None or (old.resource, old.training_uid, old.flaw) != (resource, owner, flaw):
             self.on_clients_changed(namespace, was_standing or pool is None)
 
     def forget_client(self, namespace: str, name: str) -> None:
         if old := self.clients[namespace].pop(name, None):
             self.standing_weight[namespace] -= old.weight
-            self.on_clients_changed(namespace, self.standing[namespace].pop(name, None) is not None)
+            self.standing[namespace].pop(name, None)
+            self.on_clients_changed(namespace, old.pool is None)
 
     @contextmanager
     def holding(self, namespace: str, pool: str, wants: Callable[[str], bool]) -> Iterator[None]:

@@ -18,7 +18,7 @@ from apodotiko_operator.controller import status
 from apodotiko_operator.controller.reporter import Reporter
 from apodotiko_operator.dispatch.backend import ClusterBackend
 from apodotiko_operator.dispatch.fold_jobs import delete_jobs
-from apodotiko_operator.fleet.clients import Fleet
+from apodotiko_operator.fleet.clients import Fleet, require_valid_clients
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.waiting import RETRY_SECONDS, beside, run_on_change
@@ -135,9 +135,11 @@ class ActiveTraining:
         if self._configured.spec.suspend or self.journal.state.phase != "Running":
             return
         training = self._owner.admitted()
-        if training and training.spec.client_pools != self.fleet.training.spec.client_pools:
+        if training:
             try:
-                require_same_clients(self.journal, training, self._context.view)
+                require_valid_clients(training, self._context.view)
+                if training.spec.client_pools != self.fleet.training.spec.client_pools:
+                    require_same_clients(self.journal, training, self._context.view)
             except BlockedError:
                 training = None  # It stops, and its next start says why.
         if training:

@@ -49,13 +49,13 @@ class RunKeeper:
     def reached(self, commits: int) -> None:
         self.held = replace(self.known(), commits=commits)
 
-    async def open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
+    async def open(self, training: FederatedTraining, stays_ended: bool) -> tuple[Storage, Journal]:
         context, run = self._context, self.known()
         storage = await open_storage(context, training, run.folder)
         if context.settings.store.create_bucket and not training.spec.store and isinstance(storage.store, S3Store):
             await asyncio.to_thread(storage.store.create_bucket)
         try:
-            journal = await custody.open_run(context, storage.store, training, run)
+            journal = await custody.open_run(context, storage.store, training, run, stays_ended)
         except BlockedError:
             self.own_folder = None
             raise
@@ -63,12 +63,16 @@ class RunKeeper:
         self.own_folder = run.folder
         return storage, journal
 
+    async def read(self, training: FederatedTraining) -> Journal:
+        """Without taking the run up."""
+        run = self.known()
+        storage = await open_storage(self._context, training, run.folder)
+        return await custody.read_run(self._context, storage.store, training, run)
+
     async def why_lost(self) -> BlockedError | None:
         """A conditional write also fails if the checkpoint is gone, was set back, or has a new holder."""
         try:
-            training, run = await self._resource.read(), self.known()
-            storage = await open_storage(self._context, training, run.folder)
-            await custody.read_run(self._context, storage.store, training, run)
+            await self.read(await self._resource.read())
         except ApodotikoError as error:
             return error if isinstance(error, BlockedError) else None
         return None

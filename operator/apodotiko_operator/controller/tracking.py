@@ -58,7 +58,8 @@ class Tracking:
     def has_work_left(self) -> bool:
         training = self._resource.outline()
         is_current = self._shown.get("observedGeneration") == training.metadata.generation
-        return bool(training.spec.mlflow) and not (is_current and self._shown.get("phase") == "Complete")
+        is_complete = self._shown.get("phase") == "Complete" and self._reporter.written.get("phase") in status.ENDED
+        return bool(training.spec.mlflow) and not (is_current and is_complete)
 
     async def follow(self) -> None:
         """Until it is cancelled."""

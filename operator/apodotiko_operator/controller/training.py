@@ -21,6 +21,7 @@ from apodotiko_operator.cluster.adoption import adopt
 from apodotiko_operator.context import Context
 from apodotiko_operator.controller import status
 from apodotiko_operator.controller.active import ActiveTraining
+from apodotiko_operator.controller.edits import Edits
 from apodotiko_operator.controller.keeper import RunKeeper
 from apodotiko_operator.controller.reporter import Reporter
 from apodotiko_operator.controller.resource import TrainingResource
@@ -28,13 +29,13 @@ from apodotiko_operator.controller.tracking import Tracking
 from apodotiko_operator.dispatch.fold_jobs import delete_jobs
 from apodotiko_operator.faults import counted_problem
 from apodotiko_operator.fleet.admission import Admission, place_in, pooled_count
-from apodotiko_operator.fleet.clients import Fleet
+from apodotiko_operator.fleet.clients import Fleet, require_valid_clients
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.problems import BlockedError, Problem
 from apodotiko_operator.runs.custody import run_of
 from apodotiko_operator.runs.markers import Markers
 from apodotiko_operator.runs.storage import Storage
-from apodotiko_operator.waiting import RETRY_SECONDS, await_news, run_on_change
+from apodotiko_operator.waiting import RETRY_SECONDS, await_news, beside, run_on_change
 
 _log = logging.getLogger(__name__)
 _YIELD_SECONDS = 30
@@ -51,6 +52,7 @@ class Controller:
         self.keeper = RunKeeper(self.resource, context, markers)
         self.reporter = Reporter(body, context)
         self.tracking = Tracking(self.resource, self.keeper, self.reporter, context)
+        self._edits = Edits(self.resource, self.keeper, self._edit_settled)
         self.active: ActiveTraining | None = None
         self._flaw: str | None = None
         """Why its spec is not valid."""
@@ -76,6 +78,7 @@ class Controller:
             self.tracking.wake()
             self._marker_changed.set()
             self._spec_changed.set()
+            self._edits.arrived.set()
         elif self.keeper.held is None and run_of(body).folder != run_of(old).folder:
             self._wake()
         if self.keeper.has_lost_note(old):
@@ -128,16 +131,30 @@ class Controller:
         _log.warning("%s/%s: its marker is not stored yet: %s", *self.resource.key, self._counted(error).message)
 
     async def _live(self) -> None:
-        ended_earlier = self._ending is not None
-        while not self._ending:
-            await self._retry_until_done(self._advance)
-        self.resource.whole = None
-        self._admission.withdraw(self._namespace, self.uid)
+        while True:
+            pause_seconds = 0 if self._ending else _LAST_SWEEP_SECONDS
+            while not self._ending:
+                await self._retry_until_done(self._advance)
+            self.resource.whole = None
+            self._admission.withdraw(self._namespace, self.uid)
+            self.show(None)
+            async with beside(self._retry_until_done(self._expire)), beside(self._sweep_after(pause_seconds)):
+                await self._retry_until_done(self._stay_ended)
+
+    async def _stay_ended(self) -> None:
+        body, journal = await self._edits.await_unsettling(self._admission.visits[self._namespace])
+        self._ending, self._figures = None, status.figures(journal)
+        self._apply(body, None)
         self.show(None)
-        async with asyncio.TaskGroup() as group:
-            group.create_task(self._retry_until_done(self._expire))
-            await asyncio.sleep(0 if ended_earlier else _LAST_SWEEP_SECONDS)
-            await self._retry_until_done(self._sweep)
+
+    def _edit_settled(self, trouble: Exception | None) -> None:
+        if trouble:
+            self.warn(trouble)
+        self._state_changed.set()
+
+    async def _sweep_after(self, pause_seconds: float) -> None:
+        await asyncio.sleep(pause_seconds)
+        await self._retry_until_done(self._sweep)
 
     async def _retry_until_done(self, work: Callable[[], Awaitable[None]]) -> None:
         """Tries again after every error, which status shows meanwhile."""
@@ -182,6 +199,7 @@ class Controller:
     async def _train(self, training: FederatedTraining) -> None:
         storage, journal = await self._open(training)
         if journal.state.phase == "Running":
+            require_valid_clients(training, self._context.view)
             require_same_clients(journal, training, self._context.view)
         fleet, self._has_work_out = Fleet(training, self._context, journal.checkpoint.name), True
         try:
@@ -193,6 +211,8 @@ class Controller:
             self.active = None
             self.keeper.reached(journal.commits)
             self.reporter.forget_clients()
+        if journal.state.spec == fleet.training.spec:  # Else an edit came too late for the engine.
+            self._edits.covered = fleet.training.metadata.generation
         await self._take_figures(journal)
 
     async def _rest(self) -> None:
@@ -241,7 +261,9 @@ class Controller:
 
     async def _open(self, training: FederatedTraining) -> tuple[Storage, Journal]:
         self._require_runnable(training)
-        storage, journal = await self.keeper.open(training)
+        storage, journal = await self.keeper.open(training, stays_ended=self._ending is not None)
+        if not self._ending:
+            self._edits.covered = training.metadata.generation
         self.tracking.wake()
         self._marker_changed.set()
         # Before any work, so that a checkpoint that is lost from now on is missed.
@@ -290,6 +312,8 @@ class Controller:
             self._figures = status.figures(active.journal)
         figures, stall = self._figures, None
         phase, ending = self._ending or (self._phase(), None)
+        if ending:
+            generation = self._edits.covered or generation
         if not ending and (stall := self._refusal or self._blocker):
             reporter.stall_event(stall)
         elif active:

@@ -4,17 +4,28 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from apodotiko.errors import presentable
 from apodotiko.resources.client import ClientSpec, FLClient
 from apodotiko.resources.fleet import pooled_clients, selected_clients
 from apodotiko.resources.names import label_value
 from apodotiko.resources.training import FederatedTraining
 from apodotiko_operator.cluster import manifests
 from apodotiko_operator.cluster.adoption import clients_made_for
+from apodotiko_operator.cluster.view import View
 from apodotiko_operator.context import Context
 from apodotiko_operator.kube import CLIENTS, KubeError
-from apodotiko_operator.problems import Problem, problem_of_error
+from apodotiko_operator.problems import BlockedError, Problem, problem_of_error
 
 _WRITES_AT_ONCE = 8
+
+
+def require_valid_clients(training: FederatedTraining, view: View) -> None:
+    """To train without one that the selector names would give a model of other data."""
+    if selector := training.spec.client_selector:
+        for name, seen in view.clients[training.metadata.namespace or ""].items():
+            if seen.flaw and seen.pool is None and selector.matches(seen.resource.metadata.labels):
+                message = f"spec.clientSelector: selects the FLClient {name}, which must be mended or deleted"
+                raise BlockedError("InvalidInput", presentable(f"{message}: {seen.flaw}"))
 
 
 class Fleet:

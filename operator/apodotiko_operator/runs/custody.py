@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from apodotiko.driver.formats import Holder
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Reopened
-from apodotiko.engine.state import State
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import GROUP
 from apodotiko.resources.training import RUN_PATTERN, FederatedTraining, TrainingSpec
@@ -23,6 +22,7 @@ from apodotiko_operator.fleet.admission import pooled_count
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.runs.reopening import reopens
 
 RUN_ANNOTATION = f"{GROUP}/run"
 COMMITS_ANNOTATION = f"{GROUP}/commits"
@@ -62,14 +62,20 @@ def is_run(folder: str) -> bool:
     return len(folder) <= 320 and re.fullmatch(RUN_PATTERN, folder) is not None
 
 
-async def open_run(context: Context, store: Store, training: FederatedTraining, run: KnownRun) -> Journal:
+async def open_run(
+    context: Context, store: Store, training: FederatedTraining, run: KnownRun, stays_ended: bool
+) -> Journal:
     """The journal of a run that is stored and is this training's alone. Raises BlockedError if that cannot be."""
     journal = await read_run(context, store, training, run)
     is_taken_over = journal.checkpoint.holders[-1] != _holder(training)
-    goes_on = journal.state.phase == "Running" or _reopens(journal.state, training.spec, run)
+    is_running, is_restored = journal.state.phase == "Running", is_taken_over and not _is_chosen(training.spec, run)
+    is_reopened = not (is_running or is_restored or stays_ended) and reopens(
+        journal.state, training.spec, is_taken_over
+    )
+    goes_on = is_running or is_reopened
     if is_taken_over and goes_on and pooled_count(training.spec) <= context.settings.max_clients_per_namespace:
         require_same_clients(journal, training, context.view, is_taken_over=True)
-    await asyncio.to_thread(_take_up, journal, training.spec, run, _holder(training))
+    await asyncio.to_thread(_take_up, journal, training.spec, run, _holder(training), is_reopened)
     return journal
 
 
@@ -139,12 +145,7 @@ def _is_chosen(spec: TrainingSpec, run: KnownRun) -> bool:
     return spec.continue_from is not None and not run.has_begun
 
 
-def _reopens(state: State, spec: TrainingSpec, run: KnownRun) -> bool:
-    has_more_to_do = state.phase == "Failed" or (state.phase == "Succeeded" and state.spec.stop != spec.stop)
-    return _is_chosen(spec, run) and has_more_to_do
-
-
-def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder) -> None:
+def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder, is_reopened: bool) -> None:
     state, store = journal.state, journal.store
     if journal.is_new:
         store.probe()
@@ -164,15 +165,15 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder) ->
     is_new_holder = journal.checkpoint.holders[-1] != me
     if is_new_holder:
         journal.checkpoint.successors.append(me)
-        if _reopens(state, spec, run):
-            if state.phase == "Succeeded" and state.best:
-                journal.checkpoint.earlier_model_round = state.best.model.round
-            # Suspended, so that it begins nothing until a driver runs.
-            members = [client.member for client in state.clients.values()]
-            journal.step(state.now, Reopened(spec.changed(suspend=True), members))
+    if is_reopened:
+        if state.phase == "Succeeded" and state.best:
+            journal.checkpoint.earlier_model_round = state.best.model.round
+        # Suspended, so that it begins nothing until a driver runs.
+        members = [client.member for client in state.clients.values()]
+        journal.step(state.now, Reopened(spec.changed(suspend=True), members))
     if state.phase == "Running" and not state.publishing.has_begun:
         journal.checkpoint.has_earlier_model = not stored.isdisjoint(state.published_keys)
-    if journal.is_new or is_new_holder or stale:
+    if journal.is_new or is_new_holder or is_reopened or stale:
         journal.commit()
     if stale:
         store.delete(sorted(stale))

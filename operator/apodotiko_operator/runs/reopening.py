@@ -1,0 +1,30 @@
+"""What a spec asks of a run that has ended under another: to go on, or nothing that the run can give."""
+
+from apodotiko.engine.state import State
+from apodotiko.resources.training import TrainingSpec
+from apodotiko_operator.problems import BlockedError
+
+_OF_THE_RESOURCE = ("suspend", "deletionPolicy", "ttlSecondsAfterFinished", "mlflow", "store", "continueFrom")
+_NOT_OF_A_RESULT = ("aggregator", "invocationTimeoutSeconds", "outageTimeoutSeconds", "simulation")
+"""These can still mend a failure."""
+
+
+def edits_since_end(state: State, spec: TrainingSpec) -> list[str]:
+    """The fields in which the spec asks for something else than the run has done."""
+    harmless = _OF_THE_RESOURCE + (_NOT_OF_A_RESULT if state.phase == "Succeeded" else ())
+    return [name for name in state.spec.differences(spec) if name not in harmless]
+
+
+def reopens(state: State, spec: TrainingSpec, is_taken_over: bool) -> bool:
+    """Raises BlockedError if a finished run would only pass its result off as that of this spec."""
+    edits = edits_since_end(state, spec)
+    if state.phase == "Failed":
+        return is_taken_over or bool(edits)
+    if edits and "stop" not in edits:
+        raise BlockedError(
+            "RunDiffers",
+            f"spec.{edits[0]}: has changed since the run finished, so its result is not of this spec. To train on, "
+            "change spec.stop too; to keep the result, change it back; to start afresh, delete the training and apply "
+            "its file without spec.continueFrom",
+        )
+    return bool(edits)
