@@ -22,6 +22,7 @@ from apodotiko.transport.function import Execution, Function
 from apodotiko.version import __version__
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of
+from apodotiko_client.causes import telling_loss
 from apodotiko_client.job import Job
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.folder import SiteFolder
@@ -86,7 +87,7 @@ class Agent:
             transfer, url = stores.source(name)
             if FrozenFiles.keeps(request, name):
                 return self._frozen.fetched(request, partial(transfer.save, url))
-            return transfer.fetched(url, most_bytes)
+            return telling_loss(name, transfer.fetched(url, most_bytes))
 
         product = trainer.run(job.model_copy(update={"inputs": inputs}), fetch, call.cancelled, scratch)
         if product.state:
