@@ -12,6 +12,8 @@ _NOT_OF_A_RESULT = ("aggregator", "invocationTimeoutSeconds", "outageTimeoutSeco
 def edits_since_end(state: State, spec: TrainingSpec) -> list[str]:
     """The fields in which the spec asks for something else than the run has done."""
     harmless = _OF_THE_RESOURCE + (_NOT_OF_A_RESULT if state.phase == "Succeeded" else ())
+    if state.spec.local_training in (spec.local_training.filled(), spec.local_training.unfilled()):
+        harmless += ("localTraining",)
     return [name for name in state.spec.differences(spec) if name not in harmless]
 
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from apodotiko.resources.learning import LocalTraining
 from apodotiko_operator.controller.tracking import Tracking
 from tests.support.promise import assert_promise_kept
 from tests.support.tenants import in_virtual_time, started
@@ -77,6 +78,16 @@ async def test_a_named_run_does_not_pass_for_one_with_other_settings():
     tenant.delete()
     tenant.apply(continueFrom=run, stop={"maxRounds": 1}, localTraining=FASTER)
     assert (await tenant.stalls("RunDiffers")).startswith("spec.localTraining: ")
+
+
+@in_virtual_time
+async def test_defaults_that_an_earlier_crd_has_filled_in_are_no_edit():
+    tenant = started()
+    tenant.apply(stop={"maxRounds": 1}, localTraining=LocalTraining(epochs=2).filled().manifest())
+    await tenant.phase("Succeeded")
+    tenant.patch(localTraining={"epochs": 2})
+    await has_succeeded(tenant)
+    assert not tenant.warnings()
 
 
 @in_virtual_time
