@@ -34,7 +34,7 @@ class ReleasePolicy(Schema):
     least_count: int = Field(10, ge=1, le=10**9)
     """The fewest rows behind a category, a label, a mean, a metric or an exact update."""
     stated_samples: int = Field(1000, ge=1, le=10**9)
-    """What stands in for a sample count that may not leave."""
+    """What stands in for a sample count that may not leave. Set it to have the site's updates weigh as so many."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,11 @@ class SiteRules:
     @property
     def too_few(self) -> str:
         return f"it has fewer than {self.release.least_count} samples for this"
+
+    @property
+    def states_no_size(self) -> bool:
+        """Its stand-in for a count is the default one, which says nothing of its data."""
+        return not self.release.counts and "stated_samples" not in self.release.model_fields_set
 
     def stated(self, samples: int) -> int:
         return samples if self.release.counts else self.release.stated_samples

@@ -185,7 +185,7 @@ class TrainingSpec(Schema):
     """Updates that are more rounds old than this are dropped, except by fedcompass and fadas."""
     require_every_client: bool | None = None
     """The training waits for a client from which it has learned nothing, and fails rather than end without it.
-    Default: true for fewer than 20 clients, and for up to 100 if fewer than 20 of them share a pool."""
+    Default: true for fewer than 20 clients, and for up to 100 if no two share a pool."""
     on_lost_state: Literal["fail", "restart"] = "fail"
     """What follows if a client's local layers, client_state or control variate are gone. With restart, that client
     begins them anew."""

@@ -1,16 +1,17 @@
 """Measures the federated model, trains another on this client's data alone, and measures that. Neither is sent.
 
-The comparison leans towards going alone, so that a gain can be believed. The lone model starts from the federation's
-first one, trains through every round, and is chosen among its rounds by the very samples that measure it.
+The lone model starts from the federation's first one, trains through every round, and is chosen among its rounds as
+the federated model was: on the validation set if that one was, and else on the test set.
 """
 
 import copy
 import math
 import time
+from typing import cast
 
 import torch
 
-from apodotiko.actions.compare import CompareResult
+from apodotiko.actions.compare import Compare, CompareResult
 from apodotiko.actions.evaluate import EvaluateResult
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.resources.training import Metric
@@ -18,7 +19,7 @@ from apodotiko.task import SelfTrainingTask
 from apodotiko_client.evaluation.held_out import EVALUATION_BATCHES
 from apodotiko_client.evaluation.intervals import GROUPS, Measured, compared
 from apodotiko_client.evaluation.measuring import evaluate
-from apodotiko_client.training.figures import finite
+from apodotiko_client.evaluation.named_values import own_loop_result
 from apodotiko_client.training.local_defaults import own_loop_options, with_defaults_of
 from apodotiko_client.training.trainer import Trainer
 from apodotiko_client.warm.batches import Batches, Data
@@ -34,8 +35,10 @@ class Alone:
         self._batch_size, self._train_samples = EVALUATION_BATCHES * job.request.local.batch_size, 0
         self._train_data: Data | None = None
         self._test_data: Data | None = None
+        self._choosing_data: Data | None = None
         if not isinstance(self._task, SelfTrainingTask):
             self._train_data, self._test_data = job.data("train"), job.data("test")
+            self._choosing_data = job.data(cast(Compare, job.request.action).chooses_on)
 
     def compare(self, rounds: int, metric: Metric) -> CompareResult:
         began = time.perf_counter()
@@ -60,19 +63,20 @@ class Alone:
         )
 
     def _train_best(self, rounds: int, metric: Metric) -> None:
-        """Leaves the model as it was after its best round."""
+        """Leaves the model as it was after its best round, or with nothing to choose by, after its last."""
         local = with_defaults_of(
             self._task, self._request.local, self._train_data.size if self._train_data else None, True
         )
         weights, sign = self._warm.weights, 1 if metric.goal == "maximize" else -1
-        tensors, best, kept, kept_state = weights.shared() | weights.local(), -math.inf, {}, None
+        tensors, best, kept, kept_state = weights.shared() | weights.local(), (-math.inf, 0.0), {}, None
         for done in range(rounds):
             self._train_samples = self._train_round(local.after_rounds(done), done)
             if not self._train_samples:
                 return
             if (rounds - 1 - done) % math.ceil(rounds / _MOST_CANDIDATES):
                 continue
-            merit = sign * self._evaluated().metrics.get(metric.name, math.nan)
+            metrics = self._evaluated(self._choosing_data).metrics
+            merit = sign * metrics.get(metric.name, math.nan), -metrics.get("loss", 0.0)
             if merit > best:
                 best, kept_state = merit, copy.deepcopy(getattr(self._task, "client_state", None))
                 kept = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
@@ -97,26 +101,27 @@ class Alone:
         return (data.size or trained.epoch_samples or trained.samples) if trained else 0
 
     def _measured(self) -> Measured:
-        whole = self._evaluated()
+        whole = self._evaluated(self._test_data)
         if self._test_data is None or not whole.samples:
             return Measured(whole)
         size = min(self._batch_size, math.ceil(whole.samples / GROUPS))
-        groups = min(GROUPS, sum(1 for _ in self._batches(size)))
-        return Measured(whole, [self._evaluated(size, without).metrics for without in range(groups)])
+        groups = min(GROUPS, sum(1 for _ in self._batches(self._test_data, size)))
+        return Measured(whole, [self._evaluated(self._test_data, size, without).metrics for without in range(groups)])
 
-    def _evaluated(self, size: int | None = None, without: int | None = None) -> EvaluateResult:
+    def _evaluated(self, data: Data | None, size: int | None = None, without: int | None = None) -> EvaluateResult:
         warm, task, request = self._warm, self._task, self._request
         seed_everything(task.seed)
         if isinstance(task, SelfTrainingTask):
             options = own_loop_options(request.local, request.model_round)
             samples, metrics = task.evaluate(warm.model, self._job.client, options)
-            return EvaluateResult(samples=samples, metrics=finite(dict(metrics)))
-        batches = enumerate(self._batches(size or self._batch_size))
+            return own_loop_result(samples, metrics)
+        if data is None or data.size == 0:
+            return EvaluateResult()
+        batches = enumerate(self._batches(data, size or self._batch_size))
         result = evaluate(task, warm.model, (batch for place, batch in batches if place % GROUPS != without)).result
         assert result
         return result
 
-    def _batches(self, size: int) -> Batches:
+    def _batches(self, data: Data, size: int) -> Batches:
         """Shuffled, and the same each time, since a test set may be sorted by its labels."""
-        assert self._test_data
-        return self._job.one_pass(self._test_data, size, torch.Generator().manual_seed(self._task.seed))
+        return self._job.one_pass(data, size, torch.Generator().manual_seed(self._task.seed))

@@ -8,7 +8,7 @@ from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.errors import InputError, explain
 from apodotiko.task import SelfTrainingTask, overrides
 from apodotiko_client.evaluation.measuring import evaluate, with_validation
-from apodotiko_client.training.figures import finite
+from apodotiko_client.evaluation.named_values import own_loop_result
 from apodotiko_client.training.local_defaults import own_loop_options
 from apodotiko_client.warm.running_job import RunningJob
 
@@ -52,4 +52,4 @@ def _in_own_loop(job: RunningJob, task: SelfTrainingTask) -> Product[EvaluateRes
         # In Flower a client has trained before it evaluates, and may rely on that. Any other fault comes again.
         warning = f"a client could not evaluate the starting model: {explain(error)[:200]}"
         return Product(EvaluateResult(), warnings=[warning])
-    return Product(EvaluateResult(samples=samples, metrics=finite(dict(metrics))))
+    return Product(own_loop_result(samples, metrics))

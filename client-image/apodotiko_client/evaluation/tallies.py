@@ -5,7 +5,10 @@ a fixed size travel. One that lists predictions is a site's data: a curve's is t
 stays where it is. torchmetrics is never imported here, since that takes seconds and few tasks need it.
 """
 
+import math
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +16,9 @@ from torch import Tensor, nn
 
 from apodotiko import limits
 from apodotiko.errors import InputError
+from apodotiko.task import Task
+from apodotiko_client.evaluation.named_values import named_values
+from apodotiko_client.evaluation.scores import scores_for
 from apodotiko_client.hardware import devices
 
 # Even in probability for a model that is unsure, and even in log-odds for one that is confident.
@@ -24,8 +30,8 @@ _HISTOGRAM = ".histogram"  # No buffer of a task's can have a dot in its name.
 class Tallies:
     """A tally's key is `RULE/OBJECT/PATH`. Its first dimension is the one along which the rule combines clients."""
 
-    def __init__(self, objects: Mapping[str, Any], held_bytes: int) -> None:
-        self._objects: dict[str, Any] = dict(objects.items())
+    def __init__(self, task: Task, held_bytes: int) -> None:
+        self._objects: dict[str, Any] = dict(task.metric_objects().items())
         for name, metric in self._objects.items():
             if not (isinstance(metric, nn.Module) and hasattr(metric, "update") and hasattr(metric, "compute")):
                 kind = type(metric).__name__
@@ -33,15 +39,15 @@ class Tallies:
             if callable(reset := getattr(metric, "reset", None)):
                 reset()
             metric.to(devices.device())
-        self._held_bytes = held_bytes
+        self._task, self._held_bytes = task, held_bytes
         self._histograms: dict[nn.Module, Tensor] = {}
-        self.unshared: dict[str, str] = {}
-        """The objects whose states cannot travel, and why."""
+        self.unshared: set[str] = set()
+        """The objects whose states cannot travel: they list predictions, cannot be added up or are too large."""
         self.warnings: list[str] = []
 
     def update(self, output: Any, target: Any) -> None:
         for name, metric in self._objects.items():
-            metric.update(_scores_for(metric, output, target), target)
+            metric.update(scores_for(self._task, metric, output, target), target)
             for module in metric.modules():
                 listed = sum(it.nbytes for state in _lists(module) for it in state if isinstance(it, Tensor))
                 if listed > self._held_bytes and not _is_exact_curve(module):
@@ -59,16 +65,12 @@ class Tallies:
                     self._bin(module)
                 value = self._histograms[module] if state == _HISTOGRAM else getattr(module, state)
                 if key.startswith("/") or isinstance(value, list):
-                    self.unshared[name] = "its state lists predictions, or cannot be added up"
+                    self.unshared.add(name)
                 else:
                     own[key] = _wide(torch.as_tensor(value))[None]
-            if not own:
-                self.unshared.setdefault(name, "it has no buffers to add up")
-            elif sum(it.nbytes for it in (tallies | own).values()) > limits.TALLY_BYTES:
-                self.unshared[name] = f"its state is larger than {limits.TALLY_BYTES // 2**20} MiB"
-            if name in self.unshared:
-                self.warnings.append(f"{name} is a mean of the clients' values, since {self.unshared[name]}")
-            else:
+            if not own or sum(it.nbytes for it in (tallies | own).values()) > limits.TALLY_BYTES:
+                self.unshared.add(name)
+            if name not in self.unshared:
                 tallies |= own
         return tallies
 
@@ -88,7 +90,7 @@ class Tallies:
                 if hasattr(module, "_update_count"):
                     module._update_count = 1
 
-    def compute(self) -> dict[str, dict[str, Any]]:
+    def compute(self) -> dict[str, dict[str, float]]:
         """For each object, its values by name. No object can be updated after this."""
         computed = {}
         for name, metric in self._objects.items():
@@ -99,11 +101,13 @@ class Tallies:
             # A site that has seen one class has no AUC of its own, though its counts add to the federation's.
             is_defined = all((self._histograms[it].sum(2) > 0).all(0).any() for it in curves)
             try:
-                value = metric.compute() if is_defined else None
+                with nullcontext() if is_defined else warnings.catch_warnings(action="ignore"):
+                    value = metric.compute()
             except ValueError as error:  # As R² does at a client with a single sample.
-                self.warnings.append(f"{name} was left out: {error}")
+                self.warnings.append(f"{name} has no value on some held-out set: {error}")
                 value = None
-            computed[name] = dict(value) if isinstance(value, Mapping) else {name: value}
+            values = named_values(value if isinstance(value, Mapping) else {name: value})
+            computed[name] = values if is_defined else dict.fromkeys(values, math.nan)
         return computed
 
     def _bin(self, curve: Any) -> None:
@@ -151,18 +155,6 @@ def _become_binned(curve: Any, histogram: Tensor) -> None:
     at_least = histogram.flip(2).cumsum(2).flip(2)
     matrices = torch.stack([at_least[..., :1] - at_least, at_least], dim=-1).permute(2, 1, 0, 3)
     curve.thresholds, curve.confmat = _THRESHOLDS, matrices[:, 0] if histogram.shape[1] == 1 else matrices
-
-
-def _scores_for(metric: nn.Module, output: Any, target: Any) -> Any:
-    """One score a sample, for a binary or regression metric of torchmetrics and a model with one or two outputs."""
-    if not (hasattr(metric, "_reductions") and isinstance(output, Tensor) and isinstance(target, Tensor)):
-        return output
-    output = output.float() if output.is_floating_point() and output.element_size() < 4 else output
-    if output.ndim != target.ndim + 1:
-        return output
-    if output.shape[1] == 2 and type(metric).__name__.startswith("Binary"):
-        return output.softmax(1)[:, 1]
-    return output[:, 0] if output.shape[1] == 1 else output
 
 
 def _wide(tensor: Tensor) -> Tensor:

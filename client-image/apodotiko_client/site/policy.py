@@ -87,6 +87,10 @@ def _is_among(value: Any, values: list[Any]) -> bool:
     return any(it == value and isinstance(it, bool) == isinstance(value, bool) for it in values)
 
 
+def _probing_options() -> set[str]:
+    return {name for it in outlines().values() for name in it.probing_options}
+
+
 class TaskPolicy(Schema):
     name: Word
     """A task that is installed at the site."""
@@ -95,12 +99,14 @@ class TaskPolicy(Schema):
     options: dict[str, Bound] = {}
     """Bounds on spec.task.config, by option. An option that is not listed is declined."""
     any_options: bool = False
-    """Allow the options that are not listed."""
+    """Allow the options that are not listed, except a table's dictionary."""
 
     def objections(self, config: dict[str, Any]) -> Iterator[DeclinedError]:
         rule = f"tasks[{self.name[:63]}].options"
-        for name in () if self.any_options else sorted(config.keys() - self.options.keys()):
-            yield DeclinedError(rule, f"spec.task.config.{name[:63]} is not listed")
+        probing = _probing_options() if self.name in outlines() else set()
+        for name in sorted(config.keys() - self.options.keys()):
+            if not self.any_options or name in probing:
+                yield DeclinedError(rule, f"spec.task.config.{name[:63]} is not listed")
         for name, bound in self.options.items():
             if objection := bound.objection(config.get(name)):
                 yield DeclinedError(f"{rule}.{name}", f"spec.task.config.{name} {objection}")
@@ -193,7 +199,9 @@ class Policy(Schema):
 
     def task(self, name: str) -> TaskPolicy:
         if self.is_implied:
-            return TaskPolicy.model_construct(name=name, any_options=True)
+            # With no noise, exact results leave anyway.
+            free = dict.fromkeys(() if self.privacy.least_noise else _probing_options(), Bound(any=True))
+            return TaskPolicy.model_construct(name=name, any_options=True, options=free)
         for task in self.tasks:
             if task.name == name:
                 return task

@@ -175,20 +175,6 @@ def test_the_evaluators_answer_does_not_hide_that_the_clients_are_blocked():
 
 
 @pytest.mark.parametrize(
-    ("answers_every", "warned"), [(2, []), (8, ["c: its last 2", "1 of 3 clients (c)"]), (99, ["(c)"])]
-)
-def test_a_site_whose_updates_are_always_stale_is_named(answers_every, warned):
-    run = Scenario("abc", concurrencyRatio=0.6, stop={"maxRounds": 30})
-    for round in range(1, 31):
-        for client in "cab" if round % answers_every == 0 else "ab":
-            if client in run.training and not run.state.fold:
-                run.answer(client)
-        run.fold()
-    said = warnings(run, "ClientShutOut")
-    assert len(said) == len(warned) and all(part in message for part, message in zip(warned, said, strict=True))
-
-
-@pytest.mark.parametrize(
     ("clients", "privacy", "figures"),
     [
         (

@@ -14,6 +14,7 @@ from apodotiko import Task
 from apodotiko.errors import InputError
 from apodotiko_client.evaluation import measuring as evaluation
 from apodotiko_client.evaluation.measuring import evaluate, merge
+from apodotiko_client.evaluation.named_values import own_loop_result
 from apodotiko_client.site.policy import Policy
 from tests.support.requests import request_of
 
@@ -79,8 +80,10 @@ def test_outputs_beyond_the_memory_keep_means_exact_and_other_metrics_near(monke
     result = product.result
     assert max(seen) <= 80_000 and not objects["auc"].preds
     assert result.metrics["sick"] == pytest.approx(SICK.double().mean())
-    assert (result.metrics["f1"], result.metrics["auc"]) == (pytest.approx(F1, abs=0.02), pytest.approx(AUC, abs=2e-4))
-    assert [it.split(",")[0] for it in product.warnings] == ["f1 is estimated on a sample"]
+    assert result.metrics["f1.sampled"] == pytest.approx(F1, abs=0.02)
+    assert result.metrics["auc"] == pytest.approx(AUC, abs=2e-4)
+    assert "f1" not in result.metrics
+    assert [it.split(":")[0] for it in product.warnings] == ["f1 is absent"]
 
 
 def test_tokens_count_and_padding_does_not():
@@ -162,7 +165,7 @@ def test_regression_metrics_are_merged_and_listed_predictions_stay_at_home(tmp_p
     exact["bias"] = (GUESSES.sum() / NUMBERS.sum()).item()
     assert metrics == pytest.approx(exact, rel=1e-4)
     assert "spearman" in products[1].result.metrics and b"spearman/" not in (tmp_path / "1").read_bytes()
-    assert products[1].warnings[0].startswith("spearman is a mean of the clients' values")
+    assert "spearman" in set(products[1].result.no_means) - set(products[1].result.tallied)
 
 
 def test_a_damaged_tally_is_left_out_and_named(tmp_path):
@@ -170,8 +173,8 @@ def test_a_damaged_tally_is_left_out_and_named(tmp_path):
     good = saved(evaluated(screen, TWO_SCORES, SICK, shares=True), tmp_path / "good")
     (tmp_path / "bad").write_bytes(b"no tensors")
     product = merged(screen, {"tallies/north": tmp_path / "bad", "tallies/south": good})
-    result = product.result
-    assert result.metrics == pytest.approx({"f1": F1}) and "of north were left out" in product.warnings[0]
+    assert not product.result.is_whole
+    assert "of north cannot be used" in product.warnings[0]
 
 
 @pytest.mark.parametrize("allowed", [False, True])
@@ -185,7 +188,8 @@ def test_tallies_leave_a_site_only_by_its_policy_and_no_metric_of_too_few_rows_d
     policy = Policy.model_validate({"version": 1, "dataDir": "/data", "tasks": [], "release": rules})
     request, exact = request_of("evaluate"), evaluated(screen, TWO_SCORES, SICK, shares=True)
     left = request.action.release(exact, request, policy.rules_for("screen"))
-    assert (bool(left.arrays), left.result.has_tallies, not left.warnings) == (allowed,) * 3
+    assert (bool(left.arrays), left.result.has_tallies) == (allowed,) * 2
+    assert (left.result.hides_count, left.result.no_means) == (True, ["f1"])
     assert (sorted(left.result.metrics), left.result.samples, left.result.counts_per_sample) == (
         ["f1", "loss"],
         1000,
@@ -196,3 +200,101 @@ def test_tallies_leave_a_site_only_by_its_policy_and_no_metric_of_too_few_rows_d
 def test_a_metric_object_in_the_wrong_place_is_pointed_to_the_right_one():
     with pytest.raises(InputError, match=r"f1 is a BinaryF1Score, not a number; give it in metric_objects\(\)"):
         evaluated(task(metrics=lambda output, target: {"f1": classification.BinaryF1Score()}), TWO_SCORES, SICK)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(560, 640), slice(596, 604)])
+def test_a_client_finds_out_which_metrics_are_no_means(rows):
+    def metrics(output, target):
+        risk = output.softmax(1)[:, 1]
+        errors = (risk - target).abs()
+        means = {"right": (output.argmax(1) == target).float().mean(), "bias": (risk - target).mean()}
+        others = {"a": reference.roc_auc_score(target, risk), "b": errors.square().mean().sqrt(), "c": errors.max()}
+        return means | others | {"d": screening(output, target)["f1"], "e": target.sum()}
+
+    result = evaluated(task(metrics=metrics), TWO_SCORES[rows], SICK[rows], shares=True).result
+    assert result.no_means == list("abcde")
+
+
+def test_a_metric_that_is_no_mean_is_absent_where_outputs_cannot_be_joined():
+    batches = [((torch.zeros(4, 2, length), torch.eye(4, length).long()), 4) for length in (2, 3)]
+    both = task(metrics=lambda output, target: {"ones": target.double().mean(), "spread": target.double().std()})
+    assert evaluate(both, nn.Identity(), batches).result.metrics.keys() == {"loss", "ones"}
+
+
+def test_nothing_is_derived_for_all_from_a_metric_that_is_no_mean(tmp_path):
+    made = task(metrics=screening, derived_metrics=lambda it: {"miss": 1 - it["f1"], "well": 1 - it["sick"]})
+    assert federated(made, TWO_SCORES, SICK, tmp_path)[0] == pytest.approx({"well": 1 - SICK.double().mean().item()})
+
+
+def test_the_metrics_of_a_tasks_own_loop_are_known_by_their_names():
+    result = own_loop_result(
+        5, {"val_auc": 0.5, "F1": 0.5, "accuracy": 1, "mape": 1, "precision@5": 1, "loss": math.inf}
+    )
+    assert (result.no_means, result.not_finite) == (["val_auc", "F1"], ["loss"])
+
+
+def test_values_for_each_class_are_merged_one_by_one(tmp_path):
+    def objects():
+        made = classification.MulticlassAUROC(3, average=None), classification.MulticlassConfusionMatrix(3)
+        return dict(zip(("auc", "confusion"), made, strict=True))
+
+    metrics, products = federated(task(metric_objects=objects), SCORES, CLASSES, tmp_path)
+    matrix = reference.confusion_matrix(CLASSES, SCORES.argmax(1))
+    exact = {f"confusion.{row}.{column}": matrix[row, column] for row in range(3) for column in range(3)}
+    exact |= {f"auc.{n}": reference.roc_auc_score(n == CLASSES, SCORES.softmax(1)[:, n]) for n in range(3)}
+    assert metrics == pytest.approx(exact, abs=5e-4)
+    assert products[0].result.not_finite == ["auc.0", "auc.1", "auc.2"]
+
+
+@pytest.mark.parametrize("rows", [3, 10])
+def test_a_vector_is_by_class_unless_it_is_by_sample(rows):
+    def metrics(output, target):
+        return {"top": torch.tensor([1, math.nan, 3]), "right": output.argmax(1) == target}
+
+    result = evaluated(task(metrics=metrics), SCORES[:rows], CLASSES[:rows]).result
+    right = (SCORES[:rows].argmax(1) == CLASSES[:rows]).double().mean().item()
+    assert result.metrics == pytest.approx({"loss": result.metrics["loss"], "top.0": 1, "top.2": 3, "right": right})
+    assert result.not_finite == ["top.1"]
+
+
+def test_too_many_values_are_refused_by_their_name():
+    with pytest.raises(InputError, match="wide passes that"):
+        evaluated(task(metrics=lambda output, target: {"wide": torch.ones(1000)}), TWO_SCORES, SICK)
+
+
+def test_a_loss_that_is_not_finite_is_reported_as_such():
+    result = evaluated(Task(), torch.tensor([[0, math.nan], [0, 1]]), torch.tensor([0, 1])).result
+    assert result.not_finite == ["loss"]
+
+
+MILD = torch.tensor([[0.1, 0.3, 0.9], [0.4, 0.2, 0.1], [0.2, 0.8, 0.7], [0.45, 0.6, 0.0]])
+MARKS = torch.tensor([[1, 0, 1], [1, 0, 0], [0, 1, 1], [1, 1, 0]])
+
+
+@pytest.mark.parametrize("are_logits", [True, False])
+@pytest.mark.parametrize(
+    ("made", "output", "target"),
+    [
+        (classification.BinaryAccuracy, MILD[:, 0], MARKS[:, 0]),
+        (classification.BinaryCalibrationError, MILD[:, :1], MARKS[:, :1]),
+        (lambda: classification.MultilabelF1Score(3), MILD, MARKS),
+        (lambda: 1 - classification.BinaryRecall(), MILD[:, 0], MARKS[:, 0]),
+    ],
+)
+def test_the_loss_tells_logits_between_0_and_1_from_probabilities(made, output, target, are_logits):
+    loss = nn.BCEWithLogitsLoss() if are_logits else nn.BCELoss()
+    scored = task(loss=lambda output, target: loss(output, target.float()), metric_objects=lambda: {"it": made()})
+    exact = made()(output.sigmoid() if are_logits else output, target)
+    assert evaluated(scored, output, target).result.metrics["it"] == pytest.approx(exact.item())
+
+
+@pytest.mark.parametrize("are_logits", [True, False])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_scores_by_class_go_through_exactly_one_softmax(classes, are_logits):
+    def made():
+        return classification.MulticlassCalibrationError(3) if classes == 3 else classification.BinaryCalibrationError()
+
+    chances, target = MILD[:, :classes].softmax(1), torch.tensor([1, 0, 1, 0])
+    scored = task(metric_objects=lambda: {"it": made()})
+    result = evaluated(scored, MILD[:, :classes] if are_logits else chances, target).result
+    assert result.metrics["it"] == pytest.approx(made()(chances if classes == 3 else chances[:, 1], target).item())
