@@ -70,9 +70,10 @@ class Alone:
         weights, sign = self._warm.weights, 1 if metric.goal == "maximize" else -1
         tensors, best, kept, kept_state = weights.shared() | weights.local(), (-math.inf, 0.0), {}, None
         for done in range(rounds):
-            self._train_samples = self._train_round(local.after_rounds(done), done)
-            if not self._train_samples:
+            samples = self._train_round(local.after_rounds(done), done)
+            if not samples and (self._train_data is None or self._train_data.round is None):
                 return
+            self._train_samples = samples or self._train_samples
             if (rounds - 1 - done) % math.ceil(rounds / _MOST_CANDIDATES):
                 continue
             metrics = self._evaluated(self._choosing_data).metrics
@@ -91,12 +92,13 @@ class Alone:
         warm, task, data = self._warm, self._task, self._train_data
         seed = (self._request.shuffle_seed + done) % 2**32
         task.current_round = done + 1
+        if data:
+            data = self._train_data = self._job.train_data_of_round(data, done + 1)
         seed_everything(seed)
         self._job.turn.between_batches()
         if isinstance(task, SelfTrainingTask):
             return task.fit(warm.model, self._job.client, own_loop_options(local, done))[0]
         assert data
-        data.rewind(seed)
         trained = Trainer(self._job, local).train(data, seed, done)
         return (data.size or trained.epoch_samples or trained.samples) if trained else 0
 

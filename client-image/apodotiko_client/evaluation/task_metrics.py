@@ -22,7 +22,7 @@ Counted = dict[str, tuple[float, float]]
 """For each name, a value and how many things it is over."""
 
 _MOST_TRIAL_ROWS = 1024
-_TOLERANCE = 5e-4
+_TOLERANCE = 2e-4
 
 
 class TaskMetrics:
@@ -43,16 +43,19 @@ class TaskMetrics:
         if part is None or part.form is None or part.rows < 2:
             return known_no_means(names)
         rows, extremes = self._trial_rows(part)
-        # Repeated rows shift the mix a long way, and leave every class in, as an AUC needs.
-        more = extremes.repeat(max(1, len(rows) // (2 * len(extremes))))
         precision = max((torch.finfo(it.dtype).eps for it in part.tensors if it.is_floating_point()), default=0)
         tolerance = max(_TOLERANCE, 2 * precision)
+        odd: set[str] = set()
         with warnings.catch_warnings(action="ignore"):
             try:
-                whole, once, twice = (self.of(part.select(torch.cat([rows, *[more] * n]))) for n in range(3))
+                whole = self.of(part.select(rows))
+                # Repeated rows shift the mix a long way, and leave every class in, as an AUC needs.
+                for some in extremes.tensor_split(min(2, len(extremes))):
+                    more = some.repeat(max(1, len(rows) // (2 * len(some))))
+                    once, twice = (self.of(part.select(torch.cat([rows, *[more] * n]))) for n in (1, 2))
+                    odd |= {name for name in names if not _adds_up(name, [whole, twice], [once, once], tolerance)}
             except Exception:
                 return known_no_means(names)
-            odd = {name for name in names if not _adds_up(name, [whole, twice], [once, once], tolerance)}
             with suppress(Exception):  # Halves show a maximum, which repeats do not change.
                 halves = [self.of(part.select(it)) for it in rows.tensor_split(2)]
                 odd |= {name for name in names if not _adds_up(name, [whole], halves, tolerance)}
