@@ -199,12 +199,3 @@ def visible(folder: Path) -> list[Path]:
 def plain(text: str) -> str:
     """The form in which names and values are compared: case, spacing and the make-up of accents do not count."""
     return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).casefold().split())
-
-
-def split_rows(count: int, test_fraction: float, seed: int) -> tuple[list[int], list[int]]:
-    """The rows to train on, and those held out."""
-    import torch  # The rest of this module also serves where there is none.
-
-    order: list[int] = torch.randperm(count, generator=torch.Generator().manual_seed(seed)).tolist()
-    held_out = min(round(count * test_fraction), max(0, count - 1))
-    return order[held_out:], order[:held_out]
