@@ -93,7 +93,8 @@ def scaled(path: Path, values: Values, scale: Json) -> Values:
 def _check_fit(path: Path, extent: Extent, scale: Json) -> None:
     has = f"{path}: has values from {extent.least:.6g} to {extent.most:.6g}"
     if not scale["range"]:
-        if extent.least < 0 or not _FULL_16_BITS[1] / _ROOM < extent.most <= _FULL_16_BITS[1]:
+        fills_16_bits = _FULL_16_BITS[1] / _ROOM < extent.most <= _FULL_16_BITS[1]
+        if extent.least < 0 or (extent.most and not fills_16_bits):
             raise InputError(f"{has}, and the model was made for images of 8 bits; save it with 8")
         return
     black, white = scale["range"]

@@ -1,6 +1,8 @@
 import json
 import re
 import shutil
+import struct
+import zlib
 from types import SimpleNamespace
 
 import numpy as np
@@ -149,6 +151,7 @@ def brightness(task, path):
         (np.uint16, 15_000, 60_000, [15_000 / 65_535, 60_000 / 65_535]),
         (np.float32, 0.25, 0.75, [0.25, 0.75]),
         (np.int32, 300_000, 1_000_000, [300_000 / 2**20, 1_000_000 / 2**20]),
+        (np.float32, np.nan, 0.75, [0, 0.75]),
         (np.int32, -1000, 1000, [24 / 2047, 2024 / 2047]),
     ],
 )
@@ -183,6 +186,27 @@ def test_a_site_keeps_the_range_of_its_images(tmp_path):
     with pytest.raises(InputError, match=re.escape("pixelRange: [0, 4095]")):
         released()
     assert released(pixelRange=[0, 4095]) == {"labels": ["cat"]}
+
+
+def test_a_tiff_of_32_bits_may_have_no_sign(tmp_path):
+    signed, unsigned = (struct.pack("<HHII", 339, 3, 1, it) for it in (2, 1))
+    path = deep(tmp_path / "a/light/1.tif", -(2**30), np.int32)
+    path.write_bytes(path.read_bytes().replace(signed, unsigned))
+    fill(tmp_path, "a/dark")
+    assert brightness(agreed(tmp_path)[0], path) == pytest.approx(0.75, abs=1e-5)
+
+
+def test_12_bits_of_colour_are_not_read_as_black(tmp_path):
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0),
+        b"IDAT" + zlib.compress(b"\0" + b"\x0f\xff" * 3),
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(it) - 4) + it + struct.pack(">I", zlib.crc32(it)) for it in chunks)
+    fill(tmp_path, "a/cat", "a/dog")
+    (tmp_path / "a/cat/stained.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
+    with pytest.raises(InputError, match="uses only the lower of its 16 bits"):
+        agreed(tmp_path)
 
 
 def test_a_stack_of_images_is_not_cut_to_its_first(tmp_path):
