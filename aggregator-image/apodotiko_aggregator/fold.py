@@ -4,16 +4,20 @@ The contributions are read as streams while the next model goes to a temporary f
 so such a pass is thrown away and done again without it. That costs a clean fold nothing.
 """
 
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing
+from functools import partial
 from typing import IO
 
 from apodotiko.algorithms.interface import Advanced, Algorithm
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import ApodotikoError, InputError, explain
-from apodotiko.reductions.interface import Contributions, Reduction, SpoiledError, UnavailableError
+from apodotiko.reductions.encodings import thawed_names
+from apodotiko.reductions.first_values import FirstValues
+from apodotiko.reductions.interface import Contributions, OutgrownError, Reduction, SpoiledError, UnavailableError
 from apodotiko.reductions.stretches import Combined, Sum
 from apodotiko.secure.masked import Unmask
+from apodotiko.transport.tensors import Stream
 from apodotiko.transport.transfer import Transfer
 
 
@@ -37,18 +41,33 @@ def run_fold(plan: FoldPlan, files: bool = False, own_helper: Unmask | None = No
 
 
 def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], transfer: Transfer) -> FoldOutcome:
-    with closing(transfer.open(plan.model_url)) as stream:
-        model = stream.header()
-    header, is_remote = algorithm.contribution(model), not plan.model_url.startswith("file:")
-    contributions = Contributions(plan.parts, lambda url: closing(transfer.open(url)), header, plan.encoding, is_remote)
+    def opened(url: str) -> AbstractContextManager[Stream]:
+        return closing(transfer.open(url))
+
+    with opened(plan.model_url) as stream:
+        model = stored = stream.header()
+    contributions = Contributions(plan.parts, opened, encoding=plan.encoding)
+    contributions.is_remote = not plan.model_url.startswith("file:")
+    if plan.frozen_url:
+        contributions.first_values = FirstValues(partial(opened, plan.frozen_url))
+        contributions.first_values.expect(thawed_names(stored))
     try:
         while contributions.accepted:
-            with suppress(SpoiledError), contributions.held:
-                combined = reduction.reduce(contributions)
-                _store(plan, algorithm.advance(plan, model, combined, contributions), combined, transfer)
+            contributions.header = algorithm.contribution(model)
+            try:
+                with contributions.held:
+                    combined = reduction.reduce(contributions)
+                    _store(plan, algorithm.advance(plan, model, combined, contributions), combined, transfer)
                 break
+            except OutgrownError:
+                model = algorithm.grown(plan, stored, contributions)
+            except SpoiledError:
+                model = stored  # What only a rejected update brought stays frozen.
     except UnavailableError as error:  # This outcome is stored, since a Job's exit could not tell it from a failure.
         return FoldOutcome(error=explain(error), is_unavailable=True)
+    finally:
+        if contributions.first_values:
+            contributions.first_values.close()
     deferred = [part.id for part in plan.parts if part.id in contributions.deferred]
     return FoldOutcome(dict(sorted(contributions.rejected.items())), deferred=deferred, cut=contributions.cut)
 

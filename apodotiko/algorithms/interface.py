@@ -38,6 +38,12 @@ class Algorithm(ABC):
     def contribution(self, model: Header) -> Header:
         """The tensors that a client sends for this model."""
 
+    def grown(self, plan: FoldPlan, model: Header, contributions: Contributions) -> Header:
+        """The model with the tensors that the contributions bring. Those that may bring none are rejected."""
+        for id in (id for id, marks in contributions.marks.items() if marks.new):
+            contributions.rejected[id] = "it brings tensors that the model lacks"
+        return model
+
     @abstractmethod
     def advance(self, plan: FoldPlan, model: Header, combined: Combined, contributions: Contributions) -> Advanced:
         """The next model, which has the header `model`. `contributions.open` also opens the plan's other URLs."""

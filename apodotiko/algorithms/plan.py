@@ -51,6 +51,8 @@ class FoldPlan:
     ca: str | None = None
     masking: Masking | None = None
     algorithm: str = DEFAULT_ALGORITHM
+    frozen_url: str | None = None
+    """Given if updates may bring tensors that were frozen."""
 
     def to_json(self) -> dict[str, Any]:
         """A session token is several times as long as the rest of a URL. So it is given once, and then by number."""

@@ -30,6 +30,7 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
     rebuilds = encoding != "weights" and not strategy.sends_deltas
     starts = {it.id: it.invocation.model.id for it in fold.updates if rebuilds and it.invocation.model}
     bases = sorted(set(starts.values()))
+    frozen = None if terms or state.spec.privacy else state.preparing.frozen
     return FoldPlan(
         parts=[
             Part(
@@ -55,6 +56,7 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
         ca=store.ca,
         algorithm=state.preparing.traits.algorithm,
         masking=masking_of(state.spec, terms, journal.checkpoint.run_id, fold, name) if terms else None,
+        frozen_url=store.read_url(layout.frozen(frozen)) if frozen else None,
     )
 
 

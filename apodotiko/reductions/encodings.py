@@ -3,7 +3,7 @@
 import json
 from typing import Literal
 
-from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, FLOATS, Header, Slot
+from apodotiko.transport.tensors import BUFFERS_KEY, CONTROL_PREFIX, FLOATS, THAWED_KEY, Header, Slot
 
 Encoding = Literal["weights", "deltas", "bfloat16", "int8"]
 """How parameters travel: whole, or as changes that are exact or rounded."""
@@ -15,6 +15,10 @@ def parameter_names(model: Header) -> set[str]:
     buffers = set(json.loads(model.metadata.get(BUFFERS_KEY, "[]")))
     floats = (slot.name for slot in model.slots if slot.dtype in FLOATS)
     return {name for name in floats if name not in buffers and not name.startswith(CONTROL_PREFIX)}
+
+
+def thawed_names(model: Header) -> set[str]:
+    return set(json.loads(model.metadata.get(THAWED_KEY, "[]")))
 
 
 def wide_type(dtype: str) -> str:

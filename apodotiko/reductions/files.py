@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 
-from apodotiko.reductions.interface import Contributions, Part, Stream
+from apodotiko.reductions.interface import Contributions, Part
+from apodotiko.transport.tensors import Stream
 from apodotiko.transport.transfer import Transfer
 
 

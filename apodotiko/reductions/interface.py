@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
 from apodotiko.reductions.encodings import Encoding
-from apodotiko.transport.tensors import Header, Readable
+from apodotiko.reductions.first_values import FirstValues
+from apodotiko.reductions.marks import Marks
+from apodotiko.transport.tensors import Header, Stream
 
 _Result = TypeVar("_Result")
 
@@ -21,13 +23,8 @@ class SpoiledError(Exception):
     """A contribution in this pass was rejected. The pass has looked for all other bad ones, and is thrown away."""
 
 
-class Stream(Readable, Protocol):
-    size: int
-
-    def header(self) -> Header: ...
-
-    @property
-    def is_damaged(self) -> bool: ...
+class OutgrownError(Exception):
+    """A contribution brings a tensor that the header lacks. The pass is thrown away, and done again with it."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +49,21 @@ class Contributions:
     """The tensors that each must have, before the encoding, if all must have the same."""
     encoding: Encoding = "weights"
     is_remote: bool = False
+    first_values: FirstValues | None = None
+    """Of the frozen tensors, if contributions may bring them."""
     held: ExitStack = field(default_factory=ExitStack)
     """What must stay open while the result is read. The caller closes it."""
     rejected: dict[int, str] = field(default_factory=dict)
     deferred: set[int] = field(default_factory=set)
     """Nothing is wrong with these, but they can count only in a later reduction."""
     cut: list[int] = field(default_factory=list)
-    """These count, but their clients had to bound a value."""
+    """These were masked in too few bits. Those that are also deferred can never count."""
+    marks: dict[int, Marks] = field(default_factory=dict)
+    """Of each that was opened. What it lacks counts as untrained and unchanged."""
+    donors: dict[str, int] = field(default_factory=dict)
+    """For a tensor of integers, the part to take it from, if that is not the heaviest."""
+    still: set[str] = field(default_factory=set)
+    """Tensors that no part has changed, and for which the result has no exact values."""
 
     @property
     def accepted(self) -> list[Part]:

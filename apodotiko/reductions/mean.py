@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.reductions.blocks import BlockReader, Opened, batches
-from apodotiko.reductions.interface import Contributions, Part
+from apodotiko.reductions.interface import Contributions, Part, SpoiledError
 from apodotiko.reductions.stretches import Combined, Stretches, Sum, ahead
 from apodotiko.transport.tensors import CONTROL_PREFIX, FLOATS, Slot
 
@@ -20,20 +20,35 @@ _Share = Callable[[Slot, Part], float]
 
 
 class WeightedMean(Sum):
-    """Integers and booleans come whole from the heaviest contribution."""
+    """Integers and booleans come whole from the heaviest contribution that has changed them."""
 
     def reduce(self, contributions: Contributions) -> Combined:
         parts = contributions.accepted
-        return Combined(weighted_mean(BlockReader(contributions), parts, contributions.held, {}), contributions, parts)
+        means = Combined(weighted_mean(contributions, {}), contributions, parts)
+        if (donors := _donors(contributions, parts)) != contributions.donors:  # Only now are all headers read.
+            contributions.donors = donors
+            raise SpoiledError
+        return means
 
 
-def weighted_mean(reader: BlockReader, parts: list[Part], stack: ExitStack, shrink: dict[int, float]) -> Stretches:
+def _donors(contributions: Contributions, parts: list[Part]) -> dict[str, int]:
+    heaviest, *others = sorted(parts, key=lambda it: -it.weight)
+    marks, donors = contributions.marks, {}
+    integers = {slot.name for slot in contributions.header.slots if slot.dtype not in FLOATS}
+    for name in integers & marks[heaviest.id].unchanged:
+        if donor := next((it for it in others if name not in marks[it.id].unchanged), None):
+            donors[name] = donor.id
+    return donors
+
+
+def weighted_mean(contributions: Contributions, shrink: dict[int, float]) -> Stretches:
     """`shrink` has a factor for the parameters of some parts. Only the last batch is still unread on return."""
+    reader, parts = BlockReader(contributions), contributions.accepted
     total, heaviest = math.fsum(it.weight for it in parts), max(parts, key=lambda it: it.weight)
 
     def share(slot: Slot, part: Part) -> float:
         if slot.dtype not in FLOATS:
-            return part is heaviest
+            return part.id == contributions.donors.get(slot.name, heaviest.id)
         if slot.name in reader.parameters and shrink:
             return part.weight / total * shrink.get(part.id, 1.0)
         return 1 / len(parts) if slot.name.startswith(CONTROL_PREFIX) else part.weight / total
@@ -47,7 +62,7 @@ def weighted_mean(reader: BlockReader, parts: list[Part], stack: ExitStack, shri
                 deque(stretches, maxlen=0)
             else:
                 sums = [(slot, it.astype(np.float64) if slot.dtype in FLOATS else it) for slot, it in stretches]
-    return _added([iter(sums)] * bool(sums) + _lanes(reader, last, share, stack))
+    return _added([iter(sums)] * bool(sums) + _lanes(reader, last, share, contributions.held))
 
 
 def _lanes(reader: BlockReader, batch: list[Part], share: _Share, stack: ExitStack) -> list[Stretches]:

@@ -29,7 +29,7 @@ class ClippedMean(Reduction[Combined]):
             raise SpoiledError
         bound = self._clip_norm or float(np.median(list(self._norms.values())))
         shrink = {id: bound / norm for id, norm in self._norms.items() if norm > bound}
-        means = weighted_mean(reader, parts, contributions.held, shrink)
+        means = weighted_mean(contributions, shrink)
         if self._noise_multiplier:
             means = _noised(means, reader.parameters, self._noise_multiplier * bound * _largest_share(parts))
         return Combined(means, contributions, parts)

@@ -26,10 +26,11 @@ class SecureAggregation(Schema):
     """The helper that another party runs. Required on a cluster. Without it, a laptop runs one that protects
     nothing."""
     max_samples: int = Field(10_000, ge=1, le=limits.MASKED_SAMPLES)
-    """A client with more samples weighs as if it had so many. A larger value makes the rounding coarser."""
+    """With maxChange, it sets the grid of 32 bits: a client's samples times its change fit up to their product. A
+    training that this grid does not suit goes on with 64 bits. With 1, all clients weigh the same."""
     max_change: float | None = Field(None, ge=1e-9, le=1e12)
-    """How far a parameter may move in one fit of a client of the largest weight; a lighter client has more room. A
-    change beyond it is cut, with a warning. Default: 8, or with privacy, clipNorm times (1 + 8 noiseMultiplier)."""
+    """How far a parameter can move in one fit of a client with maxSamples samples, and still fit 32 bits.
+    Default: 8, or with privacy, clipNorm times (1 + 8 noiseMultiplier)."""
 
 
 def _rule(field: str, message: str, cel: str, holds: Any) -> Rule:
@@ -59,7 +60,7 @@ RULES = (
     ),
     _rule(
         "updateEncoding",
-        "secureAggregation rounds all updates to one grid of 32 bits, so that they can be summed; leave this out",
+        "secureAggregation rounds all updates to one grid, so that they can be summed; leave this out",
         "self.updateEncoding == 'exact'",
         lambda spec: spec.update_encoding == "exact",
     ),

@@ -26,6 +26,9 @@ from apodotiko.transport.versions import FORMAT_VERSION
 UNMASKINGS = "/unmaskings"
 WEIGHT_KEY, WAS_CUT_KEY = "apodotiko.weight", "apodotiko.wasCut"
 CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY = "apodotiko.clientKey", "apodotiko.sealedSeed", "apodotiko.signature"
+FRACTION_SCALE = 2.0**52
+# Of the 32 bits that wide masks add, half make the grid finer, and half make room.
+_WIDE_ROOM = 2**16
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Terms:
     helper_key: str
     min_clients: int
     max_weight: int
+    """With `max_change`, it sets the grid: their product just fits 32 bits. With 1, all updates weigh the same."""
     max_change: float
     is_wide: bool = False
     """Changes have 64 bits, and not 32. The helper is not told, since the shape's digest covers it."""
@@ -53,7 +57,17 @@ class Terms:
         """The integer that stands for a value of 1 at a weight of 1."""
         if place.is_exact:  # A power of two, so that counts stay whole.
             return 2.0**63 / limits.largest_group(self.min_clients) / place.bound
-        return self.limit(place.bits) / self.max_weight / (self.max_change if place.is_change else place.bound)
+        if place.bits == 128:
+            return 1.0
+        return self.limit(place.bits) / self.max_weight / self.max_change / (_WIDE_ROOM if self.is_wide else 1)
+
+    def weight(self, samples: int) -> int:
+        return weight_of(samples, self.max_weight)
+
+
+def weight_of(samples: int, max_weight: int) -> int:
+    """What a client multiplies its update by."""
+    return 1 if max_weight == 1 else max(1, samples)
 
 
 class TensorPlace(NamedTuple):
@@ -62,10 +76,12 @@ class TensorPlace(NamedTuple):
     slot: Slot
     is_change: bool
     bits: int
+    """With 128, it has the values' whole parts, then their fractions, and then whether the fit changed it and whether
+    it was too large. All of those have 64 bits."""
     start: int
     is_exact: bool
     bound: float
-    """Of what is not a change. A running variance or a count of batches can be large."""
+    """Of the terms of an exact sum."""
 
 
 @dataclass(frozen=True)
@@ -89,14 +105,18 @@ def maskable(reduction: Reduction[Any]) -> Sum:
     return reduction
 
 
-def lay_out(header: Header, reduction: Sum) -> tuple[list[TensorPlace], Shape]:
+def lay_out(header: Header, reduction: Sum, is_wide: bool = False) -> tuple[list[TensorPlace], Shape]:
     """In the header's order. A model and an update of it give the same, though a change is never in half precision."""
     places, counts, changes = [], {32: 0, 64: 0}, set() if reduction.is_exact else parameter_names(header)
     for slot in header.slots:
         is_change = slot.name in changes
-        bits = 32 if is_change and slot.dtype != "F64" else 64
-        places.append(TensorPlace(slot, is_change, bits, counts[bits], reduction.is_exact, reduction.bound))
-        counts[bits] += slot.size
+        if is_change:
+            bits = (64 if slot.dtype == "F64" else 32) * (2 if is_wide else 1)
+        else:  # A running variance can be of any size.
+            bits = 64 if reduction.is_exact else 128
+        width = min(bits, 64)
+        places.append(TensorPlace(slot, is_change, bits, counts[width], reduction.is_exact, reduction.bound))
+        counts[width] += 2 * slot.size + 2 if bits == 128 and slot.size else slot.size
     tensors = [[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size]
     described = json.dumps([tensors, reduction.bound] if reduction.is_exact else tensors)
     return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
@@ -158,6 +178,10 @@ class GroupRefusedError(ApodotikoError):
 
 class UnmaskableError(ApodotikoError):
     """A value has no integer. Under a mask, nobody else could find it."""
+
+
+def too_large(name: str) -> str:
+    return f"{name} is too large for a masked sum; scale it down, or name it in the task's local_layers()"
 
 
 class HelperAwayError(UnavailableError):

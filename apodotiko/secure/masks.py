@@ -1,15 +1,20 @@
 """Turns an exact update into integers that look like noise to all but the helper and the aggregator together."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from numpy.typing import NDArray
 
 from apodotiko.reductions.interface import Reduction
+from apodotiko.reductions.marks import marks_of
 from apodotiko.secure import masked as wire
 from apodotiko.secure.seeds import BLOCK, Mask, new_seed, public_text
-from apodotiko.transport.tensors import FLOATS, STORAGE, Arrays, Header, widen
+from apodotiko.transport.tensors import FLOATS, STORAGE, Arrays, Header, Slot, widen
+
+_Block = tuple[NDArray[Any], bool]
+"""Integers, and whether any had to be cut. An update with one that was never counts."""
 
 
 def masked(
@@ -25,16 +30,20 @@ def masked(
     `reduction` is the one that the contribution is for.
     """
     inner = wire.maskable(reduction)
-    places, shape = wire.lay_out(exact.header, inner)
+    places, shape = wire.lay_out(exact.header, inner, terms.is_wide)
     binding = wire.binding(attempt.training, terms, shape, attempt.name, attempt.model_round, public_text(key))
     seed, sealed, signature = new_seed(terms.helper_key, binding, key)
-    weight, was_cut = 1 if inner.is_exact else max(1, min(weight, terms.max_weight)), False
+    weight, was_cut, unchanged = 1 if inner.is_exact else terms.weight(weight), False, marks_of(exact.header).unchanged
     integers, mask = {slot.name: np.empty(slot.size, STORAGE[slot.dtype]) for slot in shape.slots}, Mask(seed)
-    for place in sorted(places, key=lambda place: -place.bits):
-        values, target = exact.values(place.slot), integers["wide" if place.bits == 64 else "narrow"][place.start :]
-        for start in range(0, place.slot.size, BLOCK):
-            rounded, is_cut = _rounded(values[start : start + BLOCK], place, weight, terms)
-            mask.fill(block := target[start : start + len(rounded)])
+    for place in sorted((it for it in places if it.slot.size), key=lambda place: place.bits == 32):
+        values, target = exact.values(place.slot), integers["narrow" if place.bits == 32 else "wide"][place.start :]
+        if place.bits == 128:
+            blocks = _in_two_parts(values, place, weight, terms, place.slot.name not in unchanged)
+        else:
+            blocks = (_rounded(values[at : at + BLOCK], place, weight, terms) for at in range(0, len(values), BLOCK))
+        for rounded, is_cut in blocks:
+            block, target = target[: len(rounded)], target[len(rounded) :]
+            mask.fill(block)
             block += rounded.view(block.dtype)
             was_cut |= is_cut
     metadata = {wire.CLIENT_KEY: public_text(key), wire.SEALED_SEED_KEY: sealed, wire.SIGNATURE_KEY: signature}
@@ -42,20 +51,44 @@ def masked(
     return Arrays(Header(shape.slots, metadata), lambda slot: integers[slot.name])
 
 
-def _rounded(
-    stored: NDArray[Any], place: wire.TensorPlace, weight: int, terms: wire.Terms
-) -> tuple[NDArray[Any], bool]:
-    """The integers, and whether any had to be cut."""
+def _rounded(stored: NDArray[Any], place: wire.TensorPlace, weight: int, terms: wire.Terms) -> _Block:
     slot, limit = place.slot, terms.limit(place.bits)
     values = widen(stored, slot.dtype) if slot.dtype in FLOATS else stored
     with np.errstate(over="ignore"):
         scaled = np.multiply(values, weight * terms.scale(place), dtype=f"f{place.bits // 8}")
     is_cut = not -limit <= scaled.min() <= scaled.max() <= limit
     if is_cut:
-        if not np.isfinite(values).all():
-            raise wire.UnmaskableError(f"its update was not sent: {slot.name} holds NaN or infinity")
+        _require_finite(values, slot)
         if place.is_exact:
-            problem = f"{slot.name} reaches {place.bound:.3g}, the most that this sum can mask; scale the data down"
-            raise wire.UnmaskableError(f"its update was not sent: {problem}")
+            _refuse(f"{slot.name} reaches {place.bound:.3g}, the most that this sum can mask; scale the data down")
+        if terms.is_wide:
+            cure = "lower the learning rate, or raise spec.secureAggregation.maxChange"
+            _refuse(f"{slot.name} moved too far for a masked sum; {cure}")
         scaled = scaled.clip(-limit, limit)
     return np.rint(scaled, out=scaled).astype(f"<i{place.bits // 8}"), is_cut
+
+
+def _in_two_parts(
+    stored: NDArray[Any], place: wire.TensorPlace, weight: int, terms: wire.Terms, is_changed: bool
+) -> Iterator[_Block]:
+    """A constant may be of any size, since the fold keeps the model's own where no client has changed it."""
+    slot, limit = place.slot, terms.limit(64)
+    _require_finite(values := widen(stored, slot.dtype) if slot.dtype in FLOATS else stored, slot)
+    is_too_large = max(-float(values.min()), float(values.max())) * weight > limit
+    if is_too_large and is_changed:
+        _refuse(wire.too_large(slot.name))
+    for is_fraction in (False, True):
+        for start in range(0, slot.size, BLOCK):
+            scaled = np.multiply(values[start : start + BLOCK], 0 if is_too_large else weight, dtype=np.float64)
+            whole = np.rint(scaled)
+            yield (np.rint((scaled - whole) * wire.FRACTION_SCALE) if is_fraction else whole).astype("<i8"), False
+    yield np.array([is_changed, is_too_large], "<i8"), False
+
+
+def _require_finite(values: NDArray[Any], slot: Slot) -> None:
+    if not np.isfinite(values).all():
+        _refuse(f"{slot.name} holds NaN or infinity")
+
+
+def _refuse(problem: str) -> NoReturn:
+    raise wire.UnmaskableError(f"its update was not sent: {problem}")

@@ -14,16 +14,18 @@ from numpy.typing import NDArray
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.reductions.exact import FixedPoint
-from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError, Stream
+from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError
 from apodotiko.reductions.stretches import Combined, Stretches, Sum
 from apodotiko.secure import masked as wire
 from apodotiko.secure.helper_calls import ask_helper
 from apodotiko.secure.masked import GroupRefusedError, MaskedPart, Masking, Ticket, Unmask, Unmasking
-from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
+from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, Stream, fill
 
 _STRETCH = 2**16
 _BATCH, _OPENERS = 32, 16
 _LONGEST_TICKET_PART = 128
+# Changes whose largest sum has fewer steps of the grid are mostly rounding.
+_LEAST_STEPS = 64
 
 
 class Masked(Reduction[Combined]):
@@ -41,6 +43,7 @@ class Masked(Reduction[Combined]):
             contributions.require_all()
         if not groups.summed:
             raise SpoiledError
+        contributions.still = groups.still()
         return Combined(groups.stretches(), contributions, groups.summed)
 
 
@@ -82,10 +85,11 @@ def settled_group(
 class _Groups:
     def __init__(self, inner: Sum, masking: Masking, contributions: Contributions, unmask: Unmask) -> None:
         self._masking, self._contributions, self._unmask = masking, contributions, unmask
-        self._places, self._shape = wire.lay_out(contributions.header, inner)
+        self._places, self._shape = wire.lay_out(contributions.header, inner, masking.terms.is_wide)
         self._totals = [np.zeros(slot.size) for slot in self._shape.slots]
         self._exact = FixedPoint(self._shape.wide) if inner.is_exact else None
         self._sums = [np.empty(slot.size, STORAGE[slot.dtype]) for slot in self._shape.slots]
+        self._steps = {it.slot.name: 0 for it in self._places if it.bits == 32 and it.slot.size}
         self.summed: list[Part] = []
 
     def add_all(self) -> None:
@@ -96,16 +100,40 @@ class _Groups:
                     raise ApodotikoError(f"the sum of a group of {len(members)} could wrap around")
                 present = [member for member in members if member.id in by_id]
                 found = openers.map(lambda member: self._inspect(member, by_id[member.id]), present)
-                self._add({it.part.id: it for it in found if it}, openers)
+                updates = {it.part.id: it for it in found if it}
+                if any(it.was_cut for it in updates.values()):  # Without it, the others' mean would be skewed.
+                    self.summed, self._contributions.cut = [], [part.id for part in self._contributions.accepted]
+                    return
+                self._add(updates, openers)
+        sizes = [(it.slot.size, self._steps[it.slot.name]) for it in self._places if it.slot.name in self._steps]
+        if sum(size if steps < _LEAST_STEPS else -size for size, steps in sizes) > 0:
+            self._contributions.cut += [part.id for part in self.summed]
+
+    def still(self) -> set[str]:
+        """The tensors that no member has changed."""
+        names = set()
+        for place in (it for it in self._places if it.slot.size and not it.is_exact):
+            values, size = self._totals[place.bits == 32][place.start :], place.slot.size
+            if place.is_change:
+                is_changed = values[: size * (2 if place.bits == 128 else 1)].any()
+            else:
+                is_changed, is_too_large = values[2 * size : 2 * size + 2]
+                if is_changed and is_too_large:
+                    raise ApodotikoError(wire.too_large(place.slot.name))
+            if not is_changed:
+                names.add(place.slot.name)
+        return names
 
     def stretches(self) -> Stretches:
         totals = [self._exact.totals()] if self._exact else self._totals
         weight = 1 if self._exact else math.fsum(part.weight for part in self.summed)
         for place in self._places:
             slot, divisor = place.slot, weight * self._masking.terms.scale(place)
-            values = totals[place.bits == 32][place.start : place.start + slot.size]
+            values, fractions = np.split(totals[place.bits == 32][place.start :], [slot.size])
             for start in range(0, slot.size, _STRETCH):
                 mean = values[start : start + _STRETCH] / divisor
+                if place.bits == 128:
+                    mean += fractions[start : start + len(mean)] / (divisor * wire.FRACTION_SCALE)
                 with np.errstate(all="ignore"):
                     stretch = mean if self._exact or slot.dtype in FLOATS else np.rint(mean).astype(STORAGE[slot.dtype])
                 yield slot, stretch
@@ -135,7 +163,9 @@ class _Groups:
     def _count(self, members: list[_Inspected]) -> None:
         """Adds the group's sums to the totals."""
         self.summed += [it.part for it in members]
-        self._contributions.cut += [it.part.id for it in members if it.was_cut]
+        for place in (it for it in self._places if it.slot.name in self._steps):
+            steps = self._sums[1][place.start : place.start + place.slot.size].view("<i4")
+            self._steps[place.slot.name] = max(self._steps[place.slot.name], int(steps.max()), -int(steps.min()))
         if self._exact:
             wide = self._sums[0].view("<i8")
             self._exact.add(np.stack([wide >> 32 << 32, wide % 2**32]))  # float64 holds either half exactly.
@@ -169,15 +199,18 @@ class _Groups:
             return self._parsed(stream.header(), member, part)
         return None
 
-    def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Inspected:
+    def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Inspected | None:
         said = header.metadata
         if [it for it in header.slots if it.size] != [it for it in self._shape.slots if it.size]:
-            raise BadTensorsError("it is not a masked update of this model")
+            if wire.SEALED_SEED_KEY not in said or self._exact:
+                raise BadTensorsError("it is not a masked update of this model")
+            self._contributions.cut.append(part.id)  # Its fit began before the masks were widened.
+            return None
         proof = [said.get(key, "") for key in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY)]
         if not all(0 < len(it) <= _LONGEST_TICKET_PART and it.isascii() for it in proof):
             raise BadTensorsError("it lacks a sealed and signed seed")
         weight = said.get(wire.WEIGHT_KEY, "")
-        if not (weight.isdecimal() and len(weight) < 10 and 1 <= int(weight) <= self._masking.terms.max_weight):
+        if not (weight.isdecimal() and len(weight) < 11 and int(weight) == self._masking.terms.weight(int(weight))):
             raise BadTensorsError("its weight is out of bounds")
         ticket = Ticket(member.attempt, member.model_round, *proof)
         return _Inspected(part, ticket, int(weight), said.get(wire.WAS_CUT_KEY) == "1")

@@ -25,6 +25,13 @@ STORAGE = {
 FLOATS = ("F64", "F32", "F16", "BF16")
 VERSION_KEY = "apodotiko.formatVersion"
 BUFFERS_KEY = "apodotiko.buffers"
+HALVES_KEY = "apodotiko.halves"
+"""Of a round's model: the type of each parameter for which it holds float32 master weights."""
+THAWED_KEY = "apodotiko.thawed"
+"""Of a round's model: the tensors that joined it when a fit changed what was frozen."""
+LOCAL_KEY = "apodotiko.local"
+"""Of a model's frozen part: the tensors that are only the first values of local layers."""
+MARKS_KEY = "apodotiko.marks"
 AGREEMENT_KEY = "apodotiko.agreement"
 TASK_KEY = "apodotiko.task"
 CONFIG_KEY = "apodotiko.config"
@@ -36,6 +43,9 @@ BASE_KEY = "apodotiko.base"
 MEANS_PREFIX = "means/"
 """Among tallies, the sum and the count behind a metric that is a mean."""
 CONTROL_PREFIX = "apodotiko.control/"
+FINITE_PREFIX = "apodotiko.finite/"
+"""No mean can hold an infinity. So a tensor that began with one travels with 0 in its place, and beside it this share
+of the clients that have a finite value there."""
 _MOST_DIMENSIONS = 32
 
 
@@ -105,6 +115,15 @@ class Header:
         text = json.dumps(entries, separators=(",", ":")).encode()
         text += b" " * (-len(text) % 8)
         return len(text).to_bytes(8, "little") + text
+
+
+class Stream(Readable, Protocol):
+    size: int
+
+    def header(self) -> Header: ...
+
+    @property
+    def is_damaged(self) -> bool: ...
 
 
 @dataclass(frozen=True)

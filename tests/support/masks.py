@@ -13,6 +13,7 @@ from safetensors.numpy import load_file
 
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.reductions.interface import Part
+from apodotiko.reductions.marks import Marks
 from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
 from apodotiko.secure import masks
@@ -60,9 +61,10 @@ def serving(folder, port, *options):
             process.kill()
 
 
-def arrays(tensors, buffers=()):
+def arrays(tensors, buffers=(), unchanged=()):
     slots = [Slot(name, _TYPES[it.dtype], it.shape) for name, it in tensors.items()]
-    return Arrays(Header(slots, {BUFFERS_KEY: json.dumps(list(buffers))}), lambda slot: tensors[slot.name].ravel())
+    metadata = {BUFFERS_KEY: json.dumps(list(buffers))} | Marks(unchanged=frozenset(unchanged)).metadata()
+    return Arrays(Header(slots, metadata), lambda slot: tensors[slot.name].ravel())
 
 
 class Federation:
@@ -85,11 +87,13 @@ class Federation:
             content.write(file)
         return path
 
-    def upload(self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, **terms):
+    def upload(
+        self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, unchanged=(), **terms
+    ):
         """Gives the update's id."""
         id, masking = next(self._numbers), replace(self.terms, **terms)
         request = request_of("fit", run_id=run_id, encoding="deltas", masking=masking, privacy=privacy)
-        exact = arrays(tensors or self.tensors, self._buffers)
+        exact = arrays(tensors or self.tensors, self._buffers, unchanged)
         if reduction:
             attempt = wire.MaskedWork(run_id, f"run-{id}", 0)
             update = masks.masked(exact, samples, masking, attempt, key_of(client), reduction or WeightedMean())
@@ -111,7 +115,7 @@ class Federation:
             Part(
                 id,
                 self.paths[id].as_uri(),
-                discount * min(self.samples[id], self.terms.max_weight),
+                discount * self.terms.weight(self.samples[id]),
                 self.clients[id],
                 0,
             )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from apodotiko.algorithms.gradient_descent.thawing import thawed
 from apodotiko.algorithms.gradient_descent.writer import Writer
 from apodotiko.algorithms.interface import Advanced, Algorithm
 from apodotiko.algorithms.plan import FoldPlan, Guard
@@ -36,6 +37,9 @@ class GradientDescent(Algorithm):
     def contribution(self, model: Header) -> Header:
         return model
 
+    def grown(self, plan: FoldPlan, model: Header, contributions: Contributions) -> Header:
+        return thawed(model, contributions, clips=plan.guard is not None and plan.guard.method == "clip")
+
     def advance(self, plan: FoldPlan, model: Header, combined: Combined, contributions: Contributions) -> Advanced:
         if plan.base_urls:
             combined = Combined(_with_bases(combined, plan.base_urls, contributions), contributions, combined.parts)
@@ -47,7 +51,7 @@ def _with_bases(changes: Combined, urls: list[str], updates: Contributions) -> S
     """Turns the mean change of each parameter into the mean of the models that the clients ended with."""
     parts, total = changes.parts, math.fsum(part.weight for part in changes.parts)
     weights = [math.fsum(it.weight for it in parts if it.base == number) / total for number in range(len(urls))]
-    models = replace(updates, parts=[Part(*it) for it in enumerate(urls)], encoding="weights", rejected={})
+    models = replace(updates, parts=[Part(*it) for it in enumerate(urls)], encoding="weights", rejected={}, marks={})
     reader = BlockReader(models)
     bases = reader.open(models.parts, updates.held)
     _require_all(models)

@@ -12,16 +12,17 @@ from dataclasses import replace
 from apodotiko import limits
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.records import DropRecord
-from apodotiko.engine.stages.quorum import TOO_FEW, named
+from apodotiko.engine.stages.quorum import TOO_FEW
 from apodotiko.engine.state import Obstacle, State, Update
 from apodotiko.engine.strategy import Strategy
 from apodotiko.resources.training import TrainingSpec
+from apodotiko.secure.masked import weight_of
 
 UNAVAILABLE = "HelperUnavailable"
 
 
 def max_weight(spec: TrainingSpec, strategy: Strategy) -> int:
-    """A client multiplies its update by its sample count, up to this."""
+    """The sample count that the grid of masked changes is made for, or 1 if sample counts are ignored."""
     assert spec.secure_aggregation
     return spec.secure_aggregation.max_samples if strategy.weighs_by_samples and not spec.privacy else 1
 
@@ -82,22 +83,7 @@ def shared_weights(spec: TrainingSpec, strategy: Strategy, updates: list[Update]
     for update, weight in zip(updates, weights, strict=True):
         discounts[update.group].append(weight / update.samples if by_samples else weight)
     means = {group: math.fsum(each) / len(each) for group, each in discounts.items()}
-    return [means[update.group] * min(update.samples, most) for update in updates]
-
-
-def warn_of_bounds(bookkeeper: Bookkeeper, strategy: Strategy, folded: list[Update], cut: list[int]) -> None:
-    spec = bookkeeper.state.spec
-    if names := named(update.client for update in folded if update.id in cut):
-        cure = (
-            "raise spec.secureAggregation.maxChange, or lower the learning rate; if a buffer holds values beyond 2^28, "
-            "scale it, or keep it at home with persistent=False or the task's local_layers()"
-        )
-        bookkeeper.warn("UpdateCut", f"{names}: a value was cut to fit into a masked sum; {cure}")
-    if spec.secure_aggregation and strategy.weighs_by_samples and not spec.privacy:
-        most = spec.secure_aggregation.max_samples
-        if any(update.samples > most for update in folded):
-            message = f"clients with more than spec.secureAggregation.maxSamples ({most}) weigh as if they had so many"
-            bookkeeper.warn_once("WeightCut", message)
+    return [means[update.group] * weight_of(update.samples, most) for update in updates]
 
 
 def widen_masks(bookkeeper: Bookkeeper, cut: list[int]) -> None:

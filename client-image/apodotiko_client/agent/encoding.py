@@ -12,6 +12,7 @@ from apodotiko.actions.action import Product, Request
 from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import InputError
 from apodotiko.reductions.encodings import SCALE_PREFIX, Encoding, parameter_names, update_slots
+from apodotiko.reductions.marks import marks_of
 from apodotiko.resources.learning import Privacy
 from apodotiko.secure import masks
 from apodotiko.secure.masked import MaskedWork
@@ -52,19 +53,22 @@ def _with_noise(exact: Arrays, privacy: Privacy) -> Arrays:
     if len(parameter_names(exact.header)) < len(exact.header.slots):
         raise InputError("spec.privacy: the update holds a tensor that is not a change, and would get no noise")
     changes = noised({slot.name: exact.values(slot) for slot in exact.header.slots}, privacy)
-    return Arrays(exact.header, lambda slot: changes[slot.name])
+    return Arrays(Header(exact.header.slots, {}), lambda slot: changes[slot.name])  # The marks have no noise.
 
 
 def _rounded(exact: Arrays, encoding: Encoding) -> Arrays:
+    marks = marks_of(exact.header).metadata()
     if encoding in ("weights", "deltas"):
-        return Arrays(Header(exact.header.slots, {}), exact.values)
+        return Arrays(Header(exact.header.slots, marks), exact.values)
     slots, names, scales = update_slots(exact.header, encoding), parameter_names(exact.header), dict[str, str]()
     changes = {slot.name: exact.values(slot) for slot in exact.header.slots if slot.name in names}
     if encoding == "int8":
         changes, scales = as_int8(changes)
     elif encoding == "bfloat16":
         changes = {name: narrow(change, "BF16") for name, change in changes.items()}
-    return Arrays(Header(slots, scales), lambda slot: changes[slot.name] if slot.name in names else exact.values(slot))
+    return Arrays(
+        Header(slots, scales | marks), lambda slot: changes[slot.name] if slot.name in names else exact.values(slot)
+    )
 
 
 def as_int8(changes: Mapping[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:

@@ -24,7 +24,7 @@ from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent.encoding import objects_of
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_destination, newest_source
-from apodotiko_client.causes import failure_of
+from apodotiko_client.causes import failure_of, telling_loss
 from apodotiko_client.hardware import devices
 from apodotiko_client.job import Job
 from apodotiko_client.runner import JobRunner, installed_task
@@ -82,7 +82,7 @@ class ClientFunction:
         url = partial(newest_source, call, name)
         if FrozenFiles.keeps(call.request, name):
             return self._frozen.fetched(call.request, partial(transfer.save, url))
-        return transfer.fetched(url, most_bytes)
+        return telling_loss(name, transfer.fetched(url, most_bytes))
 
     def _lane(self, request: Request) -> str:
         return LANES[0] if self._pooled else lane_of(request)

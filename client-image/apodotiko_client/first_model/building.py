@@ -1,5 +1,6 @@
 """Builds a training's first model, and tells the coordinator what it is like."""
 
+import json
 from contextlib import ExitStack
 
 import torch
@@ -14,10 +15,11 @@ from apodotiko.reductions.files import fetched
 from apodotiko.reductions.surveys import SideBySide
 from apodotiko.task import AgreeingTask, Client, SelfTrainingTask, Task, overrides
 from apodotiko.transport import shards
-from apodotiko.transport.tensors import Header
+from apodotiko.transport.tensors import LOCAL_KEY, Header
 from apodotiko_client.first_model.initial_model import fetched_start, load_start
 from apodotiko_client.model import lazy
-from apodotiko_client.model.weights import Weights, arrays_of, header_of, is_half
+from apodotiko_client.model.names import plain_name
+from apodotiko_client.model.weights import Tensors, Weights, arrays_of, header_of
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import seed_everything
@@ -50,28 +52,30 @@ class FirstModel:
             if names := lazy.shapeless(model):
                 warnings = [*self._shape_by_a_batch(model, names[0]), *warnings]
             warm.adopt_model(model)
-            weights = warm.weights
+            weights, masters = warm.weights, Tensors()
             if start:
                 rest = stack.enter_context(self._job.fetch("frozen")) if "frozen" in inputs else None
-                warnings = [*load_start(warm, start, rest), *warnings]
+                masters, lacks = load_start(warm, start, rest)
+                warnings = [*lacks, *warnings]
         self._check(model, weights)
         layers = random_layers(task, model, weights) if self._action.counts_random_layers and not start else 0
-        return self._result(weights, warnings, layers)
+        return self._result(weights, masters, warnings, layers)
 
-    def _result(self, weights: Weights, warnings: list[str], layers: int) -> Product[InitializeResult]:
+    def _result(
+        self, weights: Weights, masters: Tensors, warnings: list[str], layers: int
+    ) -> Product[InitializeResult]:
         warm, task, request = self._warm, self._task, self._request
         controls = weights.zero_controls() if self._action.control_variates else {}
-        halves = [name for name, tensor in weights.parameters().items() if is_half(tensor)]
-        header = weights.round_header(controls, warm.model_metadata(), halves)
+        header = weights.round_header(controls, warm.model_metadata())
         frozen = weights.frozen() | weights.local()
         sizes = _sizes_of(header, weights, request.masking is not None)
         if self._action.sizes not in (None, sizes) and max(sizes.model, sizes.frozen) > limits.LARGE_BYTES:
             return Product(InitializeResult(needs="parts", sizes=sizes))
         # Only the clients have the whole model, if some layers are local.
         has_central_test = not weights.local() and self._has_samples(warm.new_data(None, "test"))
-        arrays = {"model": arrays_of(weights.shared() | controls, header)}
+        arrays = {"model": arrays_of(weights.shared() | masters | controls, header)}
         if frozen:
-            arrays["frozen"] = arrays_of(frozen)
+            arrays["frozen"] = arrays_of(frozen, header_of(frozen, {LOCAL_KEY: json.dumps(list(weights.local()))}))
         traits = Traits(
             algorithm=type(task).registered_algorithm,
             waits_for_all=self._job.algorithm.waits_for_all,
@@ -147,7 +151,7 @@ def random_layers(task: Task, model: nn.Module, weights: Weights) -> int:
     if is_partly_given or sum(it.numel() for it in parameters) > _MOST_PARAMETERS:
         return 0
     seed_everything(task.seed ^ 1)
-    others = task.model().state_dict(keep_vars=True)
+    others = {plain_name(name): it for name, it in task.model().state_dict(keep_vars=True).items()}
     matrices = {name: tensor for name, tensor in weights.parameters().items() if tensor.ndim > 1}
     shaped = (name for name in matrices.keys() & others.keys() if not nn.parameter.is_lazy(others[name]))
     return 0 if any(torch.equal(matrices[name].cpu(), others[name].cpu()) for name in shaped) else len(matrices)

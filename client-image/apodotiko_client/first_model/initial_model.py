@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -13,39 +13,56 @@ from apodotiko.actions.initialize import SHARD_PREFIX
 from apodotiko.errors import InputError, MissingObjectError
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import BASE_KEY
+from apodotiko_client.model.checksums import checksum
 from apodotiko_client.model.model_files import read_metadata, stored_shapes
-from apodotiko_client.model.weights import TORCH_TYPES, arrays_of, load_into
+from apodotiko_client.model.names import matched, plain_name
+from apodotiko_client.model.weights import TORCH_TYPES, Tensors, arrays_of, copy_exactly, load_into
 from apodotiko_client.warm.running_job import RunningJob
+from apodotiko_client.warm.seeding import seed_everything
 from apodotiko_client.warm.warm_task import WarmTask
 
 _WHAT = "spec.initialModel"
 _NESTING_KEYS = ("state_dict", "model_state_dict", "model")
-_WRAPPER_PREFIXES = ("module.", "_orig_mod.")  # Of DataParallel and of torch.compile.
 
 
-def load_start(warm: WarmTask, start: Path, frozen: Path | None) -> list[str]:
-    """`frozen` is the file that was stored beside `start`. Gives warnings."""
+def load_start(warm: WarmTask, start: Path, frozen: Path | None) -> tuple[Tensors, list[str]]:
+    """`frozen` is the file that was stored beside `start`. Gives the master weights that they hold, and warnings."""
     weights = warm.weights
-    everything, found = weights.everything(), set(stored_shapes(start, _WHAT))
+    everything, parameters, masters = weights.everything(), weights.parameters(), Tensors()
+    trained = {id(tensor): name for name, tensor in parameters.items()}  # A tied tensor has several names.
+    tied = {name: trained[id(tensor)] for name, tensor in everything.items() if id(tensor) in trained}
+    found = set(matched(stored_shapes(start, _WHAT), everything).values())
     if (digest := read_metadata(start, _WHAT).get(BASE_KEY)) and weights.base():
         weights.require_base(digest, _WHAT)
     if frozen:
-        load_into({}, frozen, f"the frozen part of {_WHAT}", optional=everything)
-        found.update(stored_shapes(frozen, _WHAT))
+        masters = load_into({}, frozen, f"the frozen part of {_WHAT}", optional=everything, masters=tied)
+        masters = {name: it for name, it in masters.items() if name not in found}
+        found.update(matched(stored_shapes(frozen, _WHAT), everything).values())
     # A layer that the earlier training had frozen may train in this one.
     required = {name: it for name, it in weights.shared().items() if not frozen or name not in found}
-    load_into(required, start, _WHAT, optional=everything)
-    loaded = {id(everything[name]) for name in found & everything.keys()}  # A tied tensor has several names.
+    masters |= load_into(required, start, _WHAT, optional=everything, masters=tied)
+    masters = {tied[name]: tensor for name, tensor in masters.items() if name in tied}
+    loaded = {id(everything[name]) for name in found & everything.keys()}
     lacking = {name: it for name, it in (weights.frozen() | weights.local()).items() if id(it) not in loaded}
     if not lacking:
-        return []
-    first = warm.new_model(initial=True).state_dict(keep_vars=True)
-    with torch.no_grad():
-        for name, tensor in lacking.items():
-            if not nn.parameter.is_lazy(first[name]):
-                tensor.copy_(first[name])
+        return masters, []
+    for name, tensor in _initial_values(warm, lacking, warm.task.seed).items():
+        copy_exactly(tensor, lacking[name], f"the task's initial_model(): {name}")
+    if frozen_ones := lacking.keys() & weights.frozen().keys():
+        others = _initial_values(warm, frozen_ones, warm.task.seed ^ 1)
+        if drawn := sorted(
+            name for name, it in others.items() if checksum(it.to(lacking[name].dtype)) != checksum(lacking[name])
+        ):
+            cure = "name a published model, or load that tensor in the task's initial_model()"
+            raise InputError(f"{_WHAT}: lacks the frozen {drawn[0]}, which the task would draw at random; {cure}")
     some = f"{len(lacking)} tensors that are frozen or local, such as {next(iter(lacking))}"
-    return [f"{_WHAT}: lacks {some}; they are taken from the task's initial_model()"]
+    return masters, [f"{_WHAT}: lacks {some}; they are taken from the task's initial_model()"]
+
+
+def _initial_values(warm: WarmTask, names: Collection[str], seed: int) -> Tensors:
+    seed_everything(seed)
+    state = {plain_name(name): it for name, it in warm.task.initial_model().state_dict(keep_vars=True).items()}
+    return {name: state[name].detach() for name in names if not nn.parameter.is_lazy(state[name])}
 
 
 @contextmanager
@@ -76,7 +93,6 @@ def _as_safetensors(path: Path, warm: WarmTask) -> Iterator[Path]:
     if not warm.is_pooled:  # Even with weights_only, unpickling is no job for a shared cluster.
         cure = "convert it with safetensors.torch.save_file"
         raise InputError(f"{_WHAT}: a file from torch.save is read only on a laptop; {cure}")
-    names = set() if warm.lacks_agreement else set(warm.new_model().state_dict())
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:
@@ -86,8 +102,6 @@ def _as_safetensors(path: Path, warm: WarmTask) -> Iterator[Path]:
         state = next((state[key] for key in _NESTING_KEYS if isinstance(state.get(key), Mapping)), state)
     if not isinstance(state, Mapping) or not all(_is_storable(name, it) for name, it in state.items()):
         raise InputError(f"{_WHAT}: is not a state dict, and holds none under {' or '.join(_NESTING_KEYS)}")
-    for prefix in _WRAPPER_PREFIXES:
-        state = {name if name in names else name.removeprefix(prefix): it for name, it in state.items()}
     with tempfile.NamedTemporaryFile() as file:
         arrays_of(state).write(file.file)
         file.flush()

@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
 from apodotiko_client.model.model_files import stored_shapes
+from apodotiko_client.model.names import matched
 
 
 def shapeless(model: nn.Module) -> list[str]:
@@ -17,6 +18,7 @@ def shapeless(model: nn.Module) -> list[str]:
 def shape_from(path: Path, model: nn.Module, what: str) -> None:
     if names := shapeless(model):
         tensors, shapes = model.state_dict(keep_vars=True), stored_shapes(path, what)
+        shapes = {own: shapes[name] for name, own in matched(shapes, tensors).items()}
         for name in set(names) & shapes.keys():
             if nn.parameter.is_lazy(tensors[name]):  # A tied one has its shape by now.
                 tensors[name].materialize(shapes[name])

@@ -8,7 +8,7 @@ from safetensors import SafetensorError, safe_open
 
 from apodotiko.errors import InputError
 from apodotiko.transport import shards
-from apodotiko.transport.tensors import ROUND_KEY, VERSION_KEY
+from apodotiko.transport.tensors import ROUND_KEY, STORAGE, VERSION_KEY, Header, Slot
 from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 
@@ -39,3 +39,11 @@ def read_metadata(path: Path, what: str) -> dict[str, str]:
 
 def stored_shapes(path: Path, what: str) -> dict[str, list[int]]:
     return {name: file.get_slice(name).get_shape() for file in opened_files(path, what) for name in file.keys()}
+
+
+def stored_header(path: Path, what: str) -> Header:
+    slices = ((name, file.get_slice(name)) for file in opened_files(path, what) for name in file.offset_keys())
+    slots = [Slot(name, it.get_dtype(), tuple(it.get_shape())) for name, it in slices]
+    if odd := next((slot for slot in slots if slot.dtype not in STORAGE), None):
+        raise InputError(f"{what} has {odd.name[:100]} as {odd.dtype}, which no model here can have")
+    return Header(slots, read_metadata(path, what))

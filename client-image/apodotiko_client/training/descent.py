@@ -5,43 +5,50 @@ import time
 
 from apodotiko.actions.action import Product
 from apodotiko.actions.fit import Fit, FitResult
-from apodotiko.reductions.encodings import update_slots
 from apodotiko.task import SelfTrainingTask
-from apodotiko.transport.tensors import CONTROL_PREFIX, Arrays, Header
+from apodotiko.transport.tensors import CONTROL_PREFIX, Arrays
+from apodotiko_client.model.changes import Changes
 from apodotiko_client.model.client_state import state_file
+from apodotiko_client.model.update import update_file, without_gaps
 from apodotiko_client.model.weights import Tensors, arrays_of, load_into, wide
 from apodotiko_client.training.figures import finite
+from apodotiko_client.training.gradients import Corrections
 from apodotiko_client.training.local_defaults import own_loop_options, with_defaults_of
-from apodotiko_client.training.trainer import Corrections, Trained, Trainer
+from apodotiko_client.training.trainer import Trained, Trainer
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
 
 
 def descend(job: RunningJob, fit: Fit) -> Product[FitResult]:
-    weights = job.warm.weights
-    server_controls = weights.zero_controls() if fit.control_variates else {}
-    masters = job.load(controls=server_controls)
+    weights, stored, server_controls = job.warm.weights, job.warm.stored, Tensors()
+    masters = job.load(controls=server_controls if fit.control_variates else None)
     own_controls = _own_controls(job) if fit.control_variates else {}
     needs_start = fit.encoding != "weights" or fit.proximal_mu or masters
     start = {name: wide(tensor).clone() for name, tensor in weights.parameters().items()} if needs_start else {}
     drift = {name.removeprefix(CONTROL_PREFIX): c - own_controls[name] for name, c in server_controls.items()}
-    samples, trained = _train(job, Corrections(fit.proximal_mu, start, drift), fit.max_samples or None)
+    with Changes(weights, stored, job.request) as changes:
+        samples, trained = _train(job, Corrections(fit.proximal_mu, start, drift), fit.max_samples or None)
     if trained is None:
         return Product(None)
-    ended = weights.parameters()
+    thawing, ended = changes.thawing(), weights.parameters()
     ended |= {name: it for name, it in trained.unrounded.items() if name in ended}
-    update, arrays = weights.shared() | _parameters_to_send(fit, start, ended, masters), {}
+    update = without_gaps(weights.shared() | thawing, stored.gaps) | _parameters_to_send(fit, start, ended, masters)
+    arrays = {}
     if fit.control_variates:
         # Under SGD the mean gradient is exactly the paper's second option; unlike that, it also suits Adam.
         new_controls = {CONTROL_PREFIX + name: mean for name, mean in trained.mean_gradients.items()}
         arrays["control"] = arrays_of(new_controls)
         update |= {name: control - own_controls[name] for name, control in new_controls.items()}
-    header = weights.round_header(server_controls, {}, masters)
-    slots = update_slots(header, "weights" if fit.encoding == "weights" else "deltas")
-    arrays["update"] = arrays_of(update, Header(slots, header.metadata))
-    loss = trained.loss if math.isfinite(trained.loss) else None
+    unchanged = changes.unchanged() - trained.unrounded.keys()
+    untrained = changes.without_gradient([*ended, *thawing]) | (unchanged & ended.keys())
+    arrays["update"] = update_file(stored, update, ended, fit.encoding, untrained, unchanged - ended.keys())
     result = FitResult(
-        samples=samples, trained_samples=trained.samples, duration_seconds=trained.duration_seconds, loss=loss
+        samples=samples,
+        trained_samples=trained.samples,
+        duration_seconds=trained.duration_seconds,
+        loss=trained.loss if math.isfinite(trained.loss) else None,
+        opening=trained.opening,
+        model_bytes=arrays["update"].header.data_bytes if thawing or weights.thawed else 0,
     )
     return Product(result, arrays, state=_new_state(job, update) if fit.state_to else None)
 
@@ -65,8 +72,6 @@ def _train(job: RunningJob, corrections: Corrections, most_samples: int | None) 
         samples, metrics = task.fit(warm.model, job.client, options)
         loss = finite(dict(metrics)).get("loss", math.nan)
         return samples, Trained(samples * local.epochs, time.perf_counter() - began, loss) if samples else None
-    # A loader's own generator would otherwise shuffle every round as it did the first.
-    data.rewind(request.shuffle_seed if request.model_round else None)
     trained = Trainer(job, local).train(data, request.shuffle_seed, request.model_round, most_samples, corrections)
     return (data.size or trained.epoch_samples or _count(job, data), trained) if trained else (0, None)
 
@@ -88,14 +93,21 @@ def _own_controls(job: RunningJob) -> Tensors:
     controls = job.warm.weights.zero_controls()
     if "control" in job.inputs:
         with job.fetch("control") as path:
-            load_into(controls, path, "the client's control variate")
+            load_into({}, path, "the client's control variate", optional=controls)  # It lacks what has thawed since.
     return controls
 
 
 def _new_state(job: RunningJob, update: Tensors) -> Arrays:
-    local = job.warm.weights.local()
+    weights, stored = job.warm.weights, job.warm.stored
+
+    def kept() -> Tensors:
+        dormant = weights.dormant()
+        return {name: it for name, it in weights.local().items() if name not in dormant} | stored.changed(dormant)
+
+    local = kept()
     # Such an update is rejected and forgotten. Its state would spoil every later fit of this client.
-    if not all(tensor.isfinite().all() for tensor in (*update.values(), *local.values())):
-        job.warm.reset_local_layers()
+    if not all(tensor.isfinite().all() for tensor in (*update.values(), *without_gaps(local, stored.gaps).values())):
+        stored.reset_local_layers(job.inputs, job.fetch)
         job.enter_client()
+        local = kept()
     return state_file(local, job.task.client_state if job.keeps_state else None)

@@ -114,9 +114,6 @@ class WarmTask:
         """
         return self.stored.load(inputs, fetch, model, controls)
 
-    def reset_local_layers(self) -> None:
-        self.stored.reset_local_layers()
-
     def client(self, placement: Placement | None) -> Client:
         assert placement
         own = self.task.data_dir / placement.name

@@ -9,9 +9,8 @@ from importlib.metadata import entry_points
 import pytest
 
 from apodotiko.engine.events import Folded, FoldFailed
-from apodotiko.engine.records import DropRecord, RoundRecord, WarningRecord
+from apodotiko.engine.records import DropRecord, RoundRecord
 from apodotiko.engine.strategy import Round
-from apodotiko.reductions.mean import WeightedMean
 from tests.support.scenario import Scenario
 
 STRATEGIES = sorted(
@@ -139,15 +138,23 @@ def test_the_rest_of_a_broken_group_goes_back_in_line():
     assert groups(scenario) == ["bcd"] and [it.id for it in scenario.said(DropRecord)] == [a]
 
 
-def test_both_bounds_are_reported():
+def test_a_client_weighs_with_all_of_its_samples():
     scenario = secure("abc", settings={"maxSamples": 100})
     scenario.answer("ab", samples=50)
-    scenario.answer("c", samples=5000)
-    scenario.step(Folded(scenario.state.fold.id, cut=[scenario.state.fold.updates[1].id]))
-    assert [it.weight for it in scenario.said(RoundRecord)[0].updates] == pytest.approx([0.25, 0.25, 0.5])
-    warnings = {it.reason: it.message for it in scenario.said(WarningRecord)}
-    assert warnings["UpdateCut"].startswith("b: a value was cut") and "maxSamples (100)" in warnings["WeightCut"]
-    assert f"a buffer holds values beyond 2^{math.log2(WeightedMean.bound):.0f}" in warnings["UpdateCut"]
+    scenario.answer("c", samples=4900)
+    scenario.step(Folded(scenario.state.fold.id))
+    assert [it.weight for it in scenario.said(RoundRecord)[0].updates] == pytest.approx([0.01, 0.01, 0.98])
+
+
+def test_a_round_that_does_not_fit_32_bits_is_done_again_with_64_and_blames_nobody():
+    scenario = secure("abc")
+    scenario.answer("abc")
+    ids = [update.id for update in scenario.state.fold.updates]
+    scenario.step(Folded(scenario.state.fold.id, deferred=ids, cut=ids))
+    assert scenario.state.preparing.sizes.has_wide_masks
+    assert [(it.id, it.reason) for it in scenario.said(DropRecord)] == [(id, "unused") for id in ids]
+    assert scenario.state.totals.failures == 0
+    assert sorted((it.client, it.round) for it in scenario.state.fits.values()) == [(it, 1) for it in "abc"]
 
 
 def test_a_spent_privacy_budget_ends_a_training_whose_last_group_cannot_fill():

@@ -103,7 +103,7 @@ def test_a_fold_equals_the_plain_one_to_within_the_rounding(tmp_path, options):
 def test_an_update_looks_like_noise_with_its_buffers_and_is_never_the_same_twice(tmp_path):
     federation = Federation(tmp_path, zeros := {name: np.zeros_like(it) for name, it in model(0).items()}, BUFFERS)
     first, second = (load_file(federation.paths[federation.upload("a", zeros)]) for _ in range(2))
-    assert (first["wide"].size, first["narrow"].size) == (2_012, 75_003)
+    assert (first["wide"].size, first["narrow"].size) == (9 + 2 * (2_003 + 3), 75_003)
     for name in ("wide", "narrow"):
         assert noise_score(first[name].tobytes()) < 7 and noise_score((first[name] - second[name]).tobytes()) < 7
     assert not np.isin(first["wide"].view("<u4")[:8], first["narrow"][:8]).any(), "the widths share no key stream"
@@ -116,16 +116,64 @@ def test_an_update_is_no_larger_than_in_float32_and_4_kib(tmp_path):
 
 
 @pytest.mark.parametrize("least", [3, 17])
-def test_the_largest_group_of_the_largest_values_does_not_wrap_and_is_reported(tmp_path, least):
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_the_largest_group_of_the_largest_values_does_not_wrap(tmp_path, least, is_wide):
     clients = [f"c{at}" for at in range(limits.largest_group(least))]
     start = {"w": np.zeros(3, np.float32), "variance": np.zeros(2, np.float32)}
-    federation = Federation(tmp_path, start, BUFFERS, clients, min_clients=least)
-    huge = {"w": np.array([3e38, -9, 1], np.float32), "variance": np.array([3e38, -3e38], np.float32)}
-    ids = [federation.upload(client, huge, samples=10**9) for client in clients]
+    federation = Federation(tmp_path, start, BUFFERS, clients, min_clients=least, is_wide=is_wide)
+    change, buffer = 7.9999 * 2 ** (16 * is_wide), 0.9999 * 2**63 / len(clients) / 10_000
+    huge = {"w": np.array([change, -change, 1], np.float32), "variance": np.array([buffer, -buffer], np.float32)}
+    ids = [federation.upload(client, huge, samples=10_000) for client in clients]
     folded = federation.fold(ids)
-    np.testing.assert_allclose([*folded["w"], *folded["variance"]], [8, -8, 1, 2**28, -(2**28)], 1e-6)
-    assert federation.outcome.cut == ids
+    np.testing.assert_allclose([*folded["w"], *folded["variance"]], [*huge["w"], *huge["variance"]], 1e-6)
     assert federation.fold([*ids, federation.upload("c0")]) is None and "could wrap" in federation.outcome.error
+
+
+def test_a_large_client_weighs_with_all_of_its_samples(tmp_path):
+    federation = Federation(tmp_path)
+    ids = [federation.upload(*it) for it in (("a", ones(0.1), 90_000), ("b", ones(0), 5_000), ("c", ones(0), 5_000))]
+    assert federation.fold(ids)["w"] == pytest.approx(0.09)
+    assert not federation.outcome.cut
+
+
+def test_nothing_counts_in_a_fold_with_a_value_that_does_not_fit_and_64_bits_then_hold_it(tmp_path):
+    federation, fits = Federation(tmp_path), (("a", ones(20), 2 * 10**6), ("b", ones(0), 10**6), ("c", ones(0), 10**6))
+    ids = [federation.upload(*it) for it in fits]
+    assert federation.fold(ids) is None
+    assert federation.outcome.cut == federation.outcome.deferred == ids
+    late = federation.upload("d")
+    federation.terms = replace(federation.terms, is_wide=True)
+    assert federation.fold([late, *(federation.upload(*it) for it in fits)])["w"] == pytest.approx(10)
+    assert federation.outcome.cut == federation.outcome.deferred == [late]
+    with pytest.raises(ApodotikoError, match="w moved too far for a masked sum"):
+        federation.upload("a", ones(1e30))
+
+
+def test_changes_that_are_mostly_rounding_ask_for_64_bits(tmp_path):
+    federation = Federation(tmp_path)
+    federation.fold(ids := [federation.upload(client, ones(1e-6)) for client in "abc"])
+    assert federation.outcome.cut == ids
+    federation.terms = replace(federation.terms, is_wide=True)
+    assert federation.fold([federation.upload(it, ones(1e-6)) for it in "abc"])["w"] == pytest.approx(1e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("rebuilds", [False, True])
+def test_constants_stay_exact_and_a_buffer_of_any_usual_size_is_averaged(tmp_path, rebuilds):
+    constants = {"tiny": np.float32([1e-30]), "least": np.float32([-3.4e38]), "ids": np.int64([2**62 + 1])}
+    start = constants | {"variance": np.float32([1, 1])}
+    federation, ended = Federation(tmp_path, start, list(start)), start | {"variance": np.float32([1e-10, 1e12])}
+    ids = [federation.upload(client, ended, unchanged=constants) for client in "abc"]
+    folded = federation.fold(ids, base_urls=[federation.model.as_uri()] * rebuilds)
+    assert {name: it.tolist() for name, it in folded.items()} == {name: it.tolist() for name, it in ended.items()}
+
+
+def test_a_changed_buffer_that_no_sum_can_hold_is_never_cut(tmp_path):
+    federation = Federation(tmp_path, huge := {"variance": np.float32([1e30])}, BUFFERS)
+    with pytest.raises(ApodotikoError, match="variance is too large for a masked sum"):
+        federation.upload("a", huge)
+    kept = [federation.upload(client, huge, unchanged=huge) for client in "ab"]
+    assert federation.fold([*kept, federation.upload("c", {"variance": np.float32([1])})]) is None
+    assert "variance is too large for a masked sum" in federation.outcome.error
 
 
 def test_noise_comes_before_the_mask(tmp_path):
