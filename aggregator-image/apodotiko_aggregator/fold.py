@@ -13,11 +13,17 @@ from apodotiko.algorithms.plan import FoldOutcome, FoldPlan
 from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.reductions.encodings import thawed_names
-from apodotiko.reductions.first_values import FirstValues
-from apodotiko.reductions.interface import Contributions, OutgrownError, Reduction, SpoiledError, UnavailableError
+from apodotiko.reductions.frozen_part import FrozenPart
+from apodotiko.reductions.interface import (
+    Contributions,
+    OutgrownError,
+    Reduction,
+    SpoiledError,
+    Stream,
+    UnavailableError,
+)
 from apodotiko.reductions.stretches import Combined, Sum
 from apodotiko.secure.masked import Unmask
-from apodotiko.transport.tensors import Stream
 from apodotiko.transport.transfer import Transfer
 
 
@@ -48,9 +54,9 @@ def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], 
         model = stored = stream.header()
     contributions = Contributions(plan.parts, opened, encoding=plan.encoding)
     contributions.is_remote = not plan.model_url.startswith("file:")
-    if plan.frozen_url:
-        contributions.first_values = FirstValues(partial(opened, plan.frozen_url))
-        contributions.first_values.expect(thawed_names(stored))
+    contributions.first_values = frozen = FrozenPart(partial(opened, plan.frozen_url)) if plan.frozen_url else None
+    if frozen:
+        frozen.expect(thawed_names(stored))
     try:
         while contributions.accepted:
             contributions.header = algorithm.contribution(model)
@@ -66,8 +72,8 @@ def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], 
     except UnavailableError as error:  # This outcome is stored, since a Job's exit could not tell it from a failure.
         return FoldOutcome(error=explain(error), is_unavailable=True)
     finally:
-        if contributions.first_values:
-            contributions.first_values.close()
+        if frozen:
+            frozen.close()
     deferred = [part.id for part in plan.parts if part.id in contributions.deferred]
     return FoldOutcome(dict(sorted(contributions.rejected.items())), deferred=deferred, cut=contributions.cut)
 

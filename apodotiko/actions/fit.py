@@ -25,6 +25,8 @@ class FitResult(Result):
     duration_seconds: float = 0.0
     loss: float | None = None
     opening: Opening | None = None
+    states_no_size: bool = False
+    """`samples` is a site's default stand-in, which says nothing of its data."""
     model_bytes: Whole = 0
     """Of the round's model with the frozen tensors that fits have changed; 0 if there are none."""
 
@@ -96,6 +98,7 @@ class Fit(Action):
             duration_seconds=told.duration_seconds if rules.durations else rounded_seconds,
             loss=told.loss if rules.metrics and is_enough else None,
             opening=opening if opening and opening.may_leave(told.trained_samples, rules) else None,
+            states_no_size=site.states_no_size,
             model_bytes=told.model_bytes,
         )
         names = ["control", "update"] if self.control_variates else ["update"]

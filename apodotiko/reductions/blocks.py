@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.reductions.encodings import SCALE_PREFIX, parameter_names, thawed_names, update_slots, wide_type
-from apodotiko.reductions.interface import Contributions, OutgrownError, Part
+from apodotiko.reductions.interface import Contributions, OutgrownError, Part, Stream
 from apodotiko.reductions.marks import Marks, marks_of
-from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, Stream, fill, widen
+from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Slot, fill, widen
 
 # From files, a stretch fits the processor's cache. Turning from one download to the next costs more than that saves.
 _STRETCH, _REMOTE_STRETCH = 2**16, 2**18

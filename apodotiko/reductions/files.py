@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 
-from apodotiko.reductions.interface import Contributions, Part
-from apodotiko.transport.tensors import Stream
+from apodotiko.reductions.interface import Contributions, Part, Stream
 from apodotiko.transport.transfer import Transfer
 
 

@@ -1,16 +1,17 @@
 """A reduction combines what clients contribute. What becomes of the result is not its concern."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
+
+from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
 from apodotiko.reductions.encodings import Encoding
-from apodotiko.reductions.first_values import FirstValues
 from apodotiko.reductions.marks import Marks
-from apodotiko.transport.tensors import Header, Stream
+from apodotiko.transport.tensors import Header, Readable, Slot
 
 _Result = TypeVar("_Result")
 
@@ -25,6 +26,31 @@ class SpoiledError(Exception):
 
 class OutgrownError(Exception):
     """A contribution brings a tensor that the header lacks. The pass is thrown away, and done again with it."""
+
+
+class Stream(Readable, Protocol):
+    size: int
+
+    def header(self) -> Header: ...
+
+    @property
+    def is_damaged(self) -> bool: ...
+
+
+class FirstValues(Protocol):
+    """The values that a tensor had while it was frozen. They stand in for it in any model or update that lacks it."""
+
+    @property
+    def slots(self) -> dict[str, Slot]:
+        """The tensors that may join the round's model."""
+
+    def expect(self, names: Collection[str]) -> None:
+        """So that one pass over the file finds all that will be read."""
+
+    def read(self, name: str, start: int, count: int) -> NDArray[Any]:
+        """As the round's model would hold them. Floats are float32 or float64."""
+
+    def is_finite(self, name: str) -> bool: ...
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.reductions.exact import FixedPoint
-from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError
+from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError, Stream
 from apodotiko.reductions.stretches import Combined, Stretches, Sum
 from apodotiko.secure import masked as wire
 from apodotiko.secure.helper_calls import ask_helper
 from apodotiko.secure.masked import GroupRefusedError, MaskedPart, Masking, Ticket, Unmask, Unmasking
-from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, Stream, fill
+from apodotiko.transport.tensors import FLOATS, STORAGE, BadTensorsError, Header, Readable, fill
 
 _STRETCH = 2**16
 _BATCH, _OPENERS = 32, 16

@@ -117,15 +117,6 @@ class Header:
         return len(text).to_bytes(8, "little") + text
 
 
-class Stream(Readable, Protocol):
-    size: int
-
-    def header(self) -> Header: ...
-
-    @property
-    def is_damaged(self) -> bool: ...
-
-
 @dataclass(frozen=True)
 class Arrays:
     """A tensor file whose values are read one tensor at a time, from a model or from a disk."""

@@ -8,8 +8,7 @@ import json
 from dataclasses import replace
 
 from apodotiko.reductions.encodings import thawed_names, wide_type
-from apodotiko.reductions.first_values import FirstValues
-from apodotiko.reductions.interface import Contributions
+from apodotiko.reductions.interface import Contributions, FirstValues
 from apodotiko.reductions.marks import marks_of
 from apodotiko.transport.tensors import (
     BUFFERS_KEY,

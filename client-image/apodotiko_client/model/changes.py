@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from apodotiko.actions.action import Request
 from apodotiko.errors import InputError
@@ -25,13 +26,12 @@ class Changes(ExitStack):
         self._weights, self._stored, self._request = weights, stored, request
         self._first = weights.frozen() | weights.shared()
         self._checksums = {name: checksum(tensor) for name, tensor in weights.shared().items()}
-        watched = {name: it for name, it in weights.parameters().items() if it.requires_grad}
-        self._hooks = {
-            name: it.register_post_accumulate_grad_hook(partial(self._note, name)) for name, it in watched.items()
-        }
-        self._watched = set(watched)
-        for hook in self._hooks.values():
-            self.callback(hook.remove)
+        self._watched = {name for name, tensor in weights.parameters().items() if tensor.requires_grad}
+        self._hooks: dict[str, RemovableHandle] = {}
+        for name in self._watched:
+            register = self._first[name].register_post_accumulate_grad_hook
+            self._hooks[name] = register(partial(self._note, name))  # type: ignore[no-untyped-call]
+            self.callback(self._hooks[name].remove)
 
     def thawing(self) -> Tensors:
         """The frozen tensors that the fit has changed, and that the round's model lacks."""

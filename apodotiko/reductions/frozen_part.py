@@ -1,4 +1,4 @@
-"""The values that a tensor had while it was frozen. They stand in for it in any model or update that lacks it."""
+"""Reads the first values of thawed tensors from the model's frozen part."""
 
 import json
 import os
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
+from apodotiko.reductions.interface import Stream
 from apodotiko.transport.tensors import (
     CONTROL_PREFIX,
     FINITE_PREFIX,
@@ -20,7 +21,6 @@ from apodotiko.transport.tensors import (
     LOCAL_KEY,
     STORAGE,
     Slot,
-    Stream,
     fill,
     widen,
 )
@@ -28,8 +28,8 @@ from apodotiko.transport.tensors import (
 _STRETCH = 2**18
 
 
-class FirstValues:
-    """Reads the model's frozen part only when asked, so that a fold whose updates are all alike never does."""
+class FrozenPart:
+    """Opens the file only when asked, so that a fold whose updates are all alike never does."""
 
     def __init__(self, open: Callable[[], AbstractContextManager[Stream]]) -> None:
         self._open, self._copying = open, threading.Lock()
@@ -39,18 +39,15 @@ class FirstValues:
 
     @cached_property
     def slots(self) -> dict[str, Slot]:
-        """The tensors that may join the round's model."""
         with self._opened() as stream:
             header = stream.header()
         local = set(json.loads(header.metadata.get(LOCAL_KEY, "[]")))
         return {slot.name: slot for slot in header.slots if slot.name not in local}
 
     def expect(self, names: Collection[str]) -> None:
-        """So that one pass over the file copies all that will be read."""
         self._wanted.update(names)
 
     def read(self, name: str, start: int, count: int) -> NDArray[Any]:
-        """As the round's model would hold them. Floats are float32 or float64."""
         if name.startswith(CONTROL_PREFIX):
             return np.zeros(count, np.float32)
         values = self._values(name.removeprefix(FINITE_PREFIX), start, count)
