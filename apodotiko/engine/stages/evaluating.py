@@ -24,7 +24,6 @@ from apodotiko.engine.state import Evaluated, Invocation, Model
 from apodotiko.engine.state.evaluating import Evaluation
 from apodotiko.engine.stopping import LOSSES, watched_metric
 from apodotiko.engine.strategy import Round
-from apodotiko.errors import counted
 from apodotiko.store import layout
 
 # Of a large fleet, somebody is always away.
@@ -224,8 +223,10 @@ class Evaluating(Stage):
 
     def _publish(self, result: Evaluated) -> None:
         self._own.published = replace(result, clients={})
-        if result.left_out:
-            message = f"the published figures lack {counted(result.left_out, 'client')} that failed or did not answer"
-            self._bookkeeper.warn("Metrics", message)
+        if 0 < len(result.clients) < len(self._state.clients):
+            share = f"{len(result.clients)} of {len(self._state.clients)} clients"
+            others = "were away, failed, have no test samples or withhold their figures"
+            why = others if result.asked_all else "were not asked, since spec.stop.maxCostUsd is spent"
+            self._bookkeeper.warn("Metrics", f"the published figures come from {share}; the others {why}")
         record = FiguresRecord(result.model.round, result.metrics, result.unpooled, result.by_client)
         self._bookkeeper.commands.append(record)

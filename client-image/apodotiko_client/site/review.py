@@ -26,8 +26,9 @@ def review(spec: TrainingSpec, policy: Policy, spending: Spending) -> Iterator[F
     if not policy.release.metrics and spec.evaluation.mode != "central":
         yield Finding("Evaluation", "warning", "policy.release.metrics: this site will not take part in evaluations")
     if not policy.release.counts and not (spec.privacy or spec.robustness):
-        weight = f"its updates will weigh as {policy.release.stated_samples} samples"
-        yield Finding("Weight", "warning", f"policy.release.counts: {weight}")
+        is_usual = policy.rules_for(spec.task.name).states_no_size and not spec.secure_aggregation
+        weight = "those of an average site" if is_usual else f"{policy.release.stated_samples} samples"
+        yield Finding("Weight", "warning", f"policy.release.counts: its updates will weigh as {weight}")
     if not policy.is_open(datetime.now(UTC)):
         yield Finding("Hours", "warning", f"policy.hours: the training waits for {', '.join(policy.hours or [])}")
 

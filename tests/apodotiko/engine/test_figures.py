@@ -5,6 +5,7 @@ import pytest
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.driver.summary import summary_of
 from apodotiko.engine.events import Refused
+from apodotiko.engine.records import WarningRecord
 from apodotiko.engine.state.evaluating import ClientFigures
 from tests.support.answers import answered, measured
 from tests.support.scenario import Scenario
@@ -96,6 +97,12 @@ def test_a_client_whose_evaluation_fails_is_not_left_out():
     latest = play(run, {"metrics": {"accuracy": 0.9}}, {"metrics": {"accuracy": 1}}, None)
     assert (latest.metrics, ranges(latest)) == ({}, {"accuracy": (0.9, 1)})
     assert (latest.by_client["c"], run.state.reason) == (ClientFigures(failure="boom"), "")
+
+
+def test_the_end_says_how_many_clients_the_figures_come_from():
+    run = Scenario("abc", stop={"maxRounds": 1}, **FEDERATED)
+    play(run, {"metrics": {"accuracy": 0.9}}, {"metrics": {"accuracy": 1}}, {"samples": 0})
+    assert "come from 2 of 3 clients" in run.said(WarningRecord)[-1].message
 
 
 def test_of_a_large_fleet_the_worst_client_is_among_those_kept():

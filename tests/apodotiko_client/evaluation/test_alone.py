@@ -118,7 +118,7 @@ def test_a_sites_comparison_keeps_to_its_counts_its_least_count_and_its_epochs(t
     policy = {"privacy": {"leastNoise": 0}, "release": {"metrics": True}, "mostEpochs": 2}
     with coordinator() as store, site(tmp_path, store, **policy) as agent:
         reply = compare(store, agent).result
-        few = [compare(store, agent, config=CONFIG | {"testFraction": it}) for it in (0.1, 0.9)]
+        few = [compare(store, agent, config=CONFIG | {"testFraction": it, "validationFraction": 0}) for it in (0.1, 0.9)]
         cut_short = compare(store, agent, max_samples=1).result
     assert (reply.samples, reply.trained_samples, reply.hides_counts, reply.alone_rounds) == (1000, 1000, True, 2)
     assert "accuracy" in reply.compared and not store.uploads
