@@ -207,6 +207,7 @@ class Evaluating(Stage):
         # A loss that is not finite at a client cannot be below a target there.
         watched = watched_metric(state.spec.stop, metrics, evaluation.split).name
         is_broken = watched in LOSSES and watched in unpooled and not all(evaluation.clients.values())
+        asked = max(len(evaluation.clients), len(state.clients if evaluation.asks_all else self._own.panel))
         return Evaluated(
             evaluation.model,
             metrics,
@@ -218,7 +219,7 @@ class Evaluating(Stage):
             unpooled,
             evaluation.by_client,
             evaluation.samples,
-            len(evaluation.absent),
+            asked - len(evaluation.clients) if evaluation.clients else len(evaluation.absent),
         )
 
     def _publish(self, result: Evaluated) -> None:

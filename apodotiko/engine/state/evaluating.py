@@ -54,7 +54,7 @@ class Evaluated:
     samples: int = 0
     """Without those of clients that withhold their count."""
     left_out: int = 0
-    """How many clients were away or failed."""
+    """How many of the clients that were asked gave no figures."""
 
     @property
     def values(self) -> dict[str, float]:

@@ -85,10 +85,10 @@ class TaskMetrics:
     def _trial_rows(self, part: Predictions) -> tuple[Tensor, Tensor]:
         """Some spread evenly, and those among them with the highest and the lowest outputs and targets."""
         sums = [it.reshape(part.rows, -1).sum(1) for it in part.tensors]
-        extremes = torch.stack([row.cpu() for it in sums for row in (it.argmin(), it.argmax())]).unique()
+        extremes = {int(row) for it in sums for row in (it.argmin(), it.argmax())}
         room = min(_MOST_TRIAL_ROWS, part.rows * self._held_bytes // max(1, 2 * part.bytes)) - len(extremes)
-        spread = torch.arange(0, part.rows, math.ceil(part.rows / max(2, room)), device="cpu")
-        return torch.cat([spread, extremes]).unique(), extremes
+        rows = extremes.union(range(0, part.rows, math.ceil(part.rows / max(2, room))))
+        return torch.tensor(sorted(rows), device="cpu"), torch.tensor(sorted(extremes), device="cpu")
 
 
 def _shape(value: Any) -> tuple[int, ...]:

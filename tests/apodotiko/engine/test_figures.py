@@ -103,6 +103,7 @@ def test_the_end_says_how_many_clients_the_figures_come_from():
     run = Scenario("abc", stop={"maxRounds": 1}, **FEDERATED)
     play(run, {"metrics": {"accuracy": 0.9}}, {"metrics": {"accuracy": 1}}, {"samples": 0})
     assert "come from 2 of 3 clients" in run.said(WarningRecord)[-1].message
+    assert run.state.best.left_out == 1
 
 
 def test_of_a_large_fleet_the_worst_client_is_among_those_kept():
