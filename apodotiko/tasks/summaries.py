@@ -4,6 +4,8 @@ A survey comes from a party that is not trusted, and these models check it befor
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -37,6 +39,24 @@ class ColumnSummary(BaseModel):
     variance: float = Field(0, ge=0, lt=1e300)
     values: dict[str, Count] = {}
     histogram: Histogram | None = None
+    written: dict[str, tuple[str, Count]] = {}
+    """How most cells spell a value, with their number."""
+    reading: str = Field("", max_length=300)
+    """How the cells were read, where the kind does not say it all."""
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a task makes of all surveys together."""
+
+    columns: dict[str, dict[str, ColumnSummary]]
+    """Each client's, as the model would get them."""
+    readings: dict[str, str] = field(default_factory=dict)
+    """How each column is read, in words."""
+    questions: str = ""
+    """The lines that would settle what keeps the training from beginning."""
+    dictionary: str = ""
+    """A first one, to edit."""
 
 
 class SurveySummary(BaseModel):
@@ -50,6 +70,10 @@ class SurveySummary(BaseModel):
     def as_columns(self, config: Json) -> dict[str, ColumnSummary]:
         """Raises an InputError that says why, if there is nothing to show."""
         raise NotImplementedError
+
+    @classmethod
+    def reviewed(cls, summaries: Mapping[str, "SurveySummary"], config: Json) -> Review:
+        return Review({client: it.as_columns(config) for client, it in summaries.items()})
 
 
 def round_step(most: float) -> float:

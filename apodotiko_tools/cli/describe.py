@@ -33,6 +33,7 @@ commands = typer.Typer()
 @commands.command(
     epilog=examples(
         "describe heart.yaml --out heart.html",
+        "describe heart.yaml --dictionary columns.yaml",
         "describe heart.yaml --listen :8443 --gateway-dir gateway",
         "describe runs/heart -o json",
         "describe heart --cluster -n research",
@@ -43,6 +44,9 @@ def describe(
         str, typer.Argument(metavar="FILE", help="A training's file or a run's folder. With --cluster, its name.")
     ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with charts.")] = None,
+    dictionary: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a first column dictionary, to edit.")
+    ] = None,
     data_dir: DataDir = None,
     workers: Workers = None,
     listen: ListenOn = None,
@@ -65,6 +69,8 @@ def describe(
         require_module("matplotlib")
         if out.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--out: {out} must end in .html")
+    if dictionary and dictionary.exists():
+        raise InputError(f"--dictionary: {dictionary} exists, and may hold your edits; choose another name")
     if not cluster and (namespace or context or endpoint):
         raise InputError("--namespace, --context and --endpoint are for a training on a cluster; add --cluster")
     is_stored = cluster or Path(source).is_dir()
@@ -86,7 +92,12 @@ def describe(
         from apodotiko_tools.description.page import render_page
 
         write_whole(out, render_page(description).encode())
-    show(output, description, as_text(description) + f"\n\npage: {out}" * bool(out))
+    if dictionary and not surveys.dictionary:
+        raise InputError("--dictionary: only tables have columns")
+    if dictionary:
+        write_whole(dictionary, surveys.dictionary.encode())
+    written = [f"{what}: {path}" for what, path in (("page", out), ("dictionary", dictionary)) if path]
+    show(output, description, "\n\n".join([as_text(description), *written]))
     raise typer.Exit(surveys.failure is not None)
 
 

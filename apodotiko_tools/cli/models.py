@@ -52,7 +52,10 @@ def predict(
         rows = len(predictions.columns[0])
         show(output, {"predictions": str(out), "rows": rows}, f"wrote {rows:,} rows to {out}")
     elif output is Format.json:
-        show(output, [dict(zip(predictions.titles, row, strict=True)) for row in predictions.rows()], "")
+        titles = predictions.titles
+        # Columns may share a name, and a JSON object's keys may not.
+        keys = [f"{it} ({titles[:n].count(it) + 1})" if it in titles[:n] else it for n, it in enumerate(titles)]
+        show(output, [dict(zip(keys, row, strict=True)) for row in predictions.rows()], "")
     else:
         sys.stdout.write(as_csv(predictions))
 

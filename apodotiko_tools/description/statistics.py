@@ -30,7 +30,15 @@ def description_of(surveys: Surveys) -> Json:
         kind = max(kinds, key=kinds.__getitem__, default="empty")
         alike = {site: it for site, it in having.items() if it.kind in (kind, "empty")}
         overall = _figures(list(alike.values()), sum(rows[site] for site in alike))
-        described.append({"name": name, "kind": kind, "overall": overall, "sites": by_site})
+        described.append(
+            {
+                "name": name,
+                "kind": kind,
+                "reading": surveys.readings.get(name, ""),
+                "overall": overall,
+                "sites": by_site,
+            }
+        )
     return {
         "formatVersion": FORMAT_VERSION,
         "training": surveys.training,
@@ -42,6 +50,7 @@ def description_of(surveys: Surveys) -> Json:
         "differences": [it for column in described for it in differences_in(column, list(rows))],
         "warnings": surveys.warnings,
         "failure": surveys.failure,
+        "questions": surveys.questions,
     }
 
 

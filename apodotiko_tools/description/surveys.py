@@ -38,6 +38,9 @@ class Surveys:
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
     """Why the training could not begin."""
+    readings: dict[str, str] = field(default_factory=dict)
+    questions: str = ""
+    dictionary: str = ""
 
 
 async def survey_now(plan: Plan, options: RunOptions) -> Surveys:
@@ -62,6 +65,7 @@ def stored_surveys(store: Store) -> Surveys:
             latest[entry.client] = entry
         elif isinstance(entry, WarningRecord) and entry.reason == "Data":
             surveys.warnings.append(entry.message)
+    summaries: dict[str, SurveySummary] = {}
     for client in sorted({*state.clients, *latest}):
         record = latest.get(client)
         if record is None or record.outcome != "answered":
@@ -69,14 +73,23 @@ def stored_surveys(store: Store) -> Surveys:
             surveys.silent[client] = (record and record.message) or absent
             continue
         try:
-            surveys.answered[client] = columns_of(_content(store, layout.survey(record.id)), summary, task.config)
+            summaries[client] = summary_in(_content(store, layout.survey(record.id)), summary, task.config)
         except MissingObjectError:
             surveys.silent[client] = "the release that began this training did not keep its survey"
         except InputError as error:
             surveys.silent[client] = str(error)
-    if state.phase == "Failed" and not state.model:
-        surveys.failure = state.message
+    review = summary.reviewed(summaries, task.config)
+    surveys.answered, surveys.readings, surveys.dictionary = review.columns, review.readings, review.dictionary
+    if not state.model:
+        surveys.failure, surveys.questions = state.message if state.phase == "Failed" else None, review.questions
     return surveys
+
+
+def questions_in(store: Store) -> str:
+    """The lines that would settle what a failed training asks about its data, if it asks anything."""
+    with suppress(ApodotikoError):
+        return stored_surveys(store).questions
+    return ""
 
 
 def _summary_of(task: str) -> type[SurveySummary]:
@@ -102,5 +115,7 @@ def _content(store: Store, key: str) -> bytes:
         return path.read_bytes()
 
 
-def columns_of(content: bytes, summary: type[SurveySummary], config: Json) -> dict[str, ColumnSummary]:
-    return decode(TypeAdapter(summary), content, "its survey").as_columns(config)
+def summary_in(content: bytes, summary: type[SurveySummary], config: Json) -> SurveySummary:
+    found = decode(TypeAdapter(summary), content, "its survey")
+    found.as_columns(config)  # It says why, if there is nothing to show.
+    return found

@@ -8,6 +8,7 @@ from apodotiko.json_type import Json
 from apodotiko_tools.report.alignment import aligned
 
 EVERYONE = "All sites"
+QUESTIONS = "The training cannot begin until these are settled. Under each question, keep the line that is true."
 _NAMED_VALUES = 6
 _WITHHELD = "-"
 LEGEND = (
@@ -47,6 +48,10 @@ def heading(column: Json, target: str) -> str:
     return presentable(f"{column['name']} ({column['kind']}{', the target' * (column['name'] == target)})")
 
 
+def reading(column: Json) -> str:
+    return presentable(f"Read as {column['reading']}") if column["reading"] else ""
+
+
 def column_table(column: Json) -> list[list[str]]:
     """The first row holds the headings."""
     values, everyone = named_values(column), by_site(column)
@@ -74,11 +79,12 @@ def site_table(description: Json) -> list[list[str]]:
 def remarks(description: Json) -> dict[str, list[str]]:
     """By heading."""
     differences = ["{column}, at {site}: {message}".format(**it) for it in description["differences"]]
+    is_failure_new = description["failure"] and not description["questions"]
     found = {
         "Differences between sites": differences or ["None stands out."] * (len(description["sites"]) > 1),
         "Warnings": description["warnings"],
         "Not described": [f"{site}: {why}" for site, why in description["silent"].items()],
-        "The training cannot begin": [description["failure"]] if description["failure"] else [],
+        "The training cannot begin": [description["failure"]] if is_failure_new else [],
     }
     return {title: list(map(presentable, lines)) for title, lines in found.items() if lines}
 
@@ -86,9 +92,12 @@ def remarks(description: Json) -> dict[str, list[str]]:
 def as_text(description: Json) -> str:
     """The remarks come last, where a terminal leaves them in sight."""
     parts = [_aligned(description["training"], site_table(description))]
-    parts += [_aligned(heading(it, description["target"]), column_table(it)) for it in description["columns"]]
+    for column in description["columns"]:
+        title = "\n  ".join(filter(None, (heading(column, description["target"]), reading(column))))
+        parts.append(_aligned(title, column_table(column)))
     parts.append(LEGEND.replace(". ", ".\n"))
     parts += ["\n  ".join([title, *lines]) for title, lines in remarks(description).items()]
+    parts += [QUESTIONS, description["questions"]] if description["questions"] else []
     return "\n\n".join(parts)
 
 

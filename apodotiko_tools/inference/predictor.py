@@ -42,8 +42,9 @@ class Predictor:
             for row in inputs.blank:
                 column[row] = None
         titles = [title for title, _ in inputs.columns]
+        taken = set(map(str.casefold, titles))
         for title in added:
-            while title.casefold() in map(str.casefold, titles):  # The file may be an earlier result.
+            while title.casefold() in taken:  # The file may be an earlier result.
                 title = f"new {title}"
             titles.append(title)
         return Predictions(titles, [*(cells for _, cells in inputs.columns), *added.values()], inputs.kinds)

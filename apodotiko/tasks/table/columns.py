@@ -2,28 +2,31 @@
 
 import math
 from collections import Counter
-from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
-from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, source_of, source_warnings
+from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, source_of
+from apodotiko.tasks.table import doubts
 from apodotiko.tasks.table.categories import mapping_of
 from apodotiko.tasks.table.dates import SERIAL_OF_1970, SERIALS
-from apodotiko.tasks.table.doubts import category_doubts, label_doubts, unit_doubts
-from apodotiko.tasks.table.files import read_folder
+from apodotiko.tasks.table.declared import UnsettledError
+from apodotiko.tasks.table.files import check_table_sources, read_folder
+from apodotiko.tasks.table.numbers import readings
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.persons import Rank, persons_among
+from apodotiko.tasks.table.questions import Question, merged, stop_for
 from apodotiko.tasks.table.sheet import NO_VALUE
 from apodotiko.tasks.table.survey import MOST_CATEGORIES, MOST_NUMERIC_LABELS, survey_columns
+from apodotiko.tasks.table.values import Values, values_of
 
 if TYPE_CHECKING:
     from apodotiko.task import Client
 
 _LEFT_OUT = {
-    "identifier": "as they look like identifiers (to use one, list it in spec.task.config.numeric or categorical)",
-    "unclear date": "as their dates can have the day or the month first (to use them, set spec.task.config.dateOrder)",
+    "identifier": "as they look like identifiers (to use one, give it the role feature in spec.task.config.dictionary)",
     "unusable": "being empty or without repeating values",
 }
 _HELD = {"number": "numbers", "date": "dates", "text": "text"}
@@ -34,72 +37,148 @@ def survey_table(client: "Client", options: TableOptions) -> Json:
 
 
 def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: Path) -> Json:
-    target, features, missing, left_out = plain(options.target), [], {}, dict[str, list[str]]()
-    agreed: Json = {"central": (data_dir / CENTRAL_TEST_FOLDER).is_dir()}
-    names = sorted({name for survey in surveys.values() for name in survey["columns"]})
-    first, later = source_warnings(data_dir, surveys) + _check_named_columns(surveys, names, options), []
-    for name in names:
-        summaries = _of_all_clients(surveys, name)
-        kinds = {it["kind"] for it in summaries.values()}
-        if reason := next((it for it in _LEFT_OUT if it in kinds), None):
-            left_out.setdefault(reason, []).append(name)
-            continue
-        summaries = _alike(summaries, name, name == target)
-        kinds = {it["kind"] for it in summaries.values()}
-        by_client = values_by_client(surveys, name, options)
-        values = sum(by_client.values(), Counter[str]())
-        unmapped = sum((Counter(it.get("values", {})) for it in summaries.values()), Counter[str]())
-        mapping = mapping_of(name, options)
-        emptied = sum(unmapped[old] for old, new in mapping.items() if not new)
-        missing[name] = sum(it["missing"] for it in summaries.values()) + emptied
-        first += _mapping_doubts(name, mapping, unmapped)
-        if name == target:
-            agreed["target"] = {"name": name} | _target(list(summaries.values()), values, "text" in kinds, name)
-            are_labels = "labels" in agreed["target"]
-            first += label_doubts(name, by_client, options.min_count) if are_labels else unit_doubts(name, summaries)
-        elif "text" in kinds and values:
-            common = sorted(values, key=lambda it: (-values[it], it))[:MOST_CATEGORIES]
-            features.append({"name": name, "categories": sorted(common)})
-            later += category_doubts(name, by_client)
+    warnings, draft = check_table_sources(data_dir, surveys, options), Draft(surveys, options)
+    last = [warning for survey in surveys.values() for warning in survey["warnings"]]
+    if is_central := (data_dir / CENTRAL_TEST_FOLDER).is_dir():
+        central = survey_columns(read_folder(data_dir / CENTRAL_TEST_FOLDER, options), options)
+        used = {it["name"] for it in (*draft.features, draft.target) if it}
+        draft.questions += [it for it in _asked_by(CENTRAL_TEST_FOLDER, central) if it.column in used]
+        last += central["warnings"][: -1 if central["questions"] else None]
+    stop_for(merged(draft.questions))
+    unused = [f"these columns are left out, {_LEFT_OUT[why]}: {', '.join(it)}" for why, it in draft.left_out.items()]
+    if not draft.features:
+        raise InputError("; ".join([f"the tables have no usable column besides {draft.target['name']}", *unused]))
+    warnings += draft.slips
+    if counts := ", ".join(f"{name} {count}" for name, count in draft.missing.items() if count):
+        left_out = f"rows without {draft.target['name']} are left out"
+        warnings.append(f"missing values: {counts}; they are marked as missing, and {left_out}")
+    return {
+        "central": is_central,
+        "target": draft.target,
+        "features": draft.features,
+        "person": draft.person,
+        "identifiers": draft.identifiers,
+        "missing": draft.missing,
+        "warnings": warnings + unused + draft.remarks + last,
+    }
+
+
+@dataclass
+class Draft:
+    """The agreement as far as the surveys settle it, and the questions that they leave."""
+
+    surveys: dict[str, Json]
+    options: TableOptions
+    target: Json = field(default_factory=dict)
+    features: list[Json] = field(default_factory=list)
+    missing: dict[str, int] = field(default_factory=dict)
+    left_out: dict[str, list[str]] = field(default_factory=dict)
+    values: dict[str, Values] = field(default_factory=dict)
+    """Of the columns that hold labels or categories."""
+    questions: list[Question] = field(default_factory=list)
+    slips: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        surveys = self.surveys
+        names = sorted({name for survey in surveys.values() for name in survey["columns"]})
+        self._places = {
+            client: it.get("own_dictionary") or f"dictionary.yaml beside the data of {client}"
+            for client, it in surveys.items()
+        }
+        self._rows = sum(map(_rows_of, surveys.values()))
+        self.questions += [it for client, survey in surveys.items() for it in _asked_by(client, survey)]
+        errors, self.slips = _check_named_columns(surveys, names, self.options)
+        self.questions += [Question(text=it) for it in errors]
+        for name in names:
+            try:
+                self._settle(name, _of_all_clients(surveys, name))
+            except UnsettledError as error:
+                self.questions.append(error.question)
+            except InputError as error:
+                self.questions.append(Question(text=str(error)))
+        self._find_the_person()
+
+    def _find_the_person(self) -> None:
+        """`identifiers` are those that do not repeat yet, and would name the person if they did."""
+        names, is_sure = persons_among(self.surveys)
+        self.questions += [] if is_sure else doubts.person_question(names)
+        self.person = names[0] if names and is_sure else None
+        found = [pair for survey in self.surveys.values() for pair in survey.get("identifiers", {}).items()]
+        others = {name for name, it in found if it["repeats"] or it["rank"] == Rank.NO_PERSON}
+        self.identifiers = [it for it in self.left_out.get("identifier", []) if it not in others]
+
+    def _settle(self, name: str, summaries: dict[str, Json]) -> None:
+        is_target, kinds = name == plain(self.options.target), {it["kind"] for it in summaries.values()}
+        if "identifier" in kinds:
+            self.left_out.setdefault("identifier", []).append(name)
+        if kinds & {"identifier", "unclear"}:
+            return
+        summaries = _alike(summaries, name, is_target)
+        values, kinds = values_of(summaries, name, self.options), {it["kind"] for it in summaries.values()}
+        are_words = not kinds & {"number", "date"}
+        self.missing[name] = sum(it["missing"] for it in summaries.values()) + values.newly_missing * are_words
+        self.slips += _mapping_doubts(name, mapping_of(name, self.options, values.form), values.unmapped)
+        entry = self.options.declared.of(name)
+        own = (it for summary in summaries.values() for it in summary.get("real", ()))
+        real = {values.form(it) or it for it in (*entry.real_values, *own, *values.declared)}
+        if is_target:
+            self.target = {"name": name} | _target(
+                list(summaries.values()), values, "text" in kinds, name, self._ask_of_labels(name, values, real)
+            )
+            if "labels" in self.target:
+                self.values[name] = values
+                self.missing[name] += values.newly_missing * (not are_words)
+                return
+            self.target |= _unit_of(summaries)
+        elif are_words and (values.total or values.declared):
+            self._add_categories(name, values, real)
+            return
         elif scaling := _scaling(list(summaries.values())):
-            units = {it["unit"] for it in summaries.values() if "unit" in it}
-            marks: Json = {"date": True} if "date" in kinds else {"unit": units.pop()} if len(units) == 1 else {}
-            features.append({"name": name} | scaling | marks)
-            later += [] if "date" in kinds else unit_doubts(name, summaries)
+            self.features.append(
+                {"name": name} | scaling | ({"date": True} if "date" in kinds else _unit_of(summaries))
+            )
         else:
-            left_out.setdefault("unusable", []).append(name)
-    unused = [f"these columns are left out, {_LEFT_OUT[why]}: {', '.join(it)}" for why, it in left_out.items()]
-    if not features:
-        raise InputError("; ".join([f"the tables have no usable column besides {target}", *unused]))
-    if any(missing.values()):
-        counts = ", ".join(f"{name} {count}" for name, count in missing.items() if count)
-        first.append(f"missing values: {counts}; they are marked as missing, and rows without {target} are left out")
-    warnings = first + unused + later + [warning for survey in surveys.values() for warning in survey["warnings"]]
-    with suppress(InputError):  # The first evaluation names the fault.
-        for sheet in read_folder(data_dir / CENTRAL_TEST_FOLDER, options) if agreed["central"] else ():
-            warnings += sheet.warnings
-    agreed |= _person(surveys, left_out.get("identifier", []))
-    return agreed | {"features": features, "missing": missing, "warnings": warnings}
+            self.left_out.setdefault("unusable", []).append(name)
+        if "date" not in kinds and not entry.same_unit:
+            self.questions += doubts.unit_questions(name, summaries, self.surveys, self._places)
+            self.remarks += doubts.apart_warnings(name, summaries)
+
+    def _ask_of_labels(self, name: str, values: Values, real: set[str]) -> bool:
+        """Whether there are questions."""
+        if any(survey["columns"][name].get("is_measured") for survey in self.surveys.values()):
+            return False
+        asked = list(doubts.label_questions(name, values, real, self.options.min_count, self._places))
+        self.questions += asked
+        return bool(asked)
+
+    def _add_categories(self, name: str, values: Values, real: set[str]) -> None:
+        """`others` is the share of the values that are none of the categories."""
+        total, self.values[name] = values.total, values
+        common = values.declared or sorted(total, key=lambda it: (-total[it], it))[:MOST_CATEGORIES]
+        others = 1 - sum(total[it] for it in common) / max(1, self._rows - self.missing[name])
+        share = {"others": others} if others > 0 and not values.declared else {}
+        self.features.append({"name": name, "categories": sorted(common)} | values.form.for_agreement() | share)
+        self.questions += doubts.category_questions(name, values, real, self.missing[name])
 
 
-def _person(surveys: dict[str, Json], left_out: list[str]) -> Json:
-    """`identifiers` are those that do not repeat yet, and would name the person if they did."""
-    names, is_sure = persons_among(surveys)
-    if not is_sure:
-        raise InputError(f"{' or '.join(names)} may name the person; give its role in spec.task.config.dictionary")
-    found = [pair for survey in surveys.values() for pair in survey.get("identifiers", {}).items()]
-    others = {name for name, it in found if it["repeats"] or it["rank"] == Rank.NO_PERSON}
-    return {"person": names[0] if names else None, "identifiers": [it for it in left_out if it not in others]}
+def _asked_by(client: str, survey: Json) -> list[Question]:
+    if survey.get("has_questions"):
+        where = "errors.log in the site's folder has them, with the lines that settle them"
+        return [Question(text=f"{client} has questions about its cells, which stay at the site; {where}")]
+    return [Question.model_validate(it | {"clients": [client]}) for it in survey.get("questions", ())]
 
 
-def values_by_client(surveys: dict[str, Json], name: str, options: TableOptions) -> dict[str, Counter[str]]:
-    """The counts of a column's categories or labels, after the user's mapping."""
-    mapping, found = mapping_of(name, options), {client: Counter[str]() for client in surveys}
-    for client, survey in surveys.items():
-        for value, count in survey["columns"].get(name, {}).get("values", {}).items():
-            if mapped := mapping.get(value, value):
-                found[client][mapped] += count
-    return found
+def _rows_of(survey: Json) -> int:
+    counts = (
+        it["missing"] + (it.get("count") or sum(it.get("values", {}).values())) for it in survey["columns"].values()
+    )
+    return max(counts, default=0)
+
+
+def _unit_of(summaries: dict[str, Json]) -> Json:
+    units = {it["unit"] for it in summaries.values() if "unit" in it}
+    return {"unit": units.pop()} if len(units) == 1 else {}
 
 
 def _mapping_doubts(name: str, mapping: dict[str, str], values: Counter[str]) -> list[str]:
@@ -110,8 +189,10 @@ def _mapping_doubts(name: str, mapping: dict[str, str], values: Counter[str]) ->
     return [f"spec.task.config.map: no client names {old} in the column {name}; {hint}" for old, hint in slips.items()]
 
 
-def _check_named_columns(surveys: dict[str, Json], names: list[str], options: TableOptions) -> list[str]:
-    """A site does not say which of the ignored columns it has, so then a likely slip can only be a warning."""
+def _check_named_columns(
+    surveys: dict[str, Json], names: list[str], options: TableOptions
+) -> tuple[list[str], list[str]]:
+    """Errors and warnings. A site does not say which of the ignored columns it has, so a slip there is no error."""
     known = {*names, *(name for survey in surveys.values() for name in survey.get("ignored", []))}
     is_sure, errors, warnings = all("ignored" in survey for survey in surveys.values()), [], []
     ignored = set(options.named_columns["ignore"])
@@ -122,9 +203,7 @@ def _check_named_columns(surveys: dict[str, Json], names: list[str], options: Ta
                 errors.append(f"spec.task.config.{option}: no client has a column {name}; {hint}")
             elif hint.startswith("did"):
                 warnings.append(f"spec.task.config.ignore: {name} may be misspelt; {hint}")
-    if errors:
-        raise InputError("\n".join(errors))
-    return warnings
+    return errors, warnings
 
 
 def _of_all_clients(surveys: dict[str, Json], name: str) -> dict[str, Json]:
@@ -146,6 +225,9 @@ def _alike(summaries: dict[str, Json], name: str, is_target: bool) -> dict[str, 
         }
     if not is_target and any(it["kind"] in ("number", "date") for it in summaries.values()):
         summaries = {client: _as_empty(it) for client, it in summaries.items()}
+    texts = [it for it in summaries.values() if it["kind"] == "text"]
+    if texts and all(readings(value) or value in NO_VALUE for it in texts for value in it["values"]):
+        summaries = {client: _as_codes(it, is_target) for client, it in summaries.items()}
     held = {it["kind"]: f"{client} ({it['file']})" for client, it in summaries.items()}
     if len(kinds := [f"{_HELD[kind]} at {held[kind]}" for kind in _HELD if kind in held]) > 1:
         cure = (
@@ -153,8 +235,20 @@ def _alike(summaries: dict[str, Json], name: str, is_target: bool) -> dict[str, 
             if is_target
             else "list it in spec.task.config.categorical or ignore"
         )
-        raise InputError(f"column {name}: holds {' and '.join(kinds)}; make them alike, or {cure}")
+        text = f"column {name}: holds {' and '.join(kinds)}; make them alike, or {cure}"
+        raise UnsettledError(name, text, {"they are all categories or codes": {"type": "string"}})
     return summaries
+
+
+def _as_codes(summary: Json, is_target: bool) -> Json:
+    """Numbers are codes where another client's have leading zeros."""
+    counts = summary.get("values") if is_target else summary.get("codes")
+    if summary["kind"] != "number" or not counts:
+        return summary
+    return {key: summary[key] for key in ("file", "missing", "marks") if key in summary} | {
+        "kind": "text",
+        "values": counts,
+    }
 
 
 def _as_empty(summary: Json) -> Json:
@@ -168,16 +262,20 @@ def _are_serials(summary: Json) -> bool:
     return bool(summary["kind"] == "number" and int(summary.get("mean", 0)) in SERIALS)
 
 
-def _target(summaries: list[Json], values: Counter[str], is_text: bool, name: str) -> Json:
-    if all(it["kind"] == "empty" for it in summaries):
+def _target(summaries: list[Json], values: Values, is_text: bool, name: str, has_questions: bool) -> Json:
+    total, is_text = values.total, is_text or not all(map(readings, values.total))
+    if not total and all(it["kind"] == "empty" for it in summaries):
         raise InputError(f"column {name}: no client has a row with a value in it")
-    are_codes = 0 < len(values) <= MOST_NUMERIC_LABELS and not any(it.get("is_measured") for it in summaries)
-    if (is_text or are_codes) and len(values) > 1:
-        return {"labels": sorted(values) if is_text else sorted(values, key=float)}
+    are_codes = 0 < len(total) <= MOST_NUMERIC_LABELS and not any(it.get("is_measured") for it in summaries)
+    if (is_text or are_codes) and (len(values.declared or total) > 1 or has_questions):
+        labels = sorted(values.declared or total) if is_text else sorted(total, key=float)
+        written = {"written": spelt} if (spelt := list(map(values.spelt, labels))) != labels else {}
+        return {"labels": labels} | written | values.form.for_agreement()
     if is_text or are_codes or not (scaling := _scaling(summaries)):
         few = f"column {name}: has fewer than two values over all clients, so there is nothing to predict"
-        cause = "; cells such as - and NA count as missing, so write such a label as a word"
-        raise InputError(few + cause * any(it["missing"] for it in summaries))
+        if marks := [it.upper() for it in values.marks]:
+            raise UnsettledError(name, few, {"what counts as missing is a label": {"realValues": marks}})
+        raise InputError(few)
     return scaling
 
 

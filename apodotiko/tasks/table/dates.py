@@ -4,19 +4,24 @@ General date parsers guess the order of 01/03/2024 cell by cell. Here a column h
 """
 
 import re
+from collections import Counter
 from contextlib import suppress
-from datetime import date
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pyarrow as pa
 
 from apodotiko.errors import InputError
 from apodotiko.tasks.folders import plain
-from apodotiko.tasks.table.numbers import CURE, Numbers
+from apodotiko.tasks.table.dictionary import SERIAL_FORMATS, Column
+from apodotiko.tasks.table.numbers import BARE_NUMBER, CURE, Numbers, mostly
 from apodotiko.tasks.table.sheet import NO_VALUE, Cells, Sheet, distinct, is_text, sample, text_of, with_nulls
 
 # What a spreadsheet counts on 1 January 1970, and its counts from 1927 to 2119.
 SERIAL_OF_1970, SERIALS = 25_569, range(10_000, 80_000)
+FIRST_YEAR = 1930
+"""Of those that two digits stand for, as Excel reads them."""
+_SERIALS_OF_1970 = dict(zip(SERIAL_FORMATS, (SERIAL_OF_1970, SERIAL_OF_1970 - 1462), strict=True))
 _EPOCH = date(1970, 1, 1).toordinal()
 _ORDERS = ("dayFirst", "monthFirst")
 _MONTH_NAMES = (
@@ -48,6 +53,10 @@ _TIME = (
 )
 _YEAR_LAST = re.compile(r"(?<=\d)( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")  # As in thu mar 14 10:30:00 2024.
 _WITH_DOTS = re.compile(r"(\D+ )?\d\d?\. ?\d\d?\.")
+_TITLE = re.compile(r"(?i:(^|[\W_])(date|dob|birthdate|fecha)($|[\W_])|datum$)|[a-z]Date$")
+# Some numbers of eight digits are dates by chance, and so are some seasons, such as 2011-12.
+_PERHAPS_DATE = re.compile(r"\d+|\d+[-/]\d+")
+_VERSION = re.compile(r"(?!\d\d\.\d\d\.)\d\d?\.\d\d?\.\d\d")
 _FORMS = [
     re.compile(rf"(({_WEEKDAY})\.?,? )?{form}{_TIME}")
     for form in (
@@ -68,17 +77,46 @@ _FORMS = [
 class UnclearOrderError(InputError):
     """Nothing shows whether the day or the month comes first."""
 
+    def __init__(self, where: str, example: str) -> None:
+        cure = "write the year first, or set spec.task.config.dateOrder"
+        super().__init__(f"{where}: {example} can have the day or the month first; {cure}")
+        self.example = example
 
-def date_readings(text: str) -> dict[str, float]:
-    """The date under each order of day and month that it fits. A month is its first day."""
+
+def has_dates_title(title: str) -> bool:
+    return bool(_TITLE.search(title))
+
+
+def are_dates(texts: Counter[str], title: str) -> bool:
+    if has_dates_title(title) and all(serial_readings(it) or date_readings(it) for it in texts.keys() - NO_VALUE):
+        return bool(texts.keys() - NO_VALUE)
+    dates = [text for text in texts if len(text) > 5 and not BARE_NUMBER.fullmatch(text) and date_readings(text)]
+    if all(map(_VERSION.fullmatch, dates)):
+        return False
+    if any(map(_PERHAPS_DATE.fullmatch, dates)):
+        return texts.keys() - NO_VALUE == set(dates)
+    return mostly(sum(texts[text] for text in dates), texts)
+
+
+def short_year(text: str) -> int | None:
+    parts = _parts(text)
+    return int(parts["y"]) if parts and len(parts["y"]) == 2 else None
+
+
+def _parts(text: str) -> dict[str, str] | None:
     text = _YEAR_LAST.sub(r"\2\1", text)
-    parts = next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), None)
+    return next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), None)
+
+
+def date_readings(text: str, first_year: int = FIRST_YEAR) -> dict[str, float]:
+    """The date under each order of day and month that it fits. A month is its first day."""
+    parts = _parts(text)
     if not parts or (hour := int(parts["hour"] or 0)) > 24:
         return {}
     year, day = int(parts["y"]), int(parts.get("d", 1))
     month = int(parts["m"]) if parts["m"].isdecimal() else _MONTHS.get(parts["m"], 0)
-    if len(parts["y"]) == 2:  # As Excel reads it.
-        year += 2000 if year < 30 else 1900
+    if len(parts["y"]) == 2:
+        year = first_year + (year - first_year) % 100
     if parts["half"]:
         hour = hour % 12 + 12 * (parts["half"] == "p")
     zone = parts["zone"] or _ZONES.get(parts["named"], "+0")
@@ -91,22 +129,22 @@ def date_readings(text: str) -> dict[str, float]:
     return found
 
 
-def days_in(sheet: Sheet, name: str, given_order: str | None) -> Numbers:
+def days_in(sheet: Sheet, name: str, given_order: str | None, entry: Column) -> Numbers:
     """NaN stands for a missing value. 01/03/2024 follows the rest of its column, or the option, or else its file.
 
     01.03.2024 has the day first, unless its column has such dates as 03.14.2024.
     """
     cells = with_nulls(sheet.cells(name))
-    if (quick := _all_iso(cells)) is not None:
+    if not (entry.pattern or "").startswith("%Y-%d") and (quick := _all_iso(cells)) is not None:
         return quick
     different, codes = distinct(cells)
     texts = [plain(text_of(it)) for it in different.to_pylist()]
-    found = [date_readings(text) or serial_readings(text) for text in texts]
+    found, given_order = [_declared_readings(text, entry) for text in texts], entry.order or given_order
     has_dots = [bool(_WITH_DOTS.match(text)) for text in texts]
     shown = {
         kind: _orders([it for it, dots in zip(found, has_dots, strict=True) if dots == kind]) for kind in {False, True}
     }
-    usual = shown[False] or ({given_order} if given_order else _file_orders(sheet)), shown[True] or {"dayFirst"}
+    usual = shown[False] or ({given_order} if given_order else file_orders(sheet)), shown[True] or {"dayFirst"}
     values = np.full(len(texts) + 1, np.nan)
     for place, (text, options) in enumerate(zip(texts, found, strict=True)):
         orders = usual[has_dots[place]]
@@ -117,12 +155,43 @@ def days_in(sheet: Sheet, name: str, given_order: str | None) -> Numbers:
         elif text not in NO_VALUE:
             where = sheet.where(int((codes == place).argmax()), name)
             if not days:
-                raise InputError(f"{where}: {text[:40]!r} is not a date; {CURE}")
+                form = f" of the format {entry.format}" * bool(entry.pattern or entry.format in SERIAL_FORMATS)
+                raise InputError(f"{where}: {text[:40]!r} is not a date{form}; {CURE}")
             if shown[has_dots[place]]:
                 raise InputError(f"{where}: {text} is unclear, as the column has dates in both orders; make them alike")
-            cure = "write the year first, or set spec.task.config.dateOrder"
-            raise UnclearOrderError(f"{where}: {text} can have the day or the month first; {cure}")
+            raise UnclearOrderError(where, text)
     return values[codes]
+
+
+def how_dates_are_read(sheet: Sheet, name: str, given_order: str | None, entry: Column) -> str:
+    """In words that quote no cell."""
+    texts = list(sample(sheet.cells(name)))[:200]
+    found, words = [date_readings(text) for text in texts], []
+    if entry.pattern:
+        words.append(f"as {entry.pattern}")
+    elif entry.format in SERIAL_FORMATS or not any(found):
+        words.append("as a spreadsheet's days")
+    elif any(len(set(it.values())) > 1 or len(it) == 1 for it in found):
+        given = {"dayFirst"} if _WITH_DOTS.match(texts[0]) else {entry.order or given_order or ""} - {""}
+        words += [it.replace("First", " first") for it in sorted(_orders(found) or given or file_orders(sheet))]
+    if any(short_year(text) is not None for text in texts):
+        words.append(f"years from {entry.first_year or FIRST_YEAR} on")
+    return ", ".join(words)
+
+
+def _declared_readings(text: str, entry: Column) -> dict[str, float]:
+    first_year = entry.first_year or FIRST_YEAR
+    if entry.format in SERIAL_FORMATS and re.fullmatch(r"-?\d{1,7}([.,]\d+|\d*e-\d{3})?", text):
+        return dict.fromkeys(_ORDERS, float(text.replace(",", ".")) - _SERIALS_OF_1970[entry.format])
+    if not entry.pattern:
+        return date_readings(text, first_year) or serial_readings(text)
+    with suppress(ValueError):
+        moment = datetime.strptime(text.upper(), entry.pattern)
+        if "%y" in entry.pattern:
+            moment = moment.replace(year=first_year + (moment.year - first_year) % 100)
+        return dict.fromkeys(_ORDERS, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400)
+    # A workbook stores its dates, whatever it shows, and they are read with the year first.
+    return date_readings(text) if re.match(r"\d{4}-\d\d-\d\d", text) else {}
 
 
 def _all_iso(cells: Cells) -> Numbers | None:
@@ -144,7 +213,7 @@ def _orders(found: list[dict[str, float]]) -> set[str]:
     return {order for options in found if len(options) == 1 for order in options}
 
 
-def _file_orders(sheet: Sheet) -> set[str]:
+def file_orders(sheet: Sheet) -> set[str]:
     return _orders(
         [date_readings(text) for cells in sheet.columns.values() if is_text(cells) for text in sample(cells)]
     )

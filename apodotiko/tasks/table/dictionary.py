@@ -1,6 +1,7 @@
 """The column dictionary: a Frictionless Table Schema, with what a federation needs beyond it.
 
-It adds `role`, `unit`, `factor`, `sameUnit`, `firstYear`, `spellings`, `realValues`, `column` and `dateOrder`.
+It adds `role`, `unit`, `factor`, `offset`, `sameUnit`, `firstYear`, `spellings`, `realValues`, `column` and
+`dateOrder`.
 """
 
 import re
@@ -84,6 +85,8 @@ class Column(_Descriptor):
     unit: Word | None = None
     factor: float | None = Field(None, gt=0, lt=1e30)
     """In a site's own dictionary, what turns its numbers into the training's unit."""
+    offset: float = Field(0, gt=-1e30, lt=1e30)
+    """It is added after the factor."""
     same_unit: bool = False
     """The values differ for real, and not by their unit."""
     decimal_char: Literal[".", ","] | None = None
@@ -107,11 +110,18 @@ class Column(_Descriptor):
             return "date"
         if self.categories or self.type not in (*_NUMBER_TYPES, "any"):
             return "text"
-        return "number" if self.type != "any" or self.unit or self.factor else None
+        return "number" if self.type != "any" or self.unit or self.factor or self.offset else None
 
     @property
     def pattern(self) -> str | None:
         return self.format.removeprefix("fmt:") if "%" in self.format else None
+
+    @property
+    def order(self) -> str | None:
+        """Of day and month."""
+        if self.pattern and (found := re.match(r"[^%]*%-?([dm])\W+%-?[dm]", self.pattern)):
+            return "dayFirst" if found[1] == "d" else "monthFirst"
+        return self.format if self.format in ("dayFirst", "monthFirst") else None
 
     @property
     def all_categories(self) -> list[Category]:
@@ -187,7 +197,7 @@ class Dictionary(_Descriptor):
 
     def of(self, name: str) -> Column:
         """With what the dictionary says of all columns."""
-        column, defaults = self.by_name.get(name) or Column.model_construct(name=name), dict[str, Any]()
+        column, defaults = self.by_name.get(name) or Column.model_construct({"name"}, name=name), dict[str, Any]()
         if column.missing_values is None and self.missing_values is not None:
             defaults["missing_values"] = self.missing_values
         if column.role is None and list(map(plain, self.primary_key)) == [name]:

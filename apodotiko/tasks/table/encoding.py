@@ -1,18 +1,19 @@
 """From a sheet's cells to the model's inputs and targets, as an agreement says."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko import limits
-from apodotiko.errors import InputError
+from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
-from apodotiko.tasks.table.categories import categories_in, mapping_of
-from apodotiko.tasks.table.dates import days_in
-from apodotiko.tasks.table.numbers import numbers_in
+from apodotiko.tasks.table.categories import Form, categories_in, declared_values, mapping_of, matched, real_marks
+from apodotiko.tasks.table.declared import UnsettledError, as_declared, declared_days, declared_numbers
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.sheet import Sheet
+from apodotiko.tasks.table.values import declared_form
 
 _BLOCK_ROWS = 4000
 LABEL_CURE = "mend it, map it in spec.task.config.map, or set spec.task.config.kind"
@@ -21,17 +22,43 @@ LABEL_CURE = "mend it, map it in spec.task.config.map, or set spec.task.config.k
 def numbers_of(sheet: Sheet, feature: Json, options: TableOptions) -> NDArray[np.float64]:
     """Unscaled, with NaN for a missing value. A date is the days since 1970."""
     if feature.get("date"):
-        return days_in(sheet, feature["name"], options.date_order)
-    return numbers_in(sheet, feature["name"], options.decimal)
+        return declared_days(sheet, feature["name"], options)
+    return declared_numbers(sheet, feature["name"], options, feature.get("unit"))
 
 
-def categories_of(sheet: Sheet, name: str, options: TableOptions) -> tuple[list[str], NDArray[Any]]:
-    """The categories after the user's mapping, and each row's place among them. A missing value is -1."""
-    values, codes = categories_in(sheet.cells(name))
-    mapping, places = mapping_of(name, options), dict[str, int]()
-    mapped = (mapping.get(value, value) for value in values.to_pylist())
+def categories_of(
+    sheet: Sheet, name: str, options: TableOptions, agreed: Json | None = None
+) -> tuple[list[str], NDArray[Any]]:
+    """The categories after the dictionaries, and each row's place among them. A missing value is -1.
+
+    `agreed` is the column's feature or target.
+    """
+    agreed = agreed or {}
+    form, known = Form.of(agreed), agreed.get("categories") or agreed.get("labels") or ()
+    # A mark that this site calls a value is one, also where no survey named it.
+    own_form = replace(form, real=form.real | real_marks(sheet.dictionary.of(name)))
+    values, codes = categories_in(as_declared(sheet, name, options).cells(name), own_form)
+    mapped, places = matched(values.to_pylist(), mapping_of(name, options, form), known, form), dict[str, int]()
     merged = [places.setdefault(value, len(places)) if value else -1 for value in mapped]
     return list(places), np.array([*merged, -1], np.int32)[codes]
+
+
+def check_declared_values(sheet: Sheet, name: str, options: TableOptions) -> None:
+    entry = options.declared.of(name)
+    form = declared_form(entry)
+    if not (allowed := {form(it) or "": it for it in declared_values(entry)}):
+        return
+    values, codes = categories_of(sheet, name, options, form.for_agreement() | {"categories": list(allowed)})
+    settled = set(map(form, sheet.dictionary.of(name).real_values))
+    if odd := [it for it in values if it not in allowed and it not in settled]:
+        where, hint = (
+            sheet.where(int((codes == values.index(odd[0])).argmax()), name),
+            suggestion(odd[0], allowed.values()),
+        )
+        meant = hint.removeprefix("did you mean ").removesuffix("?")
+        answers: dict[str, Json] = {f"it is {meant}": {"spellings": {odd[0]: meant}}} if hint.startswith("did") else {}
+        answers |= {"missing": {"missingValues": odd[:20]}, "one more category": {"realValues": odd[:20]}}
+        raise UnsettledError(name, f"{where}: {odd[0][:40]!r} is not among the declared categories", answers)
 
 
 def input_names(agreement: Json) -> list[str]:
@@ -70,7 +97,7 @@ def encode_features(sheet: Sheet, agreement: Json, options: TableOptions) -> NDA
 
 def _column(sheet: Sheet, feature: Json, options: TableOptions) -> NDArray[Any]:
     if "categories" in feature:
-        return _places(*categories_of(sheet, feature["name"], options), feature["categories"])
+        return _places(*categories_of(sheet, feature["name"], options, feature), feature["categories"])
     return _scaled(sheet, feature, options).astype(np.float32)
 
 
@@ -79,7 +106,7 @@ def encode_targets(sheet: Sheet, agreement: Json, options: TableOptions) -> NDAr
     target = agreement["target"]
     if "labels" not in target:
         return _scaled(sheet, target, options)
-    values, codes = categories_of(sheet, target["name"], options)
+    values, codes = categories_of(sheet, target["name"], options, target)
     places = _places(values, codes, target["labels"])
     if (places < 0).any():
         row = int(places.argmin())
@@ -87,21 +114,6 @@ def encode_targets(sheet: Sheet, agreement: Json, options: TableOptions) -> NDAr
         where = sheet.where(row, target["name"])
         raise InputError(f"{where}: {label!r} is not among the agreed labels; {LABEL_CURE}")
     return np.where(codes < 0, np.nan, places)
-
-
-def unknown_categories(sheet: Sheet, agreement: Json, options: TableOptions) -> list[str]:
-    """A warning for each column with categories that the model has not seen. It quotes them."""
-    warnings = []
-    for feature in agreement["features"]:
-        if "categories" in feature:
-            values, codes = categories_of(sheet, feature["name"], options)
-            if unknown := sorted(set(values) - set(feature["categories"])):
-                rows = int((_places(values, codes, feature["categories"]) < 0).sum())
-                warnings.append(
-                    f"{sheet.path}: column {feature['name']}: {rows} of {sheet.rows} rows have a category that the "
-                    f"model does not know ({', '.join(unknown[:5])}); it knows {', '.join(feature['categories'][:5])}"
-                )
-    return warnings
 
 
 def _places(values: list[str], codes: NDArray[Any], agreed: list[str]) -> NDArray[Any]:

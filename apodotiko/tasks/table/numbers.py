@@ -105,14 +105,20 @@ def mostly(count: int, texts: Counter[str]) -> bool:
     return 2 * count > sum(n for text, n in texts.items() if text not in NO_VALUE)
 
 
-def numbers_in(sheet: Sheet, name: str, given_mark: str | None) -> Numbers:
-    """NaN stands for a missing value. 1,234 follows the rest of its column, or else of its file, or else the option."""
+def numbers_in(sheet: Sheet, name: str, given_mark: str | None, is_sure: bool = False) -> Numbers:
+    """NaN stands for a missing value. 1,234 follows the rest of its column, or else of its file, or else the option.
+
+    A mark that `is_sure` was declared for this column, and goes first.
+    """
     cells = with_nulls(sheet.cells(name))
     if not is_text(cells):
         values: Numbers = cells.to_numpy(zero_copy_only=False)
         if np.isinf(values).any():
             raise InputError(f"{sheet.where(int(np.isinf(values).argmax()), name)}: 'inf' is not a number; {CURE}")
         return values
+    if is_sure:
+        quick = _cast(cells) if given_mark == "." else None
+        return _mixed(sheet, name, cells, given_mark) if quick is None else quick
     if (quick := _all_plain(sheet, cells, given_mark)) is not None:
         return quick
     marks = _marks(cells) or _file_marks(sheet) or set(given_mark or "")

@@ -45,7 +45,7 @@ class TableOptions(Schema):
     min_count: int = Field(3, ge=1)
     """A client names a category, or gives a mean, only if it has this many rows of it. Only a site withholds labels."""
     encoding: str | None = None
-    """The code page of files that are not Unicode, such as cp1251. Default: Windows-1252, with a warning."""
+    """The code page of files that are not Unicode, such as cp1251. Default: Windows-1252, if beyond doubt."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of files that do not show theirs."""
     balance_labels: bool | None = None
@@ -55,14 +55,17 @@ class TableOptions(Schema):
 
     @cached_property
     def declared(self) -> Dictionary:
-        """The dictionary, with the options that are short for entries in it."""
+        """The dictionary, with the options that are short for entries in it. An ignored column has only a role."""
         entries = [
             *(Column(name=name, type="string") for name in self.categorical),
             *(Column(name=name, type="number") for name in self.numeric),
             *(Column(name=name, spellings=pairs) for name, pairs in self.map.items()),
         ]
         order = self.dictionary.date_order or self.date_order
-        return self.dictionary.with_changes(Dictionary.model_construct(fields=entries, date_order=order))
+        whole = self.dictionary.with_changes(Dictionary.model_construct(fields=entries, date_order=order))
+        ignored = set(map(plain, self.ignore)) - {plain(self.target)}
+        kept = [Column(name=it.name, role=it.role) if plain(it.name) in ignored else it for it in whole.fields]
+        return whole.model_copy(update={"fields": kept})
 
     @property
     def named_columns(self) -> dict[str, list[str]]:
@@ -81,8 +84,7 @@ class TableOptions(Schema):
     @model_validator(mode="after")
     def _check_dictionary(self) -> Self:
         for name, entry in self.dictionary.by_name.items():
-            if entry.column or entry.factor:
-                what = "column" if entry.column else "factor"
+            if what := min(entry.model_fields_set & {"column", "factor", "offset"}, default=None):
                 raise ValueError(f"dictionary: {name}: {what} belongs in a site's own dictionary, beside its data")
         if self.dictionary.of(plain(self.target)).role in ("person", "identifier"):
             raise ValueError(f"dictionary: {self.target} is the target, and so is neither a person nor an identifier")
@@ -101,7 +103,8 @@ class TableOptions(Schema):
             raise ValueError(
                 f'map: {curled[0]} is in curly quotes, which YAML takes for letters; write "{curled[0][1:-1]}"'
             )
-        numbers = {*named["numeric"], *[target] * (self.kind == "regression")}
+        measured = (name for name, it in self.dictionary.by_name.items() if it.kind in ("number", "date"))
+        numbers = {*named["numeric"], *measured, *[target] * (self.kind == "regression")}
         if both := numbers.intersection(named["map"]) | set(named["numeric"]).intersection(named["categorical"]):
             raise ValueError(f"{min(both)} is to be read as numbers, and so cannot be under categorical or map")
         return self

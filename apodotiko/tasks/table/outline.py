@@ -1,17 +1,19 @@
 """The task `table` without torch: its options, its survey, and what a site lets leave of that."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
+
+from pydantic import BaseModel
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.options import options
 from apodotiko.tasks.outlines import Outline
-from apodotiko.tasks.summaries import ColumnSummary, SurveySummary
+from apodotiko.tasks.summaries import ColumnSummary, Count, Review, SurveySummary
 from apodotiko.tasks.table.histograms import coarsened
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.questions import Question, in_one_line
 
 if TYPE_CHECKING:
     from apodotiko.actions.site_rules import ReleasePolicy
@@ -26,29 +28,48 @@ _OPTIONS_HINT = """
     #   target: {oneOf: [outcome]}
     #   ignore: {includes: [name, birthday]}
     #   hidden: {any: true}"""
+_OF_NUMBERS = ("count", "mean", "variance", "is_measured", "same_unit")
 # The target is read even if it is ignored, and it picks the header. `columns` renames them all.
 _LOOPHOLES = (("target", "ignore"), ("columns", "ignore"))
 
 
+class _Column(ColumnSummary):
+    file: str = ""
+    marks: dict[str, Count] = {}
+    codes: dict[str, Count] = {}
+    real: list[str] = []
+    unit: str | None = None
+    is_unit_own: bool = False
+    same_unit: bool = False
+    is_measured: bool = False
+
+
+class _Identifier(BaseModel):
+    rank: int
+    repeats: bool
+
+
 class TableSummary(SurveySummary):
-    columns: dict[str, ColumnSummary]
+    columns: dict[str, _Column]
+    identifiers: dict[str, _Identifier] = {}
+    ignored: list[str] = []
+    questions: list[Question] = []
+    has_questions: bool = False
+    own_dictionary: str = ""
 
     @staticmethod
     def target(config: Json) -> str:
         return plain(str(config.get("target", "")))
 
     def as_columns(self, config: Json) -> dict[str, ColumnSummary]:
-        """After the user's mapping, so that labels and categories are those that the model learns."""
-        for name in self.columns.keys() & map(plain, config.get("map") or ()):
-            from apodotiko.tasks.table.categories import mapping_of  # It needs Arrow, which nothing else here does.
+        return dict(self.columns)
 
-            column, merged = self.columns[name], Counter[str]()
-            mapping = mapping_of(name, options(TableOptions, config))
-            for value, count in column.values.items():
-                merged[mapping.get(value, value)] += count
-            column.missing += merged.pop("", 0)
-            column.values = dict(merged)
-        return self.columns
+    @classmethod
+    def reviewed(cls, summaries: Mapping[str, SurveySummary], config: Json) -> Review:
+        from apodotiko.tasks.table.review import review_of  # It needs Arrow, which nothing else here does.
+
+        surveys = {client: it.model_dump(exclude_unset=True, exclude_none=True) for client, it in summaries.items()}
+        return review_of(surveys, options(TableOptions, config))
 
 
 def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
@@ -56,6 +77,13 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     if survey["header_doubts"] and "target" not in fixed:
         cure = "if it is the header, list the target under the task's options in the policy"
         raise InputError(f"{survey['header_doubts'][0]}; {cure}")
+    if survey.get("has_test"):
+        cure = "move its tables up, or move it out of the data folder"
+        raise InputError(f"the folder test beside this site's tables would not be read; {cure}")
+    questions = [Question.model_validate(it) for it in survey.get("questions", ())]
+    # As a failure, it counts against the policy's mostErrorsPerDay.
+    if faults := [it for it in questions if it.is_fault]:
+        raise InputError(in_one_line(faults))
     columns = {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}
     # Of an ignored column, even the name leaves only if the split needs it.
     identifiers = {
@@ -63,7 +91,7 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
         for name, it in survey.get("identifiers", {}).items()
         if name in columns or it["repeats"]
     }
-    return {"columns": columns, "identifiers": identifiers, "warnings": []}
+    return {"columns": columns, "identifiers": identifiers, "has_questions": bool(questions), "warnings": []}
 
 
 def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
@@ -71,8 +99,15 @@ def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
     column = {"file": "its table", "kind": summary["kind"], "missing": summary["missing"]}
     if "values" in summary:
         column["values"] = {value: count for value, count in sorted(summary["values"].items()) if count >= least}
+        # A spelling or a mark is a value like any other.
+        marks = {mark: count for mark, count in summary.get("marks", {}).items() if count >= least}
+        written = {value: [it, least] for value, (it, rows) in summary.get("written", {}).items() if rows >= least}
+        real = [value for value in summary.get("real", ()) if value in column["values"]]
+        column |= {name: it for name, it in (("marks", marks), ("written", written), ("real", real)) if it}
     if summary.get("count", 0) >= least:
-        column |= {name: summary[name] for name in ("count", "mean", "variance", "is_measured") if name in summary}
+        column |= {name: summary[name] for name in _OF_NUMBERS if name in summary}
+        if summary.get("is_unit_own"):  # It is from the site's dictionary, and from no cell.
+            column |= {"unit": summary["unit"], "is_unit_own": True}
         # Beside a target's values, a bin would tell how many rows have those that are too rare to be named.
         if rules.histograms and "histogram" in summary and not summary.get("values"):
             bins = coarsened(summary["histogram"], least)

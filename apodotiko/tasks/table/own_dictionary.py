@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from apodotiko.errors import InputError, suggestion
+from apodotiko.json_type import Json
 from apodotiko.resources.documents import read_documents
 from apodotiko.resources.problems import validated
 from apodotiko.tasks.folders import plain
@@ -40,7 +41,7 @@ def with_own_dictionary(
     titles = {name: plain(it.column) for name, it in own.by_name.items() if it.column}
     titles = {name: title for name, title in titles.items() if title not in ignored}
     if not titles:
-        return read(options, anchor)
+        return replace(read(options, anchor), dictionary=own)
     target, also_ignored = plain(options.target), [titles[name] for name in ignored if name in titles]
     changes = {"target": titles.get(target, target), "ignore": [*options.ignore, *also_ignored]}
     sheet = read(TableOptions.model_construct(**dict(options) | changes), titles.get(anchor, anchor))
@@ -54,6 +55,6 @@ def with_own_dictionary(
             hint = suggestion(title, sheet.columns)
             if hint.startswith("did"):
                 raise InputError(f"{path}: has no column {title}, which its dictionary names; {hint}")
-    columns = {renamed.get(name, name): cells for name, cells in sheet.columns.items()}
-    written = {renamed.get(name, name): title for name, title in sheet.titles.items()}
-    return replace(sheet, columns=columns, titles=written)
+    keyed = ("columns", "titles", "repeated", "codes")
+    parts: Json = {it: {renamed.get(name, name): each for name, each in getattr(sheet, it).items()} for it in keyed}
+    return replace(sheet, **parts, dictionary=own)

@@ -18,7 +18,6 @@ from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.dates import date_readings
 from apodotiko.tasks.table.numbers import is_amount
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.own_dictionary import own_dictionary
 from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, distinct, is_text, sample, spread, text_of, with_nulls
 
 
@@ -51,7 +50,7 @@ _PERHAPS_PERSON = re.compile(rf"{_PERSON}|name|nom|nombre|nome|naam|initials|pse
 _RECORD = re.compile(r"id|pid|uid|uuid|guid|(record|case|study) ?id")
 _IDENTIFIER = re.compile(r"(.+ )?(id|uuid|guid)|id .+|.*(record|case)id")
 _PERHAPS_IDENTIFIER = re.compile(r"(.+ )?(no|num|key|code)|.*(nr|number|nummer)|.*#.*|index|row|record|case")
-CODE_TITLE = re.compile(r"(.+ )?(zip|zipcode|plz|postal|postcode|fips|icd ?\d*|cpt|drg|atc|ndc|diag|dx|code)\d*( .+)?")
+CODE_TITLE = re.compile(r"(.+ )?(zip|plz|post(al)? ?code|fips|icd ?\d*( cm)?|cpt|drg)( ?code)?( ?\d)?")
 _CATEGORY = re.compile(
     r"(.+ )?(zip|zipcode|plz|postal|postcode|fips|icd ?\d*|cpt|drg|atc|ndc|diag|diagnosis|dx|procedure|drug|medication"
     r"|ward|site|centre|center|hospital|clinic|department|unit|city|town|county|state|region|district|country|area"
@@ -68,14 +67,23 @@ def words_of(title: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|#", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title))))
 
 
+def may_hold_codes(name: str) -> bool:
+    return any(it.fullmatch(words_of(name)) for it in (_CATEGORY, _IDENTIFIER, _PERHAPS_IDENTIFIER))
+
+
 def identifiers_in(sheets: list[Sheet], options: TableOptions) -> dict[str, Json]:
     """Each one's `rank`, and whether it `repeats`. Ignored columns are among them, since one may name the person."""
     found, different = {}, {}
     for name in sorted({name for sheet in sheets for name in sheet.columns} - {plain(options.target)}):
-        having = [sheet for sheet in sheets if name in sheet.columns]
-        if (rank := _rank(having, name, options)) is not None:
+        having = [sheet for sheet in sheets if name in sheet.columns and name not in sheet.repeated]
+        if having and (rank := _rank(having, name, options)) is not None:
             different[name], rows = _counts(having, name)
             found[name] = {"rank": int(rank), "repeats": different[name] < rows}
+    # Beside the person's own number, a doubtful column is an identifier only if it also tells persons apart.
+    sure = [name for name, it in found.items() if it["rank"] <= Rank.PERSONS_NUMBER]
+    for name in [name for name, it in found.items() if sure and it["rank"] == Rank.UNCLEAR]:
+        if not _settles(sheets[0], name, sure[0]):
+            del found[name]
     # Of two numbers for one person, or a person's and a stay's, the coarser keeps both together.
     for name in sorted(found, key=lambda it: (different[it], it), reverse=True):
         peers = [it for it in found if it != name and found[it] == found[name] and found[it]["repeats"]]
@@ -109,7 +117,7 @@ def check_split_columns(sheets: list[Sheet], agreement: Json, options: TableOpti
 
 
 def _rank(sheets: list[Sheet], name: str, options: TableOptions) -> Rank | None:
-    own, shared, named = own_dictionary(sheets[0].path).of(name), options.declared.of(name), options.named_columns
+    own, shared, named = sheets[0].dictionary.of(name), options.declared.of(name), options.named_columns
     role = own.role or (None if name in named["ignore"] and shared.role != "feature" else shared.role)
     if role:
         return {"person": Rank.DECLARED, "identifier": Rank.NO_PERSON, "feature": None}[role]
@@ -156,7 +164,7 @@ def _apparent_rank(sheets: list[Sheet], name: str, titles: set[str]) -> Rank | N
         return Rank.OTHER if rows >= 20 and is_numbered else None
     if is_titled(_CATEGORY) or different <= 10 or rows > _MANY * different:
         return None
-    if are_many and _are_serial_codes(values) and not is_titled(CODE_TITLE):
+    if are_many and _are_serial_codes(values):
         return Rank.OTHER
     if are_whole and not has_a_title and not _are_long_alike(values):
         return None
@@ -236,7 +244,7 @@ def _steady_columns(sheet: Sheet, name: str) -> int:
     (first, second), steady = _neighbours(own := _codes(sheet, name)), 0
     if len(first) < max(10, len(own) / 5):
         return 0
-    for other in [it for it in sheet.columns if it != name][:_COMPARED_COLUMNS]:
+    for other in [it for it in sheet.columns if it != name and it not in sheet.repeated][:_COMPARED_COLUMNS]:
         codes = _codes(sheet, other)
         by_chance = ((np.bincount(codes + 1) / len(codes)) ** 2).sum()
         # A code and its description are one column twice.

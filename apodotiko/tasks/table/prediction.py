@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -15,18 +15,18 @@ from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import Schema
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.prediction import Inputs, Reader, Warn
-from apodotiko.tasks.table.categories import mapping_of
+from apodotiko.tasks.table.categories import Form, mapping_of
 from apodotiko.tasks.table.dictionary import Word
-from apodotiko.tasks.table.encoding import LABEL_CURE, encode_features, encode_targets, input_names, unknown_categories
+from apodotiko.tasks.table.encoding import LABEL_CURE, encode_features, encode_targets, input_names
 from apodotiko.tasks.table.files import read_folder, read_sheet
 from apodotiko.tasks.table.network import logits
-from apodotiko.tasks.table.numbers import CURE, units_of, usual_unit
+from apodotiko.tasks.table.new_rows import check_new_rows
+from apodotiko.tasks.table.numbers import CURE
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.sheet import Sheet, sample
+from apodotiko.tasks.table.sheet import Sheet
 
 READING_OPTIONS = ("encoding", "decimal", "sheet", "columns", "dateOrder", "map")
 _BATCH_ROWS = 8192
-_FAR_DEVIATIONS = 4
 _STEPS = [
     "The input has one row for each row of the table, and one place for each entry of `inputs`, in that order.",
     "Compare names and text in Unicode's form NFKC and case-folded, which gives lower case and ss for ß, with single "
@@ -36,6 +36,8 @@ _STEPS = [
     "`date`: the same, of the days since 1970-01-01 in UTC, with a time of day as their fraction.",
     "`category`: 1 if the cell is `equals`, and else 0. An unknown category leaves all of its column's places 0.",
     "`missing`: 1 if the cell is empty or a mark such as NA, and else 0.",
+    "Under `columns`: the `missingValues` are missing too, and the marks under `real` are not. With `digits`, a code "
+    "keeps its digits as they are, and a value under `cased` keeps its case. Convert numbers to the `unit`.",
 ]
 
 
@@ -61,7 +63,7 @@ class TableReader(Reader):
                 merged.setdefault(plain(name), {}).update(pairs)
             self._options = _options_of(config | {"map": merged})
         self._target: Json = agreement["target"]
-        self.labels = self._target.get("labels", [])
+        self.labels = self._target.get("written") or self._target.get("labels", [])
         self.positive = self.labels[agreement.get("model", {}).get("positive", 1)] if len(self.labels) == 2 else None
         self.shape = (len(input_names(agreement)),)
 
@@ -115,11 +117,20 @@ class TableReader(Reader):
                 scaling = {"mean": feature["mean"], "deviation": feature["deviation"]}
                 inputs.append(column | {"kind": "date" if feature.get("date") else "number"} | scaling)
             inputs.append(column | {"kind": "missing"})
+        columns = (*self._agreement["features"], self._target)
+        mappings = {it["name"]: mapping_of(it["name"], self._options, Form.of(it)) for it in columns}
+        notes = {it["name"]: self._notes_on(it) for it in self._agreement["features"]}
         return {
             "steps": _STEPS,
             "inputs": inputs,
-            "map": {plain(it): mapping_of(plain(it), self._options) for it in self._options.map},
+            "map": {name: it for name, it in mappings.items() if it},
+            "columns": {name: it for name, it in notes.items() if it},
         }
+
+    def _notes_on(self, feature: Json) -> Json:
+        codes = [it.value for it in self._options.declared.of(feature["name"]).missing_values or ()]
+        notes = {key: feature[key] for key in ("unit", "real", "digits", "cased") if key in feature}
+        return notes | ({"missingValues": codes} if codes else {})
 
     def sheet(self, path: Path, keep_empty_rows: bool = False) -> Sheet:
         """A file without a header may have all of the training's columns, or lack the target."""
@@ -147,30 +158,10 @@ class TableReader(Reader):
                 cure = f"is it misspelt as {hint.removeprefix('did you mean ')}" if hint.endswith("?") else "add it"
                 missing = f"{sheet.path}: has no column {name}, which the model reads; {cure}"
                 raise InputError("\n".join([missing, *sheet.warnings]))  # A wrong code page may be the cause.
-        for warning in (*sheet.warnings, *unknown_categories(sheet, self._agreement, self._options)):
+        for warning in sheet.warnings:
             warn(warning)
-        encoded = torch.from_numpy(encode_features(sheet, self._agreement, self._options))
-        for warning in (*self._other_units(sheet), *self._far_columns(encoded)):
-            warn(f"{sheet.path}: {warning}")
-        return encoded
-
-    def _other_units(self, sheet: Sheet) -> Iterator[str]:
-        for feature in (it for it in self._agreement["features"] if "unit" in it):
-            unit = usual_unit(units_of(sample(sheet.cells(feature["name"]))))
-            if unit and unit.removesuffix("s") != feature["unit"].removesuffix("s"):
-                yield f"column {feature['name']}: is in {unit}, and the training's was in {feature['unit']}; convert it"
-
-    def _far_columns(self, encoded: Tensor) -> Iterator[str]:
-        """A file in pounds reads as well as one in kilograms, and only its values can tell."""
-        start = 0
-        for feature in self._agreement["features"]:
-            if "mean" in feature:
-                known = encoded[encoded[:, start + 1] == 0, start]
-                if 2 * (far := int((known.abs() > _FAR_DEVIATIONS).sum())) > len(known):
-                    values = f"column {feature['name']}: {far} of {len(known)} values are far from the training's"
-                    usual = f", whose mean is {feature['mean']:.4g}; check their unit"
-                    yield values + (" dates, so the predictions are less sure" if feature.get("date") else usual)
-            start += len(feature.get("categories", [0])) + 1
+        check_new_rows(sheet, self._agreement, self._options, warn)
+        return torch.from_numpy(encode_features(sheet, self._agreement, self._options))
 
 
 def _options_of(config: Json) -> TableOptions:

@@ -6,8 +6,8 @@ from apodotiko.engine.stopping import LOPSIDED_SHARE
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
-from apodotiko.tasks.table.columns import values_by_client
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.values import values_by_client
 from apodotiko.transport.versions import FORMAT_VERSION
 
 
@@ -23,6 +23,7 @@ def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions
             raise InputError(f"spec.task.config.{name}: the target is predicted as a number, and has no labels")
         return agreement | {"model": model}
     counts = sum(values_by_client(surveys, agreement["target"]["name"], options).values(), Counter[str]())
+    model["rows"] = max(rows, counts.total())
     known = [max(1, counts[label]) for label in labels]
     shares = [count / sum(known) for count in known]
     is_lopsided = max(shares) >= LOPSIDED_SHARE
@@ -50,6 +51,7 @@ def _positive(labels: list[str], otherwise: int, options: TableOptions) -> int:
     label = plain(str(options.positive))
     if isinstance(options.positive, bool) and label not in labels:  # YAML reads a bare yes or no so.
         label = "yes" if options.positive else "no"
+    label = next((it for it in labels if it == options.positive), label)
     if label not in labels:
         raise InputError(f"spec.task.config.positive: {label} is neither of the labels {labels[0]} and {labels[1]}")
     return labels.index(label)

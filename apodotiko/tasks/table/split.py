@@ -55,15 +55,15 @@ def _bits(feature: Json) -> float:
 
 def _cell_keys(sheet: Sheet, column: Json, options: TableOptions) -> Keys:
     if "mean" not in column:
-        return _text_keys(sheet, column["name"], options)
+        return _text_keys(sheet, column["name"], options, column)
     # Formats differ in their last digits, in the sign of zero and in the bits of NaN.
     values = np.nan_to_num(numbers_of(sheet, column, options).astype(np.float32), nan=np.inf) + np.float32(0)
     return values.view(np.uint32).astype(np.uint64)
 
 
-def _text_keys(sheet: Sheet, name: str, options: TableOptions) -> Keys:
+def _text_keys(sheet: Sheet, name: str, options: TableOptions, agreed: Json | None = None) -> Keys:
     """A missing value has the key 0."""
-    values, codes = categories_of(sheet, name, options)
+    values, codes = categories_of(sheet, name, options, agreed)
     keys: Keys = np.append(keys_of(values), np.uint64(0))[codes]
     return keys
 

@@ -1,35 +1,49 @@
-"""What a client says of its columns. Only kinds, counts, means, spreads and histograms leave it.
-
-The user's mapping is applied later, to the counts that have left. Applied here, it would let a coordinator count the
-rows of a rare value, by mapping it to a common one.
-"""
+"""One client's summary of its columns. Beyond its questions, it holds no cell that fewer than `minCount` rows share."""
 
 import re
 from collections import Counter
-from itertools import islice
+from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
-from apodotiko.errors import InputError
+from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
-from apodotiko.tasks.table.categories import categories_in, category, mapping_of
-from apodotiko.tasks.table.dates import UnclearOrderError, date_readings, days_in, serial_readings
+from apodotiko.tasks.table import cell_doubts
+from apodotiko.tasks.table.categories import (
+    LEADING_ZERO,
+    Form,
+    category,
+    declared_values,
+    has_leading_zero,
+    mapping_of,
+    named_marks,
+    real_marks,
+)
+from apodotiko.tasks.table.counting import MOST_LABELS, Counts, count_values
+from apodotiko.tasks.table.dates import UnclearOrderError, are_dates, has_dates_title, how_dates_are_read
+from apodotiko.tasks.table.declared import (
+    UnsettledError,
+    as_declared,
+    declared_days,
+    declared_numbers,
+    entry_of,
+    order_of,
+)
+from apodotiko.tasks.table.encoding import check_declared_values
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, histogram_of
-from apodotiko.tasks.table.numbers import BARE_NUMBER, Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
+from apodotiko.tasks.table.numbers import Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.persons import identifiers_in
-from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, distinct, sample, with_nulls
-from apodotiko.tasks.table.spelling import bare
+from apodotiko.tasks.table.own_dictionary import own_dictionary_path
+from apodotiko.tasks.table.persons import CODE_TITLE, identifiers_in, may_hold_codes, words_of
+from apodotiko.tasks.table.questions import Question, as_lines, merged
+from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, is_text, sample, with_nulls
 
 MOST_CATEGORIES = 100
 MOST_NUMERIC_LABELS = 20
-_MOST_LABELS = 1000
-_DATE = re.compile(r"(?i:(^|[\W_])(date|dob|birthdate|fecha)($|[\W_])|datum$)|[a-z]Date$")
-# Some numbers of eight digits are dates by chance, and so are some seasons, such as 2011-12.
-_PERHAPS_DATE = re.compile(r"\d+|\d+[-/]\d+")
-_VERSION = re.compile(r"(?!\d\d\.\d\d\.)\d\d?\.\d\d?\.\d\d")
+_MOST_QUESTIONS = 200
+_OPEN_CLASS = re.compile(r"[<>≤≥]|\d ?\+|\d ?(-|to) ?\d|less|more|under|over")
 
 
 def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
@@ -37,125 +51,264 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
     present = {name for sheet in sheets for name in sheet.columns}
     warnings = [warning for sheet in sheets for warning in sheet.warnings]
     warnings += [f"{sheet.path} has no rows" for sheet in sheets if not sheet.rows]
-    identifiers = identifiers_in(sheets, options)
-    left_out = identifiers.keys() - {*options.named_columns["numeric"], *options.named_columns["categorical"]}
-    columns = {
-        name: {"file": str(sheets[0].path)}
-        | (_of_identifier(sheets, name) if name in left_out else _summary(sheets, name, options, warnings))
-        for name in sorted(present - (ignored - {target}))
-    }
+    identifiers, columns, questions = identifiers_in(sheets, options), {}, _misspelt_entries(sheets, present)
+    wanted = {*options.named_columns["numeric"], *options.named_columns["categorical"]}
+    for name in sorted(present - (ignored - {target})):
+        column = _Column(sheets, name, options, warnings)
+        is_left_out = name in identifiers and (name not in wanted or column.entry.role is not None)
+        columns[name] = {"file": str(sheets[0].path)} | (column.as_identifier() if is_left_out else column.summary())
+        questions += column.questions
     for summary in columns.values() if len(columns) > MOST_COLUMNS else ():
         summary.pop("histogram", None)
-    doubts = [f"{it.path}: the row with {target} looks like data" for it in sheets if it.header_may_be_data]
-    found = {"columns": columns, "identifiers": identifiers, "ignored": sorted(present & ignored)}
-    return found | {"warnings": warnings, "header_doubts": doubts}
+    questions = merged(questions)[:_MOST_QUESTIONS]
+    own = own_dictionary_path(sheets[0].path) if len(sheets) == 1 else sheets[0].path.with_name("dictionary.yaml")
+    return {
+        "columns": columns,
+        "identifiers": identifiers,
+        "ignored": sorted(present & ignored),
+        "questions": [it.model_dump(exclude_defaults=True) for it in questions],
+        "own_dictionary": str(own),
+        # A site keeps its warnings in its log, and so has the lines there.
+        "warnings": warnings + [_for_a_log(questions, str(own))] * bool(questions),
+        "header_doubts": [
+            f"{it.path}: the row with {target} looks like data" for it in sheets if it.header_may_be_data
+        ],
+    }
 
 
-def _of_identifier(sheets: list[Sheet], name: str) -> Json:
-    return {"kind": "identifier", "missing": sum(with_nulls(sheet.cells(name)).null_count for sheet in sheets)}
+def _for_a_log(questions: list[Question], own: str) -> str:
+    lines = as_lines([it.model_copy(update={"place": it.place or own}) for it in questions])
+    return f"the training stops until these questions are settled:\n{lines}"
 
 
-def _summary(sheets: list[Sheet], name: str, options: TableOptions, warnings: list[str]) -> Json:
-    texts = sum((sample(sheet.cells(name)) for sheet in sheets), Counter[str]())
-    is_target, named = name == plain(options.target), options.named_columns
-    if not texts:
-        return {"kind": "empty", "missing": sum(sheet.rows for sheet in sheets)}
-    is_number = name in named["numeric"] or (is_target and options.kind == "regression")
-    is_text = name in named["categorical"] + named["map"] or (is_target and options.kind == "classification")
-    # Beside the labels 1 and 2, a word such as none is a third label.
-    has_wordy_label = (
-        is_target and len(texts) <= MOST_NUMERIC_LABELS and any(it in NO_VALUE and it.isalpha() for it in texts)
-    )
-    is_meant = name in named["categorical"] or (is_target and options.kind == "classification")
-    if is_text and not is_meant and _are_measured(texts):
-        cure = "set spec.task.config.kind to classification" if is_target else "list it in spec.task.config.categorical"
-        many = f"the column {name} has many different numbers, and a map would make a category of each"
-        raise InputError(f"spec.task.config.map: {many}; mend its cells instead, or {cure}")
-    if not is_number and (is_text or has_wordy_label):
-        return _of_text(sheets, name, options, warnings)
-    if not is_number and not is_target and _are_dates(texts, sheets[0].titles[name]):
+def _misspelt_entries(sheets: list[Sheet], present: set[str]) -> list[Question]:
+    """A dictionary may also describe columns that these tables lack."""
+    entries = sheets[0].dictionary.by_name
+    hints = {name: suggestion(name, present - entries.keys()) for name in sorted(entries.keys() - present)}
+    return [
+        Question(text=f"{sheets[0].path}: has no column {name}, which its dictionary names; {hint}", is_fault=True)
+        for name, hint in hints.items()
+        if hint.startswith("did")
+    ]
+
+
+@dataclass
+class _Column:
+    sheets: list[Sheet]
+    name: str
+    options: TableOptions
+    warnings: list[str]
+    questions: list[Question] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.entry = entry_of(self.sheets[0], self.name, self.options)
+        self._own = self.sheets[0].dictionary.of(self.name)
+        self._is_target = self.name == plain(self.options.target)
+        self._rows = sum(sheet.rows for sheet in self.sheets)
+
+    def as_identifier(self) -> Json:
+        missing = sum(with_nulls(sheet.cells(self.name)).null_count for sheet in self.sheets)
+        return {"kind": "identifier", "missing": missing}
+
+    def summary(self) -> Json:
+        """What cannot be read is a question too, so that all are asked at once."""
         try:
-            days = np.concatenate([days_in(sheet, name, options.date_order) for sheet in sheets])
-        except UnclearOrderError:
-            return {"kind": "unclear date", "missing": 0}
-        return {"kind": "date"} | _moments(days, options)
-    units = units_of(texts)
-    if not is_number and not mostly(units.total(), texts):
-        return _of_text(sheets, name, options, warnings)
-    try:
-        values = np.concatenate([numbers_in(sheet, name, options.decimal) for sheet in sheets])
-    except InputError as error:
-        # 1 year, 2 years and 10+ years are classes.
-        if is_number or not usual_unit(units) or len(texts) > min(MOST_NUMERIC_LABELS, texts.total() / 3):
+            self._cleaned = [as_declared(sheet, self.name, self.options) for sheet in self.sheets]
+            self._texts = sum((sample(sheet.cells(self.name)) for sheet in self._cleaned), Counter[str]())
+            real = {"real": sorted(map(plain, self._own.real_values))} if self._own.real_values else {}
+            return self._by_kind() | real
+        except UnclearOrderError as error:
+            self.questions.append(cell_doubts.order_question(self.name, error.example))
+            self.questions += cell_doubts.century_questions(self.name, list(self._texts), self.entry)
+        except UnsettledError as error:
+            self.questions.append(error.question)
+        except InputError as error:
+            self.questions.append(Question(column=self.name, text=str(error), is_fault=True))
+        return {"kind": "unclear", "missing": 0}
+
+    def _by_kind(self) -> Json:
+        texts, kind, name = self._texts, self.entry.kind, self.name
+        if self._is_target and self.options.kind != "auto":
+            kind = "text" if self.options.kind == "classification" else "number"
+        if not texts:
+            summary = self._of_text()
+            return summary if summary["values"] else summary | {"kind": "empty"}
+        if kind:
+            return {"text": self._of_text, "number": self._of_numbers, "date": self._of_dates}[kind]()
+        if self.options.declared.of(name).spellings and self._are_measured(mostly_so=True):
+            cure = (
+                "set spec.task.config.kind to classification"
+                if self._is_target
+                else "list it in spec.task.config.categorical"
+            )
+            many = f"the column {name} has many different numbers, and a map would make a category of each"
+            raise InputError(
+                f"spec.task.config.map: {many}; give it the type number and spellings in the dictionary, or {cure}"
+            )
+        # Beside the labels 1 and 2, a word such as none is a third label.
+        has_wordy_label = (
+            self._is_target
+            and len(texts) <= MOST_NUMERIC_LABELS
+            and any(it in NO_VALUE and it.isalpha() for it in texts)
+        )
+        if (
+            has_wordy_label
+            or self.options.declared.of(name).spellings
+            or named_marks(self.entry) - {*map(plain, self._own.spellings)}
+        ):
+            return self._of_text()
+        if not self._is_target and are_dates(texts, self.sheets[0].titles[name]):
+            return self._of_dates()
+        units = units_of(texts)
+        if CODE_TITLE.fullmatch(words_of(name)):
+            return self._of_text()
+        if not mostly(units.total(), texts):
+            if self._are_measured(mostly_so=False):
+                self._ask_for_the_type("it has many different numbers among its text")
+            return self._of_text()
+        if self._shows_zeros():
+            summary = self._of_text()
+            is_spread = 2 * sum(summary["values"].values()) < self._rows - summary["missing"] or self._is_target
+            if is_spread and len(texts) > MOST_NUMERIC_LABELS and not may_hold_codes(name):
+                self._ask_for_the_type("it has many different numbers, and some have leading zeros")
+            return summary
+        return self._of_numbers_or_classes(usual_unit(units))
+
+    def _of_numbers_or_classes(self, unit: str) -> Json:
+        try:
+            return self._of_numbers()
+        except UnsettledError:
             raise
-        warnings.append(f"{str(error).partition('; ')[0]}, so the column is read as categories")
-        return _of_text(sheets, name, options, warnings)
-    return _of_numbers(values, sheets[0].titles[name], options) | (
-        {"unit": unit} if (unit := usual_unit(units)) else {}
-    )
+        except InputError as error:
+            odd = self._odd_texts()
+            if unit and len(self._texts) <= min(MOST_NUMERIC_LABELS, self._texts.total() / 3):
+                # 1 year, 2 years and 10+ years are classes.
+                if not odd or not all(map(_OPEN_CLASS.search, odd)):
+                    self._ask_for_the_type(str(error).partition("; ")[0], is_fault=True)
+                return self._of_text()
+            raise UnsettledError(
+                self.name, str(error), cell_doubts.type_answers(odd) if 0 < len(odd) <= 10 else {}
+            ) from None
 
+    def _odd_texts(self) -> list[str]:
+        return sorted(it for it in self._texts if it not in NO_VALUE and not is_amount(it))
 
-def _are_measured(texts: Counter[str]) -> bool:
-    amounts = list(filter(is_amount, texts))
-    return len(amounts) > MOST_NUMERIC_LABELS and mostly(sum(texts[it] for it in amounts), texts)
+    def _ask_for_the_type(self, why: str, is_fault: bool = False) -> None:
+        answers = cell_doubts.type_answers(odd := self._odd_texts())
+        if len(odd) > 10 or (is_fault and not odd):
+            why, answers = f"{why}; to read it as numbers, mend its other cells", dict(list(answers.items())[1:])
+        self.questions.append(Question(column=self.name, text=why, answers=answers, is_fault=is_fault))
 
+    def _are_measured(self, mostly_so: bool) -> bool:
+        amounts = list(filter(is_amount, self._texts))
+        if len(amounts) <= MOST_NUMERIC_LABELS:
+            return False
+        # Words such as "not done" are few. Codes of which only some are all digits have many other forms.
+        return (
+            mostly(sum(self._texts[it] for it in amounts), self._texts) if mostly_so else len(self._odd_texts()) <= 10
+        )
 
-def _are_dates(texts: Counter[str], title: str) -> bool:
-    if _DATE.search(title) and all(serial_readings(text) or date_readings(text) for text in texts.keys() - NO_VALUE):
-        return bool(texts.keys() - NO_VALUE)
-    dates = [text for text in texts if len(text) > 5 and not BARE_NUMBER.fullmatch(text) and date_readings(text)]
-    if all(map(_VERSION.fullmatch, dates)):
-        return False
-    if any(map(_PERHAPS_DATE.fullmatch, dates)):
-        return texts.keys() - NO_VALUE == set(dates)
-    return mostly(sum(texts[text] for text in dates), texts)
+    def _shows_zeros(self) -> bool:
+        if any(map(has_leading_zero, self._texts)):
+            return True
+        # Few of a country's postal codes may begin with 0, and the sample may miss them.
+        is_one_width = len(set(map(len, self._texts))) == 1 and len(next(iter(self._texts))) > 2
+        columns = (
+            (it.cells(self.name) for it in self._cleaned) if is_one_width and self._texts.total() < self._rows else ()
+        )
+        return any(pc.match_substring_regex(it, LEADING_ZERO).true_count for it in columns if is_text(it))
 
+    def _of_dates(self) -> Json:
+        if self._is_target:
+            raise InputError(f"column {self.name}: a date cannot be the target; predict a number of days instead")
+        parts = [declared_days(sheet, self.name, self.options) for sheet in self.sheets]
+        for sheet, days in zip(self.sheets, parts, strict=True):
+            self.questions += cell_doubts.date_questions(sheet, self.name, days, self.options)
+        reading = how_dates_are_read(self._cleaned[0], self.name, order_of(self.sheets[0], self.options), self.entry)
+        return {"kind": "date", "reading": reading} | self._moments(np.concatenate(parts))
 
-def _moments(values: Numbers, options: TableOptions) -> Json:
-    known = values[~np.isnan(values)]
-    summary: Json = {"missing": len(values) - len(known)}
-    if len(known) >= options.min_count:
-        summary |= {"count": len(known), "mean": float(known.mean()), "variance": float(known.var())}
-        summary["histogram"] = histogram_of(known, options.min_count)
-    return summary
+    def _of_numbers(self) -> Json:
+        name, shared, own = self.name, self.options.declared.of(self.name), self._own
+        values = typed = np.concatenate([declared_numbers(sheet, name, self.options) for sheet in self.sheets])
+        unit = usual_unit(units_of(self._texts)) or own.unit
+        summary: Json = {"kind": "number"} | self._moments(values)
+        if own.factor or own.offset or (unit and shared.unit):
+            mark = self.entry.decimal_char or self.options.decimal
+            typed = np.concatenate([numbers_in(it.with_codes(name), name, mark) for it in self._cleaned])
+            if not np.array_equal(typed, values, equal_nan=True):
+                summary["reading"] = f"converted from {unit or 'its own unit'}"
+        if unit := shared.unit or (None if own.factor or own.offset or own.same_unit else unit):
+            summary["unit"] = unit
+        summary |= {"is_unit_own": True, "unit": own.unit} if own.unit and not shared.unit and unit else {}
+        summary |= {"same_unit": True} if own.same_unit else {}
+        self.questions += cell_doubts.code_questions(name, typed, self.entry)
+        self.questions += cell_doubts.none_questions(name, self._texts, typed, self.entry)
+        if self._is_target and self.options.kind == "auto":
+            return summary | self._numeric_labels(values[~np.isnan(values)])
+        # Another client's leading zeros may show that these are codes.
+        are_few = len(self._texts) <= min(MOST_NUMERIC_LABELS, self._texts.total() / 2) and all(
+            map(str.isdecimal, self._texts)
+        )
+        if not self.entry.kind and self._texts.keys() - {"0", "1"} and (are_few or may_hold_codes(name)):
+            summary["codes"] = dict(self._common(count_values(self._cleaned, name, Form(keeps_digits=True))))
+        return summary
 
-
-def _of_numbers(values: Numbers, title: str, options: TableOptions) -> Json:
-    summary, known, name = {"kind": "number"} | _moments(values, options), values[~np.isnan(values)], plain(title)
-    is_whole = not (known[:100] % 1).any() and not (known != np.rint(known)).any()
-    if name == plain(options.target) and options.kind == "auto":
-        # Values that do not repeat may be measurements, and so are not named.
+    def _numeric_labels(self, known: Numbers) -> Json:
+        """Values that do not repeat may be measurements, and so are not named."""
         labels, counts = np.unique(known, return_counts=True)
-        summary["is_measured"] = not is_whole or len(labels) > MOST_NUMERIC_LABELS
-        is_named = not summary["is_measured"] and len(known) >= 2 * len(labels)
-        pairs = zip(labels.tolist(), counts.tolist(), strict=True) if is_named else ()
-        summary["values"] = {category(label): count for label, count in pairs}
-    return summary
+        is_measured = bool((labels % 1).any()) or len(labels) > MOST_NUMERIC_LABELS
+        if is_measured or len(known) < 2 * len(labels):
+            return {"is_measured": is_measured, "values": {}}
+        values = dict(zip(map(category, labels.tolist()), counts.tolist(), strict=True))
+        return {
+            "is_measured": False,
+            "values": values,
+            "marks": dict(count_values(self._cleaned, self.name, Form()).marks),
+        }
 
+    def _moments(self, values: Numbers) -> Json:
+        known, least = values[~np.isnan(values)], self.options.min_count
+        summary: Json = {"missing": len(values) - len(known)}
+        if len(known) >= least:
+            summary |= {"count": len(known), "mean": float(known.mean()), "variance": float(known.var())}
+            summary["histogram"] = histogram_of(known, least)
+        return summary
 
-def _of_text(sheets: list[Sheet], name: str, options: TableOptions, warnings: list[str]) -> Json:
-    parts = [categories_in(sheet.cells(name)) for sheet in sheets]
-    values, places = distinct(pa.concat_arrays([part for part, _ in parts]))
-    each = np.concatenate([np.bincount(codes + 1, minlength=len(part) + 1)[1:] for part, codes in parts])
-    counts = np.bincount(places, each).astype(np.int64)
-    summary = {"kind": "text", "missing": sum(sheet.rows for sheet in sheets) - int(counts.sum())}
-    if name == plain(options.target):
-        if len(values) > _MOST_LABELS:
-            many = f"has {len(values)} different labels; the most is {_MOST_LABELS}"
-            raise InputError(f"{sheets[0].path}: column {name}: {many}")
-        return summary | {"values": dict(zip(values.to_pylist(), counts.tolist(), strict=True))}
-    is_wanted = name in options.named_columns["categorical"] + options.named_columns["map"]
-    if not is_wanted and _DATE.search(sheets[0].titles[name]):
-        warnings.append(f"{sheets[0].path}: column {name}: is read as text; if it has dates, write them as 2024-03-14")
-    ranked = np.argsort(-counts, kind="stable")[:_MOST_LABELS]
-    counted = dict(zip(values.take(ranked).to_pylist(), counts[ranked].tolist(), strict=True))
-    common = {value: count for value, count in islice(counted.items(), MOST_CATEGORIES) if count >= options.min_count}
-    # The slip itself is too rare to be named.
-    usual, rare = (
-        {bare(value): value for value in common},
-        counted.keys() - common.keys() - mapping_of(name, options).keys(),
-    )
-    if meant := sorted({usual[bare(value)] for value in rare if bare(value) in usual}):
-        slips = f"a few cells differ from {', '.join(meant[:5])} only in punctuation, and count as no known category"
-        warnings.append(f"{sheets[0].path}: column {name}: {slips}; mend them, or set spec.task.config.map")
-    return summary | {"values": common}
+    def _common(self, counts: Counts) -> Counter[str]:
+        common = counts.values.most_common(MOST_CATEGORIES)
+        return Counter({value: count for value, count in common if count >= self.options.min_count})
+
+    def _of_text(self) -> Json:
+        name, path, declared = self.name, self.sheets[0].path, declared_values(self.entry)
+        are_codes = any(map(has_leading_zero, declared)) or CODE_TITLE.fullmatch(words_of(name)) or self._shows_zeros()
+        counts = count_values(self._cleaned, name, Form(real_marks(self._own), bool(are_codes)))
+        if self._is_target and counts.different > MOST_LABELS:
+            raise InputError(
+                f"{path}: column {name}: has {counts.different} different labels; the most is {MOST_LABELS}"
+            )
+        for sheet in self.sheets if declared else ():
+            check_declared_values(sheet, name, self.options)
+        values = counts.values if self._is_target else self._common(counts)
+        least = 1 if self._is_target else self.options.min_count
+        marks = {mark: count for mark, count in counts.marks.items() if count >= least}
+        written = {it: counts.written[it] for it in (*values, *marks) if it in counts.written}
+        summary = {"kind": "text", "missing": self._rows - counts.rows, "values": dict(values), "marks": marks}
+        if not self._is_target and not declared:
+            settled = {*mapping_of(name, self.options), *map(category, self.entry.real_values)}
+            self.questions += cell_doubts.slip_questions(name, values, counts.values.keys() - values.keys() - settled)
+        if (
+            not self._is_target
+            and not self.entry.kind
+            and not self.entry.spellings
+            and self._texts
+            and has_dates_title(self.sheets[0].titles[name])
+            and any(map(re.compile(r"\d").search, self._texts))
+        ):
+            answers: dict[str, Json] = {"they are categories": {"type": "string"}}
+            answers["they are dates (write their pattern)"] = {"type": "date", "format": "%d/%m/%Y"}
+            self.questions.append(
+                Question(
+                    column=name, text="its name speaks of dates, but its cells are not read as any", answers=answers
+                )
+            )
+        return summary | {"written": {value: it for value, it in written.items() if it[0] != value and it[1] >= least}}

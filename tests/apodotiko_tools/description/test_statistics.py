@@ -17,7 +17,7 @@ from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_
 from apodotiko.tasks.table.outline import TableSummary, disclosed_column
 from apodotiko_tools.description.page import render_page
 from apodotiko_tools.description.statistics import description_of
-from apodotiko_tools.description.surveys import Surveys, columns_of
+from apodotiko_tools.description.surveys import Surveys, summary_in
 from apodotiko_tools.description.wording import as_text
 from tests.support.sheets import csv_of, sites, surveys_of
 
@@ -26,8 +26,12 @@ AGES = [[round(DRAW.gauss(mean, 8), 1) for _ in range(200)] for mean in (50, 50,
 VALUES = st.lists(st.floats(-1e6, 1e6) | st.integers(0, 9).map(float) | st.just(0.3), min_size=1, max_size=200)
 
 
+def columns_of(content, summary, config):
+    return summary.reviewed({"c": summary_in(content, summary, config)}, config).columns["c"]
+
+
 def received(survey):
-    return columns_of(json.dumps(survey | {"format_version": 1}).encode(), TableSummary, {})
+    return columns_of(json.dumps(survey | {"format_version": 1}).encode(), TableSummary, {"target": "outcome"})
 
 
 def described(root, *tables, policy=None):

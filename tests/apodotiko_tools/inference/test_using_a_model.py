@@ -3,7 +3,9 @@
 import csv
 import io
 import json
+import re
 from datetime import date, timedelta
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -179,12 +181,51 @@ def test_a_long_identifier_keeps_its_digits(visits, tmp_path):
     assert as_json("predict", visits, tmp_path / "new.parquet")[0]["Patient ID"] == str(2**60 + 1)
 
 
-def test_values_far_from_the_trainings_get_a_warning(visits, tmp_path):
+def paste_lines(*words):
+    """Into the file that the command names as it stops."""
+    with pytest.raises(InputError) as stop:
+        command(*words)
+    lines = str(stop.value).partition("\n")[2]
+    place = Path(re.match("# Add to (.*):", lines)[1])
+    place.write_text(lines)
+
+
+def test_later_dates_get_a_warning(visits, tmp_path):
     assert command("predict", visits, tmp_path / "site" / "visits.xlsx").stderr == ""
-    rows = [[key, day + timedelta(2000), 2.2 * weight, *rest] for key, day, weight, *rest in VISITS]
-    warnings = command("predict", visits, written(tmp_path / "new.csv", [VISIT_NAMES, *rows])).stderr.splitlines()
-    assert len(warnings) == 2 and "seen: 30 of 30 values are far from the training's dates" in warnings[0]
-    assert "weight: 30 of 30 values are far from the training's, whose mean is 74.62; check their unit" in warnings[1]
+    rows = [[key, day + timedelta(2000), *rest] for key, day, *rest in VISITS]
+    (warning,) = command("predict", visits, written(tmp_path / "new.csv", [VISIT_NAMES, *rows])).stderr.splitlines()
+    assert "seen: 30 of 30 values are far from the training's dates" in warning
+
+
+@pytest.mark.parametrize(
+    ("place", "typed", "meant"),
+    [
+        (2, lambda kg: kg / 0.45359237, float),
+        (2, lambda kg: 999 if kg < 61 else kg, lambda kg: "" if kg < 61 else kg),
+        (4, lambda ward: ward[0], str),
+    ],
+    ids=["pounds", "code", "spelling"],
+)
+def test_a_doubtful_file_gets_no_predictions_until_the_printed_lines_are_pasted(visits, tmp_path, place, typed, meant):
+    new, clean = (
+        written(tmp_path / name, [VISIT_NAMES, *([*it[:place], change(it[place]), *it[place + 1 :]] for it in VISITS)])
+        for name, change in (("new.csv", typed), ("clean.csv", meant))
+    )
+    paste_lines("predict", visits, new)
+    assert chances_of_yes(visits, new) == pytest.approx(chances_of_yes(visits, clean), abs=1e-4)
+
+
+def test_labels_are_predicted_as_they_were_written(tmp_path):
+    (tmp_path / "site").mkdir()
+    file = written(tmp_path / "site/t.csv", [["x", "outcome"], *([n % 5, ("groß", "Benign")[n % 2]] for n in range(9))])
+    found = as_json("predict", published(tmp_path, "table", {"target": "outcome"}, file.parent), file)
+    assert list(found[0])[-2:] == ["probability of Benign", "probability of groß"]
+    assert {it["prediction"] for it in found} <= {"Benign", "groß"}
+
+
+def test_columns_that_share_a_name_are_both_repeated(visits, tmp_path):
+    file = written(tmp_path / "new.csv", [[*VISIT_NAMES, "Note", "Note"], [*VISITS[3], "a", "b"]])
+    assert {"a", "b"} <= set(as_json("predict", visits, file)[0].values())
 
 
 def test_each_cure_is_one_that_the_command_has(visits, tmp_path):
@@ -207,6 +248,7 @@ def test_a_regression_answers_in_the_targets_units(wines, tmp_path):
     model = published(tmp_path, "table", {"target": "proline"}, tmp_path / "most")
     rows[3][names.index("proline")] = ""
     file = written(tmp_path / "new.csv", [names, *rows])
+    paste_lines("predict", model, file)  # Atlantis is none of the known regions.
     values = np.array([it["prediction"] for it in as_json("predict", model, file)])
     assert 300 < np.median(values) < 3000
     errors = [abs(value - truth) for value, row in zip(values, rows, strict=True) if (truth := row[-3]) != ""]
@@ -284,7 +326,7 @@ def test_a_file_without_a_header_needs_no_target(tmp_path):
     model = published(tmp_path, "table", config, tmp_path / "site")
 
     def chances(*words):
-        return [it["probability of y"] for it in as_json("predict", model, *words)]
+        return [it["probability of Y"] for it in as_json("predict", model, *words)]
 
     expected, new = chances(labelled), written(tmp_path / "new.csv", [row[:-1] for row in VISITS])
     assert chances(new) == expected and "which is taken to be outcome" in command("predict", model, new).stderr
@@ -294,7 +336,7 @@ def test_a_file_without_a_header_needs_no_target(tmp_path):
         chances(bare)
 
 
-def test_another_unit_than_the_trainings_gets_a_warning_and_the_positive_label_is_named(tmp_path):
+def test_another_unit_than_the_trainings_stops_and_the_positive_label_is_named(tmp_path):
     def fees(name, unit):
         return written(
             tmp_path / name, [["fee", "outcome"], *([f"{unit}{n}", ("ill", "well")[n % 2]] for n in range(9))]
@@ -303,7 +345,8 @@ def test_another_unit_than_the_trainings_gets_a_warning_and_the_positive_label_i
     (tmp_path / "site").mkdir()
     same = fees("site/t.csv", "$")
     model = published(tmp_path, "table", {"target": "outcome"}, same.parent)
-    done = command("evaluate", model, fees("new.csv", "£"))
-    assert done.stderr.endswith("column fee: is in £, and the training's was in $; convert it\n")
+    with pytest.raises(InputError, match=r"column fee: is in £, and the training's is in \$"):
+        command("evaluate", model, fees("new.csv", "£"))
+    done = command("evaluate", model, same)
     assert done.stdout.endswith("recall and precision are for the label well\n")
     assert command("predict", model, same).stderr == ""

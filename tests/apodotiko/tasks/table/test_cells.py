@@ -106,9 +106,8 @@ def test_sites_that_spell_dates_differently_share_one_feature(tmp_path):
     files = sites(*tables, csv_of(seen=[45351 + day for day in days], x=days))
     seen, _ = agreement_of(tmp_path, files, dateOrder="dayFirst")["features"]
     assert seen == {"name": "seen", "mean": MARCH_14 - 11, "deviation": 3.5**0.5, "date": True}
-    unclear = agreement_of(tmp_path, files)
-    assert [it["name"] for it in unclear["features"]] == ["x"]
-    assert unclear["warnings"][0].endswith("set spec.task.config.dateOrder): seen")
+    with pytest.raises(InputError, match="column seen, at c1: 1/3/2024 can have the day or the month first"):
+        agreement_of(tmp_path, files)
 
 
 @pytest.mark.parametrize("cells", ["1st|2nd|3rd|3rd|3rd", "1 year|2 years|3 years|10+ years", "1.2.10|1.3.11"])
@@ -168,8 +167,11 @@ def test_dots_put_the_day_first_whatever_slashes_do(tmp_path):
     assert read(tmp_path, "01.03.2024|03/14/2024", True, dateOrder="monthFirst") == [MARCH_14 - 13, MARCH_14]
 
 
-def test_seasons_stay_categories_and_under_a_dates_name_that_is_said(tmp_path):
+def test_seasons_stay_categories_and_under_a_dates_name_that_is_asked(tmp_path):
     seasons = ["2010-11", "2011-12", "2012-13"] * 4
-    agreement = agreement_of(tmp_path, sites(csv_of(date=seasons, season=seasons)))
-    assert [it["categories"] for it in agreement["features"]] == [seasons[:3]] * 2
-    assert ["column date: is read as text" in it for it in agreement["warnings"]] == [True]
+    files = sites(csv_of(date=seasons, season=seasons))
+    with pytest.raises(InputError, match=r"1 question .* column date, at c0: its name speaks of dates"):
+        agreement_of(tmp_path, files)
+    assert [it["categories"] for it in agreement_of(tmp_path, files, categorical=["date"])["features"]] == [
+        seasons[:3]
+    ] * 2

@@ -50,24 +50,23 @@ def test_identifiers_are_left_out_with_a_warning(tmp_path, title, values, is_ide
 
 
 @pytest.mark.parametrize(
-    ("tables", "warning"),
+    "tables",
     [
-        ([labelled(ill=9, well=8), labelled(sick=7, fit=6)], "c1 shares no label with the others, having sick (7)"),
-        ([labelled(yes=9, no=8), labelled(Y=7, no=6)], 'set spec.task.config.map: {"outcome": {"y": "yes"}}'),
-        ([labelled(benign=19, malignant=18, bengin=1)], "bengin looks like another spelling of benign"),
-        ([labelled(**{">50K": 9, "<=50K": 9, ">50K.": 8})], ">50k. looks like another spelling of >50k"),
-        ([labelled(cat=19, dog=18, x=1)], "so rare that they may be slips: x (1)"),
-        ([labelled(**{"0": 19, "1": 18, "11": 1})], "the labels are 0 (19), 1 (18), 11 (1)"),
-        ([labelled(**{"<=50K": 30, ">50K": 3}), labelled(**{"<=50K": 9})], None),
-        ([labelled(**{"type 1": 30, "type 2": 3, "A+": 3, "A-": 3})], None),
-        ([labelled(normal=30, abnormal=3)], None),
-        ([labelled(female=30, male=3)], None),
+        [labelled(**{"<=50K": 30, ">50K": 3}), labelled(**{"<=50K": 9})],
+        [labelled(**{"type 1": 30, "type 2": 3, "A+": 3, "A-": 3})],
+        [labelled(**{"stage I": 30, "stage II": 3, "grade A": 3}), labelled(**{"stage I": 9, "grade B": 3})],
+        [labelled(normal=30, abnormal=3)],
+        [labelled(hypertension=30, hypotension=3)],
+        [labelled(female=30, male=3)],
+        [labelled(no=39, yes=1)],
+        [labelled(yes=9, no=9, NA=5)],
+        [labelled(**{"5": 15, "6": 15, "7": 8, "8": 1})],
+        [labelled(cat=9), labelled(dog=9)],
     ],
     ids=range(10),
 )
-def test_labels_that_may_be_one_are_shown(tmp_path, tables, warning):
-    warnings = [it for it in agreement_of(tmp_path, sites(*tables))["warnings"] if it.startswith("column outcome")]
-    assert [warning in it for it in warnings] == [True] * bool(warning)
+def test_labels_that_differ_for_real_raise_no_question(tmp_path, tables):
+    assert len(agreement_of(tmp_path, sites(*tables))["target"]["labels"]) > 1
 
 
 def test_a_mapping_merges_labels_and_categories_and_changes_no_survey(tmp_path):
@@ -75,7 +74,8 @@ def test_a_mapping_merges_labels_and_categories_and_changes_no_survey(tmp_path):
     with pytest.raises(InputError, match=r"holds numbers at c1 .* map its labels"):
         agreement_of(tmp_path, files)
     mapping = {"Outcome": {"1": "Yes", "0": "no"}}
-    assert "in two ways: f and female, m and male" in agreement_of(tmp_path, files, map=mapping)["warnings"][0]
+    with pytest.raises(InputError, match="F looks like another spelling of female, M looks like"):
+        agreement_of(tmp_path, files, map=mapping)
     mapping |= {"sex": {"F": "female", "M": "male"}}
     agreement, options = agreement_of(tmp_path, files, map=mapping), table_options(map=mapping)
     assert (agreement["features"][0]["categories"], agreement["warnings"]) == (["female", "male"], [])
@@ -88,19 +88,10 @@ def test_a_word_beside_numeric_labels_is_a_label_and_not_a_missing_value(tmp_pat
     assert agreement["target"]["labels"] == ["1", "2", "none"]
 
 
-@pytest.mark.parametrize(
-    ("convert", "warning"),
-    [
-        (lambda kg: f"{kg * 2.2:.1f} kg", "column weight: its mean is 1"),
-        (lambda kg: f"{kg} lb", "column weight: is in kg at c1 and in lb at c2"),
-        (lambda kg: f"{kg + 12} kg", None),
-    ],
-)
-def test_a_site_in_other_units_is_pointed_out(tmp_path, convert, warning):
-    weights = [50 + age // 2 for age in AGES]
-    usual = csv_of(weight=[f"{it} kg" for it in weights])
-    warnings = agreement_of(tmp_path, sites(usual, usual, csv_of(weight=list(map(convert, weights)))))["warnings"]
-    assert [it.startswith(warning) and "c2" in it for it in warnings] == [True] * bool(warning)
+def test_other_people_are_pointed_out_and_are_no_other_unit(tmp_path):
+    adults, children = csv_of(age=[30 + it // 2 for it in AGES]), csv_of(age=[it // 5 - 3 for it in AGES])
+    (warning,) = agreement_of(tmp_path, sites(adults, adults, children))["warnings"]
+    assert re.fullmatch(r"column age: its mean is 6\.\d+ at c2, but 5\d\.\d+ at c[01]", warning)
 
 
 @pytest.mark.parametrize(
@@ -156,15 +147,6 @@ def test_validate_checks_a_built_in_tasks_options_without_torch(tmp_path):
     assert "was not checked, as tabel is not a built-in task; did you mean table?" in other.stderr
 
 
-@pytest.mark.parametrize(
-    ("slips", "warning"), [(1, "a few cells differ from bonn only in punctuation"), (3, "two ways: bonn. and bonn")]
-)
-def test_a_category_with_a_stray_mark_is_pointed_out_until_it_is_mapped(tmp_path, slips, warning):
-    files = sites(csv_of(town=["Bonn", "Ulm"] * 9 + ["Bonn."] * slips))
-    assert [warning in it for it in agreement_of(tmp_path, files)["warnings"]] == [True]
-    assert agreement_of(tmp_path, files, map={"town": {"Bonn.": "Bonn"}})["warnings"] == []
-
-
 def test_a_column_of_codes_that_are_mostly_digits_can_be_ignored_as_its_error_says(tmp_path):
     files = sites(csv_of(age=AGES, ticket=["A/5", *range(3001, 3040)]))
     with pytest.raises(InputError, match=r"line 2, column ticket: 'a/5' is not a number.*spec.task.config.ignore"):
@@ -197,14 +179,3 @@ def test_a_mapping_does_not_turn_measurements_into_categories_unasked(tmp_path):
 def test_a_client_that_knows_no_value_of_a_column_of_numbers_has_them_missing(tmp_path):
     agreement = agreement_of(tmp_path, sites(csv_of(dose=[1, 3] * 3), csv_of(dose=["unknown"] * 4)))
     assert (agreement["features"], agreement["missing"]["dose"]) == ([{"name": "dose", "mean": 2, "deviation": 1}], 4)
-
-
-def test_labels_that_count_as_missing_are_named_as_the_cause(tmp_path):
-    with pytest.raises(InputError, match="nothing to predict; cells such as - and NA count as missing"):
-        agreement_of(tmp_path, sites(labelled(**{"+": 5, "-": 5})))
-
-
-def test_true_and_false_in_a_spreadsheets_own_language_are_pointed_out(tmp_path):
-    files = sites(csv_of(smokes=["TRUE", "FALSE"] * 4), csv_of(smokes=["WAHR", "FALSCH"] * 3))
-    (warning,) = agreement_of(tmp_path, files)["warnings"]
-    assert warning.endswith('{"smokes": {"falsch": "false", "wahr": "true"}}')

@@ -1,0 +1,98 @@
+"""What must be settled about a file before a model answers for its rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from apodotiko.errors import InputError
+from apodotiko.json_type import Json
+from apodotiko.tasks.prediction import Warn
+from apodotiko.tasks.table import cell_doubts
+from apodotiko.tasks.table.categories import Form, category
+from apodotiko.tasks.table.declared import UnsettledError, entry_of
+from apodotiko.tasks.table.encoding import categories_of, check_declared_values, numbers_of
+from apodotiko.tasks.table.numbers import Numbers
+from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.own_dictionary import own_dictionary_path
+from apodotiko.tasks.table.questions import Question, as_lines, merged
+from apodotiko.tasks.table.sheet import Sheet, text_of
+from apodotiko.tasks.table.spelling import are_alike, are_the_same
+from apodotiko.tasks.table.units import LEAST_ROWS, is_telling, likely_conversion, unit_answers
+
+_FAR_DEVIATIONS = 4
+_MOST_NAMED = 20
+
+
+def check_new_rows(sheet: Sheet, agreement: Json, options: TableOptions, warn: Warn) -> None:
+    questions: list[Question] = []
+    for feature in agreement["features"]:
+        try:
+            questions += (_of_categories if "categories" in feature else _of_numbers)(sheet, feature, options, warn)
+        except UnsettledError as error:
+            questions.append(error.question)
+    # A model from before dictionaries was trained on whatever such cells were taken for.
+    if "person" not in agreement:
+        for question in (it for it in questions if not it.is_fault):
+            warn(f"{sheet.path}: {question.statement}")
+        questions = [it for it in questions if it.is_fault]
+    if questions:
+        place = str(own_dictionary_path(sheet.path))
+        lines = as_lines(merged(it.model_copy(update={"place": place}) for it in questions))
+        raise InputError(f"{sheet.path}: cannot be read for sure. Under each question, keep the true line.\n{lines}")
+
+
+def _of_categories(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) -> Iterator[Question]:
+    """A model knows what to do with a rare category only if its training had some."""
+    name, known = feature["name"], feature["categories"]
+    check_declared_values(sheet, name, options)
+    values, codes = categories_of(sheet, name, options, feature)
+    settled = {*known, *map(Form.of(feature), entry_of(sheet, name, options).real_values)}
+    if not (unknown := sorted(set(values) - settled)):
+        return
+    rows = int(np.isin(codes, [place for place, it in enumerate(values) if it not in settled]).sum())
+    text = (
+        f"{rows} of {sheet.rows} rows have a category that the model does not know ({', '.join(unknown[:5])}); "
+        f"it knows {', '.join(known[:5])}"
+    )
+    others, is_like = feature.get("others", 0), are_alike if len(known) <= _MOST_NAMED else are_the_same
+    twins = {odd: it for odd in unknown[:1000] for it in known if are_the_same(odd, it) or is_like(odd, it)}
+    is_expected = others and (rows < LEAST_ROWS or rows / sheet.rows < 0.5 + others)
+    if is_expected and not twins:
+        warn(f"{sheet.path}: column {name}: {text}")
+        return
+    listed = list(twins) if is_expected else unknown
+    answers: dict[str, Json] = {"they are other spellings": {"spellings": twins}} if twins else {}
+    answers |= {"they count as none of the known": {"realValues": listed}, "missing": {"missingValues": listed}}
+    yield Question(column=name, text=text, answers=answers)
+
+
+def _of_numbers(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) -> Iterator[Question]:
+    name, mean, deviation = feature["name"], feature["mean"], feature["deviation"]
+    values, entry = numbers_of(sheet, feature, options), entry_of(sheet, name, options)
+    known = values[~np.isnan(values)]
+    is_far = abs(known - mean) > _FAR_DEVIATIONS * deviation
+    far = f"{is_far.sum()} of {len(known)} values are far from the training's"
+    if feature.get("date"):
+        yield from cell_doubts.date_questions(sheet, name, values, options)
+        if 2 * is_far.sum() > len(known):
+            warn(f"{sheet.path}: column {name}: {far} dates, so the predictions are less sure")
+        return
+    if codes := _codes(known, is_far, feature, {category(it) for it in entry.real_values}, entry.bound("maximum")):
+        text = f"{', '.join(codes)} is far from the training's values, and looks like a code for a missing one"
+        yield Question(column=name, text=text, answers=cell_doubts.code_answers(codes))
+    elif len(known) and not sheet.dictionary.of(name).same_unit:
+        own, usual = {"mean": known.mean(), "variance": known.var()}, {"mean": mean, "variance": deviation**2}
+        likely = likely_conversion(name, own, usual) if len(known) >= LEAST_ROWS else {}
+        likely = likely if likely and (is_telling(name, likely) or is_far.any()) else {}
+        # A few far values are usual in a column with a long tail.
+        if likely or (2 * is_far.sum() > len(known) and (len(known) >= LEAST_ROWS or mean > 2 * deviation)):
+            text = f"{far}; their mean is {known.mean():.4g}, against {mean:.4g}, as if in another unit"
+            yield Question(column=name, text=text, answers=unit_answers(likely or {"factor": "FACTOR"}))
+
+
+def _codes(known: Numbers, is_far: Numbers, feature: Json, real: set[str | None], most: float | None) -> list[str]:
+    """The training tells what is far, so one row is enough."""
+    is_positive = feature["mean"] > 2.5 * feature["deviation"]
+    is_odd = (is_far & (abs(known) > 3 * (abs(feature["mean"]) + feature["deviation"]))) | (is_positive & (known < 0))
+    found = np.intersect1d(known[is_odd], cell_doubts.CODES).tolist()
+    return [text_of(it) for it in found if category(it) not in real and (most is None or it < 0)]
