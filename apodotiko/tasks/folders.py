@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +17,7 @@ TABLES, WORKBOOKS, TEXTS = (".csv", ".tsv", ".parquet", ".pq"), (".xlsx", ".xlsm
 STATISTICAL = (".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt")
 CATALOGUE = ".sas7bcat"
 MOVE_IT = "move it elsewhere, or start its name with a dot"
-_MOST_LISTED = 10
-_POOL_NAME = re.compile(r"[a-z0-9][-a-z0-9]{0,29}")
+MOST_LISTED = 10
 _SET_ASIDE = re.compile(
     r"(old|backups?|bak|archived?|raw|originals?|new|predictions?|outputs?|results|readme|notes|code-?book|dictionary)"
     r"(-(data|files|patients|rows|photos|images|\d+))*|(.+-)?(code-?book|dictionary|readme)"
@@ -39,14 +38,14 @@ def own_folder(client: "Client") -> Path:
     entries = [it for it in visible(root) if it.name != CENTRAL_TEST_FOLDER and not (it / "run.json").is_file()]
     folders = [it for it in entries if it.is_dir()]
     files = [it for it in entries if it.is_file() and it.suffix.lower() in TABLES + WORKBOOKS]
-    exported = set(map(_stem, files))
-    files += [it for it in entries if it.is_file() and it.suffix.lower() in STATISTICAL and _stem(it) not in exported]
-    named = [it for it in folders + files if _is_named_after(it, client.name)]
+    exported = set(map(slug, files))
+    files += [it for it in entries if it.is_file() and it.suffix.lower() in STATISTICAL and slug(it) not in exported]
+    named = [it for it in folders + files if is_named_after(it, client.name)]
     if named and (client.name.endswith("-0") or not any(_count_from_one(it, client.count) for it in (folders, files))):
-        return max(named, key=lambda it: len(_stem(it)))
+        return max(named, key=lambda it: len(slug(it)))
     for found in (folders, files):
         if len(found) == client.count:
-            return _only_mention(found, client.name) or sorted(found, key=lambda it: plain(it.name))[client.index]
+            return only_mention(found, client.name) or sorted(found, key=lambda it: plain(it.name))[client.index]
     cure = f"give it one folder or table for each of the {client.count} clients"
     raise InputError(f"{missing}. {root} has {listed(entries) or 'nothing'}; {cure}")
 
@@ -63,78 +62,9 @@ def source_of(client: "Client") -> dict[str, Any]:
     return {"source": folder.name if is_beside_others else None, "has_test": has_test, "clients": client.count}
 
 
-def source_warnings(
-    root: Path, surveys: dict[str, dict[str, Any]], holds_data: Callable[[Path], bool] = lambda _: False
-) -> list[str]:
-    """Stops if it is a guess whose data is whose, or if data goes to nobody. Each survey holds its `source_of`."""
-    sources = {client: root / it["source"] for client, it in surveys.items() if it.get("source")}
-    if not sources or not root.is_dir():
-        return []
-    owners = dict[Path, str]()
-    for client, path in sources.items():
-        if owners.setdefault(path, client) != client:
-            raise InputError(f"{path}: would go to both {owners[path]} and {client}; name each after its client")
-    clients = max(it.get("clients", 0) for it in surveys.values())
-    if clients > 1:
-        _check_dealing(root, sources)
-    strays = [it for it in visible(root) if it not in owners and it.name != CENTRAL_TEST_FOLDER]
-    strays = [it for it in strays if not describes_tables(it)]
-    if not strays or len(surveys) >= limits.SURVEYED_CLIENTS:
-        return []
-    # A client that is away, or is a site, has not said which data is its own.
-    if len(sources) >= clients:
-        read = {_stem(it) for it in owners if it.is_file()}
-        others = (it for it in strays if it.is_dir() or _stem(it) not in read)  # Not the same table in another format.
-        candidates = (it for it in others if not is_set_aside(it) and not _is_another_trainings(it, sources))
-        if lost := list(filter(holds_data, candidates)):
-            raise InputError(
-                f"{root}: no client would read {listed(lost)}. To train on it, {_how_to_add(lost[0], sources)}. To "
-                f"test on it, put it in {root / CENTRAL_TEST_FOLDER}. Otherwise {MOVE_IT}"
-            )
-    return [f"{root}: these belong to no surveyed client, and are not read: {listed(strays)}"]
-
-
-def _check_dealing(root: Path, sources: dict[str, Path]) -> None:
-    """Each client's figures, template and stored state go by its name, so the name must say whose data it has."""
-    paths, is_one_pool = list(sources.values()), len({it.rpartition("-")[0] for it in sources}) == 1
-
-    def is_meant(path: Path, client: str) -> bool:
-        numbers = [str(int(it)) for it in re.findall(r"\d+", _stem(path))]
-        has_its_number = is_one_pool and numbers == [client.rpartition("-")[2]]
-        return has_its_number or _is_named_after(path, client) or path == _only_mention(paths, client)
-
-    if not (dealt := {client: path for client, path in sources.items() if not is_meant(path, client)}):
-        return
-    renames = [f"{it.name} to {client}{it.suffix * it.is_file()}" for client, it in dealt.items()]
-    cure = f"Name each after its client, as by renaming {', '.join(renames[:3])}"
-    pools = [_pool_for(it) for it in paths]
-    if len(pools) <= _MOST_LISTED and all(pools) and len(set(pools)) == len(pools):
-        cure += ". Or give each a pool, in spec:\nclientPools:" + "".join(f"\n  - {it}" for it in pools)
-    raise InputError(f"{root}: nothing says which client is to read {listed(list(dealt.values()))}. {cure}")
-
-
-def _pool_for(path: Path) -> str | None:
-    """The entry of spec.clientPools whose client finds this data."""
-    name = f"site-{_stem(path)}" if _stem(path).isdecimal() else _stem(path)
-    return f'{{name: "{name}", count: 1}}' if _POOL_NAME.fullmatch(name) else None
-
-
-def _how_to_add(path: Path, sources: dict[str, Path]) -> str:
-    pool, _, number = _stem(path).rpartition("-")
-    if number.isdecimal() and any(f"-{it}".endswith(f"-{pool}-0") for it in sources):
-        return f"set its pool's count in spec.clientPools to {int(number) + 1}"
-    return f"add {_pool_for(path) or 'a pool of its name'} to spec.clientPools"
-
-
-def _is_another_trainings(path: Path, sources: dict[str, Path]) -> bool:
-    """Trainings can share a volume, on which each folder has its client's whole name."""
-    is_a_clients = re.fullmatch(r".+-.+-\d+", path.name) and all(it.name == name for name, it in sources.items())
-    return bool(is_a_clients) and path.name.partition("-")[0] not in {it.partition("-")[0] for it in sources}
-
-
 def is_set_aside(path: Path) -> bool:
     """Whether it is a run's output, or has a name such as backup or codebook, which says that it is not to be read."""
-    return bool(_SET_ASIDE.fullmatch(_stem(path))) or (path / "run.json").is_file()
+    return bool(_SET_ASIDE.fullmatch(slug(path))) or (path / "run.json").is_file()
 
 
 def describes_tables(path: Path) -> bool:
@@ -159,7 +89,7 @@ def with_summary(warnings: list[str]) -> list[str]:
     return [*shown, f"the model's agreement holds {len(rest)} more warnings: {'; '.join(rest)[:800]}", *rest]
 
 
-def _stem(path: Path) -> str:
+def slug(path: Path) -> str:
     """As a client's name would spell it, which has no accents and no apostrophes."""
     letters = unicodedata.normalize("NFKD", plain(path.name if path.is_dir() else path.stem))
     return re.sub(r"[\W_]+", "-", re.sub("['\u2019\u0300-\u036f]", "", letters)).strip("-")
@@ -167,28 +97,28 @@ def _stem(path: Path) -> str:
 
 def _count_from_one(paths: list[Path], clients: int) -> bool:
     """Clients count from 0, so among Site 1 to Site 3 the first is not the client site-1's."""
-    names = {_stem(it).rpartition("-")[0] for it in paths}
-    numbers = sorted(_stem(it).rpartition("-")[2] for it in paths)
+    names = {slug(it).rpartition("-")[0] for it in paths}
+    numbers = sorted(slug(it).rpartition("-")[2] for it in paths)
     return clients > 1 and len(names) == 1 and numbers == sorted(map(str, range(1, clients + 1)))
 
 
-def _only_mention(paths: list[Path], client: str) -> Path | None:
+def only_mention(paths: list[Path], client: str) -> Path | None:
     """The client heart-north-0 finds North clinic 2024, if nothing else has the end of its pool's name."""
     words = client.split("-")
     for start in range(1, len(words) - 1) if words[-1] == "0" else ():
-        if len(found := [it for it in paths if f"-{'-'.join(words[start:-1])}-" in f"-{_stem(it)}-"]) == 1:
+        if len(found := [it for it in paths if f"-{'-'.join(words[start:-1])}-" in f"-{slug(it)}-"]) == 1:
             return found[0]
     return None
 
 
-def _is_named_after(path: Path, client: str) -> bool:
+def is_named_after(path: Path, client: str) -> bool:
     """The client heart-st-mary-0, the first of the pool st-mary, finds St Mary, st-mary-0 or its whole name."""
-    return f"-{client}".endswith((f"-{_stem(path)}", f"-{_stem(path)}-0")) and not _stem(path).isdecimal()
+    return f"-{client}".endswith((f"-{slug(path)}", f"-{slug(path)}-0")) and not slug(path).isdecimal()
 
 
 def listed(paths: list[Path]) -> str:
-    more = f" and {len(paths) - _MOST_LISTED} more" if len(paths) > _MOST_LISTED else ""
-    return ", ".join(path.name for path in paths[:_MOST_LISTED]) + more
+    more = f" and {len(paths) - MOST_LISTED} more" if len(paths) > MOST_LISTED else ""
+    return ", ".join(path.name for path in paths[:MOST_LISTED]) + more
 
 
 def visible(folder: Path) -> list[Path]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.task import Client
-from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, source_of, source_warnings, with_summary
+from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, source_of, with_summary
 from apodotiko.tasks.images.classes import agreed_classes
 from apodotiko.tasks.images.layout import has_photos, layout_of, photos_by_place
 from apodotiko.tasks.images.outline import ImageOptions
@@ -20,6 +20,7 @@ from apodotiko.tasks.images.pixels import examine, read_image
 from apodotiko.tasks.images.scale import agreed_scale, how_to_declare, range_of, surveyed
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
+from apodotiko.tasks.sources import check_sources
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides_by_place
 
 
@@ -46,7 +47,7 @@ class Images(PredictingTask):
         return survey
 
     def agree(self, surveys: dict[str, dict[str, Any]]) -> dict[str, Any]:
-        warnings = source_warnings(self.data_dir, surveys, has_photos)
+        warnings = check_sources(self.data_dir, surveys, has_photos)
         warnings += [warning for survey in surveys.values() for warning in survey.get("warnings", [])]
         known, central = timm.get_pretrained_cfg(self._options.model), self.data_dir / CENTRAL_TEST_FOLDER
         agreement = {

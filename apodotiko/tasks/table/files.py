@@ -20,9 +20,9 @@ from apodotiko.tasks.folders import (
     is_set_aside,
     listed,
     plain,
-    source_warnings,
     visible,
 )
+from apodotiko.tasks.sources import check_sources
 from apodotiko.tasks.table.delimited import read_delimited
 from apodotiko.tasks.table.layout import NoTableError, TableFile, check_bytes, lacks_only_the_target
 from apodotiko.tasks.table.options import TableOptions
@@ -98,7 +98,7 @@ def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOpti
         if columns == same and any("mean" in it for it in columns.values()):
             cure = "put each client's tables in a subfolder that has its name"
             raise InputError(f"{one} and {other} have the same rows, which would count twice; {cure}")
-    return source_warnings(root, surveys, lambda path: any(_is_data(it, options) for it in files_in(path)))
+    return check_sources(root, surveys, lambda path: any(_is_data(it, options) for it in files_in(path)))
 
 
 def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool) -> list[Sheet]:

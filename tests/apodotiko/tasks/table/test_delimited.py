@@ -206,8 +206,8 @@ def test_mapped_labels_count_towards_their_class(tmp_path):
     assert task.agreement["model"]["shares"] == [0.95, 0.05]
 
 
-def test_predicting_in_python_warns_of_unknown_categories(tmp_path):
+def test_predicting_in_python_stops_at_unknown_categories(tmp_path):
     task, _ = agreed(tmp_path, CLEAN)
     (tmp_path / "new.csv").write_text(CLEAN.replace("Bonn", "BN"))
-    with pytest.warns(UserWarning, match=r"column city: 3 of 6 rows have a category .* \(bn\)"):
-        assert len(task.predict_file(task.model(), tmp_path / "new.csv")) == 6
+    with pytest.raises(InputError, match=r"column city: 3 of 6 rows have a category .* \(bn\)"):
+        task.predict_file(task.model(), tmp_path / "new.csv")
