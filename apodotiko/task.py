@@ -126,7 +126,7 @@ class Task:
     def validation_data(self, client: Client | None) -> Dataset[Any] | DataLoader[Any] | None:
         """Returns samples that are neither trained nor tested on, or None.
 
-        Their loss is reported, and a strategy may steer by it.
+        Their loss chooses the best model, unless `spec.stop` names a metric or a target. A strategy may steer by it.
         """
         return None
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from apodotiko.errors import InputError
+from apodotiko.flower.records import HeldArrays, copy_reply
 from apodotiko.task import Client, SelfTrainingTask
 
 
@@ -32,14 +33,7 @@ class FlowerTask(SelfTrainingTask):
         return list(self._client(Client(0, 1, self.data_dir)).get_parameters({}))
 
     def model(self) -> nn.Module:
-        model = nn.Module()
-        for number, array in enumerate(self.initial_arrays()):
-            tensor = torch.tensor(np.array(array))
-            if tensor.is_floating_point():
-                model.register_parameter(f"{number:05}", nn.Parameter(tensor))
-            else:
-                model.register_buffer(f"{number:05}", tensor)
-        return model
+        return HeldArrays({f"{place:05}": torch.tensor(np.array(it)) for place, it in enumerate(self.initial_arrays())})
 
     def arrays(self, model: nn.Module) -> list[NDArray[Any]]:
         """Returns the model's arrays in Flower's order."""
@@ -47,15 +41,16 @@ class FlowerTask(SelfTrainingTask):
 
     def fit(self, model: nn.Module, client: Client, options: dict[str, Any]) -> tuple[int, Mapping[str, Any]]:
         arrays, samples, metrics = self._client(client).fit(self.arrays(model), self._config(options))
-        tensors = [tensor for _, tensor in sorted(model.state_dict().items())]
-        if [np.shape(array) for array in arrays] != [tuple(tensor.shape) for tensor in tensors]:
+        tensors = dict(sorted(model.state_dict().items()))
+        if [np.shape(array) for array in arrays] != [tuple(tensor.shape) for tensor in tensors.values()]:
             raise InputError("the Flower client's fit gave arrays of other shapes than its get_parameters")
-        for tensor, array in zip(tensors, arrays, strict=True):
-            tensor.copy_(torch.tensor(np.array(array)))
+        for (name, tensor), array in zip(tensors.items(), arrays, strict=True):
+            copy_reply(name, tensor, torch.tensor(np.array(array)))
         return int(samples), _numbers(metrics)
 
     def evaluate(self, model: nn.Module, client: Client, options: dict[str, Any]) -> tuple[int, Mapping[str, Any]]:
-        loss, samples, metrics = self._client(client).evaluate(self.arrays(model), self._config(options))
+        config = self._config(options | {"round": options["round"] - 1})  # The round that made this model.
+        loss, samples, metrics = self._client(client).evaluate(self.arrays(model), config)
         return int(samples), _numbers(metrics) | {"loss": loss}
 
     def _client(self, client: Client) -> NumPyClient:

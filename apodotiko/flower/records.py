@@ -9,28 +9,41 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from torch import Tensor, nn
 
-from apodotiko import limits
 from apodotiko.errors import InputError
+from apodotiko.flower.statistics import running_statistics
 
-_RUNNING_STATISTICS = ("running_mean", "running_var")
 _USUAL_NAMES = {"loss": r"(.*[-_/ ])?(log)?loss", "accuracy": r"(.*[-_/ ])?acc(uracy)?"}
 
 
-class NamedArrays(nn.Module):
+class HeldArrays(nn.Module):
     """Holds each array under its own name, so that a published model loads into the network that it came from."""
 
-    def __init__(self, record: ArrayRecord) -> None:
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self._order = list(record)
-        # As on BatchNorm itself, where `spec.privacy` looks for it.
-        self.track_running_stats = any(name.endswith(_RUNNING_STATISTICS) for name in record)
-        for name, array in record.items():
-            tensor = _tensor(name, array)
+        self._order, statistics = list(tensors), running_statistics(tensors)
+        self.track_running_stats = bool(statistics)  # As on BatchNorm itself, where `spec.privacy` looks for it.
+        for name, tensor in tensors.items():
             # Not through `register_parameter`, which refuses a name with a dot.
-            if tensor.is_floating_point() and not name.endswith(_RUNNING_STATISTICS):
+            if tensor.is_floating_point() and name not in statistics:
                 self._parameters[name] = nn.Parameter(tensor)
             else:
                 self._buffers[name] = tensor
+
+
+def copy_reply(name: str, held: Tensor, reply: Tensor) -> None:
+    """A float may be rounded to the first model's, as in any step. Whole numbers cannot hold what was learnt."""
+    if not held.is_floating_point() and not torch.equal(reply.to(held.dtype).to(reply.dtype), reply):
+        kinds = [str(it.dtype).removeprefix("torch.") for it in (reply, held)]
+        cure = "give it the same type in initial_arrays()"
+        raise InputError(
+            f"a fit gave the array {name!r} as {kinds[0]}, which the first model's {kinds[1]} cannot hold; {cure}"
+        )
+    held.copy_(reply)
+
+
+class NamedArrays(HeldArrays):
+    def __init__(self, record: ArrayRecord) -> None:
+        super().__init__({name: _tensor(name, array) for name, array in record.items()})
 
     def record(self) -> ArrayRecord:
         tensors = self.state_dict()
@@ -49,7 +62,7 @@ class NamedArrays(nn.Module):
             if tensor.shape != tensors[name].shape:
                 shapes = f"{list(tensor.shape)}, and was sent {list(tensors[name].shape)}"
                 raise InputError(f"the ClientApp's reply has the array {name!r} in the shape {shapes}")
-            tensors[name].copy_(tensor)
+            copy_reply(name, tensors[name], tensor)
 
 
 def _tensor(name: str, array: Array) -> Tensor:
@@ -60,7 +73,7 @@ def _tensor(name: str, array: Array) -> Tensor:
 
 
 def numbers(metrics: Mapping[str, Any]) -> dict[str, float]:
-    """A list gives `name.0`, `name.1` and so on, as far as there is room.
+    """A list gives `name.0`, `name.1` and so on.
 
     The best model is picked by `accuracy` or `loss`, so a lone `eval_acc` or `val_loss` is given under that name too.
     """
@@ -72,8 +85,7 @@ def numbers(metrics: Mapping[str, Any]) -> dict[str, float]:
             usual[name] = scalars.get(name, alike[0])
     lists = {name: values for name, values in metrics.items() if isinstance(values, list)}
     items = {f"{name}.{index}": value for name, values in lists.items() for index, value in enumerate(values)}
-    room = max(0, limits.METRICS - len(usual | scalars))
-    return usual | scalars | dict(list(items.items())[:room])
+    return usual | scalars | items
 
 
 def plain_state(state: RecordDict) -> dict[str, Any]:

@@ -18,6 +18,8 @@ from apodotiko_tools.authoring.scaffold import words_for, write_templates
 
 FOLDER = "apodotiko-task"
 _TEMPLATES = Path(__file__).parent / "flower_template"
+_UNCHOSEN = "CHOOSE-ONE"
+"""No strategy has this name, so the file cannot be run as it is."""
 _DEFAULT_CLIENTS = _DEFAULT_ROUNDS = 10
 _REFERENCE = re.compile(r"([^\W\d]\w*(?:\.[^\W\d]\w*)*):([^\W\d]\w*(?:\.[^\W\d]\w*)*)")
 _NODE_CONFIG_KEY = re.compile(r"""node_config\[["']([^"']+)["']\]""")
@@ -56,6 +58,7 @@ def write_flower_task(project: Path) -> Conversion:
         "config": indent(yaml.safe_dump({"config": _checked(file, config)}, sort_keys=False), "    ").rstrip(),
         "clients": str(_clients(document)),
         "rounds": str(_count(config.get("num-server-rounds")) or _DEFAULT_ROUNDS),
+        "strategy": _strategy(server),
         "folder": FOLDER,
         "copies": "\n".join(f"COPY {json.dumps([it, f'/app/{it}'])}" for it in _code(project, document, client_file)),
     }
@@ -145,6 +148,22 @@ def _method(name: str, recipe: Recipe | None) -> str:
     return indent(f"def {_SIGNATURES[name]}:\n" + indent("\n".join(lines), "    "), "    ") + "\n"
 
 
+def _carried_strategy(server: ServerSource) -> str | None:
+    """As YAML. None if the ServerApp trains in a way that the user must choose anew."""
+    if not server.arguments or server.strategy == "FedAvg":
+        return "{name: fedavg}"
+    mu = server.strategy_options.get("proximal_mu", "0")
+    if server.strategy == "FedProx" and re.fullmatch(r"\d+(\.\d+)?", mu):
+        return f"{{name: fedprox, proximalMu: {mu}}}"
+    return None
+
+
+def _strategy(server: ServerSource) -> str:
+    if carried := _carried_strategy(server):
+        return f"{carried}  # as in Flower; without this line, no round waits for its slowest client"
+    return f"{{name: {_UNCHOSEN}}}  # the ServerApp's is not carried over, nor any privacy that it gives"
+
+
 def _notes(server: ServerSource, recipes: dict[str, Recipe | None], client_file: Path) -> Iterator[str]:
     source = client_file.read_text(encoding="utf-8", errors="replace")
     if "client_fn" in source and ".train(" not in "".join(re.findall(r"(?m)^\s*@.*", source)):
@@ -153,19 +172,22 @@ def _notes(server: ServerSource, recipes: dict[str, Recipe | None], client_file:
         yield f"the ClientApp reads {', '.join(keys)} from its node_config; give that in node_config(client)"
     for name in (name for name, recipe in recipes.items() if recipe is None):
         yield f"write {name}() yourself, since it could not be read from the ServerApp"
-    if server.arguments and server.strategy != "FedAvg":
+    if not _carried_strategy(server):
         yield (
             f"the strategy {server.strategy or 'of the ServerApp'} is not carried over, nor any privacy that it gives; "
-            "choose spec.strategy, serverStep, robustness or privacy, and put what it sends into train_config()"
+            f"replace {_UNCHOSEN} in spec.strategy, choose any serverStep, robustness or privacy, "
+            "and put what it sends into train_config()"
         )
     elif options := [name for name, value in server.strategy_options.items() if _makes_a_difference(name, value)]:
         yield (
-            f"FedAvg is carried over without {', '.join(options)}: all clients train, up to spec.clientsPerRound, "
-            "and their arrays and metrics are averaged by num-examples"
+            f"{server.strategy} is carried over without {', '.join(options)}: all clients train, "
+            "up to spec.clientsPerRound, and their arrays and metrics are averaged by num-examples"
         )
     if "evaluate_fn" in server.arguments:
         yield "the ServerApp's evaluate_fn is not carried over; the clients' @app.evaluate() measures each model"
 
 
 def _makes_a_difference(option: str, value: str) -> bool:
-    return not option.startswith("min_") and not (option.startswith("fraction_") and value in ("1", "1.0"))
+    return not option.startswith(("min_", "proximal_mu")) and not (
+        option.startswith("fraction_") and value in ("1", "1.0")
+    )

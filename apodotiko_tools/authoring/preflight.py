@@ -53,7 +53,7 @@ async def preflight(plan: Plan, data_dir: Path) -> list[Finding]:
     stop = spec.stop.manifest() | {"maxRounds": 1, "maxSeconds": None, "maxCostUsd": None}
     everyone = {"clientsPerRound": len(tried), "concurrencyRatio": 1, "invocationTimeoutSeconds": 600}
     private = {"store": None, "mlflow": None, "evaluation": spec.evaluation.manifest() | {"compareAlone": False}}
-    private["continueFrom"] = None
+    private["continueFrom"], private["requireEveryClient"] = None, False
     if secure := spec.secure_aggregation:  # With a helper of its own, so that the trial shows what would be cut.
         masked = secure.manifest() | {"minClients": 2, "helper": None}
         private["secureAggregation"] = masked if len(tried) > 1 else None

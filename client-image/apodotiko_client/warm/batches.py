@@ -192,7 +192,7 @@ def _length(it: Any) -> int | None:
     try:
         return len(it)
     except (TypeError, NotImplementedError):
-        if isinstance(it, Sized) and not isinstance(it, IterableDataset):
+        if isinstance(it, Sized) and not isinstance(it, IterableDataset | DataLoader):
             raise
         return None
 

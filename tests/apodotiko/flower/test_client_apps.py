@@ -195,7 +195,7 @@ def test_metrics_keep_their_names_and_a_lone_loss_or_accuracy_gets_the_usual_one
     given = {"eval_loss": 2.0, "val_acc": 0.5, "top5_acc": 0.9, "gloss": 1}
     assert numbers(given | {"recall": [0.1, 0.2]}) == given | {"loss": 2.0, "recall.0": 0.1, "recall.1": 0.2}
     assert numbers({"loss": 1.0, "val_loss": 2.0})["loss"] == 1.0
-    assert len(numbers({"long": [0.0] * 100, "accuracy": 1.0})) == 32
+    assert len(numbers({"long": [0.0] * 100, "accuracy": 1.0})) == 101
 
 
 def test_telemetry_is_off_although_flower_was_imported_first(monkeypatch):

@@ -21,3 +21,12 @@ def test_one_changed_cell_of_a_large_frame_is_noticed():
     assert snapshot.restore()
     frame.loc[1, "number"] = 1
     assert not snapshot.restore()
+
+
+def test_a_change_inside_the_items_of_a_long_shared_container_is_noticed():
+    losses_by_row = {row: [] for row in range(5000)}
+    snapshot = Snapshot([losses_by_row], is_shared=True)
+    assert snapshot.restore()
+    for row in range(100, 132):
+        losses_by_row[row].append(0.5)
+    assert not snapshot.restore()

@@ -100,3 +100,15 @@ def test_a_project_that_cannot_be_read_is_left_as_it_was(tmp_path, toml, said):
     with pytest.raises(InputError, match=said):
         write_flower_task(project(tmp_path, toml))
     assert not (tmp_path / "apodotiko-task").exists()
+
+
+def test_a_strategy_that_is_not_carried_over_must_be_chosen_before_anything_trains(tmp_path):
+    write_flower_task(project(tmp_path))
+    with pytest.raises(InputError, match="CHOOSE-ONE"):
+        load_plan(tmp_path / "apodotiko-task" / "training.yaml")
+
+
+def test_fedprox_is_carried_over_with_its_strength(tmp_path):
+    write_flower_task(project(tmp_path, server="def main(grid, _):\n    FedProx(proximal_mu=0.3).start(grid, first())"))
+    strategy = load_plan(tmp_path / "apodotiko-task" / "training.yaml").training.spec.strategy
+    assert (strategy.name, strategy.proximal_mu) == ("fedprox", 0.3)
