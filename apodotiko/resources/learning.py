@@ -52,7 +52,11 @@ class ServerStep(Schema):
 
 def _open(default: Any, **bounds: Any) -> Any:
     """A field whose default a task may replace. The CRD has none, so that an API server does not fill it in."""
-    return Field(default, json_schema_extra=lambda schema: schema.pop("default"), **bounds)
+
+    def without_default(schema: dict[str, Any]) -> None:
+        del schema["default"]
+
+    return Field(default, json_schema_extra=without_default, **bounds)
 
 
 _OPEN = frozenset(
@@ -119,7 +123,8 @@ class LocalTraining(Schema):
     def after_rounds(self, rounds: int) -> "LocalTraining":
         """With the step size that is left after so many rounds. It `names` the same fields."""
         rate = self.learning_rate * self.learning_rate_decay ** max(0, rounds)
-        return LocalTraining.model_construct(set(self.model_fields_set), **dict(self) | {"learning_rate": rate})
+        values: dict[str, Any] = dict(self) | {"learning_rate": rate}
+        return LocalTraining.model_construct(set(self.model_fields_set), **values)
 
 
 class Robustness(Schema):

@@ -59,10 +59,10 @@ class Steps:
                 stack.enter_context(self._inner.register_step_pre_hook(lambda *_: self._adjust()))
             moded = next((it for it in (self._own, self._inner) if hasattr(it, "train") and hasattr(it, "eval")), None)
             if moded:
-                moded.train()  # type: ignore[attr-defined]
+                moded.train()
             yield
             if moded:
-                moded.eval()  # type: ignore[attr-defined]
+                moded.eval()
             if self._inner:
                 self.clear()  # Each sample's gradient would stay on the model.
 

@@ -8,7 +8,7 @@ one stays unknown to the coordinator.
 import hashlib
 import json
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import FunctionType
 from typing import Any
 
@@ -24,7 +24,7 @@ def generators_in(*roots: object) -> list[Any]:
 
 def generators_beside(task: object) -> list[Any]:
     """Those in the task's classes and their modules. Every worker gets a script's generators in the same state."""
-    scopes = [vars(kind) for kind in type(task).__mro__]
+    scopes: list[Mapping[str, Any]] = [vars(kind) for kind in type(task).__mro__]
     scopes += [it.__globals__ for scope in scopes for it in scope.values() if isinstance(it, FunctionType)]
     distinct = {id(scope): scope for scope in scopes}.values()
     return list({id(it): it for scope in distinct for it in scope.values() if is_own_generator(it)}.values())
