@@ -43,10 +43,10 @@ class Epochs:
 
     @property
     def are_over(self) -> bool:
-        return self._begun >= self._local.epochs or (self._begun > 0 and not self.samples) or self._is_cut_short
+        return self._begun >= self._local.epochs or (self._begun > 0 and not self.samples) or self.are_cut_short
 
     @property
-    def _is_cut_short(self) -> bool:
+    def are_cut_short(self) -> bool:
         return bool(self._most and self.samples >= self._most)
 
     def next(self) -> Batches:
@@ -60,7 +60,7 @@ class Epochs:
 
     def end(self) -> None:
         """After each epoch."""
-        if self._begun == 1 and not self._is_cut_short:
+        if self._begun == 1 and not self.are_cut_short:
             self.first_samples = self.samples
 
     def add(self, loss: Tensor, count: float) -> None:

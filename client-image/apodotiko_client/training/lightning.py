@@ -70,7 +70,8 @@ class LightningFit:
 
     def _trainer(self, device: torch.device) -> Any:
         package, name = self._package, self._package.__name__
-        logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)  # It would greet in every fit.
+        for each in _PACKAGES:  # It would greet in every fit.
+            logging.getLogger(f"{each}.utilities.rank_zero").setLevel(logging.WARNING)
         package.utilities.disable_possible_user_warnings()
 
         def noting(attribute: str) -> property:
@@ -82,6 +83,7 @@ class LightningFit:
 
         callback = package.callbacks.LambdaCallback(
             on_train_start=self._go_on_from_earlier_rounds,
+            on_train_batch_start=self._mark_if_last,
             on_before_optimizer_step=self._adjust,
             on_train_batch_end=self._count,
             on_train_epoch_end=self._stop_if_over,
@@ -163,6 +165,11 @@ class LightningFit:
         manual = loop.epoch_loop.manual_optimization.optim_step_progress
         (automatic if module.automatic_optimization else manual).total.completed = steps or 0
         seed_everything(self._epochs.seed)  # Lightning has set the seed of its own `seed_everything` again.
+
+    def _mark_if_last(self, trainer: Any, *_: object) -> None:
+        """Or a fit that is cut short would end with batches that were accumulated and never stepped."""
+        if self._epochs.are_cut_short and len(self._sizes) == 1:
+            trainer.fit_loop.epoch_loop.batch_progress.is_last_batch = True
 
     def _adjust(self, trainer: Any, module: Any, optimizer: torch.optim.Optimizer) -> None:
         self._adjuster.clip(held := held_by(optimizer))

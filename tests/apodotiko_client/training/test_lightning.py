@@ -66,6 +66,7 @@ def over_the_horizon(optimizer, module):
         (Falling, {"weightDecay": 2}, {}, 0.5),
         (Falling, {"maxGradientNorm": 0.1}, {}, 0.15),
         (Falling, {"batchesPerStep": 3}, {}, 0.5),
+        (Falling, {"batchesPerStep": 3}, {"max_samples": 4}, 0.5 * 2 / 3),
         (Falling, {"epochs": 3}, {"max_samples": 8}, 2.0),
         (Falling, {}, {"proximal_mu": 1.0}, 0.875),
         (scheduled(halving, "epoch"), {"epochs": 2}, {"model_round": 1}, 1.5 / 4 + 1.5 / 8),
