@@ -17,8 +17,7 @@ from apodotiko_client.training import lightning
 from apodotiko_client.training.batch_norm import lone_values_allowed
 from apodotiko_client.training.epochs import Epochs
 from apodotiko_client.training.figures import count_of
-from apodotiko_client.training.gradients import Adjuster
-from apodotiko_client.training.gradients import Corrections as Corrections
+from apodotiko_client.training.gradients import Adjuster, Corrections
 from apodotiko_client.training.steps import Steps
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
