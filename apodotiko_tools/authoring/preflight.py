@@ -52,8 +52,8 @@ async def preflight(plan: Plan, data_dir: Path) -> list[Finding]:
     start = spec.initial_model if spec.initial_model and "://" not in spec.initial_model else None
     stop = spec.stop.manifest() | {"maxRounds": 1, "maxSeconds": None, "maxCostUsd": None}
     everyone = {"clientsPerRound": len(tried), "concurrencyRatio": 1, "invocationTimeoutSeconds": 600}
-    private = {"store": None, "mlflow": None, "evaluation": spec.evaluation.manifest() | {"compareAlone": False}}
-    private["continueFrom"], private["requireEveryClient"] = None, False
+    private: dict[str, object] = {"store": None, "mlflow": None, "continueFrom": None, "requireEveryClient": False}
+    private["evaluation"] = spec.evaluation.manifest() | {"compareAlone": False}
     if secure := spec.secure_aggregation:  # With a helper of its own, so that the trial shows what would be cut.
         masked = secure.manifest() | {"minClients": 2, "helper": None}
         private["secureAggregation"] = masked if len(tried) > 1 else None
