@@ -44,6 +44,8 @@ def gives_one_answer(metrics: dict[str, float]) -> bool:
 def is_better(stop: Stop, candidate: Evaluated, best: Evaluated) -> bool:
     metric, ours, theirs = watched_in(stop, best, candidate), candidate.values, best.values
     new, old = ours.get(metric.name), theirs.get(metric.name)
+    if new is None and old is None and best.split == "validation":  # As an AUC is, with no positive among them.
+        new, old, metric = ours.get("loss"), theirs.get("loss"), Metric(name="loss", goal="minimize")
     if new is None or old is None:
         return old is None
     # A few samples may hold none for which a good model should name the rare label.

@@ -68,7 +68,7 @@ class Alone:
             self._task, self._request.local, self._train_data.size if self._train_data else None, True
         )
         weights, sign = self._warm.weights, 1 if metric.goal == "maximize" else -1
-        tensors, best, kept, kept_state = weights.shared() | weights.local(), (-math.inf, 0.0), {}, None
+        best, kept, kept_state = (-math.inf, 0.0), {}, None
         for done in range(rounds):
             samples = self._train_round(local.after_rounds(done), done)
             if not samples and (self._train_data is None or self._train_data.round is None):
@@ -80,7 +80,11 @@ class Alone:
             merit = sign * metrics.get(metric.name, math.nan), -metrics.get("loss", 0.0)
             if merit > best:
                 best, kept_state = merit, copy.deepcopy(getattr(self._task, "client_state", None))
+                tensors = self._warm.stored.changeable()
                 kept = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
+        if kept:  # A later round may have changed a tensor that was still frozen in the best one.
+            self._job.load("first")
+        tensors = weights.everything()
         with torch.no_grad():
             for name, tensor in kept.items():
                 tensors[name].copy_(tensor)

@@ -69,6 +69,14 @@ def test_the_loss_breaks_a_tie():
     assert Choosing([9, 3, 1, 2], [0, 0.8, 0.8, 0.8], stop=stop).play().published_round == 2
 
 
+def test_the_loss_stands_in_for_a_metric_that_has_no_value():
+    run = Choosing([9], clients="a", stop={"maxRounds": 3, "metric": {"name": "auc", "goal": "maximize"}})
+    for loss in 3, 1, 2:
+        run.play_round()
+        run.step(measured(run.running("evaluate").id, samples=10, metrics={"loss": loss}, not_finite=["auc"]))
+    assert run.play().published_round == 2
+
+
 def test_without_validation_figures_the_last_model_is_published():
     run = Choosing(None, stop={"maxRounds": 3, "patienceRounds": 1}).play()
     assert (run.published_round, chosen_on(run.state)) == (3, None)
