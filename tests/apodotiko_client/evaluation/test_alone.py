@@ -46,15 +46,15 @@ def test_rare_positives_are_found_and_the_report_shows_each_site_beside_itself_a
         return CliRunner().invoke(app, ["report", str(out), "--out", str(tmp_path / "report.html"), *options]).stdout
 
     sites = json.loads(report("-o", "json"))["sites"][str(out)]
-    assert [(it["trainSamples"], it["testSamples"]) for it in sites] == [(960, 240), (240, 60), (80, 20)]
-    pooled = sum(it["testSamples"] * it["metrics"]["accuracy"]["federated"]["value"] for it in sites) / 320
+    assert [(it["trainSamples"], it["testSamples"]) for it in sites] == [(840, 235), (202, 70), (66, 23)]
+    pooled = sum(it["testSamples"] * it["metrics"]["accuracy"]["federated"]["value"] for it in sites) / 328
     assert pooled == pytest.approx(found["accuracy"])
     auc = sites[0]["metrics"]["auc"]
     assert auc["alone"]["low"] < auc["alone"]["value"] <= auc["alone"]["high"] and auc["alone"]["value"] > 0.8
     # The third site has seen nobody ill, so alone it learns to say no, and it has no AUC.
     assert (sites[2]["metrics"]["accuracy"]["alone"]["value"], sites[2]["verdict"]) == (1, "cannot tell")
     page = (tmp_path / "report.html").read_text()
-    assert "Was it worth it?" in page and f"<td>960</td><td>240</td><td>{auc['federated']['value']:.3f} (" in page
+    assert "Was it worth it?" in page and f"<td>840</td><td>235</td><td>{auc['federated']['value']:.3f} (" in page
 
 
 class Signs(Task):
@@ -118,7 +118,9 @@ def test_a_sites_comparison_keeps_to_its_counts_its_least_count_and_its_epochs(t
     policy = {"privacy": {"leastNoise": 0}, "release": {"metrics": True}, "mostEpochs": 2}
     with coordinator() as store, site(tmp_path, store, **policy) as agent:
         reply = compare(store, agent).result
-        few = [compare(store, agent, config=CONFIG | {"testFraction": it, "validationFraction": 0}) for it in (0.1, 0.9)]
+        few = [
+            compare(store, agent, config=CONFIG | {"testFraction": it, "validationFraction": 0}) for it in (0.1, 0.9)
+        ]
         cut_short = compare(store, agent, max_samples=1).result
     assert (reply.samples, reply.trained_samples, reply.hides_counts, reply.alone_rounds) == (1000, 1000, True, 2)
     assert "accuracy" in reply.compared and not store.uploads
