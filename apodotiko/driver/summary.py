@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from apodotiko.driver.by_client import by_client
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.figures import chosen_on, published_figures
@@ -12,7 +13,7 @@ from apodotiko.transport.versions import FORMAT_VERSION
 def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
     state = checkpoint.state
     figures = published_figures(state)
-    unpooled, by_client = (figures.unpooled, figures.by_client) if figures else ({}, {})
+    unpooled, own = (figures.unpooled, figures.by_client) if figures else ({}, {})
     return {
         "formatVersion": FORMAT_VERSION,
         "name": checkpoint.name,
@@ -26,7 +27,8 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "metrics": figures.metrics if figures else {},
         "chosenOn": chosen_on(state),
         "metricRanges": {name: [it.lowest, it.highest] for name, it in unpooled.items()},
-        "byClient": {name: _of_client(by_client[name]) for name in sorted(by_client)},
+        "byClient": {name: _of_client(own[name]) for name in sorted(own)},
+        "standsApart": {it.name: it.stands_apart for it in by_client(state).rows if it.stands_apart},
         "clientsLeftOut": figures.left_out if figures else 0,
         "seconds": state.seconds,
         "cost": state.totals.cost_usd,

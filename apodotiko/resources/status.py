@@ -22,6 +22,40 @@ class Condition(Schema):
     """The generation that it describes."""
 
 
+class ClientFiguresStatus(Schema):
+    """One client's own figures."""
+
+    name: str
+    """The client."""
+    fit_loss: float | None = None
+    """The mean loss of its recent fits."""
+    opening_loss: float | None = None
+    """The loss of those fits' first batches, before the model had adapted to this client."""
+    samples: int | None = None
+    """The held-out samples behind metrics, unless it withholds the count."""
+    metrics: dict[str, float] | None = None
+    """Up to 10, on its own held-out samples."""
+    not_finite: list[str] | None = None
+    """The metrics that are NaN or infinite there."""
+    failure: str | None = None
+    """Why it gave no metrics."""
+    stands_apart: str | None = None
+    """The figures, if the model does far worse there than at the other clients."""
+
+
+class ByClientStatus(Schema):
+    """The clients' own figures."""
+
+    round: int | None = None
+    """Of the model that their metrics are of."""
+    split: Literal["validation", "test"] | None = None
+    """The samples that their metrics are from."""
+    fleet: int
+    """How many clients there are in all."""
+    clients: list[ClientFiguresStatus]
+    """Up to 20. Those that stand apart come first."""
+
+
 class TrainingStatus(Schema):
     """Written by the operator."""
 
@@ -38,7 +72,17 @@ class TrainingStatus(Schema):
     round: int | None = None
     """Rounds folded so far."""
     metrics: dict[str, float] | None = None
-    """Of the newest evaluated model; at the end, of the published one."""
+    """Of the newest evaluated model; at the end, of the published one. Each is pooled over all samples."""
+    metric_ranges: dict[str, list[float]] | None = None
+    """For each metric that cannot be pooled: the lowest and the highest of the clients' own values."""
+    metrics_split: Literal["validation", "test"] | None = None
+    """The samples that metrics and metricRanges are from."""
+    clients_left_out: int | None = None
+    """How many clients those lack, because they were away or failed."""
+    chosen_on: Literal["validation", "test"] | None = None
+    """The samples that chose the published model. If test, its metrics are the best of many, and flatter it."""
+    by_client: ByClientStatus | None = None
+    """Each client's loss and metrics."""
     model_round: int | None = None
     """The round of the model at modelUrl."""
     model_url: str | None = None

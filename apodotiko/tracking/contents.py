@@ -10,8 +10,10 @@ from typing import Any
 
 from apodotiko.driver.formats import Entry
 from apodotiko.engine.budget import spent_epsilon
+from apodotiko.engine.figures import chosen_on, published_figures
 from apodotiko.engine.records import EvaluationRecord, RoundRecord
 from apodotiko.engine.state import State
+from apodotiko.engine.state.evaluating import Spread
 from apodotiko.errors import redact
 
 # These say where a training runs, and not how it learns. A pod's template can also hold secrets in its variables.
@@ -47,10 +49,16 @@ def parameters(state: State) -> dict[str, str]:
     return {_key(name): redact(value)[:_VALUE_CHARACTERS] for name, value in _flat(spec)}
 
 
+def curve_figures(record: EvaluationRecord) -> dict[str, float]:
+    """A plain name is that of a figure on the test set."""
+    prefix = "validation/" * (record.split == "validation")
+    return {prefix + name: value for name, value in _with_ranges(record.metrics, record.unpooled).items()}
+
+
 def points(entry: Entry) -> list[MetricPoint]:
     match entry:
         case EvaluationRecord():
-            figures = entry.metrics | {"training/seconds": entry.seconds, "training/cost_usd": entry.cost_usd}
+            figures = curve_figures(entry) | {"training/seconds": entry.seconds, "training/cost_usd": entry.cost_usd}
             return _points(figures, entry.round, entry.seconds)
         case RoundRecord() if entry.updates:
             figures = {
@@ -65,9 +73,9 @@ def points(entry: Entry) -> list[MetricPoint]:
 
 def published_points(state: State) -> list[MetricPoint]:
     """The published model is the best one, so its figures need not be the last of their curves."""
-    if state.phase != "Succeeded" or state.best is None:
+    if state.phase != "Succeeded" or (published := published_figures(state)) is None:
         return []
-    figures = state.best.metrics | {"round": state.best.model.round}
+    figures = _with_ranges(published.metrics, published.unpooled) | {"round": published.model.round}
     if (epsilon := spent_epsilon(state)) is not None:
         figures["epsilon"] = epsilon
     return _points({f"published/{name}": value for name, value in figures.items()}, state.rounds, state.seconds)
@@ -75,7 +83,13 @@ def published_points(state: State) -> list[MetricPoint]:
 
 def tags(state: State) -> dict[str, str]:
     said = {"clients": str(len(state.clients)), "stopReason": state.reason, "message": state.message}
+    said |= {"chosenOn": chosen_on(state) or ""}
     return {f"apodotiko.{name}": value for name, value in said.items()}
+
+
+def _with_ranges(metrics: dict[str, float], unpooled: dict[str, Spread]) -> dict[str, float]:
+    lowest = {f"lowest_client/{name}": it.lowest for name, it in unpooled.items()}
+    return metrics | lowest | {f"highest_client/{name}": it.highest for name, it in unpooled.items()}
 
 
 def _points(figures: Mapping[str, float], step: int, seconds: float) -> list[MetricPoint]:

@@ -177,10 +177,13 @@ def _batches(entries: list[Entry], start: int) -> Iterator[tuple[list[MetricPoin
     """Points, and how many entries are done with once they are sent."""
     batch: list[MetricPoint] = []
     for count, entry in enumerate(entries[start:], start + 1):
-        batch += contents.points(entry)
-        if len(batch) >= _BATCH_POINTS or count == len(entries):
-            yield batch, count
+        points = contents.points(entry)
+        if len(batch) + len(points) > _BATCH_POINTS:
+            yield batch, count - 1
             batch = []
+        batch += points
+        if count == len(entries):
+            yield batch, count
 
 
 def _run_of(body: Any) -> _Run:

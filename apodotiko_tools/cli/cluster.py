@@ -53,11 +53,13 @@ def status(
         shown, said = None, set[str]()
         while True:
             seen = await see_training(kube, namespace, name)
+            is_last = not watch or seen.status.get("phase") in ("Succeeded", "Failed")
             text, news = _status_text(name, seen), [line for line in _task_lines(seen) if line not in said]
+            text = "\n  ".join([text, *_client_lines(seen.status, with_table=is_last)])
             if text != shown or news:
                 show(output, _as_json(seen), "\n  ".join([shown := text, *news]))
                 said.update(news)
-            if not watch or seen.status.get("phase") in ("Succeeded", "Failed"):
+            if is_last:
                 return str(seen.status.get("phase"))
             await asyncio.sleep(_WATCH_SECONDS)
 
@@ -134,17 +136,27 @@ def _task_lines(seen: "Sighting") -> list[str]:
     return [f"{it.level} at {it.client or 'the evaluator'}: {it.text}" for it in warnings + errors[-_ERRORS_SHOWN:]]
 
 
+def _client_lines(status: dict[str, Any], with_table: bool) -> list[str]:
+    from apodotiko_tools.report.clients import clients_text, sentences_of
+
+    shown = status.get("byClient", {})
+    return clients_text(shown, status.get("metricRanges", ())) if with_table else sentences_of(shown.get("clients", []))
+
+
 def _status_text(name: str, seen: "Sighting") -> str:
-    from apodotiko_tools.local.progress import shown
+    from apodotiko_tools.wording import FLATTERS, figures_text
 
     if not (status := seen.status):
         return f"{name}: {seen.operator_problem or 'no operator has seen it yet; try: apodotiko doctor'}"
     line = f"{name}: {status['phase']}"
     if "round" in status:
-        line += f"  round {status['round']}  {shown(status.get('metrics', {}))}  ${status['costUsd']:.4f}"
+        metrics, ranges = status.get("metrics", {}), status.get("metricRanges", {})
+        figures = figures_text(metrics, ranges, status.get("metricsSplit"), status.get("clientsLeftOut", 0))
+        line += f"  round {status['round']}  {figures}  ${status['costUsd']:.4f}"
         line += f"  {status['trainingClients']} of {status['clients']} clients training  {status['failures']} failures"
     notes = [
         f"{it['reason']}: {it['message']}" for it in status["conditions"] if it["status"] == "True" and it["message"]
     ]
     notes += [f"model: {status['modelUrl']}"] if status["phase"] == "Succeeded" else []
+    notes += [FLATTERS] if status.get("chosenOn") == "test" else []
     return "\n  ".join([line, *filter(None, [seen.operator_problem]), *notes])

@@ -60,7 +60,8 @@ def write_whole(path: Path, content: bytes) -> None:
 
 
 def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
-    from apodotiko_tools.local.progress import shown
+    from apodotiko_tools.report.clients import clients_text, first_few
+    from apodotiko_tools.wording import FLATTERS, figures_text
 
     seconds = f"{summary['seconds']:,.0f} {'virtual ' * summary['simulated']}seconds"
     lines = [
@@ -70,10 +71,19 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
     ]
     if summary["epsilon"] is not None:
         lines.append(f"  privacy: epsilon {summary['epsilon']:.3f}")
+    ranges = summary["metricRanges"]
     if summary["model"]:
-        lines.append(
-            f"  model:   {out / summary['model']} (round {summary['modelRound']}: {shown(summary['metrics'])})"
-        )
+        figures = figures_text(summary["metrics"], ranges, "test", summary["clientsLeftOut"])
+        lines.append(f"  model:   {out / summary['model']} (round {summary['modelRound']})")
+        lines.append(f"  figures: {figures}")
+        lines += [f"           {FLATTERS}"] * (summary["chosenOn"] == "test")
+    if ranges:
+        listed = [
+            {"name": name} | {key: it for key, it in own.items() if it} for name, own in summary["byClient"].items()
+        ]
+        shown = {"round": summary["modelRound"], "split": "test", "fleet": summary["clients"], "clients": listed}
+        lines += [f"  {line}" for line in clients_text(shown, ranges)]
+    lines += [f"  {sentence}" for sentence in first_few(list(summary["standsApart"].values()))]
     show(output, summary, "\n".join([*lines, f"  summary: {out / 'summary.json'}"]))
     if summary["phase"] != "Succeeded":
         raise typer.Exit(1)

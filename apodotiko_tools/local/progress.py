@@ -16,15 +16,12 @@ from apodotiko.engine.state import Obstacle
 from apodotiko.errors import StoreError, counted
 from apodotiko_tools.local.exports import open_exports
 from apodotiko_tools.local.options import RunOptions
+from apodotiko_tools.wording import figures_text, ranges_of
 
 _HEARTBEAT_SECONDS = 15
 _STORE_PATIENCE_SECONDS = 300
 _WORKER_STORE_PATIENCE_SECONDS = 20
 _REPEATED_WARNINGS = 3
-
-
-def shown(metrics: dict[str, float]) -> str:
-    return "  ".join(f"{name} {value:.4f}" for name, value in sorted(metrics.items())) or "no metrics"
 
 
 def _compared(record: ComparisonRecord) -> str:
@@ -52,8 +49,10 @@ class Progress:
                 case EvaluationRecord():
                     for export in self._exports:
                         export([record])
+                    figures = figures_text(record.metrics, ranges_of(record.unpooled), record.split)
+                    figures += "" if record.is_confirmed else "  some clients only"
                     self._line(
-                        f"round {record.round:>4}  {shown(record.metrics)}  {record.seconds:,.0f} s  "
+                        f"round {record.round:>4}  {figures}  {record.seconds:,.0f} s  "
                         f"${record.cost_usd:.4f}  {counted(state.totals.invocations, 'invocation')}"
                     )
                 case InvocationRecord(action="compare"):

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from apodotiko.engine.records import DropRecord, RoundRecord
+from apodotiko.engine.records import DropRecord, EvaluationRecord, RoundRecord
+from apodotiko.engine.stopping import VALIDATION_LOSS
 from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import Worth, title_of
 
@@ -53,20 +54,33 @@ def _time_unit(seconds: float) -> tuple[str, float]:
     return ("hours", 3600) if seconds > 6 * 3600 else ("minutes", 60) if seconds > 300 else ("seconds", 1)
 
 
+def _curve_title(run: StoredRun) -> str:
+    name, records = run.metric.name, run.current(EvaluationRecord)
+    rows = f", {records[-1].split} set" if records and name != VALIDATION_LOSS else ""
+    return name + rows + "\n(shaded: lowest to highest client)" * any(name in it.unpooled for it in records)
+
+
 def curves(axes: Axes, groups: dict[str, list[StoredRun]], by_cost: bool) -> None:
     runs = [run for group in groups.values() for run in group]
     unit, size = _time_unit(max(run.checkpoint.state.seconds for run in runs))
     colours = dict(zip(groups, cycle(COLOURS)))
+
+    def places(records: list[EvaluationRecord]) -> list[float]:
+        return [it.cost_usd if by_cost else it.seconds / size for it in records]
+
     for label, group in groups.items():
         for run in group:
             points, name = run.curve(), run.metric.name
-            across = [it.cost_usd if by_cost else it.seconds / size for it in points]
+            if unpooled := [it for it in run.current(EvaluationRecord) if name in it.unpooled]:
+                ends = [it.unpooled[name].lowest for it in unpooled], [it.unpooled[name].highest for it in unpooled]
+                axes.fill_between(places(unpooled), *ends, color=colours[label], alpha=0.25)
+            across = places(points)
             marker = "o" if len(points) < 3 else None
             axes.plot(across, [it.metrics[name] for it in points], color=colours[label], linewidth=1.2, marker=marker)
     for target in {run.metric.target for run in runs}:
         if target is not None:
             axes.axhline(target, color="#555555", linestyle=":", linewidth=1)
-    axes.set(xlabel="USD" if by_cost else unit, ylabel=", ".join(sorted({run.metric.name for run in runs})))
+    axes.set(xlabel="USD" if by_cost else unit, ylabel=", ".join(sorted(set(map(_curve_title, runs)))))
     axes.set_xlim(left=0)
     legend(axes, colours)
 

@@ -26,6 +26,8 @@ class Row:
     cold_start_ratio: float
     selection_bias: float
     speed_up: float | None = None
+    unfinished: int = 0
+    """How many of the runs were stopped or have failed. They count as not having reached the end."""
 
 
 def grouped(runs: list[StoredRun]) -> dict[str, list[StoredRun]]:
@@ -68,7 +70,7 @@ def compare_runs(groups: dict[str, list[StoredRun]]) -> list[Row]:
 
 def _row(label: str, runs: list[StoredRun]) -> Row:
     measures, has_target = [run.measures() for run in runs], runs[0].metric.target is not None
-    counted = [it for it in measures if it.reached or not has_target]
+    counted = [it for it, run in zip(measures, runs, strict=True) if (it.reached if has_target else run.is_finished)]
     missed = [math.inf] * (len(measures) - len(counted))
     times, bests = [it.seconds for it in counted], [it.best for it in measures if it.best is not None]
     costs = [it.cost_usd for it in counted]
@@ -85,6 +87,7 @@ def _row(label: str, runs: list[StoredRun]) -> Row:
         best=median(bests) if bests else None,
         cold_start_ratio=median(it.cold_start_ratio for it in measures),
         selection_bias=median(it.selection_bias for it in measures),
+        unfinished=sum(not run.is_finished for run in runs),
     )
 
 
@@ -95,10 +98,12 @@ def as_table(rows: list[Row]) -> list[list[str]]:
 def _cells(row: Row) -> list[str]:
     unit, size = ("min", 60) if (row.seconds or 0) >= 120 else ("s", 1)
     spread = " ({:,.1f} to {:,.1f})".format(*(it / size for it in row.seconds_range)) if row.seconds_range else ""
+    unfinished = " (unfinished)" if row.unfinished == row.runs else f" ({row.unfinished} of {row.runs} unfinished)"
+    missed = "-" if row.unfinished else "not reached"
     return [
-        row.label,
+        row.label + unfinished * bool(row.unfinished),
         "no target" if row.reached is None else f"{row.reached} of {row.runs}",
-        "not reached" if row.seconds is None else f"{row.seconds / size:,.1f} {unit}{spread}",
+        missed if row.seconds is None else f"{row.seconds / size:,.1f} {unit}{spread}",
         "-" if row.cost_usd is None else f"{row.cost_usd:,.{2 if row.cost_usd >= 1 else 4}f}",
         "-" if row.speed_up is None else f"{row.speed_up:.2f}x",
         f"{row.rounds:g}",

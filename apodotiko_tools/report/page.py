@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from apodotiko_tools.report import charts
+from apodotiko_tools.report import charts, clients
 from apodotiko_tools.report.comparison import as_table, compare_runs
+from apodotiko_tools.report.outcome import why_unfinished
 from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import title_of, why_not_compared, worth_of
 
@@ -18,5 +19,6 @@ TEMPLATES = Environment(
 def render_page(groups: dict[str, list[StoredRun]], notes: Sequence[str] = ()) -> str:
     runs, medians = [run for group in groups.values() for run in group], as_table(compare_runs(groups))
     functions = {"charts": charts, "title_of": title_of, "why_not_compared": why_not_compared, "worth_of": worth_of}
+    functions |= {"clients": clients, "why_unfinished": why_unfinished}
     page = TEMPLATES.get_template("report/page.html.jinja")
     return page.render(functions, groups=groups, runs=runs, medians=medians, notes=notes)

@@ -2,14 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
+from apodotiko.driver.by_client import by_client, current_figures
 from apodotiko.driver.formats import Checkpoint, Entry, Observed, read_checkpoint, read_entries
 from apodotiko.engine.events import Began
-from apodotiko.engine.records import EvaluationRecord, InvocationRecord
-from apodotiko.engine.stopping import watched_metric
+from apodotiko.engine.figures import choosing_metric
+from apodotiko.engine.records import EvaluationRecord, InvocationRecord, WarningRecord
+from apodotiko.engine.state import Evaluated, Model
+from apodotiko.engine.stopping import meets_target
 from apodotiko.errors import InputError
+from apodotiko.json_type import Json
 from apodotiko.resources.training import Metric
 from apodotiko_tools.local.workspace import IDENTITY, store_in
 
@@ -25,6 +30,7 @@ class Measures:
     cost_usd: float
     rounds: int
     best: float | None
+    """The published model's figure, if there is one."""
     cold_start_ratio: float
     selection_bias: int
 
@@ -41,8 +47,19 @@ class StoredRun:
 
     @property
     def metric(self) -> Metric:
-        state = self.checkpoint.state
-        return watched_metric(state.spec.stop, state.best.metrics if state.best else {})
+        return choosing_metric(self.checkpoint.state)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.checkpoint.state.phase == "Succeeded"
+
+    @property
+    def figures(self) -> Evaluated | None:
+        return current_figures(self.checkpoint.state)
+
+    @cached_property
+    def by_client(self) -> Json:
+        return by_client(self.checkpoint.state).as_json()
 
     def records(self, kind: type[T]) -> list[T]:
         return [entry for entry in self.entries if isinstance(entry, kind)]
@@ -50,30 +67,40 @@ class StoredRun:
     def fits(self) -> list[InvocationRecord]:
         return [it for it in self.records(InvocationRecord) if it.action == "fit" and it.outcome != "busy"]
 
+    def current(self, kind: type[T]) -> list[T]:
+        """Those since the data or the task last changed."""
+        changes = (
+            n for n, it in enumerate(self.entries) if isinstance(it, WarningRecord) and it.reason == "InputsChanged"
+        )
+        return [entry for entry in self.entries[max(changes, default=0) :] if isinstance(entry, kind)]
+
     def curve(self) -> list[EvaluationRecord]:
         name = self.metric.name
-        return [it for it in self.records(EvaluationRecord) if name in it.metrics]
+        return [it for it in self.current(EvaluationRecord) if name in it.metrics]
 
     def measures(self) -> Measures:
-        state, metric, curve = self.checkpoint.state, self.metric, self.curve()
-        target, sign = metric.target, 1 if metric.goal == "maximize" else -1
-        whole = [it for it in curve if it.is_confirmed and (it.round or not state.rounds)]
-        hit = next((it for it in whole if target is not None and sign * it.metrics[metric.name] >= sign * target), None)
+        state, metric = self.checkpoint.state, self.metric
+        whole = [it for it in self.current(EvaluationRecord) if it.is_confirmed and (it.round or not state.rounds)]
+        hit = next((it for it in whole if meets_target(state.spec.stop, _as_evaluated(it))), None)
         before = self.entries[: self.entries.index(hit)] if hit else self.entries
         begun = {it.event.id for it in before if isinstance(it, Observed) and isinstance(it.event, Began)}
         fits = [fit for fit in self.fits() if fit.id in begun]
         by_client = Counter(fit.client for fit in fits)
         counts = [by_client[name] for name in state.clients] or [0]
-        values = [it.metrics[metric.name] for it in ([hit] if hit else curve)]
+        result = self.figures if self.is_finished else None
         return Measures(
             reached=hit is not None,
             seconds=hit.seconds if hit else state.seconds,
             cost_usd=hit.cost_usd if hit else state.totals.cost_usd,
             rounds=hit.round if hit else state.rounds,
-            best=max(values, key=lambda value: sign * value, default=None),
+            best=result.metrics.get(metric.name) if result else None,
             cold_start_ratio=sum(fit.cold for fit in fits) / max(1, len(fits)),
             selection_bias=max(counts) - min(counts),
         )
+
+
+def _as_evaluated(record: EvaluationRecord) -> Evaluated:
+    return Evaluated(Model(0, record.round), record.metrics, split=record.split, unpooled=record.unpooled)
 
 
 def load_run(folder: Path) -> StoredRun:

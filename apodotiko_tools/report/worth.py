@@ -4,14 +4,15 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from apodotiko.actions.compare import Compared, Estimate
+from apodotiko.driver.by_client import NO_MERITS
 from apodotiko.engine.records import ComparisonRecord
-from apodotiko.engine.stopping import LOPSIDED_SHARE, MAJORITY_ANSWERS
+from apodotiko.engine.stopping import LOPSIDED_SHARE
 from apodotiko.resources.training import Metric
 from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.report.alignment import aligned
+from apodotiko_tools.report.outcome import result_sentences
 from apodotiko_tools.report.run import StoredRun
 
-_NOT_MERITS = (MAJORITY_ANSWERS, "majority_baseline")
 _TITLES = {"auc": "AUC", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
 
 
@@ -32,7 +33,7 @@ class Worth:
     @property
     def other_metrics(self) -> list[str]:
         names = {name for it in self.clients for name in it.metrics}
-        return sorted(names - {self.metric.name, *_NOT_MERITS})
+        return sorted(names - {self.metric.name, *NO_MERITS})
 
     def verdict(self, client: ComparisonRecord) -> str:
         compared = client.metrics.get(self.metric.name)
@@ -87,9 +88,9 @@ class Worth:
 def worth_of(run: StoredRun) -> Worth | None:
     """None if the published model was not compared."""
     state = run.checkpoint.state
-    if state.best is None:
+    if state.best is None or not run.is_finished:
         return None
-    newest = {it.client: it for it in run.records(ComparisonRecord) if it.model_round == state.best.model.round}
+    newest = {it.client: it for it in run.current(ComparisonRecord) if it.model_round == state.best.model.round}
     return Worth(_telling_metric(run), [newest[name] for name in sorted(newest)]) if newest else None
 
 
@@ -104,12 +105,7 @@ def why_not_compared(run: StoredRun) -> str:
 
 
 def published_metrics(run: StoredRun) -> str:
-    """One sentence. Beside accuracies, a loss under the heading Best would be taken for another."""
-    if (best := run.checkpoint.state.best) is None:
-        return ""
-    names = sorted(best.metrics.keys() - {MAJORITY_ANSWERS})
-    figures = ", ".join(f"{name} {best.metrics[name]:.4g}" for name in names)
-    return f"Best is the {run.metric.name} of the published model, which is from round {best.model.round}: {figures}"
+    return ". ".join(result_sentences(run))
 
 
 def title_of(metric: str) -> str:
@@ -119,7 +115,7 @@ def title_of(metric: str) -> str:
 def _telling_metric(run: StoredRun) -> Metric:
     """The loss may have chosen the model, but it tells a reader little."""
     state = run.checkpoint.state
-    metrics = state.best.metrics if state.best else {}
+    metrics = run.figures.values if run.figures else {}
     if state.spec.stop.metric:
         return state.spec.stop.metric
     if "auc" in metrics and metrics.get("majority_baseline", 0) >= LOPSIDED_SHARE:

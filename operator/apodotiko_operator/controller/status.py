@@ -1,7 +1,9 @@
 """Pure projections of the engine's state onto the resources' status."""
 
+from apodotiko.driver.by_client import by_client, current_figures
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.budget import spent_epsilon
+from apodotiko.engine.figures import chosen_on
 from apodotiko.engine.state import ClientState, State
 from apodotiko.json_type import Json
 from apodotiko.store import layout
@@ -9,25 +11,46 @@ from apodotiko.strategies.apodotiko import booster, score
 from apodotiko_operator.problems import Problem, condition
 
 ENDED = ("Succeeded", "Failed")
+_MOST_CLIENTS, _MOST_METRICS_OF_CLIENT = 20, 10
 
 
 def _figure(value: float | None) -> float | None:
     return None if value is None else float(f"{value:.4g}")
 
 
+def _metric(value: float) -> float:
+    return float(f"{value:.6g}")
+
+
 def _present(fields: Json) -> Json:
     return {name: value for name, value in fields.items() if value not in (None, "", {}, [])}
 
 
+def evaluated_figures(state: State) -> Json:
+    clients = by_client(state)
+    fields = {"byClient": clients.as_json(_MOST_CLIENTS, _MOST_METRICS_OF_CLIENT) if clients.rows else None}
+    if not (shown := current_figures(state)) or not shown.values:
+        return _present(fields)
+    return _present(
+        {
+            "metrics": {name: _metric(value) for name, value in shown.metrics.items()},
+            "metricRanges": {name: [_metric(it.lowest), _metric(it.highest)] for name, it in shown.unpooled.items()},
+            "metricsSplit": shown.split,
+            "clientsLeftOut": shown.left_out or None,
+            "chosenOn": chosen_on(state) if state.phase == "Succeeded" else None,
+        }
+        | fields
+    )
+
+
 def figures(journal: Journal) -> Json:
     state, location = journal.state, journal.store.location
-    shown = state.best if state.phase == "Succeeded" else state.evaluating.latest
     model = state.best.model if state.best else state.model
     key = state.published_keys[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
     return _present(
         {
             "round": state.rounds,
-            "metrics": {name: float(f"{value:.6g}") for name, value in shown.metrics.items()} if shown else None,
+            **evaluated_figures(state),
             "modelRound": model.round if model else None,
             "modelUrl": location(key) if key else None,
             "storeUrl": location(""),
