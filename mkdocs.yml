@@ -50,6 +50,7 @@ nav:
       - How to:
           - spreadsheets.md
           - own-data.md
+          - columns.md
           - describe.md
           - table-models.md
           - tasks.md

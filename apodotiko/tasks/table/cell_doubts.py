@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from datetime import date
 
 import numpy as np
+from numpy.typing import NDArray
 
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
@@ -58,6 +59,14 @@ def _codes_among(known: Numbers) -> list[float]:
     some, often = np.unique(known[:: len(known) // _PROBED_ROWS + 1], return_counts=True)
     if not np.isin([known.min(), known.max(), some[often.argmax()]], CODES).any():
         return []
+    # Among a thousand different values up to 999, a sample shows that it is no code.
+    if (
+        len(some) > 500
+        and known.max() - known.min() < 1.1 * (some[-20] - some[20])
+        and known.min() >= 0
+        and often.max() < _PROBED_ROWS / 100
+    ):
+        return []
     values, counts = np.unique(known, return_counts=True)
     is_plain = ~np.isin(values, CODES)
     if not is_plain.any():
@@ -72,7 +81,7 @@ def _codes_among(known: Numbers) -> list[float]:
     return found
 
 
-def _stands_apart(code: float, count: int, values: Numbers, counts: Numbers) -> bool:
+def _stands_apart(code: float, count: int, values: Numbers, counts: NDArray[np.intp]) -> bool:
     low, high, share = values[0], values[-1], count / (count + counts.sum())
     if low < code < high:
         others = np.sort(counts)[-1]

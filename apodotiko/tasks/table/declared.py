@@ -69,9 +69,9 @@ def as_declared(sheet: Sheet, name: str, options: TableOptions) -> Sheet:
 def declared_numbers(sheet: Sheet, name: str, options: TableOptions, agreed_unit: str | None = None) -> Numbers:
     """In the training's unit."""
     shared, own, entry = options.declared.of(name), sheet.dictionary.of(name), entry_of(sheet, name, options)
-    sheet = as_declared(sheet.with_codes(name), name, options)
+    whole, sheet = sheet, as_declared(sheet.with_codes(name), name, options)
     mark = entry.decimal_char or _GROUPED_BY.get(entry.group_char or "")
-    values = numbers_in(sheet, name, mark or options.decimal, is_sure=bool(mark))
+    values = numbers_in(whole, name, mark or options.decimal, bool(mark), sheet.cells(name))
     wanted = shared.unit or agreed_unit
     stated = usual_unit(units_of(sample(sheet.cells(name)))) if wanted or own.unit else ""
     values = values * 100 if stated == "%" == entry.unit else values

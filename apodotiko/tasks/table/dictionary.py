@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from apodotiko.errors import suggestion
 from apodotiko.resources.schema import Schema
@@ -18,6 +19,7 @@ from apodotiko.tasks.folders import plain
 # YAML makes a number of a column named 2024, or of a label 1.
 Cell = Annotated[str, BeforeValidator(lambda it: str(it) if type(it) in (int, float) else it)]
 Word = Annotated[str, Field(min_length=1), BeforeValidator(lambda it: str(it) if type(it) in (int, float) else it)]
+_Bound = float | SkipJsonSchema[str]
 DateOrder = Literal["dayFirst", "monthFirst"]
 _ReadType = Literal["any", "number", "integer", "year", "date", "datetime", "yearmonth", "boolean"]
 _TextType = Literal["string", "time", "duration", "object", "array", "list", "geopoint", "geojson"]
@@ -54,11 +56,11 @@ class Category(_Descriptor):
 
 
 class Constraints(_Descriptor):
-    minimum: float | str | None = None
+    minimum: _Bound | None = None
     """The least number, or the first date, as 2024-03-14."""
-    maximum: float | str | None = None
-    exclusive_minimum: float | str | None = None
-    exclusive_maximum: float | str | None = None
+    maximum: _Bound | None = None
+    exclusive_minimum: _Bound | None = None
+    exclusive_maximum: _Bound | None = None
     enum: list[Any] | None = None
     """For text, the same as categories."""
 
@@ -205,8 +207,9 @@ class Dictionary(_Descriptor):
         return column.model_copy(update=defaults) if defaults else column
 
     def with_changes(self, later: "Dictionary") -> "Dictionary":
-        given = {name: getattr(it, name) for it in (self, later) for name in it.model_fields_set}
-        return Dictionary.model_construct(**given | {"fields": self.fields + later.fields})
+        given: dict[str, Any] = {name: getattr(it, name) for it in (self, later) for name in it.model_fields_set}
+        given["fields"] = self.fields + later.fields
+        return Dictionary.model_construct(**given)
 
     @model_validator(mode="before")
     @classmethod

@@ -1,8 +1,9 @@
-"""What must be settled about a file before a model answers for its rows."""
+"""What must be settled about rows that no survey has seen, before a model answers for them or learns from them."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -14,7 +15,7 @@ from apodotiko.tasks.table.encoding import categories_of, check_declared_values,
 from apodotiko.tasks.table.numbers import Numbers
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import own_dictionary_path
-from apodotiko.tasks.table.questions import Question, as_lines, merged
+from apodotiko.tasks.table.questions import Question, as_lines, merged, stop_for
 from apodotiko.tasks.table.sheet import Sheet, text_of
 from apodotiko.tasks.table.spelling import are_alike, are_the_same
 from apodotiko.tasks.table.units import LEAST_ROWS, is_telling, likely_conversion, unit_answers
@@ -39,6 +40,34 @@ def check_new_rows(sheet: Sheet, agreement: Json, options: TableOptions, warn: W
         place = str(own_dictionary_path(sheet.path))
         lines = as_lines(merged(it.model_copy(update={"place": place}) for it in questions))
         raise InputError(f"{sheet.path}: cannot be read for sure. Under each question, keep the true line.\n{lines}")
+
+
+def check_training_rows(
+    sheets: list[Sheet], inputs: list[NDArray[np.float32]], agreement: Json, options: TableOptions
+) -> None:
+    """A client may join late, or its data may grow. Its numbers and dates get a survey's questions."""
+    questions, place = list[Question](), 0
+    for feature in agreement["features"] if "person" in agreement else ():
+        name, own = feature["name"], sheets[0].dictionary.of(feature["name"])
+        if feature.get("date"):
+            for sheet in sheets:
+                questions += cell_doubts.date_questions(sheet, name, numbers_of(sheet, feature, options), options)
+        elif "mean" in feature and not (own.unit or own.factor) and _may_end_in_a_code(inputs, place, feature):
+            values = np.concatenate([numbers_of(sheet, feature, options) for sheet in sheets])
+            questions += cell_doubts.code_questions(name, values, entry_of(sheets[0], name, options))
+        place += len(feature.get("categories", [0])) + 1
+    own_file = str(own_dictionary_path(sheets[0].path))
+    stop_for(merged(it.model_copy(update={"place": it.place or own_file}) for it in questions))
+
+
+def _may_end_in_a_code(inputs: list[NDArray[np.float32]], place: int, feature: Json) -> bool:
+    ends = np.array([end(it[:, place], initial=0) for it in inputs for end in (np.min, np.max)], float)
+    return bool(
+        (
+            abs(ends[:, None] - (cell_doubts.CODES - feature["mean"]) / feature["deviation"])
+            <= 1e-5 * abs(ends[:, None])
+        ).any()
+    )
 
 
 def _of_categories(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) -> Iterator[Question]:

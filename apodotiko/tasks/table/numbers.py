@@ -105,12 +105,12 @@ def mostly(count: int, texts: Counter[str]) -> bool:
     return 2 * count > sum(n for text, n in texts.items() if text not in NO_VALUE)
 
 
-def numbers_in(sheet: Sheet, name: str, given_mark: str | None, is_sure: bool = False) -> Numbers:
+def numbers_in(sheet: Sheet, name: str, given_mark: str | None, is_sure: bool = False, cells: Cells = None) -> Numbers:
     """NaN stands for a missing value. 1,234 follows the rest of its column, or else of its file, or else the option.
 
-    A mark that `is_sure` was declared for this column, and goes first.
+    A mark that `is_sure` was declared for this column, and goes first. `cells` stand in for the column's own.
     """
-    cells = with_nulls(sheet.cells(name))
+    cells = with_nulls(sheet.cells(name) if cells is None else cells)
     if not is_text(cells):
         values: Numbers = cells.to_numpy(zero_copy_only=False)
         if np.isinf(values).any():

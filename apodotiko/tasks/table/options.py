@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
@@ -67,12 +67,20 @@ class TableOptions(Schema):
         kept = [Column(name=it.name, role=it.role) if plain(it.name) in ignored else it for it in whole.fields]
         return whole.model_copy(update={"fields": kept})
 
-    @property
+    @cached_property
     def named_columns(self) -> dict[str, list[str]]:
         """The plain names of the columns that each option speaks of."""
         given = {"ignore": self.ignore, "categorical": self.categorical, "numeric": self.numeric, "map": self.map}
         named = {option: [plain(name) for name in names] for option, names in given.items()}
         return named | {"dictionary": list(self.dictionary.by_name)}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_rows_to_train_on(cls, config: Any) -> Any:
+        held_out = config.get("testFraction") if isinstance(config, dict) else None
+        if isinstance(held_out, float) and 0.8 < held_out < 1 and config.get("validationFraction") is None:
+            return config | {"validationFraction": (1 - held_out) / 2}
+        return config
 
     @model_validator(mode="after")
     def _check_fractions(self) -> Self:

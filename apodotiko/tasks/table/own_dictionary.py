@@ -43,8 +43,8 @@ def with_own_dictionary(
     if not titles:
         return replace(read(options, anchor), dictionary=own)
     target, also_ignored = plain(options.target), [titles[name] for name in ignored if name in titles]
-    changes = {"target": titles.get(target, target), "ignore": [*options.ignore, *also_ignored]}
-    sheet = read(TableOptions.model_construct(**dict(options) | changes), titles.get(anchor, anchor))
+    changes: Json = {"target": titles.get(target, target), "ignore": [*options.ignore, *also_ignored]}
+    sheet = read(TableOptions.model_construct(**(dict(options) | changes)), titles.get(anchor, anchor))
     renamed = {title: name for name, title in titles.items()}
     for name, title in titles.items():
         if title in sheet.columns and renamed[title] != name:

@@ -109,7 +109,7 @@ def persons_among(surveys: dict[str, Json]) -> tuple[list[str], bool]:
 
 def check_split_columns(sheets: list[Sheet], agreement: Json, options: TableOptions) -> None:
     """The agreement comes from the coordinator, which must not pick rows by what an ignored column says of them."""
-    for name in {agreement.get("person"), *agreement.get("identifiers", ())} & {*options.named_columns["ignore"]}:
+    for name in {agreement.get("person") or "", *agreement.get("identifiers", ())} & {*options.named_columns["ignore"]}:
         having = [sheet for sheet in sheets if name in sheet.columns and sample(sheet.cells(name))]
         if having and _rank(having, name, options) is None and _counts(having, name)[0] < _counts(having, name)[1]:
             cure = "remove it from ignore, or give it the role person in the dictionary beside the data"

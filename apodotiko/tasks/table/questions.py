@@ -72,7 +72,8 @@ def in_one_line(questions: list[Question]) -> str:
         it.answers and not it.place for it in questions
     )
     listed = " ".join(f"({number}) {part}." for number, part in enumerate(parts, 1))
-    opening = f"the data leaves {counted(len(parts), 'question')} open, which `apodotiko describe` prints in full"
+    opening = f"the data leaves {counted(len(parts), 'question')} open"
+    opening += ", which `apodotiko describe` prints in full" * (len(parts) > 1)
     return f"{opening}. {how}{listed}"
 
 

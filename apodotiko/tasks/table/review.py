@@ -12,14 +12,11 @@ _HEAD = """\
 # How the columns were read. Edit this, and put it under `dictionary` in spec.task.config.
 # A site's own goes beside its data, as dictionary.yaml.
 """
-_NOT_SHOWN = {"missing": 0, "file": ""}
 
 
 def review_of(surveys: dict[str, Json], options: TableOptions) -> Review:
     for survey in surveys.values():
-        survey["columns"] = {name: _NOT_SHOWN | it for name, it in survey["columns"].items()}
-        for it in (it for it in survey["columns"].values() if it["kind"] == "text" or "count" in it):
-            it.update(({"values": {}} if it["kind"] == "text" else {"mean": 0, "variance": 0}) | it)
+        survey["columns"] = {name: _completed(it) for name, it in survey["columns"].items()}
     draft = Draft(surveys, options)
     names = sorted({name for survey in surveys.values() for name in survey["columns"]})
     questions = merged(draft.questions)
@@ -29,6 +26,14 @@ def review_of(surveys: dict[str, Json], options: TableOptions) -> Review:
         as_lines(questions, "dictionary" in options.model_fields_set),
         _first_dictionary(draft, names),
     )
+
+
+def _completed(summary: Json) -> Json:
+    """A survey comes from a party that is not trusted, and may lack what belongs to it."""
+    defaults: Json = {"missing": 0, "file": ""}
+    defaults |= {"values": {}} if summary["kind"] == "text" else {}
+    defaults |= {"mean": 0, "variance": 0} if summary.get("count") else {}
+    return defaults | {key: it for key, it in summary.items() if summary.get("count") or key not in ("count", "mean")}
 
 
 def _agreed(draft: Draft, name: str) -> Json:

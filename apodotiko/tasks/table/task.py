@@ -25,6 +25,7 @@ from apodotiko.tasks.table.encoding import encode_features, encode_targets, inpu
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.network import TableNetwork, local_training_for, logits, perceptron
+from apodotiko.tasks.table.new_rows import check_training_rows
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
@@ -154,8 +155,9 @@ class Table(PredictingTask):
         return read_folder(folder, self._options, is_split_by_place="split" not in self.agreement)
 
     def _rows(self, sheets: list[Sheet]) -> TensorDataset:
-        features = [torch.from_numpy(encode_features(sheet, self.agreement, self._options)) for sheet in sheets]
-        return labelled_rows(sheets, features, self.agreement, self._options)
+        inputs = [encode_features(sheet, self.agreement, self._options) for sheet in sheets]
+        check_training_rows(sheets, inputs, self.agreement, self._options)
+        return labelled_rows(sheets, list(map(torch.from_numpy, inputs)), self.agreement, self._options)
 
     def _check_agreement(self) -> None:
         """It comes with the model, and must not reach columns that the options, which a site checks, keep out."""

@@ -62,18 +62,11 @@ def values_of(summaries: dict[str, Json], name: str, options: TableOptions) -> V
     declared = [*dict.fromkeys(filter(None, map(form, declared_values(entry))))]
     showing = [it["values"] for it in summaries.values() if any(map(has_leading_zero, it.get("values", ())))]
     known = declared or {value for values in showing for value in values}
-    by_client, spellings, unmapped, marks, newly_missing = (
-        {},
-        Counter[tuple[str, str]](),
-        Counter[str](),
-        Counter[str](),
-        0,
-    )
+    by_client, spellings = dict[str, Counter[str]](), Counter[tuple[str, str]]()
+    unmapped, marks, newly_missing = Counter[str](), Counter[str](), 0
     for client, summary in summaries.items():
-        own_marks, written = (
-            Counter(summary.get("marks", {})),
-            {key: it[0] for key, it in summary.get("written", {}).items()},
-        )
+        own_marks = Counter[str](summary.get("marks", {}))
+        written = {value: spelling for value, (spelling, _) in summary.get("written", {}).items()}
         counts = Counter(summary.get("values", {})) + Counter(
             {it: own_marks.pop(it) for it in form.real & seen if it in own_marks}
         )

@@ -35,11 +35,13 @@ def test_a_training_is_described_alike_before_and_after_it_runs(tmp_path):
 
 
 def test_tables_that_cannot_be_trained_on_are_still_described(tmp_path):
-    save(tmp_path / "data/north.csv", csv_of(age=range(30, 40), dose=[1] * 10))
+    save(tmp_path / "data/north.csv", csv_of(age=[*range(30, 39), 999], dose=[1] * 10))
     save(tmp_path / "data/south.csv", csv_of(age=range(30, 40)))
     file = saved(tmp_path, training(clients=2, task="table", config={"target": "outcome"}))
-    printed = apodotiko("describe", file, cwd=tmp_path, code=1).stdout
+    printed = apodotiko("describe", file, "--dictionary", "first.yaml", cwd=tmp_path, code=1).stdout
     assert "dose, at t-c-1: the column is absent" in printed and "The training cannot begin" in printed
+    assert '- {name: age, missingValues: ["999"]}' in printed
+    assert "- {name: outcome, type: string" in (tmp_path / "first.yaml").read_text()
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,14 @@ import pytest
 
 from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
+from apodotiko.resources.documents import parse_documents
 from apodotiko.tasks.table.columns import agree_on_columns
+from apodotiko.tasks.table.dictionary import Dictionary
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, numbers_of
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.outline import disclosed
 from apodotiko.tasks.table.persons import check_split_columns
+from tests.support.manual import blocks
 from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
 
 MARCH_14 = (date(2024, 3, 14) - date(1970, 1, 1)).days
@@ -209,6 +212,18 @@ def test_codes_are_categories_also_where_a_spreadsheet_dropped_their_zeros(tmp_p
     agreement = agreement_of(tmp_path, sites(csv_of(x=["0389", "389", "0042"] * 3), csv_of(x=[42, 5001] * 3)))
     assert agreement["features"][0]["categories"] == ["0042", "0389", "389", "5001"]
     assert encoded(tmp_path / "c1", agreement)[0][:2] == [[1, 0, 0, 0, 0], [0, 0, 0, 1, 0]]
+
+
+def test_a_large_test_fraction_still_leaves_rows_to_train_on():
+    assert table_options(testFraction=0.9).validation_fraction == pytest.approx(0.05)
+    with pytest.raises(InputError, match="leave no rows to train on"):
+        table_options(testFraction=0.9, validationFraction=0.1)
+
+
+def test_the_manuals_dictionaries_are_valid():
+    shared, own, _ = (parse_documents(it.encode(), "manual")[0].value for it in blocks("yaml", "columns.md"))
+    assert table_options(**shared["config"]).dictionary.of("patient_id").role == "person"
+    assert Dictionary.model_validate(own).of("weight").column == "Gewicht"
 
 
 def test_genotypes_keep_their_case(tmp_path):

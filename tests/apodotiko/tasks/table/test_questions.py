@@ -11,9 +11,11 @@ import pytest
 from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError, presentable
 from apodotiko.resources.documents import parse_documents
+from apodotiko.task import Client
 from apodotiko.tasks.table.columns import agree_on_columns
 from apodotiko.tasks.table.outline import TableSummary, disclosed
-from tests.support.sheets import agreement_of, csv_of, sites, surveys_of, table_options
+from apodotiko.tasks.table.task import Table
+from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
 
 AGES = [20 + n * 7 % 31 * 2 for n in range(60)]
 KILOS = [55 + n * 17 % 40 + 0.5 for n in range(60)]
@@ -207,6 +209,15 @@ def test_the_central_test_set_is_asked_about_too(tmp_path):
     files = {"c0/t.csv": csv_of(x=KILOS), "test/t.csv": csv_of(x=[*KILOS, 999])}
     with pytest.raises(InputError, match="column x, at test: 999"):
         agreement_of(tmp_path, files, ["c0"])
+
+
+def test_a_client_that_was_not_surveyed_is_asked_before_it_trains(tmp_path):
+    task = Table({"target": "outcome"})
+    task.data_dir = tmp_path
+    task.agreement = task.agree(surveys_of(tmp_path, sites(csv_of(x=KILOS))))
+    late = save(tmp_path / "late/t.csv", csv_of(x=[*KILOS, 999])).parent
+    with pytest.raises(InputError, match="column x: 999 does not fit"):
+        task.train_data(Client(0, 1, late))
 
 
 def test_a_site_keeps_its_questions_and_still_stops_the_training(tmp_path):
