@@ -14,6 +14,8 @@ from apodotiko.resources.training import TrainingSpec
 class Configured:
     spec: TrainingSpec
     members: list[Member]
+    has_new_inputs: bool = False
+    """The data, the task's code or the set of clients is known to differ from what the rounds so far had."""
     type: Literal["configured"] = "configured"
 
 
@@ -23,6 +25,7 @@ class Reopened:
 
     spec: TrainingSpec
     members: list[Member]
+    has_new_inputs: bool = False
     type: Literal["reopened"] = "reopened"
 
 

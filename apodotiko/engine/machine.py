@@ -25,6 +25,7 @@ from apodotiko.engine.events import (
     Resumed,
     Waiting,
 )
+from apodotiko.engine.stages import participation
 from apodotiko.engine.stages.comparing import Comparing
 from apodotiko.engine.stages.evaluating import Evaluating
 from apodotiko.engine.stages.preparing import Preparing
@@ -118,6 +119,9 @@ class Engine:
                     stage.refused(
                         invocation, "error", f"its report was rejected: it is no result of {invocation.action}"
                     )
+            case Refused(kind="lostState" | "lostControl") if invocation := bookkeeper.find(event.id):
+                self._stage_of[invocation.action].refused(invocation, "busy", event.message)  # Nobody is to blame.
+                self.rounds.lost(invocation, event.kind, event.message)
             case Refused() if invocation := bookkeeper.find(event.id):
                 self._stage_of[invocation.action].refused(invocation, event.kind, event.message)
             case Began() if fold and fold.id == event.id:
@@ -145,7 +149,14 @@ class Engine:
     def _configure(self, event: Configured | Reopened) -> None:
         """A client keeps its index for as long as it stays; a newcomer takes the lowest that is free."""
         state = self.state
-        state.spec = event.spec
+        was_suspended, state.spec = state.spec.suspend, event.spec
+        if event.has_new_inputs:
+            self._wind_down()
+            self._reopen()
+            self.rounds.inputs_changed()
+        # Nobody here can see the data, and a pause is when people change it.
+        if event.has_new_inputs or (was_suspended and not event.spec.suspend and not state.reason):
+            self._evaluating.forget_figures()
         names = {member.name for member in event.members}
         for invocation in self._bookkeeper.running():
             if event.spec.suspend or (invocation.client and invocation.client not in names):
@@ -164,6 +175,7 @@ class Engine:
             else:
                 state.clients[member.name] = ClientState(member, next(free))
         state.partitions = max(state.partitions, len(state.clients))
+        self.rounds.fleet_or_model_changed()
 
     def _expire(self) -> None:
         state = self.state
@@ -190,10 +202,9 @@ class Engine:
             return
         if not state.publishing.has_begun:
             self._train()
-        if state.publishing.has_begun and not self._evaluating.finish():
-            return
-        self._comparing.advance()
-        self._publishing.advance()
+        if state.publishing.has_begun and self._evaluating.finish():
+            self._comparing.advance()
+            self._publishing.advance()
 
     def _train(self) -> None:
         state, bookkeeper, best_model = self.state, self._bookkeeper, self._evaluating.best_model
@@ -219,6 +230,9 @@ class Engine:
         # A limit waits for the fold under way and for its evaluation. A target needs neither.
         if is_settled or not (state.fold or best_model.due()):
             self._wind_down()
+            participation.conclude(bookkeeper)
+            if state.phase != "Running":
+                return
             best_model.warn_of_no_gain()
             self._publishing.begin()
             self._comparing.begin()

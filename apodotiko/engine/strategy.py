@@ -10,7 +10,7 @@ from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
 
 _PAPERS_RATIO = 0.3
-_SMALL_FLEET, _LARGE_FLEET = 10, 20
+_SMALL_FLEET, LARGE_FLEET = 10, 20
 
 
 def _threshold(state: State, size: int) -> int:
@@ -20,8 +20,8 @@ def _threshold(state: State, size: int) -> int:
     sets the ratio, a small fleet waits for all that are not known to be away.
     """
     ratio, fleet = state.spec.concurrency_ratio, len(state.clients)
-    if ratio is None and fleet < _LARGE_FLEET:
-        ratio = 1 - (1 - _PAPERS_RATIO) * max(0, fleet - _SMALL_FLEET) / (_LARGE_FLEET - _SMALL_FLEET)
+    if ratio is None and fleet < LARGE_FLEET:
+        ratio = 1 - (1 - _PAPERS_RATIO) * max(0, fleet - _SMALL_FLEET) / (LARGE_FLEET - _SMALL_FLEET)
         blocked = (state.clients.get(fit.client or "") for fit in state.fits.values() if fit.obstacle)
         if away := sum(bool(client and client.tries_away) for client in blocked):
             size = min(size, len(state.training.updates) + len(state.fits) - away)

@@ -114,6 +114,8 @@ class Schedule:
         self.cluster, self.operators = self.cluster_type(self.chance, trouble, **cluster or {}), []
         strategy = self.chance.choice(["apodotiko", "apodotiko", "fedavg", "fedbuff"])
         self._spec = {"strategy": {"name": strategy}, "concurrencyRatio": 0.5, "maxStaleness": 1, "seed": seed} | spec
+        if migrates:  # The first release's checkpoint has no place for what waiting for a client must remember.
+            self._spec["requireEveryClient"] = False
 
     def crashes_now(self):
         self.moments += 1

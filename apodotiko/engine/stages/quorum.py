@@ -8,7 +8,7 @@ from apodotiko.engine.state import ClientState, Obstacle, State, Update
 from apodotiko.engine.strategy import Round, Strategy
 
 TOO_SMALL, TOO_FEW = "GroupTooSmall", "TooFewClients"
-_HOPELESS_FAILURES = 5
+HOPELESS_FAILURES = 5
 _NAMED_CLIENTS = 5
 
 
@@ -75,8 +75,8 @@ def free_of(state: State, clients: Iterable[ClientState]) -> list[ClientState]:
 
 def _is_hopeless(state: State, others: list[ClientState], missing: int) -> bool:
     """A client that is away may come back, so only failures and a lack of samples end the wait."""
-    able = sum(it.busy or (it.samples != 0 and it.failures_in_a_row < _HOPELESS_FAILURES) for it in others)
-    return able < missing and sum(state.training.causes.values()) >= _HOPELESS_FAILURES
+    able = sum(it.busy or (it.samples != 0 and it.failures_in_a_row < HOPELESS_FAILURES) for it in others)
+    return able < missing and sum(state.training.causes.values()) >= HOPELESS_FAILURES
 
 
 def named(clients: Iterable[str]) -> str:

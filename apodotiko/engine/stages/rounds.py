@@ -8,6 +8,7 @@ folded or dropped exactly once.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from statistics import fmean
 
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
@@ -17,7 +18,7 @@ from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded
 from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
-from apodotiko.engine.stages import groups, quorum, staleness
+from apodotiko.engine.stages import groups, participation, quorum, staleness
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import ClientState, Fold, Invocation, Model, Obstacle, Update
 from apodotiko.engine.state.losses import with_fit
@@ -43,6 +44,15 @@ def implausible(result: FitResult) -> str | None:
     if not 0 < result.trained_samples <= limits.SAMPLES * 10_000:
         return f"its report was rejected: a count of {result.trained_samples} trained samples is not possible"
     return None
+
+
+def _with_usual_sizes(updates: list[Update]) -> list[Update]:
+    """A site that does not say how large it is weighs as the others do on average."""
+    known = [it for it in updates if not it.states_no_size]
+    if len(known) in (0, len(updates)):
+        return updates
+    usual = round(fmean(it.samples for it in known))
+    return [replace(it, samples=usual) if it.states_no_size else it for it in updates]
 
 
 class Rounds(Stage):
@@ -79,7 +89,11 @@ class Rounds(Stage):
         elif strategy.refills and not own.fold_waits_for and own.selection_failures < 2 * Round(state).size:
             self._invoke()
         closes = own.fold is None and bool(own.updates) and self._closes()
-        if closes and self._bookkeeper.may_try("Fold") and not quorum.missing_clients(state):
+        may_fold = closes and not quorum.missing_clients(state)
+        if may_fold and self._awaits_clients():
+            return
+        self._stop_waiting(participation.AWAITED)
+        if may_fold and self._bookkeeper.may_try("Fold"):
             self._start_fold()
         if not closes and not own.fold_waits_for:
             return
@@ -119,6 +133,39 @@ class Rounds(Stage):
 
     def reopen(self) -> None:
         self._own.causes, self._own.failed_selections, self._own.opened_at = {}, 0, None
+        for client in participation.uncounted(self._state):
+            client.failures_in_a_row = client.empty_in_a_row = client.sits_out_through_round = 0
+
+    def fleet_or_model_changed(self) -> None:
+        if self._state.rounds and participation.uncounted(self._state):
+            self._own.first_whole_round = self._state.rounds + 1
+
+    def inputs_changed(self) -> None:
+        """With nothing open. A first model that no round has changed is made anew, from the new data and code."""
+        state, own = self._state, self._own
+        if state.rounds:
+            own.first_whole_round = state.rounds + 1
+            self._bookkeeper.warn(
+                "InputsChanged", f"the data, the code or the clients changed after round {state.rounds}"
+            )
+        else:
+            own.model = None
+        for client in state.clients.values():
+            client.sits_out_through_round = 0
+            client.state_from = client.state_from if state.rounds else None
+
+    def lost(self, invocation: Invocation, kind: Refusal, message: str) -> None:
+        """A file that a client wrote for itself is gone."""
+        client, field = self._bookkeeper.client_of(invocation), "state_from" if kind == "lostState" else "control"
+        if client is None or getattr(client, field) != getattr(invocation, field):
+            return  # It has written a newer one since.
+        if self._state.spec.on_lost_state == "restart":
+            setattr(client, field, None)
+            self._own.state_changes += kind == "lostState"
+            self._bookkeeper.warn("ClientStateRestarted", f"{client.name} begins its own state anew: {message}")
+        else:
+            cure = "put the file back, or set spec.onLostState: restart to let that client begin it anew"
+            self._bookkeeper.fail("ClientStateLost", f"{client.name} has lost its own state; {cure}; {message}")
 
     def wake_times(self) -> list[float | None]:
         state, own = self._state, self._own
@@ -138,10 +185,12 @@ class Rounds(Stage):
             return
         self._bookkeeper.close(invocation, "answered", answer=answer)
         state.preparing.sizes = state.preparing.sizes.grown_to(result.model_bytes)
-        update = Update(invocation, result.samples, result.trained_samples, result.loss, opening=result.opening)
+        counts = result.samples, result.trained_samples
+        update = Update(invocation, *counts, result.loss, opening=result.opening, states_no_size=result.states_no_size)
         if client := self._bookkeeper.client_of(invocation):
             timing = Timing(result.duration_seconds, result.trained_samples, invocation.running_seconds(state.now))
             client.samples, client.last_error = result.samples, ""
+            client.empty_in_a_row = 0
             client.device, client.tries_away, client.waits_for = answer.device, 0, ""
             client.state_from = invocation.id if keeps_state else None
             own.state_changes += keeps_state
@@ -161,8 +210,11 @@ class Rounds(Stage):
         if kind in ("error", "fatal", "timeout"):
             self._count_failure(invocation, message, pause=kind != "timeout")
         elif kind == "empty" and client:
-            client.samples = 0
-            client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
+            # Data may depend on the round, so only one that never had any, and takes another's place, sits out.
+            takes_a_place = len(state.clients) > state.spec.clients_per_round
+            if takes_a_place and not (client.fits or participation.requires_everyone(state)):
+                client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
+            client.samples, client.empty_in_a_row = 0, client.empty_in_a_row + 1
             self._note_cause("it has no training samples", is_fault=False)
             client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
         elif kind == "busy" and client:
@@ -203,6 +255,7 @@ class Rounds(Stage):
         )
         self.strategy.folded(Round(state), [replace(it, loss=losses.get(it.id, it.loss)) for it, _ in kept])
         own.model, own.opened_at = Model(fold.id, fold.round), None
+        self.fleet_or_model_changed()
         own.moments = None if fold.server_step.name == "average" else fold.id
         own.updates = [update for update in own.updates if self._is_fresh(update)]
         for fit in filter(None, map(state.fits.get, outcome.queued)):
@@ -269,11 +322,29 @@ class Rounds(Stage):
             own.opened_at = state.now
 
     def _open_fits(self, available: list[ClientState]) -> None:
-        state, round, strategy = self._state, Round(self._state), self.strategy
-        for client in strategy.select(round, available):
+        round = Round(self._state)
+        for client in self.strategy.select(round, available):
             if not client.busy:
-                budget.count_fit(state, client.name, 1)
-                self._bookkeeper.open("fit", state.model, client, strategy.work(round, client))
+                self._open_fit(round, client)
+
+    def _open_fit(self, round: Round, client: ClientState) -> None:
+        budget.count_fit(self._state, client.name, 1)
+        self._bookkeeper.open("fit", self._state.model, client, self.strategy.work(round, client))
+
+    def _awaits_clients(self) -> bool:
+        """Brings in those that must count before the round may close."""
+        state = self._state
+        awaited = participation.awaited(self._bookkeeper, self.strategy.max_staleness(Round(state)))
+        if free := quorum.free_of(state, awaited):
+            round = Round(state)
+            round.updates = []  # Their clients must not fill the round's places.
+            # With nothing else running, a client that the strategy would never select is taken all the same.
+            for client in self.strategy.select(round, free) or ([] if state.fits else free):
+                if not client.busy:
+                    self._open_fit(round, client)
+        if awaited:
+            self._own.fold_waits_for = participation.wait_for(awaited)
+        return bool(awaited) or state.phase != "Running"
 
     def _stop_waiting(self, reason: str) -> None:
         if self._own.fold_waits_for and self._own.fold_waits_for.reason == reason:
@@ -306,10 +377,12 @@ class Rounds(Stage):
         state, own, strategy = self._state, self._own, self.strategy
         round = Round(state)
         assert state.model is not None
-        round.updates = updates = groups.with_groups(state, strategy.to_fold(round) or own.updates)
+        chosen = participation.with_first_updates(state, strategy.to_fold(round) or own.updates)
+        round.updates = updates = groups.with_groups(state, chosen)
         # A client could buy any weight with its sample count, so the guarded folds do not ask for it.
         is_guarded = state.spec.privacy or state.spec.robustness
         counted = [replace(it, samples=1, trained_samples=1) if is_guarded else it for it in updates]
+        counted = counted if state.spec.secure_aggregation else _with_usual_sizes(counted)
         weights = [strategy.weight(round, update) for update in counted]
         if not all(0 < weight < math.inf for weight in weights):
             self._bookkeeper.fail(

@@ -6,17 +6,16 @@ That is only a number. Each training and each set of options has its own folder,
 
 import hashlib
 import json
-import logging
 import re
-import shutil
 from pathlib import Path
 
+from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.tensors import Arrays
 from apodotiko.transport.transfer import create_file
+from apodotiko_client.causes import FailureError
 from apodotiko_client.job import Job
 
-_log = logging.getLogger(__name__)
-_KEPT_TRAININGS = 20
+_MOST_TRAININGS = 100
 _KEPT_VERSIONS = 3
 
 
@@ -26,11 +25,11 @@ class States:
 
     def earlier(self, job: Job) -> Path | None:
         if job.request.state_from is None:
+            self._require_room(job)
             return None
         if (path := self._path(job, job.request.state_from)).exists():
             return path
-        _log.warning("%s is gone, so this client's own state starts afresh", path)
-        return None
+        raise FailureError("lostState", f"{path} is gone; put it back, or the policy's dataDir if that has changed")
 
     def keep(self, job: Job, state: Arrays) -> None:
         if (name := job.request.action.next_state()) is None:
@@ -40,8 +39,13 @@ class States:
         for old in _newest_first(path.parent)[_KEPT_VERSIONS:]:
             if old != self._path(job, job.request.state_from or 0):
                 old.unlink()
-        for old in _newest_first(self._folder)[_KEPT_TRAININGS:]:
-            shutil.rmtree(old, ignore_errors=True)
+
+    def _require_room(self, job: Job) -> None:
+        """A state may be the only copy of this site's own model, so none is deleted to make room."""
+        is_new = job.request.action.next_state() is not None and not self._path(job, 0).parent.exists()
+        if is_new and len(list(self._folder.glob("*"))) >= _MOST_TRAININGS:
+            cure = "its administrator must remove some from states/"
+            raise DeclinedError("tasks", f"this site keeps the states of {_MOST_TRAININGS} trainings; {cure}")
 
     def _path(self, job: Job, fit: int) -> Path:
         identity = json.dumps([job.identity, job.request.client], sort_keys=True, default=_named)

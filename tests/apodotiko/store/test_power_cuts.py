@@ -24,7 +24,7 @@ def test_each_folder_is_synced_once_it_names_the_next(tmp_path, monkeypatch, wri
 
     def fsync(descriptor):
         if stat.S_ISDIR(os.fstat(descriptor).st_mode):
-            lasting.extend(os.listdir(descriptor))
+            lasting.extend(it.name for it in os.scandir(descriptor))
 
     monkeypatch.setattr(os, "fsync", fsync)
     WRITERS[writer](tmp_path)

@@ -48,7 +48,7 @@ def test_a_late_update_counts_with_a_lower_weight(formula, late):
 
 
 def test_an_update_more_than_five_rounds_old_is_dropped():
-    run = Scenario(concurrencyRatio=0.25)
+    run = Scenario(concurrencyRatio=0.25, requireEveryClient=False)
     for _ in range(5):
         run.answer("a")
         run.fold()
