@@ -12,8 +12,10 @@ from apodotiko.errors import ApodotikoError, InputError, explain
 from apodotiko.resources.documents import Document
 from apodotiko.resources.loader import Plan, load_plan, plan_of
 from apodotiko.resources.schema import API_VERSION
+from apodotiko_tools.description.surveys import questions_in
 from apodotiko_tools.local.options import RunOptions, data_folder, to_stderr
 from apodotiko_tools.local.runner import run_locally
+from apodotiko_tools.local.workspace import store_in
 from apodotiko_tools.simulator import simulation
 from apodotiko_tools.simulator.profile import load_profile
 
@@ -48,9 +50,9 @@ def run(
         The contents of `summary.json`, with keys such as `rounds`, `metrics`, `seconds` and `cost`.
 
     Raises:
-        ApodotikoError: An argument is wrong, or the training failed.
+        ApodotikoError: An argument is wrong, the training failed, or `out` holds the result of other inputs.
     """
-    return _finish(run_locally(_plan(training, task), _options(out, task, data_dir, workers, quiet)))
+    return _finish(run_locally(_plan(training, task), _options(out, task, data_dir, workers, quiet)), out)
 
 
 def simulate(
@@ -82,10 +84,10 @@ def simulate(
         The contents of `summary.json`, in which `seconds` and `cost` are virtual.
 
     Raises:
-        ApodotikoError: An argument is wrong, or the training failed.
+        ApodotikoError: An argument is wrong, the training failed, or `out` holds the result of other inputs.
     """
     plan, hardware = _plan(training, task).varied(strategy, seed), load_profile(str(profile))
-    return _finish(simulation.simulate(plan, _options(out, task, data_dir, workers, quiet), hardware))
+    return _finish(simulation.simulate(plan, _options(out, task, data_dir, workers, quiet), hardware), out)
 
 
 def _plan(training: Place | Mapping[str, Any], task: "Task | None") -> Plan:
@@ -102,7 +104,11 @@ def _options(out: Place, task: "Task | None", data_dir: Place | None, workers: i
     if workers is not None and workers < 1:
         raise InputError(f"workers: {workers} is below 1")
     folder = data_folder(None if data_dir is None else Path(data_dir))
-    return RunOptions(Path(out), folder, workers, say, pickled_task=None if task is None else _pickled(task))
+    if task is None:
+        return RunOptions(Path(out), folder, workers, say)
+    from apodotiko_tools.local.task_digest import code_of
+
+    return RunOptions(Path(out), folder, workers, say, pickled_task=_pickled(task), task_code=code_of(task))
 
 
 def _pickled(task: object) -> bytes:
@@ -117,7 +123,7 @@ def _pickled(task: object) -> bytes:
         raise InputError(f"task: cannot be sent to the worker processes: {explain(error)}") from None
 
 
-def _finish(work: Coroutine[Any, Any, Summary]) -> Summary:
+def _finish(work: Coroutine[Any, Any, Summary], out: Place) -> Summary:
     """In a thread of its own, since a notebook's thread already runs an event loop."""
     loop = asyncio.new_event_loop()
     task = loop.create_task(work)
@@ -130,5 +136,6 @@ def _finish(work: Coroutine[Any, Any, Summary]) -> Summary:
             wait([running])
             loop.close()
     if summary["phase"] != "Succeeded":
-        raise ApodotikoError(f"the training failed: {summary['message']}")
+        questions = questions_in(store_in(Path(out))) if summary["rounds"] == 0 else ""
+        raise ApodotikoError(f"the training failed: {summary['message']}\n{questions}".rstrip())
     return summary

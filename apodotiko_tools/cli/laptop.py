@@ -21,8 +21,8 @@ from apodotiko_tools.cli.options import (
     resumable,
     show,
     show_findings,
-    show_summary,
 )
+from apodotiko_tools.cli.results import show_result
 
 commands = typer.Typer()
 client = typer.Typer(help="Run a client function.", no_args_is_help=True)
@@ -74,13 +74,14 @@ def run(
 
     gateway = listen_option(listen, gateway_dir)
     options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard, listen=gateway)
-    show_summary(resumable(run_locally(load_plan(file), options)), out, output)
+    show_result(resumable(run_locally(load_plan(file), options)), out, output)
 
 
 @commands.command(epilog=examples("demo"))
 def demo(out: Out = Path("runs/demo"), output: Output = Format.text) -> None:
     """Train on handwritten digits, with no other file."""
-    run(Path(__file__).with_name("demo.yaml"), out, output=output)
+    # It reads no data, so what lies in ./data must not count as its own.
+    run(Path(__file__).with_name("demo.yaml"), out, Path(__file__).parent, output=output)
 
 
 @commands.command(epilog=examples("init tumours", "init --from-flower quickstart-pytorch"))

@@ -20,11 +20,11 @@ from apodotiko_tools.cli.options import (
     examples,
     resumable,
     show,
-    show_summary,
 )
 
 if TYPE_CHECKING:
     from apodotiko_tools.report.run import StoredRun
+from apodotiko_tools.cli.results import show_result
 
 commands = typer.Typer()
 ProfileName = Annotated[
@@ -56,7 +56,7 @@ def simulate(
         strategy_class(strategy, "--strategy")
     plan = load_plan(file).varied(strategy, seed)
     options = RunOptions(out, data_folder(data_dir), workers, csv=csv, tensorboard=tensorboard)
-    show_summary(resumable(simulate(plan, options, load_profile(profile))), out, output)
+    show_result(resumable(simulate(plan, options, load_profile(profile))), out, output)
 
 
 class Goal(StrEnum):

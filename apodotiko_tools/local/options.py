@@ -9,6 +9,7 @@ from pathlib import Path
 from apodotiko.errors import InputError
 from apodotiko.plugins import require_module, require_task
 from apodotiko.resources.loader import Plan
+from apodotiko_tools.local.sources import Code
 
 Say = Callable[[str], None]
 
@@ -53,6 +54,10 @@ class RunOptions:
     tensorboard: bool = False
     pickled_task: bytes | None = None
     """A task object from the caller's own script, in place of an installed task."""
+    task_code: Code | None = None
+    """What that object is made of."""
+    is_compared: bool = False
+    """Its figures stand beside those of other runs, so it cannot go on over changed data, code or settings."""
     on_traceback: Say | None = None
     """If set, a task's exception goes here and fails only its invocation. Otherwise it ends the run."""
     listen: Listen | None = None

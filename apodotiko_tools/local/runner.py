@@ -21,6 +21,7 @@ from apodotiko.resources.secure import SecureAggregation
 from apodotiko.secure.helper_calls import helper_tls
 from apodotiko.secure.signing import given_secret
 from apodotiko_aggregator.fold import run_fold
+from apodotiko_tools.local.going_on import GoingOn
 from apodotiko_tools.local.options import RunOptions, Say
 from apodotiko_tools.local.own_helper import NOTICE
 from apodotiko_tools.local.progress import Progress
@@ -100,7 +101,7 @@ async def run_locally(
     if options.listen and not specs:
         raise InputError("--listen: no FLClient of this training has spec.site, so nobody would dial in")
     async with tracked_workspace(plan, options, "run") as workspace:
-        journal = workspace.journal
+        journal, going_on = workspace.journal, GoingOn(workspace, plan, options)
         progress = (_UntilSurveyed if only_survey else Progress)(journal, options, specs)
         if not workspace.is_done:
             own = len(plan.clients) - len(specs)
@@ -110,9 +111,9 @@ async def run_locally(
                 say(f"resuming after round {journal.state.rounds}")
             if workspace.own_helper and not only_survey:
                 say(NOTICE)
-            workspace.withdraw_published_model()
             count = options.workers or min(cores(), _MOST_DEFAULT_WORKERS, own + 1)
             async with (
+                going_on.running(members(plan.clients)),
                 serving_sites(specs, options.listen, options, journal) if options.listen else nullcontext() as sites,
                 worker_pool(options, count, _use_gpu(plan, say)) as pool,
             ):

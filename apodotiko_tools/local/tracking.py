@@ -23,7 +23,7 @@ _INTERRUPTED_PATIENCE_SECONDS = 5
 async def tracked_workspace(plan: Plan, options: RunOptions, mode: Mode) -> AsyncIterator[Workspace]:
     """The block writes the results, so they are there before anything waits for the tracker."""
     spec = plan.training.spec.mlflow
-    with open_workspace(options.out, plan, mode, options.say) as workspace:
+    with open_workspace(options.out, plan, mode) as workspace:
         async with _tracked(workspace, spec, options.say) if spec else nullcontext():
             yield workspace
 

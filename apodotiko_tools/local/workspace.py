@@ -4,7 +4,7 @@ import json
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -19,7 +19,7 @@ from apodotiko.driver.summary import summary_of
 from apodotiko.engine.events import Configured, Reopened
 from apodotiko.engine.state import State
 from apodotiko.errors import InputError, StoreError
-from apodotiko.resources.fleet import Member, members
+from apodotiko.resources.fleet import Member
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import StoreSpec, TrainingSpec
 from apodotiko.secure.masked import Unmask
@@ -30,13 +30,15 @@ from apodotiko.store.interface import Store
 from apodotiko.transport import shards
 from apodotiko.transport.transfer import make_folder
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_tools.local.options import Say
 from apodotiko_tools.local.own_helper import open_own_helper
 
 Mode = Literal["run", "simulate"]
 IDENTITY = "run.json"
 SUMMARY = "summary.json"
 _WRITTEN = (layout.PUBLISHED_MODEL, shards.INDEX, SUMMARY, "store")
+_PREVIOUS = "previous"
+OWN_NAMES = (*_WRITTEN, IDENTITY, _PREVIOUS, "helper", "metrics.csv", "tensorboard")
+"""What a run may write into its folder."""
 
 
 @dataclass
@@ -76,7 +78,7 @@ def s3_store(url: str, spec: StoreSpec | None) -> Store:
 
 class Workspace:
     def __init__(self, folder: Path, plan: Plan, mode: Mode) -> None:
-        self.folder, self._files, self._mode = folder, FolderStore(folder), mode
+        self.folder, self._files, self.mode = folder, FolderStore(folder), mode
         self._spec = spec = plan.training.spec
         name = plan.training.metadata.name
         if spec.suspend:
@@ -90,7 +92,7 @@ class Workspace:
         wanted = Identity(uuid.uuid4().hex, name, mode, spec.store if mode == "run" else None)
         identity = wanted if is_new else read_identity(folder)
         if (identity.name, identity.mode) != (name, mode):
-            raise self._different(f"it is from `apodotiko {identity.mode}` of the training {identity.name}")
+            raise self.different(f"it is from `apodotiko {identity.mode}` of the training {identity.name}")
         store = store_of(folder, identity)
         if identity.store:
             store.probe()
@@ -114,32 +116,38 @@ class Workspace:
         """A failed run is tried again, and a finished one goes on if its stop conditions have changed."""
         return self.journal.state.phase == "Succeeded" and self.journal.state.spec.stop == self._spec.stop
 
-    def unused_changes(self, plan: Plan) -> list[str]:
-        """What was edited after the run was done, and so has no part in its results."""
-        if not self.is_done:
-            return []
-        state = self.journal.state
-        edited = [f"spec.{name}" for name in state.spec.differences(self._spec) if name not in ("mlflow", "aggregator")]
-        before = {client.name: client.member.partition for client in state.clients.values()}
-        return edited + ["set of clients"] * (before != {it.name: it.partition for it in members(plan.clients)})
-
     def first_event(self, members: list[Member]) -> Configured | Reopened:
         if self.journal.state.phase == "Running":
             return Configured(self._spec, members)
         return Reopened(self._spec, members)
 
+    def set_results_aside(self) -> None:
+        """The run goes on. Should it be killed or fail, the results of its earlier end must not pass for its own."""
+        results = [it for it in (*self.journal.state.published_keys, SUMMARY) if (self.folder / it).exists()]
+        try:
+            if results == [SUMMARY]:  # Of a failure. It must not replace the one that describes the model.
+                (self.folder / SUMMARY).unlink()
+                return
+            for name in reversed(results):
+                make_folder(self.folder / _PREVIOUS)
+                (self.folder / name).replace(self.folder / _PREVIOUS / name)
+        except OSError as error:
+            raise StoreError(f"--out: cannot use {self.folder}: {error.strerror}") from None
+
     def withdraw_published_model(self) -> None:
-        """The copy in the output folder stays until a new one replaces it."""
         if self.journal.state.phase != "Running" or not self.journal.state.publishing.has_begun:
             self.journal.store.delete(self.journal.state.published_keys)
 
     def write_results(self) -> dict[str, Any]:
         state = self.journal.state
-        summary = summary_of(self.journal.checkpoint) | {"simulated": self._mode == "simulate", "model": None}
+        summary = summary_of(self.journal.checkpoint) | {"simulated": self.mode == "simulate", "model": None}
         if state.phase == "Succeeded":
             for key in state.published_keys:
                 self.journal.store.download(key, self.folder / key)
                 summary["model"] = key
+            self._files.delete(f"{_PREVIOUS}/{name}" for name in (*state.published_keys, SUMMARY))
+            with suppress(OSError):
+                (self.folder / _PREVIOUS).rmdir()
         self._files.write(SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
         return summary
 
@@ -162,14 +170,14 @@ class Workspace:
             return  # Nothing is trained yet, so a mended file may take over.
         for name in state.spec.differences(self._spec):
             if name in TrainingSpec.immutable:
-                raise self._different(f"spec.{name} has changed")
+                raise self.different(f"spec.{name} has changed")
 
-    def _different(self, difference: str) -> InputError:
+    def different(self, difference: str) -> InputError:
         return InputError(f"--out: {self.folder} holds a different training: {difference}; choose another folder")
 
 
 @contextmanager
-def open_workspace(folder: Path, plan: Plan, mode: Mode, say: Say) -> Iterator[Workspace]:
+def open_workspace(folder: Path, plan: Plan, mode: Mode) -> Iterator[Workspace]:
     try:
         make_folder(folder)
         # The kernel lets go of this lock however the process ends.
@@ -179,10 +187,4 @@ def open_workspace(folder: Path, plan: Plan, mode: Mode, say: Say) -> Iterator[W
     except OSError as error:
         raise StoreError(f"--out: cannot use {folder}: {error.strerror}") from None
     with lock:
-        workspace = Workspace(folder, plan, mode)
-        if unused := workspace.unused_changes(plan):
-            say(
-                f"warning: {folder} holds a finished run with another {', '.join(unused)}, and these are its "
-                "results; choose another --out, or extend spec.stop to go on from it"
-            )
-        yield workspace
+        yield Workspace(folder, plan, mode)

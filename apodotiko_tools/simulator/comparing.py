@@ -18,9 +18,10 @@ from apodotiko.engine.stopping import watched_metric
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.plugins import strategy_class
 from apodotiko.resources.loader import Plan
+from apodotiko_tools.local.going_on import GoingOn
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.workers import WorkerPool, cores, worker_pool
-from apodotiko_tools.local.workspace import IDENTITY, SUMMARY, store_in
+from apodotiko_tools.local.workspace import IDENTITY, SUMMARY, open_workspace, store_in
 from apodotiko_tools.report.comparison import Row, compare_runs
 from apodotiko_tools.report.run import StoredRun, load_run
 from apodotiko_tools.simulator import tuning
@@ -90,7 +91,7 @@ async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOpti
             for variant in variants[name]:
                 folder = options.out / f"{name}-{variant.training.spec.seed}"
                 options.say(f"simulating into {folder}")
-                await simulate(variant, replace(options, out=folder), profile, simulations.pool)
+                await simulate(variant, replace(options, out=folder, is_compared=True), profile, simulations.pool)
                 runs[name].append(load_run(folder))
     return Standings(runs)
 
@@ -221,6 +222,10 @@ class _Simulations:
         stands = is_over or (run and bar and bar.stops(run.curve(), run.metric))
         if run and stands and folder in self.told:
             return run
+        quietly = replace(self.options, out=folder, say=lambda line: None, is_compared=True)
+        if stands:
+            with open_workspace(folder, plan, "simulate") as workspace:
+                GoingOn(workspace, plan, quietly)  # Refuses a run of other data or code.
         doing = "going on with" if folder in self.told else "simulating into"
         self.options.say(f"{doing} {folder}" + f" ({what})" * bool(what))
         self.told.add(folder)
@@ -231,7 +236,6 @@ class _Simulations:
                 curve.append(evaluation)
                 return bar is not None and bar.stops(curve, watched_metric(plan.training.spec.stop, evaluation.metrics))
 
-            quietly = replace(self.options, out=folder, say=lambda line: None)
             await simulate(plan, quietly, self.profile, self.pool, pauses_after)
             run = load_run(folder)
         measures, state = run.measures(), run.checkpoint.state

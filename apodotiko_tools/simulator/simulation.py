@@ -19,9 +19,10 @@ from apodotiko.engine.events import Answered, Began, Event, Folded, FoldFailed, 
 from apodotiko.engine.records import EvaluationRecord, Record
 from apodotiko.engine.state import ClientState, Fold, Invocation
 from apodotiko.errors import ApodotikoError, InputError, StoreError
-from apodotiko.resources.fleet import members
+from apodotiko.resources.fleet import Member, members
 from apodotiko.resources.loader import Plan
 from apodotiko_aggregator.fold import run_fold
+from apodotiko_tools.local.going_on import GoingOn
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.progress import Progress
 from apodotiko_tools.local.tracking import tracked_workspace
@@ -46,11 +47,18 @@ async def simulate(
     """
     options.require_parts(plan)
     async with tracked_workspace(plan, options, "simulate") as workspace:
+        going_on = GoingOn(workspace, plan, options)
         world, progress = _world(workspace, plan, profile), Progress(workspace.journal, options)
         if not workspace.is_done:
-            workspace.withdraw_published_model()
-            async with nullcontext(pool) if pool else worker_pool(options, options.workers or cores()) as workers:
-                await _Simulation(workspace, world, workers, progress, pauses_after).run(plan)
+            fleet = world.members({it.name: it.partition for it in members(plan.clients)})
+            if going_on.has_new_inputs:
+                world.samples = {}
+                workspace.journal.checkpoint.simulation = _WORLDS.dump_python(world, mode="json")
+            async with (
+                going_on.running(fleet),
+                nullcontext(pool) if pool else worker_pool(options, options.workers or cores()) as workers,
+            ):
+                await _Simulation(workspace, world, workers, progress, pauses_after).run(fleet)
         return {} if workspace.journal.state.phase == "Running" else workspace.write_results()
 
 
@@ -79,9 +87,9 @@ class _Simulation:
         self._world, self._pool, self._progress = world, pool, progress
         self._trained_early: dict[int, Reply] = {}
 
-    async def run(self, plan: Plan) -> None:
+    async def run(self, fleet: list[Member]) -> None:
         state, world = self._state, self._world
-        first = self._workspace.first_event(world.members({it.name: it.partition for it in members(plan.clients)}))
+        first = self._workspace.first_event(fleet)
         if state.phase != "Running" or not state.clients or first.spec != state.spec:
             await self._step(state.now, first)
         while state.phase == "Running" and not self._is_paused:

@@ -76,6 +76,7 @@ def test_a_run_and_a_simulation_agree_on_every_clients_state_and_a_run_goes_on_a
 def test_a_simulated_fit_moves_its_clients_state_even_if_no_round_takes_its_update(tmp_path):
     spec = SPEC | {"clientPools": [{"name": "site", "count": 12}], "strategy": {"name": "apodotiko"}}
     spec |= {"concurrencyRatio": 0.1, "maxStaleness": 0, "stop": {"maxRounds": 6}, "evaluation": {"clients": 1}}
+    spec["requireEveryClient"] = False
     apodotiko.simulate(spec, tmp_path, task=(task := personal_task()), workers=1, quiet=True)
     state, records = assert_promise_kept(FolderStore(tmp_path / "store"))
     assert any(isinstance(it, DropRecord) for it in records)

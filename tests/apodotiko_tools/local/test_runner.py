@@ -107,6 +107,7 @@ def test_a_background_job_that_ignores_ctrl_c_can_be_terminated(tmp_path):
 def test_bad_clients_are_named_and_the_rest_go_on(tmp_path):
     troubles = {"trouble": {"0": "unreadable", "1": "nan", "2": "die"}}
     resource = training(clients=4, task="troubled", config=troubles, strategy={"name": "fedavg"}, stop={"maxRounds": 1})
+    resource["spec"]["requireEveryClient"] = False
     assert train("run", tmp_path, resource)["metrics"]["accuracy"] > 0.7
     _, records = assert_promise_kept(FolderStore(tmp_path / "out" / "store"))
     said = {it.client: it.message for it in records if isinstance(it, InvocationRecord | DropRecord) and it.message}

@@ -19,7 +19,7 @@ from apodotiko_tools.simulator.racing import Trial
 from apodotiko_tools.simulator.simulation import simulate
 from benchmarks import strategies, strategy_tables, tables
 from tests.support.command import saved
-from tests.support.resources import PRIVACY, flclient, training
+from tests.support.resources import PRIVACY, training
 
 LOCAL = {"epochs": 1, "batchSize": 64, "learningRate": 0.006}
 
@@ -116,28 +116,14 @@ def test_a_simulation_that_paused_goes_on_as_if_it_had_not(tmp_path):
     assert load_run(parts.out).curve() == load_run(whole.out).curve()
 
 
-def test_a_finished_run_says_so_when_it_is_not_of_the_edited_file(tmp_path):
-    def warnings(**spec):
-        lines = []
-        options = RunOptions(tmp_path / "out", tmp_path, 1, lines.append)
+def test_a_comparison_never_goes_on_from_the_runs_of_an_edited_file(tmp_path):
+    def compare(**spec):
+        options = RunOptions(tmp_path / "out", tmp_path, 1, lambda line: None)
         asyncio.run(comparing.compare(plan_in(tmp_path, **spec), ["fedavg"], 1, options, load_profile("paper")))
-        return [line for line in lines if line.startswith("warning")]
 
-    faster = LOCAL | {"learningRate": 0.01}
-    assert warnings(stop={"maxRounds": 1}) == warnings(stop={"maxRounds": 1}) == []
-    (warning,) = warnings(stop={"maxRounds": 1}, localTraining=faster)
-    assert "fedavg-1 holds a finished run with another spec.localTraining, and these are its results" in warning
-    assert warnings(stop={"maxRounds": 2}, localTraining=faster) == []
-
-
-def test_a_finished_run_says_so_when_an_flclient_has_other_data_since(tmp_path):
-    def warnings(index):
-        lines, selecting = [], training(clients=1, clientSelector={"matchLabels": {"a": "b"}}, stop={"maxRounds": 1})
-        plan = load_plan(saved(tmp_path, selecting, flclient("c", {"a": "b"}, partition={"index": index, "count": 9})))
-        asyncio.run(simulate(plan, RunOptions(tmp_path / "out", tmp_path, 1, lines.append), load_profile("paper")))
-        return [line for line in lines if "holds a finished run with another set of clients" in line]
-
-    assert [len(warnings(index)) for index in (1, 1, 2)] == [0, 0, 1]
+    compare(stop={"maxRounds": 1})
+    with pytest.raises(InputError, match=r"fedavg-1 holds a run from before spec\.localTraining changed"):
+        compare(stop={"maxRounds": 2}, localTraining=LOCAL | {"learningRate": 0.01})
 
 
 def test_the_table_names_the_rivals_as_the_sentences_do(compared):
