@@ -1,6 +1,5 @@
 """Commands for comparing strategies and planning budgets."""
 
-from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -154,18 +153,7 @@ def profile(
 def _write_report(
     groups: dict[str, list["StoredRun"]], page: Path, output: Format, notes: list[str], more: dict[str, Any]
 ) -> None:
-    from apodotiko_tools.report.alignment import aligned
-    from apodotiko_tools.report.comparison import as_table, compare_runs
-    from apodotiko_tools.report.page import render_page
-    from apodotiko_tools.report.worth import published_metrics, worth_of
+    from apodotiko_tools.report.writing import write_report
 
-    rows, runs = compare_runs(groups), [run for group in groups.values() for run in group]
-    if len(runs) == 1 and (published := published_metrics(runs[0])):
-        notes = [published, *notes]
-    page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(render_page(groups, notes), "utf-8")
-    worths = {str(run.folder): worth for run in runs if (worth := worth_of(run))}
-    value = {"report": str(page), "rows": [asdict(row) for row in rows]} | more
-    sites = [f"\n{worth.as_text()}\n" for worth in worths.values() if len(runs) == 1]
-    text = "\n".join([aligned(as_table(rows)), *notes, *sites, f"report: {page}"])
-    show(output, value | {"sites": {folder: worth.as_json() for folder, worth in worths.items()}}, text)
+    value, text = write_report(groups, page, notes)
+    show(output, value | more, text)

@@ -9,6 +9,7 @@ from pathlib import Path
 from apodotiko.driver.formats import read_entries
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.records import EvaluationRecord
+from apodotiko.tracking.contents import curve_figures
 from apodotiko_tools.local.options import RunOptions
 
 Export = Callable[[list[EvaluationRecord]], None]
@@ -26,7 +27,7 @@ def open_exports(journal: Journal, options: RunOptions) -> list[Export]:
 
 def _figures(record: EvaluationRecord) -> dict[str, float]:
     own = {"round": record.round, "seconds": record.seconds, "cost_usd": record.cost_usd}
-    return own | {f"metric_{name}" if name in own else name: value for name, value in record.metrics.items()}
+    return own | {f"metric_{name}" if name in own else name: value for name, value in curve_figures(record).items()}
 
 
 class _Csv:

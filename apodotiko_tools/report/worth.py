@@ -10,7 +10,6 @@ from apodotiko.engine.stopping import LOPSIDED_SHARE
 from apodotiko.resources.training import Metric
 from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.report.alignment import aligned
-from apodotiko_tools.report.outcome import result_sentences
 from apodotiko_tools.report.run import StoredRun
 
 _TITLES = {"auc": "AUC", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
@@ -102,10 +101,6 @@ def why_not_compared(run: StoredRun) -> str:
         state.phase == "Succeeded" and state.preparing.traits.has_central_test and not state.preparing.first_model
     )
     return outline.why_not_compared if outline and is_unasked and has_no_rows else ""
-
-
-def published_metrics(run: StoredRun) -> str:
-    return ". ".join(result_sentences(run))
 
 
 def title_of(metric: str) -> str:

@@ -184,6 +184,8 @@ class Rounds(Stage):
             self.refused(invocation, "error", problem)
             return
         self._bookkeeper.close(invocation, "answered", answer=answer)
+        for warning in answer.warnings:
+            self._bookkeeper.warn_once("LocalTraining", warning)
         state.preparing.sizes = state.preparing.sizes.grown_to(result.model_bytes)
         counts = result.samples, result.trained_samples
         update = Update(invocation, *counts, result.loss, opening=result.opening, states_no_size=result.states_no_size)
