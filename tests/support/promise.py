@@ -10,6 +10,7 @@ from apodotiko.driver.formats import read_checkpoint, read_entries
 from apodotiko.driver.journal import replay
 from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import DropRecord, EvaluationRecord, InvocationRecord, Record, RoundRecord
+from apodotiko.engine.state.losses import first_of
 from apodotiko.plugins import strategy_class
 from apodotiko.store import layout
 
@@ -36,6 +37,9 @@ def assert_promise_kept(store, replays=True):
     assert all(math.isclose(sum(update.weight for update in round.updates), 1) for round in rounds)
     if replays:
         replayed_state, replayed = replay(state.spec, entries)
+        for name, client in state.clients.items():
+            if not first_of(client.losses):  # Earlier releases did not keep it.
+                replayed_state.clients[name].losses = replayed_state.clients[name].losses[: len(client.losses)]
         assert replayed_state == state
         assert replayed == [_to_the_last_bit_but_one(it) for it in records]
     working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}

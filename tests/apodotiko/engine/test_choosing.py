@@ -90,7 +90,7 @@ def test_on_a_few_samples_the_starting_model_has_to_be_clearly_better(trained, p
 
 def test_a_spent_budget_has_only_the_panel_test():
     spec = {"stop": {"maxCostUsd": 1}, "evaluation": {"clients": 2, "samples": 0}}
-    run = Choosing([9], clients="abcdef", price=1.0, **spec)
+    run = Choosing([9], clients="abcdef", price=1.0, requireEveryClient=False, **spec)
     run.wake()
     run.evaluate()
     assert (run.state.reason, len(run.tested)) == ("MaxCost", 2)

@@ -2,9 +2,10 @@
 
 import pytest
 
+from apodotiko.actions.fit import FitResult
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.driver.summary import summary_of
-from apodotiko.engine.events import Refused
+from apodotiko.engine.events import Answered, Refused
 from apodotiko.engine.records import WarningRecord
 from apodotiko.engine.state.evaluating import ClientFigures
 from tests.support.answers import answered, measured
@@ -51,6 +52,16 @@ def test_a_stand_in_for_a_count_does_not_choose_the_model():
     for counted, hidden in (0.9, 0.7), (0.5, 0.8):
         play(run, {"metrics": {"accuracy": counted}}, HIDDEN | {"metrics": {"accuracy": hidden}})
     assert run.state.best.model.round == 1
+
+
+@pytest.mark.parametrize(("states_no_size", "weight"), [(True, 1 / 3), (False, 1000 / 1400)])
+def test_a_site_that_states_no_size_weighs_in_a_fold_as_the_others_do(states_no_size, weight):
+    run = Scenario("abc")
+    run.answer("a", samples=100)
+    run.answer("b", samples=300)
+    result = FitResult(samples=1000, trained_samples=5000, duration_seconds=1, states_no_size=states_no_size)
+    run.step(Answered(run.fit_of("c").id, result))
+    assert run.fold()["c"] == pytest.approx(weight)
 
 
 @pytest.mark.parametrize(("worst", "reason"), [(0.7, ""), (0.8, "TargetReached")])

@@ -38,7 +38,7 @@ def test_a_stop_condition_publishes_the_best_model(stop, name, values, reason, b
     ("stop", "reason", "seconds"), [({"maxSeconds": 90}, "MaxSeconds", 90), ({"maxCostUsd": 2}, "MaxCost", 50)]
 )
 def test_time_and_money_run_out_while_clients_train(stop, reason, seconds):
-    run = Scenario(price=0.01, stop=stop)
+    run = Scenario(price=0.01, stop=stop, requireEveryClient=False)
     assert sum(isinstance(it, Cancel) for it in run.wake()) == 4
     assert (run.state.reason, run.state.now, run.state.totals.cost_usd) == (
         reason,
@@ -169,7 +169,7 @@ def test_clients_keep_their_partition_when_others_leave_and_join():
 
 
 def test_a_fit_that_goes_stale_in_the_drivers_queue_is_replaced():
-    run = Scenario("abc", concurrencyRatio=0.3, maxStaleness=0)
+    run = Scenario("abc", concurrencyRatio=0.3, maxStaleness=0, requireEveryClient=False)
     running, queued = run.fit_of("b"), run.fit_of("c")
     queued.began_at = None
     run.answer("a")
