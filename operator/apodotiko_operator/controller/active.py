@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from apodotiko.driver.journal import Journal
@@ -21,6 +22,7 @@ from apodotiko_operator.dispatch.fold_jobs import delete_jobs
 from apodotiko_operator.fleet.clients import Fleet, require_valid_clients
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.problems import BlockedError, Problem
+from apodotiko_operator.runs.inputs import has_new_inputs
 from apodotiko_operator.waiting import RETRY_SECONDS, beside, run_on_change
 
 _STALLED_AFTER_SECONDS = 20
@@ -78,7 +80,8 @@ class ActiveTraining:
         self._context.metrics.begin(self._key, {member.hardware for member in self._configured.members})
         follow = run_on_change(self.fleet_changed, self._follow, self._owner.warn, 0.2, lambda: not fleet.has_its_pools)
         async with beside(follow):
-            await self._driver.run(self._configured)
+            is_new = state.phase == "Running" and has_new_inputs(state.spec, self._configured.spec)
+            await self._driver.run(replace(self._configured, has_new_inputs=is_new))
 
     async def cancel_running(self) -> None:
         """Standing clients outlive the training, and would go on working for it."""
@@ -148,7 +151,7 @@ class ActiveTraining:
         spec = training.spec if training else self.fleet.training.spec.changed(suspend=True)
         configured = Configured(spec, members(self.fleet.clients))
         if configured != self._configured:
+            self._driver.post(replace(configured, has_new_inputs=has_new_inputs(self._configured.spec, spec)))
             self._configured = configured
-            self._driver.post(configured)
         if training:
             await self.fleet.make_pools()

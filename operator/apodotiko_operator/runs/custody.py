@@ -22,6 +22,7 @@ from apodotiko_operator.fleet.admission import pooled_count
 from apodotiko_operator.fleet.continuity import require_same_clients
 from apodotiko_operator.kube import TRAININGS
 from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.runs.inputs import has_new_inputs
 from apodotiko_operator.runs.reopening import reopens
 
 RUN_ANNOTATION = f"{GROUP}/run"
@@ -170,7 +171,8 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder, is
             journal.checkpoint.earlier_model_round = state.best.model.round
         # Suspended, so that it begins nothing until a driver runs.
         members = [client.member for client in state.clients.values()]
-        journal.step(state.now, Reopened(spec.changed(suspend=True), members))
+        is_new = has_new_inputs(state.spec, spec)
+        journal.step(state.now, Reopened(spec.changed(suspend=True), members, has_new_inputs=is_new))
     if state.phase == "Running" and not state.publishing.has_begun:
         journal.checkpoint.has_earlier_model = not stored.isdisjoint(state.published_keys)
     if journal.is_new or is_new_holder or is_reopened or stale:
