@@ -5,7 +5,7 @@ from apodotiko.resources.training import TrainingSpec
 from apodotiko_operator.problems import BlockedError
 
 _OF_THE_RESOURCE = ("suspend", "deletionPolicy", "ttlSecondsAfterFinished", "mlflow", "store", "continueFrom")
-_NOT_OF_A_RESULT = ("aggregator", "invocationTimeoutSeconds", "outageTimeoutSeconds", "simulation")
+_NOT_OF_A_RESULT = ("aggregator", "invocationTimeoutSeconds", "outageTimeoutSeconds", "onLostState", "simulation")
 """These can still mend a failure."""
 
 
