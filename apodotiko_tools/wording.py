@@ -22,7 +22,9 @@ def ranges_of(unpooled: Mapping[str, Spread]) -> Ranges:
     return {name: (it.lowest, it.highest) for name, it in unpooled.items()}
 
 
-def figures_text(metrics: Mapping[str, float], ranges: Ranges, split: str | None, left_out: int = 0) -> str:
+def figures_text(
+    metrics: Mapping[str, float], ranges: Ranges, split: str | None, left_out: int = 0, gap: str = "  "
+) -> str:
     """`split` is None where it is not known."""
     words = {name: f"{name} {value:.4f}" for name, value in metrics.items()}
     words |= {name: f"{name} {lowest:.4f} to {highest:.4f} by client" for name, (lowest, highest) in ranges.items()}
@@ -30,4 +32,4 @@ def figures_text(metrics: Mapping[str, float], ranges: Ranges, split: str | None
     if not names:
         return "no metrics"
     without = f", without {counted(left_out, 'client')}" if left_out else ""
-    return "  ".join(words[name] for name in names) + (f"  ({split} set{without})" if split else "")
+    return gap.join(words[name] for name in names) + (f"{gap.lstrip(',')}({split} set{without})" if split else "")

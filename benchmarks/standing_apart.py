@@ -117,7 +117,7 @@ def views(clients: list[Evidence]) -> dict[str, list[Evidence]]:
     central = [replace(it, metrics={}, samples=None) for it in clients]
     withheld = [replace(it, train_samples=1000, opening=None, samples=None) for it in clients]
     both = [replace(it, metrics={}) for it in withheld]
-    return {"Held-out rows": clients, "Central test set": central, "Counts withheld": withheld, "Both": both}
+    return {"Held-out rows": clients, "Fits only": central, "Counts withheld": withheld, "Both": both}
 
 
 def rates(federation: Federation, seeds: int) -> dict[str, tuple[float, float]]:

@@ -13,7 +13,7 @@ from apodotiko.engine.stopping import MAJORITY_ANSWERS
 from apodotiko.json_type import Json
 
 # Of a larger fleet, so many show what is usual, and those with the highest losses are held against them.
-_MOST_USUAL, _MOST_HIGHEST = 1000, 50
+_MOST_USUAL, _MOST_HIGHEST = 200, 25
 _HEADLINES = ("accuracy", "auc", "loss")
 NO_MERITS = (MAJORITY_ANSWERS, "majority_baseline")
 
@@ -68,7 +68,8 @@ def current_figures(state: State) -> Evaluated | None:
     return published_figures(state) if state.phase == "Succeeded" else state.evaluating.latest
 
 
-def by_client(state: State) -> ByClient:
+def by_client(state: State, lists_all: bool = False) -> ByClient:
+    """Of a large fleet it lists only the clients that it has judged, unless `lists_all`."""
     # Where the test set is central, clients may still have measured the model on their validation sets.
     candidates = [current_figures(state), state.best if state.phase == "Succeeded" else None]
     shown = next((it for it in candidates if it and it.by_client), None)
@@ -82,7 +83,7 @@ def by_client(state: State) -> ByClient:
     def row(client: ClientState) -> ClientRow:
         mean, opening = _together(_recent(state, client) or client.losses[:1])
         own = shown_of.get(client.name, ClientFigures())
-        return ClientRow(client.name, mean, opening and opening.loss, own, apart.get(client.name, ""))
+        return ClientRow(client.name, mean, opening.loss if opening else None, own, apart.get(client.name, ""))
 
     def order(row: ClientRow) -> tuple[int, bool, bool, str]:
         own = row.held_out
@@ -93,7 +94,8 @@ def by_client(state: State) -> ByClient:
             row.name,
         )
 
-    return ByClient(sorted(map(row, clients), key=order), shown, len(state.clients))
+    listed = [it for it in state.clients.values() if it.losses or it.name in shown_of] if lists_all else clients
+    return ByClient(sorted(map(row, listed), key=order), shown, len(state.clients))
 
 
 def _chosen(state: State, measured: set[str]) -> list[ClientState]:

@@ -7,7 +7,7 @@ from apodotiko.json_type import Json
 from apodotiko_tools.report.alignment import aligned
 from apodotiko_tools.wording import is_part
 
-_MOST_LINES, _MOST_METRICS_IN_TEXT, _MOST_SENTENCES = 20, 5, 5
+_MOST_LINES, _MOST_METRICS_IN_TEXT, _MOST_SENTENCES = 20, 6, 5
 
 
 def table_of(clients: Sequence[Json], metrics: Sequence[str]) -> list[list[str]]:
@@ -26,7 +26,8 @@ def table_of(clients: Sequence[Json], metrics: Sequence[str]) -> list[list[str]]
 
 def metrics_of(clients: Sequence[Json]) -> list[str]:
     """In the order in which they first come."""
-    return list(dict.fromkeys(name for it in clients for name in (*it.get("metrics", ()), *it.get("notFinite", ()))))
+    names = dict.fromkeys(name for it in clients for name in (*it.get("metrics", ()), *it.get("notFinite", ())))
+    return [name for name in names if name not in NO_MERITS]
 
 
 def sentences_of(clients: Sequence[Json]) -> list[str]:
@@ -52,7 +53,6 @@ def clients_text(shown: Json, unpooled: Collection[str]) -> list[str]:
         return []
     listed, names = clients[:_MOST_LINES], [name for name in metrics_of(clients) if not is_part(name)]
     metrics = [name for place, name in enumerate(names) if place < _MOST_METRICS_IN_TEXT or name in unpooled]
-    metrics = [name for name in metrics if name not in NO_MERITS]
     table = aligned(table_of(listed, metrics), "right").split("\n")
     return [f"{heading_of(shown, len(listed))}:", *(f"  {line}" for line in table), *sentences_of(clients)]
 

@@ -28,7 +28,7 @@ def result_sentences(run: StoredRun) -> list[str]:
         {name: it for name, it in figures.metrics.items() if name != MAJORITY_ANSWERS},
         {name: it for name, it in ranges_of(figures.unpooled).items() if name != MAJORITY_ANSWERS},
     )
-    text, round = figures_text(metrics, ranges, figures.split, figures.left_out), figures.model.round
+    text, round = figures_text(metrics, ranges, figures.split, figures.left_out, ", "), figures.model.round
     if not run.is_finished:
         return [f"So far, the model of round {round} was the last to be measured: {text}"]
     said = [f"Best is the {run.metric.name} of the published model, which is from round {round}: {text}"]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from apodotiko.engine.figures import chosen_on
 from apodotiko_tools.report import charts, clients
 from apodotiko_tools.report.comparison import as_table, compare_runs
 from apodotiko_tools.report.outcome import why_unfinished
@@ -19,6 +20,6 @@ TEMPLATES = Environment(
 def render_page(groups: dict[str, list[StoredRun]], notes: Sequence[str] = ()) -> str:
     runs, medians = [run for group in groups.values() for run in group], as_table(compare_runs(groups))
     functions = {"charts": charts, "title_of": title_of, "why_not_compared": why_not_compared, "worth_of": worth_of}
-    functions |= {"clients": clients, "why_unfinished": why_unfinished}
+    functions |= {"clients": clients, "chosen_on": chosen_on, "why_unfinished": why_unfinished}
     page = TEMPLATES.get_template("report/page.html.jinja")
     return page.render(functions, groups=groups, runs=runs, medians=medians, notes=notes)

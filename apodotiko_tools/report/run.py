@@ -59,7 +59,7 @@ class StoredRun:
 
     @cached_property
     def by_client(self) -> Json:
-        return by_client(self.checkpoint.state).as_json()
+        return by_client(self.checkpoint.state, lists_all=True).as_json()
 
     def records(self, kind: type[T]) -> list[T]:
         return [entry for entry in self.entries if isinstance(entry, kind)]

@@ -6,9 +6,11 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+from apodotiko_tools.report.page import render_page
 from apodotiko_tools.report.run import load_run
 from tests.support.command import apodotiko, saved
 from tests.support.resources import training
+from tests.support.shown_runs import FLIPPED, USUAL, play, scenario, stored
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\frac$&amp;"
 
@@ -47,7 +49,8 @@ def test_the_page_needs_nothing_else_and_names_stay_text(compared, tmp_path):
         page, requests = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(), []
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
-        assert page.locator("td:first-child").all_inner_texts() == ["t: fedavg", "t: apodotiko", f"{HOSTILE}: fedavg"]
+        runs = page.locator("table").first.locator("td:first-child")
+        assert runs.all_inner_texts() == ["t: fedavg", "t: apodotiko", f"{HOSTILE}: fedavg"]
         assert page.locator("svg text", has_text=HOSTILE).count() == 2
         assert (page.locator("img, script").count(), len(requests)) == (0, 1)
         captions = [
@@ -65,3 +68,21 @@ def test_the_page_needs_nothing_else_and_names_stay_text(compared, tmp_path):
         assert second_seed.locator("svg").first.bounding_box()["height"] > 200
         page.set_viewport_size({"width": 400, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
+
+
+def test_an_unfinished_run_and_a_client_that_stands_apart_are_plain_to_see_and_names_stay_text():
+    def answer(client, split):
+        metrics = (FLIPPED if client == HOSTILE else USUAL)["metrics"] | {HOSTILE: 1.0}
+        return {"samples": 1000, "hides_count": True, "metrics": metrics}
+
+    run = stored(play(scenario(["a", "b", HOSTILE], rounds=9), 2, {HOSTILE: 1.1}, answer))
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_content(render_page({"fedavg": [run]}))
+        unfinished, apart = page.locator(".notice").all_inner_texts()
+        assert unfinished.startswith("runs/one is unfinished")
+        assert apart.startswith(f"{HOSTILE} stands apart")
+        assert page.locator("tr.apart td").first.inner_text() == HOSTILE
+        assert page.locator("table.clients th").last.inner_text() == HOSTILE
+        assert page.locator("img, script").count() == 0
+        assert page.locator("svg text", has_text="lowest to highest client").count() == 2

@@ -64,7 +64,7 @@ def test_figures_from_before_the_data_changed_are_left_out_of_the_curve():
 def test_the_result_is_from_the_test_set_and_not_from_the_rows_that_chose_the_model(reported):
     run = finished(play(scenario(validates=True), 2, answer=better_on_validation))
     assert compare_runs({"": [stored(run)]})[0].best == 0.5
-    assert "loss 0.5000  (test set)\n" in reported(run)[1]
+    assert "loss 0.5000 (test set)\n" in reported(run)[1]
     assert "flatter" not in reported(run)[1]
 
 
