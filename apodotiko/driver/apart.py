@@ -148,7 +148,7 @@ def _apart(clients: Sequence[Evidence]) -> dict[str, _Gap]:
         for name, gap in _gaps(measure, clients).items():
             gaps.setdefault(name, {})[measure] = gap
     learning = _learning_along(clients)
-    return {name: gap for name, own in gaps.items() if (gap := _telling(own, name in learning))}
+    return {name: told for name, own in gaps.items() if (told := _telling(own, name in learning))}
 
 
 def _gaps(measure: _Measure, clients: Sequence[Evidence]) -> dict[str, _Gap]:
