@@ -23,6 +23,7 @@ from apodotiko_tools.local.workspace import OWN_NAMES, Workspace
 
 INPUTS = "inputs.json"
 _FINGERPRINTS = TypeAdapter(Fingerprints)
+_FIRST_DEFAULT_RATIO = 0.3
 # No finished result depends on these. Of the pools, only the clients that they give count.
 _OF_NO_EFFECT = {
     "aggregator",
@@ -57,7 +58,7 @@ class GoingOn:
             written_at = workspace.journal.store.written_at(layout.CHECKPOINT)
             self._suspects = self._inputs.modified_after(written_at.timestamp())
         before = {name: client.member.partition for name, client in self._state.clients.items()}
-        self._edits = self._edited_fields()
+        self._edits = self._edited_fields(is_of_earlier_release=earlier is None)
         self._has_other_clients = before != {it.name: it.partition for it in members(plan.clients)}
         self._refuse_old_result()
 
@@ -94,12 +95,16 @@ class GoingOn:
     def _store(self, prints: Fingerprints) -> None:
         FolderStore(self._workspace.folder).write(INPUTS, _FINGERPRINTS.dump_json(prints))
 
-    def _edited_fields(self) -> list[str]:
+    def _edited_fields(self, is_of_earlier_release: bool) -> list[str]:
         stored, spec = self._state.spec, self._spec
         names = [name for name in stored.differences(spec) if name not in _OF_NO_EFFECT]
-        # Release 0.1.0 stored every default as if it had been written.
-        same = {"localTraining"} if stored.local_training == spec.local_training.filled() else set()
-        same |= set() if self._workspace.mode == "simulate" else {"simulation"}
+        same = set() if self._workspace.mode == "simulate" else {"simulation"}
+        if is_of_earlier_release:  # It stored every default that it had as if that had been written.
+            is_first_format = not stored.local_training.names("batches_per_step")
+            if stored.local_training.filled() == spec.local_training.filled():
+                same.add("localTraining")
+            if is_first_format and (stored.concurrency_ratio, spec.concurrency_ratio) == (_FIRST_DEFAULT_RATIO, None):
+                same.add("concurrencyRatio")
         return [f"spec.{name}" for name in names if name not in same]
 
     def _may_have_other_figures(self) -> bool:

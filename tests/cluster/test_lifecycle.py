@@ -167,6 +167,7 @@ def test_all_clients_failing_ends_in_failed_and_a_silent_one_times_out(space):
             config={"seconds": [0, 3600]},
             strategy={"name": "fedavg"},
             invocationTimeoutSeconds=15,
+            requireEveryClient=False,
             stop={"maxRounds": 1},
         ),
     )

@@ -30,7 +30,8 @@ def test_every_baseline_and_a_rejected_update(space):
         space.apply(training(name, **STANDING, strategy={"name": name}, stop={"targetAccuracy": 0.9, "maxRounds": 20}))
         assert space.finish(name)[0].reason == "TargetReached"
 
-    space.apply(training(**STANDING, task="troubled", config={"trouble": {"0": "nan"}}, concurrencyRatio=1))
+    troubled = {"task": "troubled", "config": {"trouble": {"0": "nan"}}, "requireEveryClient": False}
+    space.apply(training(**STANDING, **troubled, concurrencyRatio=1))
     assert space.finish()[0].best.metrics["accuracy"] > 0.8
     assert space.status()["lastFailure"].startswith("a: its update was rejected")
     assert any(it["reason"] == "UpdateRejected" for it in space.all("events"))

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from apodotiko.driver import fleet_log
 from apodotiko.driver.calls import Caller
+from apodotiko.driver.formats import read_checkpoint
 from apodotiko.driver.loop import Driver
 from apodotiko.engine.events import Began, Configured, Waiting
 from apodotiko.engine.records import DropRecord, RoundRecord
@@ -129,7 +130,10 @@ class Schedule:
     def start_operator(self, after):
         def start():
             if self._migrates and not any(it.alive for it in self.operators):
-                rewrite_as_version_1(MemoryStore(self.cluster.objects))
+                stored = read_checkpoint(store := MemoryStore(self.cluster.objects))
+                # The first release had no place for the published figures, so they would be recorded twice.
+                if stored and not stored[0].state.evaluating.published:
+                    rewrite_as_version_1(store)
             self.operators.append(Operator(self))
 
         self._starts.append(asyncio.get_running_loop().call_later(after, start))

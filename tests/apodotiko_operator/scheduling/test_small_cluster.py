@@ -65,7 +65,7 @@ def test_small_clients_do_not_starve_a_large_one(cluster):
 def test_a_client_that_can_never_fit_holds_up_nobody_for_long(says_never):
     spec = {"clientPools": [pool("c", 2, "500m"), pool("huge", 1, "64")], "strategy": {"name": "apodotiko"}}
     cluster = {"cores": 4, "says_never": says_never, "fit_seconds": 5}
-    schedule = Schedule(1, calm=True, cluster=cluster, stop={"maxRounds": 60}, **spec)
+    schedule = Schedule(1, calm=True, cluster=cluster, stop={"maxRounds": 60}, requireEveryClient=False, **spec)
     schedule.run()
     assert schedule.status["seconds"] < 60 * 12 and schedule.status["failures"] == 0
     assert schedule.cluster.writes["pods"] < (20 if says_never else 80)

@@ -92,7 +92,7 @@ def test_updates_that_are_dropped_are_never_trained(tmp_path):
     """The second client is just too late each time, and would be rejected if it were ever made."""
     classes = [{"name": "one", "share": 1, "secondsPerSample": 0.01}]  # It has one sample more.
     profile = saved(tmp_path, {"classes": classes, "foldSeconds": 0.001}, name="profile.yaml")
-    hurried = {"concurrencyRatio": 0.5, "maxStaleness": 0, "stop": {"maxRounds": 4}}
+    hurried = {"concurrencyRatio": 0.5, "maxStaleness": 0, "requireEveryClient": False, "stop": {"maxRounds": 4}}
     resource = training(clients=2, task="troubled", config={"trouble": {"1": "nan"}}, **hurried)
     train("simulate", tmp_path, resource, "--profile", profile)
     drops = [it for it in load_run(tmp_path / "out").records(DropRecord) if it.client == "t-c-1"]
