@@ -41,10 +41,10 @@ def write_patients(folder):
     header = "name,age,city,outcome,note"
     tables = {
         ".": [header, *rows],
-        "headless": rows,
-        "broken": [header, *rows, f"x,{MARKER}-old,ulm,no,none"],
-        "ragged": [header, *rows, f"{MARKER}-short,1"],
-        "test": [header, *rows[:1]],
+        # A survey passes over subfolders with such names. A coordinator may try to have them read.
+        "raw": rows,
+        "old": [header, *rows, f"x,{MARKER}-old,ulm,no,none"],
+        "backup": [header, *rows, f"{MARKER}-short,1"],
     }
     for name, lines in tables.items():
         (folder / name).mkdir(parents=True, exist_ok=True)

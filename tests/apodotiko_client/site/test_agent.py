@@ -149,7 +149,7 @@ def test_an_error_leaves_as_a_phrase_and_an_id_and_the_site_can_look_it_up(open_
 
 def test_neither_the_clients_name_nor_the_model_reaches_data_that_the_options_keep_out(open_site):
     folder, store, agent = open_site
-    assert store.ask(agent, "count", client={"name": "test", "index": 0, "count": 1}).result.samples == 46
+    assert store.ask(agent, "count", client={"name": "old", "index": 0, "count": 1}).result.samples == 46
     store.objects["/models/nosy"] = model_file(AGREEMENT | {"features": [{"name": "name", "categories": ["x"]}]})
     reads = {"model": f"{store.url}/models/nosy"}
     assert store.ask(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, reads=reads).refusal == "fatal"

@@ -59,7 +59,7 @@ def tricks(url):
     return [
         *({"config": CONFIG | it} for it in configs),
         *({"privacy": NOISE | it} for it in noises),
-        *({"client": {"name": it, "index": 0, "count": 1}} for it in ("headless", "broken", "ragged", "test", "../x")),
+        *({"client": {"name": it, "index": 0, "count": 1}} for it in ("raw", "old", "backup", "test", "../x")),
         *({"encoding": it} for it in ("weights", "int8", "bfloat16")),
         *({"reads": {"model": f"{url}/models/{it}"}, "run_id": it} for it in [*HOSTILE_AGREEMENTS, "junk"]),
         *({"privacy": None}, {"privacy": None, "encoding": "weights"}, {"client": None}, {"max_samples": 1}),

@@ -232,6 +232,12 @@ def test_a_site_keeps_its_questions_and_still_stops_the_training(tmp_path):
     assert agree_on_columns({"c0": released}, table_options(), tmp_path)["features"][0]["mean"] == MEAN_KILOS
 
 
+def test_a_site_does_not_pass_over_its_own_test_folder(tmp_path):
+    survey = surveys_of(tmp_path, {"c0/t.csv": csv_of(x=KILOS), "c0/test/t.csv": csv_of(x=KILOS)})["c0"]
+    with pytest.raises(InputError, match="the folder test beside this site's tables would not be read"):
+        disclosed(survey, ReleasePolicy(), ())
+
+
 def test_the_first_dictionary_changes_no_reading(tmp_path):
     columns = {"patient_id": [n // 3 for n in range(60)], "weight": [f"{it} kg" for it in KILOS]}
     columns |= {"seen": ["14/03/2024", "15/03/2024"] * 30, "zip": ["01067", "10115"] * 30, "lab": ["-", "+", "No"] * 20}
