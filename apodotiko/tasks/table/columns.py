@@ -103,6 +103,10 @@ class Draft:
         """`identifiers` are those that do not repeat yet, and would name the person if they did."""
         names, is_sure = persons_among(self.surveys)
         self.questions += [] if is_sure else doubts.person_question(names)
+        for name in (name for name, it in self.options.dictionary.by_name.items() if it.role == "person"):
+            if name in self.options.named_columns["ignore"] and name not in names:
+                cure = "remove it from spec.task.config.ignore, as the person never reaches the model anyway"
+                self.questions.append(Question(text=f"no client takes the ignored column {name} for a person; {cure}"))
         self.person = names[0] if names and is_sure else None
         found = [pair for survey in self.surveys.values() for pair in survey.get("identifiers", {}).items()]
         others = {name for name, it in found if it["repeats"] or it["rank"] == Rank.NO_PERSON}

@@ -85,11 +85,11 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     if faults := [it for it in questions if it.is_fault]:
         raise InputError(in_one_line(faults))
     columns = {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}
-    # Of an ignored column, even the name leaves only if the split needs it.
+    # Of an ignored column, even the name leaves only if it repeats, or is declared the person.
     identifiers = {
         name: {"rank": int(it["rank"]), "repeats": bool(it["repeats"])}
         for name, it in survey.get("identifiers", {}).items()
-        if name in columns or it["repeats"]
+        if name in columns or it["repeats"] or not it["rank"]
     }
     return {"columns": columns, "identifiers": identifiers, "has_questions": bool(questions), "warnings": []}
 

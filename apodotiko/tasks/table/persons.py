@@ -154,7 +154,9 @@ def _apparent_rank(sheets: list[Sheet], name: str, titles: set[str]) -> Rank | N
     if is_titled(_PERHAPS_PERSON):
         if are_many or _are_serial_codes(values) or (different > 10 and (are_whole or _are_full_names(values))):
             return Rank.PERSONS_NUMBER if are_whole else Rank.PERSONS_NAME
-        return Rank.UNCLEAR if different > _FEW or (different > 2 and _are_full_names(values)) else None
+        # In patient and out patient are no names.
+        are_names = _are_full_names(values) and not any(title in it for it in values for title in titles)
+        return Rank.UNCLEAR if different > _FEW or are_names else None
     if is_titled(_RECORD) and (are_many or different > _FEW):
         return Rank.RECORD
     if is_titled(_IDENTIFIER) and are_many:

@@ -16,10 +16,10 @@ from tests.support.sites import killed, without_proxies
 
 def test_a_training_is_described_alike_before_and_after_it_runs(tmp_path):
     save(
-        tmp_path / "data/north.xlsx",
+        tmp_path / "data/t-c-0.xlsx",
         {"Data": [["Age", "Outcome"], *([30 + n // 2, "yes" if n < 30 else "no"] for n in range(40))]},
     )
-    save(tmp_path / "data/south.csv", csv_of(age=[*range(60, 80)] * 2, outcome=["Y"] * 4 + ["N"] * 36))
+    save(tmp_path / "data/t-c-1.csv", csv_of(age=[*range(60, 80)] * 2, outcome=["Y"] * 4 + ["N"] * 36))
     config = {"target": "outcome", "map": {"outcome": {"Y": "yes", "N": "no"}}}
     file = saved(tmp_path, training(clients=2, task="table", config=config, stop={"maxRounds": 1}))
     before = json.loads(apodotiko("describe", file, "--out", "page.html", "-o", "json", cwd=tmp_path).stdout)
@@ -35,8 +35,8 @@ def test_a_training_is_described_alike_before_and_after_it_runs(tmp_path):
 
 
 def test_tables_that_cannot_be_trained_on_are_still_described(tmp_path):
-    save(tmp_path / "data/north.csv", csv_of(age=[*range(30, 39), 999], dose=[1] * 10))
-    save(tmp_path / "data/south.csv", csv_of(age=range(30, 40)))
+    save(tmp_path / "data/t-c-0.csv", csv_of(age=[*range(30, 39), 999], dose=[1] * 10))
+    save(tmp_path / "data/t-c-1.csv", csv_of(age=range(30, 40)))
     file = saved(tmp_path, training(clients=2, task="table", config={"target": "outcome"}))
     printed = apodotiko("describe", file, "--dictionary", "first.yaml", cwd=tmp_path, code=1).stdout
     assert "dose, at t-c-1: the column is absent" in printed and "The training cannot begin" in printed

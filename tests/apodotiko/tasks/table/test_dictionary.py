@@ -144,6 +144,8 @@ def test_a_coordinator_cannot_split_by_an_ignored_column(tmp_path):
     survey = surveys_of(tmp_path, sites(csv_of(hiv=["pos", "neg"] * 9, age=range(18))), **config)["c0"]
     assert "hiv" not in json.dumps(disclosed(survey, RULES, ()))
     options = table_options(**config)
+    with pytest.raises(InputError, match="no client takes the ignored column hiv for a person"):
+        agree_on_columns({"c0": survey}, options, tmp_path)
     with pytest.raises(InputError, match="hiv does not look like a person's identifier"):
         check_split_columns(read_folder(tmp_path / "c0", options), {"person": "hiv"}, options)
 
