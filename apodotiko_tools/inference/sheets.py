@@ -41,7 +41,9 @@ def as_csv(predictions: Predictions) -> str:
     def inert(cell: Any) -> Any:
         if isinstance(cell, float):
             return repr(cell).removesuffix(".0")
-        return _FORMULA_START.sub("'", cell) if isinstance(cell, str) and not _NUMBER.fullmatch(cell) else cell
+        # Signs alone, such as the results - and ++, compute nothing.
+        is_harmless = not isinstance(cell, str) or _NUMBER.fullmatch(cell) or not cell.strip("+-")
+        return cell if is_harmless else _FORMULA_START.sub("'", cell)
 
     writer = csv.writer(text := io.StringIO())
     writer.writerow(map(inert, predictions.titles))

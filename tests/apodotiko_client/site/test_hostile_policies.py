@@ -142,7 +142,7 @@ def test_nothing_leaves_but_what_the_policy_names_and_never_a_print_a_traceback_
     assert {(task, "evaluate", "tallies") for task in ("table", "telltale")} <= seen
     assert {("telltale-table", "survey", "histograms"), ("telltale", "survey", "surveys")} <= seen
     errors = (tmp_path / "site" / "errors.log").read_text()
-    assert all(f"{it}{MARKER}" in errors for it in ("KeyError: '", "the error 1: ", "left out: ", "warning: "))
+    assert all(f"{it}{MARKER}" in errors for it in ("KeyError: '", "the error 1: ", "held-out set: ", "warning: "))
     assert "could not evaluate the starting model" in errors
     states = [it.read_bytes() for it in (tmp_path / "site").glob("states/*/*")]
     assert any(MARKER.encode() in it for it in states)

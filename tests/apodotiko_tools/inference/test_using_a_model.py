@@ -223,6 +223,13 @@ def test_labels_are_predicted_as_they_were_written(tmp_path):
     assert {it["prediction"] for it in found} <= {"Benign", "groß"}
 
 
+def test_a_minus_is_predicted_as_a_minus(tmp_path):
+    (tmp_path / "site").mkdir()
+    file = written(tmp_path / "site/t.csv", [["x", "outcome"], *([n % 5, ("-", "++")[n % 2]] for n in range(9))])
+    printed = command("predict", published(tmp_path, "table", {"target": "outcome"}, file.parent), file).stdout
+    assert {it["prediction"] for it in csv.DictReader(io.StringIO(printed))} <= {"-", "++"}
+
+
 def test_columns_that_share_a_name_are_both_repeated(visits, tmp_path):
     file = written(tmp_path / "new.csv", [[*VISIT_NAMES, "Note", "Note"], [*VISITS[3], "a", "b"]])
     assert {"a", "b"} <= set(as_json("predict", visits, file)[0].values())
