@@ -70,7 +70,9 @@ def request(store, draw, task, action):
         "state_to": draw.choice([1, 2]),
     }
     configs = [{"target": "name"}, {"target": "ulm"}, {"testFraction": 0.02}] if is_table else [{"fails": True}]
-    tricks = [{"config": fields["config"] | it} for it in configs] + [{"max_samples": 1}, {"client": None}]
+    # A state that is gone would end the job before the task could fail.
+    tricks = [{"config": fields["config"] | it, "state_from": None} for it in configs]
+    tricks += [{"max_samples": 1}, {"client": None}]
     return store.request(
         action, reads, {"state": reads["state"]}, **fields | (draw.choice(tricks) if draw.random() < 0.4 else {})
     )
