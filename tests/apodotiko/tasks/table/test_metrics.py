@@ -88,7 +88,8 @@ def test_the_tasks_optimiser_gives_way_to_one_that_the_file_chooses_and_older_mo
     task = agreed(tmp_path, "ab" * 500)
     own = with_defaults_of(task, LocalTraining(epochs=3, batchSize=16), 200)
     assert (own.optimizer, own.epochs, own.batch_size) == ("sgd", 3, 16)
-    assert with_defaults_of(task, LocalTraining(), 200, is_alone=True).weight_decay == 4 * own.weight_decay
+    alone = with_defaults_of(task, LocalTraining(), 200, is_alone=True)
+    assert alone.weight_decay == pytest.approx(700 / 200 * own.weight_decay)
     assert with_defaults_of(task, LocalTraining(learningRate=0.003), 200) == LocalTraining(learningRate=0.003)
     del task.agreement["model"]
     assert with_defaults_of(task, LocalTraining(), 200) == LocalTraining()
