@@ -46,13 +46,13 @@ def code_questions(name: str, values: Numbers, entry: Column) -> Iterator[Questi
     """`values` are as the file has them. Within a declared range, every value is real."""
     real, known = set(map(category, entry.real_values)), values[~np.isnan(values)]
     least, most = entry.bound("minimum"), entry.bound("maximum")
-    codes = [it for it in _codes_among(known) if category(it) not in real and (least if it < 0 else most) is None]
+    codes = [it for it in codes_among(known) if category(it) not in real and (least if it < 0 else most) is None]
     for code in map(text_of, sorted(codes)):
         text = f"{code} does not fit the other values, and looks like a code for a missing one"
         yield Question(column=name, text=text, answers=code_answers([code]))
 
 
-def _codes_among(known: Numbers) -> list[float]:
+def codes_among(known: Numbers) -> list[float]:
     if not len(known):
         return []
     # A code is nearly always the least or the greatest value, or else frequent.
@@ -90,7 +90,7 @@ def _stands_apart(code: float, count: int, values: Numbers, counts: NDArray[np.i
     is_heaped = count >= 5 and share > 0.02 and count > 4 * nearest.max() and len(values) >= 10
     if code == 9:
         return bool(
-            len(values) > 1 and low >= 0 and high <= 5 and not (values % 1).any() and count >= 3 and share > 0.02
+            len(values) > 1 and low in (0, 1) and high <= 5 and not (values % 1).any() and count >= 3 and share > 0.02
         )
     if code < 0 <= low:
         return bool(
@@ -99,6 +99,8 @@ def _stands_apart(code: float, count: int, values: Numbers, counts: NDArray[np.i
             or (len(values) >= 5 and gap > 5 * np.median(np.diff(values)) and gap > (high - low) / 8)
         )
     first, median, third = values[np.searchsorted(np.cumsum(counts), np.array([0.25, 0.5, 0.75]) * counts.sum())]
+    if first == third and high >= 1000:  # An amount that most rows lack. Its few values tell little of its reach.
+        return bool(gap > 30 * (high - low) or is_heaped)
     has_long_tail = len(values) > 10 and max(high - median, median - low) > 5 * (third - first)
     if has_long_tail or abs(code) < 10:
         return bool(gap > 10 * (high - low) or (is_heaped and share > 0.05 and abs(code) > 10))

@@ -22,6 +22,7 @@ from apodotiko.tasks.table.units import LEAST_ROWS, is_telling, likely_conversio
 
 _FAR_DEVIATIONS = 4
 _MOST_NAMED = 20
+_TELLING_ROWS = 50
 
 
 def check_new_rows(sheet: Sheet, agreement: Json, options: TableOptions, warn: Warn) -> None:
@@ -120,8 +121,10 @@ def _of_numbers(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) 
 
 
 def _codes(known: Numbers, is_far: Numbers, feature: Json, real: set[str | None], most: float | None) -> list[str]:
-    """The training tells what is far, so one row is enough."""
+    """The training tells what is far, so one row is enough. Many rows also show whether the column has a long tail."""
     is_positive = feature["mean"] > 2.5 * feature["deviation"]
     is_odd = (is_far & (abs(known) > 3 * (abs(feature["mean"]) + feature["deviation"]))) | (is_positive & (known < 0))
     found = np.intersect1d(known[is_odd], cell_doubts.CODES).tolist()
+    if len(known) >= _TELLING_ROWS:
+        found = sorted(set(found).intersection(cell_doubts.codes_among(known)))
     return [text_of(it) for it in found if category(it) not in real and (most is None or it < 0)]

@@ -19,6 +19,8 @@ _QUANTITIES: tuple[dict[str, float], ...] = (
 _SPELLINGS = {"yr": "year", "hour": "h", "pound": "lb", "inch": "in", "inche": "in", "c": "°c", "f": "°f"}
 _TO_CELSIUS, _TO_FAHRENHEIT = (5 / 9, -160 / 9), (1.8, 32.0)
 _USUAL_FACTORS = (1 / 0.45359237, 2.54, 10, 12, 100, 1000)
+# Groups of people often earn or pay twice as much as others.
+_MONEY = re.compile(r"income|salary|wage|price|cost|charge|revenue")
 _BODY_SIZE = re.compile(r"weight|height|gewicht|grösse|poids|taille|peso|\b[wh]t\b")
 LEAST_ROWS = 10
 
@@ -53,6 +55,7 @@ def likely_conversion(name: str, odd: Json, usual: Json) -> Json:
         return {"factor": round(factor, 6), "offset": round(offset, 4)}
     nearest = min(_USUAL_FACTORS, key=lambda it: abs(math.log(ratio / it)))
     is_usual, is_alike = abs(math.log(ratio / nearest)) < 0.15, abs(math.log(spread / ratio)) < 0.4
+    is_alike &= not _MONEY.search(name)
     is_scaled = ratio > 8 and spread > 8 and low > narrow / 3 and abs(math.log(spread / ratio)) < 1
     if is_scaled or (is_alike and ratio > 1.9 and gap > (0.8 if is_usual and _BODY_SIZE.search(name) else 1.5)):
         return {

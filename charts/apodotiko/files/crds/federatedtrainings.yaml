@@ -621,6 +621,18 @@ spec:
                 maximum: 1000
                 minimum: 0
                 type: integer
+              requireEveryClient:
+                type: boolean
+                description: 'The training waits for a client from which it has learned nothing, and fails rather than end
+                  without it. Default: true for fewer than 20 clients, and for up to 100 if no two share a pool.'
+              onLostState:
+                default: fail
+                description: What follows if a client's local layers, client_state or control variate are gone. With restart,
+                  that client begins them anew.
+                enum:
+                - fail
+                - restart
+                type: string
               invocationTimeoutSeconds:
                 default: 3600
                 description: An invocation or a fold that runs longer has failed. Waiting for the cluster or a client does
@@ -777,44 +789,39 @@ spec:
                     minimum: 1
                     type: integer
                   batchSize:
-                    default: 32
-                    description: Samples in one batch. A task's own DataLoader has its own.
+                    description: 'Samples in one batch. A task''s own DataLoader has its own. Default: the task''s, or 32.'
                     maximum: 1000000
                     minimum: 1
                     type: integer
                   optimizer:
-                    default: adam
-                    description: Starts afresh in every invocation. A task's optimizer() takes its place.
+                    description: 'Starts afresh in every invocation. A task''s optimizer() takes its place. Default: the task''s,
+                      or adam.'
                     enum:
                     - adam
                     - adamw
                     - sgd
                     type: string
                   learningRate:
-                    default: 0.001
-                    description: The optimiser's step size.
+                    description: 'The optimiser''s step size. Default: the task''s, or 0.001.'
                     exclusiveMinimum: true
                     maximum: 1000
                     type: number
                     minimum: 0
                   learningRateDecay:
-                    default: 1.0
                     description: 'Each round multiplies the step size by this: round r has learningRate * learningRateDecay^(r
-                      - 1).'
+                      - 1). Default: the task''s, or 1.'
                     exclusiveMinimum: true
                     maximum: 1
                     type: number
                     minimum: 0
                   momentum:
-                    default: 0.0
-                    description: For sgd.
+                    description: 'For sgd. Default: the task''s, or 0.'
                     exclusiveMaximum: true
                     minimum: 0
                     type: number
                     maximum: 1
                   weightDecay:
-                    default: 0.0
-                    description: As the optimiser defines it.
+                    description: 'As the optimiser defines it. Default: the task''s, or 0.'
                     maximum: 1000
                     minimum: 0
                     type: number
@@ -825,8 +832,8 @@ spec:
                     description: Before each step, a gradient with a larger norm is scaled down to this.
                     minimum: 0
                   batchesPerStep:
-                    default: 1
-                    description: 'Gradient accumulation: so many batches make one step, as one larger batch would.'
+                    description: 'Gradient accumulation: so many batches make one step, as one larger batch would. Default:
+                      the task''s, or 1.'
                     maximum: 1000000
                     minimum: 1
                     type: integer
@@ -840,7 +847,7 @@ spec:
                 x-kubernetes-validations:
                 - fieldPath: .momentum
                   message: 'momentum needs optimizer: sgd'
-                  rule: '!has(self.momentum) || self.momentum == 0.0 || self.optimizer == ''sgd'''
+                  rule: '!has(self.momentum) || self.momentum == 0.0 || (has(self.optimizer) && self.optimizer == ''sgd'')'
                 default: {}
                 description: What a client does in one invocation. A change holds for the fits that begin after it.
               updateEncoding:
@@ -950,8 +957,9 @@ spec:
                       that protects nothing.
                   maxSamples:
                     default: 10000
-                    description: A client with more samples weighs as if it had so many. A larger value makes the rounding
-                      coarser.
+                    description: 'With maxChange, it sets the grid of 32 bits: a client''s samples times its change fit up
+                      to their product. A training that this grid does not suit goes on with 64 bits. With 1, all clients
+                      weigh the same.'
                     maximum: 1000000
                     minimum: 1
                     type: integer
@@ -959,9 +967,8 @@ spec:
                     maximum: 1000000000000.0
                     minimum: 1.0e-09
                     type: number
-                    description: 'How far a parameter may move in one fit of a client of the largest weight; a lighter client
-                      has more room. A change beyond it is cut, with a warning. Default: 8, or with privacy, clipNorm times
-                      (1 + 8 noiseMultiplier).'
+                    description: 'How far a parameter can move in one fit of a client with maxSamples samples, and still fit
+                      32 bits. Default: 8, or with privacy, clipNorm times (1 + 8 noiseMultiplier).'
                 type: object
                 description: Clients mask their updates, and the coordinator sees only the sums of groups.
               evaluation:
@@ -976,10 +983,17 @@ spec:
                     type: string
                   clients:
                     default: 10
-                    description: On how many clients each new model is measured. All clients confirm a target, and the published
-                      model.
+                    description: On how many clients each new model is measured, at least. All clients confirm a target, the
+                      published model, and now and then the newest.
                     maximum: 100000
                     minimum: 1
+                    type: integer
+                  samples:
+                    default: 500
+                    description: While those clients hold fewer held-out samples than this, more join them, up to ten times
+                      as many.
+                    maximum: 1000000000
+                    minimum: 0
                     type: integer
                   compareAlone:
                     type: boolean
@@ -1724,8 +1738,8 @@ spec:
                     - name
                     - goal
                     type: object
-                    description: 'The metric that picks the best model, with an optional target. Default: accuracy, or else
-                      loss. For the task table it is loss.'
+                    description: 'The metric that picks the best model, with an optional target. Default: the loss on the
+                      task''s validation set, or without one the accuracy, or else the loss.'
                   maxRounds:
                     default: 200
                     description: Stop after this many rounds.
@@ -1891,8 +1905,7 @@ spec:
                 strategy
               rule: '!has(self.secureAggregation) || self.strategy.name != ''scaffold'''
             - fieldPath: .updateEncoding
-              message: secureAggregation rounds all updates to one grid of 32 bits, so that they can be summed; leave this
-                out
+              message: secureAggregation rounds all updates to one grid, so that they can be summed; leave this out
               rule: '!has(self.secureAggregation) || self.updateEncoding == ''exact'''
             - fieldPath: .clientsPerRound
               message: is below secureAggregation.minClients, so a round could not fill a group
@@ -2001,9 +2014,88 @@ spec:
                 description: Rounds folded so far.
               metrics:
                 type: object
-                description: Of the newest evaluated model; at the end, of the published one.
+                description: Of the newest evaluated model; at the end, of the published one. Each is pooled over all samples.
                 additionalProperties:
                   type: number
+              metricRanges:
+                type: object
+                description: 'For each metric that cannot be pooled: the lowest and the highest of the clients'' own values.'
+                additionalProperties:
+                  items:
+                    type: number
+                  type: array
+              metricsSplit:
+                enum:
+                - validation
+                - test
+                type: string
+                description: The samples that metrics and metricRanges are from.
+              clientsLeftOut:
+                type: integer
+                description: How many clients those lack, because they were away or failed.
+              chosenOn:
+                enum:
+                - validation
+                - test
+                type: string
+                description: The samples that chose the published model. If test, its metrics are the best of many, and flatter
+                  it.
+              byClient:
+                description: Each client's loss and metrics.
+                properties:
+                  round:
+                    type: integer
+                    description: Of the model that their metrics are of.
+                  split:
+                    enum:
+                    - validation
+                    - test
+                    type: string
+                    description: The samples that their metrics are from.
+                  fleet:
+                    description: How many clients there are in all.
+                    type: integer
+                  clients:
+                    description: Up to 20. Those that stand apart come first.
+                    items:
+                      description: One client's own figures.
+                      properties:
+                        name:
+                          description: The client.
+                          type: string
+                        fitLoss:
+                          type: number
+                          description: The mean loss of its recent fits.
+                        openingLoss:
+                          type: number
+                          description: The loss of those fits' first batches, before the model had adapted to this client.
+                        samples:
+                          type: integer
+                          description: The held-out samples behind metrics, unless it withholds the count.
+                        metrics:
+                          type: object
+                          description: Up to 10, on its own held-out samples.
+                          additionalProperties:
+                            type: number
+                        notFinite:
+                          items:
+                            type: string
+                          type: array
+                          description: The metrics that are NaN or infinite there.
+                        failure:
+                          type: string
+                          description: Why it gave no metrics.
+                        standsApart:
+                          type: string
+                          description: The figures, if the model does far worse there than at the other clients.
+                      required:
+                      - name
+                      type: object
+                    type: array
+                required:
+                - fleet
+                - clients
+                type: object
               modelRound:
                 type: integer
                 description: The round of the model at modelUrl.

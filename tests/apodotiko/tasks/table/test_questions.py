@@ -75,8 +75,10 @@ def test_a_code_is_missing_or_real(tmp_path, values, code, rows, answer):
         [*AGES, 99],
         [int(1.12**n) for n in range(55)] + [999],
         [0] * 50 + [594, 2174, 3103, 4386, 5178, 7298, 7688, 8614, 10520, 14084, 15024, 27828, 99999],
+        [0] * 50 + [700, 1300, 4200, 7500, 99999],
+        [2, 3, 4, 5, 9] * 8,
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_value_that_fits_the_others_is_no_code(tmp_path, values):
     assert agreement_of(tmp_path, sites(csv_of(x=values)))["features"][0]["mean"] == pytest.approx(np.mean(values))
@@ -254,3 +256,8 @@ def test_the_first_dictionary_changes_no_reading(tmp_path):
         "weight": "numbers in kg",
         "zip": "2 categories, as codes with all their digits",
     }
+
+
+def test_people_who_earn_twice_as_much_are_not_asked_for_their_unit(tmp_path):
+    tables = sites(csv_of(income=KILOS), csv_of(income=[2.2 * it for it in KILOS]))
+    assert agreement_of(tmp_path, tables)["features"][0]["mean"] == pytest.approx(1.6 * np.mean(KILOS))
