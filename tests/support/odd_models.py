@@ -18,6 +18,7 @@ def odd_spec(name):
     spec |= {
         "localTraining": {"epochs": 2, "batchSize": 10, "learningRate": 0.002},
         "evaluation": {"mode": "federated"},
+        "requireEveryClient": False,  # Client 0 has no samples.
     }
     if name == "bfloat16":
         spec |= {"strategy": {"name": "fedbuff"}, "concurrencyRatio": 0.6}
@@ -38,9 +39,10 @@ def assert_trained_correctly(name, path, metrics):
     assert trained["norm.running_var"].min() > 0 and trained["norm.num_batches_tracked"] % 60 == 0
     model.load_state_dict(trained)
     output, target = task.predict(model, torch.utils.data.default_collate(task.test_data(None)))
+    # `spread` is no mean, so the clients' values of it cannot be pooled.
     if "regression" in name:
         assert task.loss(output, target) < 0.6 * target.var()
-        assert metrics.keys() == {"loss", "spread", "rare"}
+        assert metrics.keys() == {"loss", "rare"}
     else:
         assert task.metrics(output, target)["accuracy"] > 0.85
-        assert metrics.keys() == {"loss", "accuracy", "spread", "rare"}
+        assert metrics.keys() == {"loss", "accuracy", "rare"}
