@@ -152,6 +152,9 @@ class _Simulation:
         invocations = [update.invocation for update in sorted(fold.updates, key=lambda it: -it.trained_samples)]
         invocations = [it for it in invocations if it.id not in self._trained_early]
         replies = await self._invoke_all(invocations)
+        # The engine has closed these fits long ago, so it cannot have one begin its variate anew.
+        if lost := next((reply for reply in replies if reply.refusal == "lostControl"), None):
+            raise InputError(f"a client cannot go on; put the file back, or choose another --out: {lost.message}")
         failed = {it.id: reply.message for it, reply in zip(invocations, replies, strict=True) if reply.refusal}
         if failed and self._state.preparing.traits.waits_for_all:
             return FoldFailed(fold.id, next(iter(failed.values())))
