@@ -112,10 +112,10 @@ class _Digest:
         parts = reduce(it) if reduce else it.__reduce_ex__(4)
         if isinstance(parts, str):  # It is pickled by its name.
             return [*self._imported(getattr(it, "__module__", None) or ""), parts.encode()]
-        make, arguments, state, *rest = [*parts, None]
+        state = parts[2] if parts[2:] else None
         if it is self._task and isinstance(state, dict):
             state = {name: value for name, value in state.items() if name not in _GIVEN} or None
-        return [make, arguments, state, *(list(more) for more in rest if isinstance(more, Iterator))]
+        return [parts[0], parts[1], state, *(list(more) for more in parts[3:] if isinstance(more, Iterator))]
 
 
 def _is_plain(member: object) -> bool:
