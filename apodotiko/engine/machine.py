@@ -42,7 +42,8 @@ class Engine:
     def __init__(self, state: State, strategy: Strategy) -> None:
         self.state = state
         self._bookkeeper = bookkeeper = Bookkeeper(state)
-        self._preparing, self.rounds = Preparing(bookkeeper, strategy, self._begin), Rounds(bookkeeper, strategy)
+        self._preparing = Preparing(bookkeeper, strategy, self._begin)
+        self.rounds = Rounds(bookkeeper, strategy, self._preparing.resize)
         self._evaluating, self._comparing = Evaluating(bookkeeper), Comparing(bookkeeper)
         self._publishing = Publishing(bookkeeper)
         self._stages = (self._preparing, self.rounds, self._evaluating, self._comparing, self._publishing)

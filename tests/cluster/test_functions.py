@@ -24,6 +24,7 @@ def test_a_client_elsewhere_trains_over_tls(platform, space, tmp_path):
     authority.issue_cert(NODE_IP).private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
     space.secret("site", {"token": f"{token}\n", "ca.crt": authority.cert_pem.bytes().decode()})
     space.secret("no-ca", {"token": token})
+    selector = {"matchLabels": {"study": "a"}}
     command = [
         BIN / "apodotiko",
         "client",
@@ -39,7 +40,7 @@ def test_a_client_elsewhere_trains_over_tls(platform, space, tmp_path):
             space.apply(
                 flclient("hospital", {"study": "a"}, url=f"https://{NODE_IP}:{port}", tokenSecretName="site"),
                 flclient("untrusted", {"study": "a"}, url=f"https://{NODE_IP}:{port}", tokenSecretName="no-ca"),
-                training(clients=0, clientSelector={"matchLabels": {"study": "a"}}, stop={"maxRounds": 1000}),
+                training(clients=0, clientSelector=selector, requireEveryClient=False, stop={"maxRounds": 1000}),
             )
             untrusted = lambda: space.get("flc", "untrusted").get("status", {})  # noqa: E731
             until(lambda: "TLS to the function failed" in untrusted().get("message", ""), untrusted, 60)

@@ -10,8 +10,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from apodotiko import limits
-from apodotiko.engine.bookkeeper import Bookkeeper
-from apodotiko.engine.records import DropRecord
 from apodotiko.engine.stages.quorum import TOO_FEW
 from apodotiko.engine.state import Obstacle, State, Update
 from apodotiko.engine.strategy import Strategy
@@ -84,16 +82,3 @@ def shared_weights(spec: TrainingSpec, strategy: Strategy, updates: list[Update]
         discounts[update.group].append(weight / update.samples if by_samples else weight)
     means = {group: math.fsum(each) / len(each) for group, each in discounts.items()}
     return [means[update.group] * weight_of(update.samples, most) for update in updates]
-
-
-def widen_masks(bookkeeper: Bookkeeper, cut: list[int]) -> None:
-    """`cut` are the updates that 32 bits did not suit. Those that the fold handed back can never count."""
-    if not cut:
-        return
-    state, ids = bookkeeper.state, set(cut)
-    state.preparing.sizes = replace(state.preparing.sizes, has_wide_masks=True)
-    why = "it was masked in 32 bits, and the training needs 64"
-    bookkeeper.commands += [
-        DropRecord(it.id, it.client, "unused", why) for it in state.training.updates if it.id in ids
-    ]
-    state.training.updates = [it for it in state.training.updates if it.id not in ids]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.initialize import Initialize, InitializeResult
+from apodotiko.actions.objects import Sizes
 from apodotiko.actions.survey import Survey
 from apodotiko.engine import budget, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
@@ -65,6 +66,10 @@ class Preparing(Stage):
             bookkeeper.postpone(_WHAT)
         else:
             bookkeeper.retry_or_fail(_WHAT, message, fatal=kind == "fatal")
+
+    def resize(self, sizes: Sizes) -> None:
+        """Fits and folds show how large the objects are, which the first model only estimates."""
+        self._own.sizes = sizes
 
     def forget_surveys(self) -> None:
         """The data may change before the training goes on."""

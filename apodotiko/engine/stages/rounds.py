@@ -6,13 +6,14 @@ folded or dropped exactly once.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from statistics import fmean
 
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.fit import Fit, FitResult
+from apodotiko.actions.objects import Sizes
 from apodotiko.engine import budget, outage
 from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import CancelFold, StartFold
@@ -58,9 +59,9 @@ def _with_usual_sizes(updates: list[Update]) -> list[Update]:
 class Rounds(Stage):
     actions = ("fit",)
 
-    def __init__(self, bookkeeper: Bookkeeper, strategy: Strategy) -> None:
+    def __init__(self, bookkeeper: Bookkeeper, strategy: Strategy, resize: Callable[[Sizes], None]) -> None:
         super().__init__(bookkeeper)
-        self._own, self._chosen_strategy = bookkeeper.state.training, strategy
+        self._own, self._chosen_strategy, self._resize = bookkeeper.state.training, strategy, resize
 
     @property
     def strategy(self) -> Strategy:
@@ -186,7 +187,7 @@ class Rounds(Stage):
         self._bookkeeper.close(invocation, "answered", answer=answer)
         for warning in answer.warnings:
             self._bookkeeper.warn_once("LocalTraining", warning)
-        state.preparing.sizes = state.preparing.sizes.grown_to(result.model_bytes)
+        self._resize(state.preparing.sizes.grown_to(result.model_bytes))
         counts = result.samples, result.trained_samples
         update = Update(invocation, *counts, result.loss, opening=result.opening, states_no_size=result.states_no_size)
         if client := self._bookkeeper.client_of(invocation):
@@ -234,7 +235,8 @@ class Rounds(Stage):
         state.retries.pop("Fold", None)
         left_out = rejected.keys() | deferred
         kept = [pair for pair in zip(fold.updates, fold.weights, strict=True) if pair[0].id not in left_out]
-        groups.widen_masks(self._bookkeeper, outcome.cut)
+        if outcome.cut:
+            self._widen_masks(set(outcome.cut))
         if kept:
             own.causes, own.failed_selections, own.selection_failures, own.selection_has_fault = {}, 0, 0, False
         for update in fold.updates:
@@ -303,6 +305,15 @@ class Rounds(Stage):
         for update in own.updates:
             self._drop(update, "unused")
         own.updates, own.fold_waits_for = [], None
+
+    def _widen_masks(self, cut: set[int]) -> None:
+        """`cut` are the updates that 32 bits did not suit. Those that the fold handed back can never count."""
+        own = self._own
+        self._resize(replace(self._state.preparing.sizes, has_wide_masks=True))
+        for update in own.updates:
+            if update.id in cut:
+                self._drop(update, "unused", "it was masked in 32 bits, and the training needs 64")
+        own.updates = [update for update in own.updates if update.id not in cut]
 
     def _abandon_fold(self, fold: Fold) -> None:
         self._own.fold = None

@@ -12,9 +12,7 @@ from tests.support.processes import ROOT
 from tests.support.scenario import Scenario
 
 PARTS = {"preparing", "training", "evaluating", "comparing", "publishing"}
-OWNERS = {"rounds": "training", "best_model": "evaluating", "groups": "training"}
-# Fits and folds show how large the objects are, which the first model only estimates.
-SHARED = "sizes"
+OWNERS = {"rounds": "training", "best_model": "evaluating"}
 
 
 def test_every_action_but_the_simulators_has_one_stage():
@@ -26,7 +24,6 @@ def test_every_action_but_the_simulators_has_one_stage():
 def test_no_module_assigns_to_another_stages_state(path):
     nodes = ast.walk(ast.parse(path.read_text()))
     targets = [it for it in nodes if isinstance(it, ast.Attribute | ast.Subscript) and isinstance(it.ctx, ast.Store)]
-    targets = [it for it in targets if getattr(it, "attr", None) != SHARED]
     touched = {it.attr for target in targets for it in ast.walk(target) if isinstance(it, ast.Attribute)}
     assert touched & PARTS <= {OWNERS.get(path.stem, path.stem)}
 
