@@ -5,6 +5,7 @@ import os
 import urllib.request
 from contextlib import contextmanager
 
+from apodotiko.driver.formats import read_checkpoint
 from apodotiko.store.s3 import S3Access, S3Store
 from tests.cluster.rig.places import HOME, NODE_IP, S3_ENDPOINT, run
 from tests.support.processes import ACCESS_KEY, BUCKET, ROOT, SECRET_KEY, until
@@ -106,6 +107,15 @@ class Namespace:
     def await_rounds(self, name="t", more=1):
         wanted = self.status(name).get("round", 0) + more
         return self.await_status(name, lambda status: status.get("round", 0) >= wanted)
+
+    def await_all_counted(self, name="t", seconds=180):
+        """A small fleet that is stopped sooner fails."""
+
+        def holds(status):
+            stored = status.get("round") and read_checkpoint(self.store(name))
+            return stored and all(client.was_folded for client in stored[0].state.clients.values())
+
+        self.await_status(name, holds, seconds)
 
     def await_stall(self, name, reason):
         status = self.await_status(name, lambda it: condition(it, "Stalled").get("reason") == reason)

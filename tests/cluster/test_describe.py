@@ -22,7 +22,7 @@ def test_a_training_on_a_cluster_is_described(space, tmp_path):
     description = json.loads(apodotiko("describe", "t", *options, env=tenant).stdout)
     assert description["sites"] == {"t-c-0": {"rows": 65}, "t-c-1": {"rows": 89}}
     cultivar, *others = description["columns"]
-    assert [sorted(it["values"]) for it in cultivar["sites"].values()] == [["a", "b"], ["a", "b", "c"]]
+    assert [sorted(it["values"]) for it in cultivar["sites"].values()] == [["A", "B"], ["A", "B", "C"]]
     assert any((it["column"], it["about"]) == ("cultivar", "values") for it in description["differences"])
     assert (tmp_path / "page.html").read_text().count("<svg") == 1 + len(others)
     assert any("jane-doe.txt" in warning for warning in description["warnings"])

@@ -58,10 +58,9 @@ def test_folds_and_evaluations_get_past_a_crowd_that_a_quota_holds_to_two_pods(s
     spec = {"aggregator": {"cpu": "1"}, "evaluation": {"template": INSTANT | sized("1")}, "stop": ENDLESS}
     space.apply(instant(clients=4, template=sized("700m"), strategy={"name": "fedbuff"}, concurrencyRatio=0.5, **spec))
     # Warm clients may overtake a waiting one three times, so the last one's turn comes in no fixed round.
-    until(lambda: sum("samples" in it.get("status", {}) for it in space.all("flc")) == 4, "all to train", 300, every=1)
-    space.await_rounds(more=2)  # So that the last one's update has counted.
+    space.await_all_counted(seconds=300)
     state, records = space.finish(maxRounds=max(2, space.status().get("round", 0) + 1))
-    assert len({it.client for it in fits_of(records)}) == 4 and state.totals.failures == 0
+    assert len(folded(records)) == 4 and state.totals.failures == 0
     assert sum(isinstance(it, EvaluationRecord) for it in records) >= 2
 
 
@@ -126,9 +125,9 @@ def test_a_client_that_runs_out_of_memory_is_named_and_trains_once_it_has_more(s
     status = space.await_status("t", lambda status: status.get("failures") and status["round"])
     assert status["lastFailure"] == "t-small-0: its pod died twice: it ran out of memory; raise its memory"
     space.patch("t", clientPools=pools("1Gi"))
-    until(lambda: space.get("flc", "t-small-0")["status"].get("samples"), "the small client to train")
-    space.await_rounds()  # So that its update has counted.
+    space.await_all_counted()
     space.finish(maxRounds=1)
+    assert space.get("flc", "t-small-0")["status"]["samples"]
 
 
 def test_pod_options_reach_the_clients_and_the_aggregator(space):
