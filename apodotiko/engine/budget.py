@@ -40,6 +40,11 @@ def may_release(state: State, client: str) -> bool:
     return _is_allowed(state, state.releases.get(client, 0) + 1)
 
 
+def allows_round(state: State, round: int) -> bool:
+    """With noise at the clients, each has a budget of its own, and no round is known to be the last."""
+    return counts_fits(state) or _is_allowed(state, round)
+
+
 def is_spent(state: State) -> bool:
     if not counts_fits(state):
         return not _is_allowed(state, state.rounds + 1)

@@ -1,11 +1,12 @@
 """Which model is best, and when a training has done enough."""
 
 import math
+from dataclasses import replace
 
 from apodotiko.actions.evaluate import HeldOut
 from apodotiko.engine import budget
 from apodotiko.engine.state import Evaluated, State
-from apodotiko.resources.training import Metric, Stop
+from apodotiko.resources.training import Metric, Stop, TrainingSpec
 
 VALIDATION_LOSS = "validation_loss"
 """Reported with each evaluation by a task that has a validation set."""
@@ -83,13 +84,18 @@ def _judged(metric: Metric, evaluated: Evaluated) -> float | None:
     return evaluated.metrics.get(metric.name)
 
 
+def lacks_a_client(state: State, evaluated: Evaluated) -> bool:
+    """It was trained before a client that must count had done so."""
+    return 0 < evaluated.model.round < state.training.first_round_of_all
+
+
 def target_reached(state: State) -> tuple[str, str] | None:
     best, latest, stop = state.best, state.evaluating.latest, state.spec.stop
     if best is None or not best.is_confirmed or not meets_target(stop, best):
         return None
     if latest and latest.model.round == 0 and not state.reason:
         return None  # A training whose start is good enough still tries one round.
-    if best.model.round < state.training.first_whole_round and not state.reason:
+    if lacks_a_client(state, best) or (best.model.round < state.training.first_whole_round and not state.reason):
         return None
     metric = watched_in(stop, best)
     where = " at the worst client" * (metric.name in best.unpooled)
@@ -121,6 +127,18 @@ def limit_reached(state: State) -> tuple[str, str] | None:
     ):
         return "NoProgress", f"no better model came in {age} rounds"
     return None
+
+
+def is_last_round(state: State) -> bool:
+    """Of the open one, as far as that can be known."""
+    return state.rounds + 1 >= state.spec.stop.max_rounds or not budget.allows_round(state, state.rounds + 2)
+
+
+def trains_on(state: State, spec: TrainingSpec, has_new_inputs: bool) -> bool:
+    """Whether a run would open another round under this spec."""
+    whole_from = state.rounds + 1 if has_new_inputs else state.training.first_whole_round
+    state = replace(state, spec=spec, reason="", training=replace(state.training, first_whole_round=whole_from))
+    return not (limit_reached(state) or target_reached(state))
 
 
 def limit_times(state: State) -> list[float | None]:

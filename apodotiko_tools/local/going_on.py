@@ -5,7 +5,6 @@ A run whose file, data or code has changed either trains on and is measured anew
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import replace
 
 from pydantic import TypeAdapter
 
@@ -138,10 +137,4 @@ class GoingOn:
         return " and ".join(self._changes.phrases() + self._edits + ["the set of clients"] * self._has_other_clients)
 
     def _trains_on(self) -> bool:
-        """Whether the engine would open another round."""
-        state = self._state
-        whole_from = state.rounds + 1 if self.has_new_inputs else state.training.first_whole_round
-        state = replace(
-            state, spec=self._spec, reason="", training=replace(state.training, first_whole_round=whole_from)
-        )
-        return not (self._workspace.is_done or stopping.limit_reached(state) or stopping.target_reached(state))
+        return not self._workspace.is_done and stopping.trains_on(self._state, self._spec, self.has_new_inputs)

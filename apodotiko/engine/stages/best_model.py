@@ -169,6 +169,8 @@ class BestModel:
     def _beats(self, new: Evaluated, old: Evaluated) -> bool:
         stop = self._state.spec.stop
         name = stopping.watched_in(stop, old, new).name
+        if stopping.lacks_a_client(self._state, old) and not stopping.lacks_a_client(self._state, new):
+            return name in new.values
         both = [client for client in new.clients if client in old.clients]
         shared = [client for client in both if name in new.clients[client] and name in old.clients[client]]
         if name in stopping.LOSSES and shared:  # To leave out a loss that is not finite would reward it.

@@ -13,7 +13,7 @@ from apodotiko.engine.strategy import LARGE_FLEET
 AWAITED = "ClientAwaited"
 _MOST_DISTINCT_SITES = 100
 # Data may depend on the round, so a client that has none yet gets more tries.
-_HOPELESS_EMPTY_FITS = 10
+_HOPELESS_EMPTY_ROUNDS = 10
 _WAY_ON = "or set spec.requireEveryClient: false to go on without"
 
 
@@ -37,7 +37,7 @@ def awaited(bookkeeper: Bookkeeper, max_staleness: int) -> list[ClientState]:
         return []
     present = {update.client for update in state.training.updates}
     missing = [client for client in uncounted(state) if client.name not in present]
-    is_last = state.rounds + 1 >= state.spec.stop.max_rounds
+    is_last = stopping.is_last_round(state)
     if hopeless := [client for client in missing if _is_hopeless(state, client, is_last)]:
         _fail(bookkeeper, hopeless, "mend that")
         return []
@@ -46,7 +46,7 @@ def awaited(bookkeeper: Bookkeeper, max_staleness: int) -> list[ClientState]:
     last_chance = {fit.client for fit in state.fits.values() if fit.round <= oldest and not fit.obstacle}
     late = [it for it in state.clients.values() if it.name in last_chance and _is_falling_behind(it)]
     if missing and (is_last or _would_end(state)):
-        return late + [it for it in missing if it not in late and (is_last or not it.empty_in_a_row)]
+        late += [it for it in missing if is_last or not it.empty_in_a_row]
     return late
 
 
@@ -57,7 +57,7 @@ def wait_for(clients: list[ClientState]) -> Obstacle:
 
 def with_first_updates(state: State, chosen: list[Update]) -> list[Update]:
     """A strategy may keep an update for a later fold, but after the last round there is none."""
-    if state.rounds + 1 < state.spec.stop.max_rounds:
+    if not stopping.is_last_round(state):
         return chosen
     names = {client.name for client in uncounted(state)} - {update.client for update in chosen}
     return chosen + [update for update in state.training.updates if update.client in names]
@@ -90,7 +90,8 @@ def _would_end(state: State) -> bool:
 def _is_hopeless(state: State, client: ClientState, is_last_round: bool) -> bool:
     return not client.busy and (
         client.failures_in_a_row >= HOPELESS_FAILURES
-        or client.empty_in_a_row >= (1 if is_last_round else _HOPELESS_EMPTY_FITS)
+        or client.empty_in_a_row >= _HOPELESS_EMPTY_ROUNDS
+        or (is_last_round and client.samples == 0 and client.sits_out_through_round > state.rounds)
         or (budget.counts_fits(state) and not budget.may_release(state, client.name))
     )
 

@@ -139,7 +139,7 @@ class Rounds(Stage):
 
     def fleet_or_model_changed(self) -> None:
         if self._state.rounds and participation.uncounted(self._state):
-            self._own.first_whole_round = self._state.rounds + 1
+            self._own.first_whole_round = self._own.first_round_of_all = self._state.rounds + 1
 
     def inputs_changed(self) -> None:
         """With nothing open. A first model that no round has changed is made anew, from the new data and code."""
@@ -213,13 +213,7 @@ class Rounds(Stage):
         if kind in ("error", "fatal", "timeout"):
             self._count_failure(invocation, message, pause=kind != "timeout")
         elif kind == "empty" and client:
-            # Data may depend on the round, so only one that never had any, and takes another's place, sits out.
-            takes_a_place = len(state.clients) > state.spec.clients_per_round
-            if takes_a_place and not (client.fits or participation.requires_everyone(state)):
-                client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
-            client.samples, client.empty_in_a_row = 0, client.empty_in_a_row + 1
-            self._note_cause("it has no training samples", is_fault=False)
-            client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
+            self._found_empty(client, invocation.round)
         elif kind == "busy" and client:
             client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
         elif client:
@@ -450,6 +444,19 @@ class Rounds(Stage):
             if pause:
                 client.not_before = state.now + AFTER_FAILURE.pause_seconds(client.failures_in_a_row)
             self.strategy.failed(Round(state), client, invocation)
+
+    def _found_empty(self, client: ClientState, round: int) -> None:
+        """Data may depend on the round. So only one that never had any, and takes another's place, misses the next."""
+        state = self._state
+        if client.samples == 0 and client.sits_out_through_round >= round:  # It was called back early.
+            client.not_before = state.now + _FAULTLESS_PAUSE_SECONDS
+        else:
+            client.empty_in_a_row += 1
+        client.samples, client.sits_out_through_round = 0, round
+        takes_a_place = len(state.clients) > state.spec.clients_per_round
+        if takes_a_place and not (client.fits or participation.requires_everyone(state)):
+            client.sits_out_through_round = state.rounds + _EMPTY_SITS_OUT_ROUNDS
+        self._note_cause("it has no training samples", is_fault=False)
 
     def _note_cause(self, message: str, is_fault: bool) -> None:
         own = self._own

@@ -89,3 +89,5 @@ class RoundsState:
     """Whether one of those was a client's own fault, and not just a lack of samples."""
     first_whole_round: int = 0
     """Earlier models lack a client that must count, or data or code that came later. They cannot end the training."""
+    first_round_of_all: int = 0
+    """Earlier models lack a client that must count. A later one takes their place, whatever their figures."""

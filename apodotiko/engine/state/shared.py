@@ -80,7 +80,7 @@ class ClientState:
     was_folded: bool = False
     """Whether any of its updates has ever counted."""
     empty_in_a_row: int = 0
-    """Its fits that found no samples, since one last found some."""
+    """The rounds in which it found no samples, since it last found some."""
     losses: Losses = ()
 
     @property

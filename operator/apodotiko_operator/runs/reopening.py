@@ -1,8 +1,10 @@
 """What a spec asks of a run that has ended under another: to go on, or nothing that the run can give."""
 
 from apodotiko.engine.state import State
+from apodotiko.engine.stopping import trains_on
 from apodotiko.resources.training import TrainingSpec
 from apodotiko_operator.problems import BlockedError
+from apodotiko_operator.runs.inputs import has_new_inputs
 
 _OF_THE_RESOURCE = ("suspend", "deletionPolicy", "ttlSecondsAfterFinished", "mlflow", "store", "continueFrom")
 _NOT_OF_A_RESULT = ("aggregator", "invocationTimeoutSeconds", "outageTimeoutSeconds", "onLostState", "simulation")
@@ -22,11 +24,12 @@ def reopens(state: State, spec: TrainingSpec, is_taken_over: bool) -> bool:
     edits = edits_since_end(state, spec)
     if state.phase == "Failed":
         return is_taken_over or bool(edits)
-    if edits and "stop" not in edits:
+    others = [name for name in edits if name != "stop"]
+    if others and not ("stop" in edits and trains_on(state, spec, has_new_inputs(state.spec, spec))):
         raise BlockedError(
             "RunDiffers",
-            f"spec.{edits[0]}: has changed since the run finished, so its result is not of this spec. To train on, "
-            "change spec.stop too; to keep the result, change it back; to start afresh, delete the training and apply "
+            f"spec.{others[0]}: has changed since the run finished, so its result is not of this spec. To train on, "
+            "extend spec.stop too; to keep the result, change it back; to start afresh, delete the training and apply "
             "its file without spec.continueFrom",
         )
     return bool(edits)

@@ -72,6 +72,14 @@ def test_a_target_is_met_only_by_a_model_that_has_learned_from_all():
     assert [state.best.model.round] == rounds_of(run, "c")
 
 
+@pytest.mark.parametrize("target", [None, 0.9])
+def test_a_better_model_that_lacks_a_site_is_not_the_one_published(target):
+    run = Scenario("abc", concurrencyRatio=0.6, stop={"maxRounds": 2, "targetAccuracy": target})
+    run.play_round(accuracy=0.95)
+    state = play(run, accuracy=0.8)
+    assert (state.reason, state.best.model.round, rounds_of(run, "c")) == ("MaxRounds", 2, [2])
+
+
 @pytest.mark.parametrize("rounds", [2, 1000])
 @pytest.mark.parametrize(("kind", "cause"), [("error", "boom"), ("empty", "it has no training samples")])
 def test_a_site_that_never_trains_ends_the_training_early(kind, cause, rounds):
@@ -93,6 +101,37 @@ def test_a_site_whose_data_begins_in_a_later_round_counts_from_then_on():
     run = Scenario("abc", stop={"maxRounds": 6})
     play(run, lambda run: run.refuse("c", "empty", at=run.state.now + 1) if run.state.rounds < 2 else run.answer("c"))
     assert rounds_of(run, "c") == [3, 4, 5, 6]
+
+
+@pytest.mark.parametrize("places", [2, 3])
+def test_a_site_without_data_in_one_round_is_asked_again_in_the_next_however_soon(places):
+    run = Scenario("abc", clientsPerRound=places, stop={"maxRounds": 2})
+    run.refuse(late := run.training[0], "empty")
+    run.play_round()
+    assert play(run).phase == "Succeeded"
+    assert rounds_of(run, late) == [2]
+
+
+def test_a_site_that_has_counted_misses_no_round_for_having_had_no_data_in_the_one_before():
+    run = Scenario("abc")
+    run.play_round()
+    run.refuse("c", "empty")
+    run.play_round()
+    assert run.training == ["a", "b", "c"]
+
+
+def test_a_site_without_data_is_asked_once_in_a_round_however_long():
+    run = Scenario("abc", strategy={"name": "fedbuff"}, concurrencyRatio=1)
+    run.refuse("c", "empty")
+    run.answer("a", at=100)
+    assert "c" not in run.training
+
+
+def test_the_last_round_that_the_privacy_budget_allows_waits_for_all():
+    privacy = {"clipNorm": 1, "noiseMultiplier": 5, "maxEpsilon": 1.2}
+    run = Scenario("abc", concurrencyRatio=0.6, privacy=privacy)
+    assert play(run).reason == "PrivacyBudget"
+    assert rounds_of(run, "c") == [2]
 
 
 def test_a_site_that_stays_away_is_waited_for_as_an_outage():

@@ -72,6 +72,13 @@ async def test_another_edit_stalls_until_it_is_taken_back():
 
 
 @in_virtual_time
+async def test_a_stop_that_leaves_no_round_does_not_let_another_edit_pass():
+    tenant = await finished()
+    tenant.patch(stop={"maxRounds": 1, "maxSeconds": 9999}, localTraining=FASTER)
+    assert (await tenant.stalls("RunDiffers")).startswith("spec.localTraining: ")
+
+
+@in_virtual_time
 async def test_a_named_run_does_not_pass_for_one_with_other_settings():
     tenant = await finished()
     run = tenant.run_name()
