@@ -2,23 +2,13 @@
 
 import math
 from collections import Counter
-from dataclasses import replace
-
-import pytest
 
 from apodotiko.driver.formats import read_checkpoint, read_entries
 from apodotiko.driver.journal import replay
 from apodotiko.engine.machine import Engine
-from apodotiko.engine.records import DropRecord, EvaluationRecord, InvocationRecord, Record, RoundRecord
-from apodotiko.engine.state.losses import first_of
+from apodotiko.engine.records import DropRecord, InvocationRecord, Record, RoundRecord
 from apodotiko.plugins import strategy_class
 from apodotiko.store import layout
-
-
-def _to_the_last_bit_but_one(record):
-    """Earlier releases multiplied a merged metric by its samples, and divided again."""
-    is_measured = isinstance(record, EvaluationRecord)
-    return replace(record, metrics=pytest.approx(record.metrics, rel=1e-15, abs=0)) if is_measured else record
 
 
 def assert_promise_kept(store, replays=True):
@@ -35,13 +25,7 @@ def assert_promise_kept(store, replays=True):
     assert set(accepted.values()) <= {1}
     assert [round.round for round in rounds] == list(range(1, state.rounds + 1))
     assert all(math.isclose(sum(update.weight for update in round.updates), 1) for round in rounds)
-    if replays:
-        replayed_state, replayed = replay(state.spec, entries)
-        for name, client in state.clients.items():
-            if not first_of(client.losses):  # Earlier releases did not keep it.
-                replayed_state.clients[name].losses = replayed_state.clients[name].losses[: len(client.losses)]
-        assert replayed_state == state
-        assert replayed == [_to_the_last_bit_but_one(it) for it in records]
+    assert not replays or replay(state.spec, entries) == (state, records)
     working = {key for key in store.keys() if key.startswith(layout.WORKING_FOLDERS)}
     surveys = {layout.survey(it.id) for it in records if isinstance(it, InvocationRecord) and it.action == "survey"}
     assert working - surveys == Engine(state, strategy_class(state.spec.strategy.name)()).live_keys() - surveys, (

@@ -2,13 +2,14 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 import apodotiko
 from apodotiko.driver.formats import CHECKPOINT_VERSION, read_checkpoint, read_entries
 from apodotiko.driver.journal import replay
-from apodotiko.engine.records import RoundRecord
+from apodotiko.engine.records import EvaluationRecord, RoundRecord
 from apodotiko.store.folder import FolderStore
 from apodotiko_tools.report.comparison import grouped
 from apodotiko_tools.report.run import load_run
@@ -26,6 +27,12 @@ def stored(request, tmp_path):
     )
 
 
+def to_the_last_bit_but_one(record):
+    """Earlier releases multiplied a merged metric by its samples, and divided again."""
+    is_measured = isinstance(record, EvaluationRecord)
+    return replace(record, metrics=pytest.approx(record.metrics, rel=1e-15, abs=0)) if is_measured else record
+
+
 def test_an_interrupted_run_goes_on(stored, tmp_path):
     write_wines(tmp_path / "data", ["wines-site-0", "wines-site-1", "cellar"])
     before = load_run(stored / "interrupted")
@@ -33,7 +40,13 @@ def test_an_interrupted_run_goes_on(stored, tmp_path):
     summary = apodotiko.run(stored / "training.yaml", stored / "interrupted", data_dir=tmp_path / "data", workers=1)
     assert (summary["rounds"], summary["failures"]) == (16, 0) and summary["metrics"]["accuracy"] > 0.9
     assert load_run(stored / "interrupted").entries[: len(before.entries)] == before.entries
-    assert_promise_kept(FolderStore(stored / "interrupted" / "store"), replays=stored.name != "format-1")
+    state, records = assert_promise_kept(FolderStore(stored / "interrupted" / "store"), replays=False)
+    if stored.name != "format-1":
+        replayed_state, replayed = replay(state.spec, load_run(stored / "interrupted").entries)
+        for client in (*state.clients.values(), *replayed_state.clients.values()):
+            client.losses = client.losses[:4]  # Earlier releases did not keep the first fit's, which comes last.
+        assert replayed_state == state
+        assert replayed == [to_the_last_bit_but_one(it) for it in records]
 
 
 def test_a_finished_run_keeps_its_summary_records_and_model(stored, tmp_path):
