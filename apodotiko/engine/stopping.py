@@ -141,6 +141,12 @@ def trains_on(state: State, spec: TrainingSpec, has_new_inputs: bool) -> bool:
     return not (limit_reached(state) or target_reached(state))
 
 
+def disowns_result(state: State, stop: Stop) -> bool:
+    """Whether a run under this stop would have had fewer rounds, or have chosen its model by another metric."""
+    old, new = (watched_in(it, state.best) for it in (state.spec.stop, stop))
+    return stop != state.spec.stop and (state.rounds > stop.max_rounds or (old.name, old.goal) != (new.name, new.goal))
+
+
 def limit_times(state: State) -> list[float | None]:
     """When time or money will run out if nothing else happens."""
     stop = state.spec.stop

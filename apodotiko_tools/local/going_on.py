@@ -5,12 +5,14 @@ A run whose file, data or code has changed either trains on and is measured anew
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 from pydantic import TypeAdapter
 
 from apodotiko.driver.formats import decode
 from apodotiko.engine import stopping
 from apodotiko.engine.events import Reopened
+from apodotiko.engine.stages.participation import uncounted
 from apodotiko.errors import InputError
 from apodotiko.resources.fleet import Member, members
 from apodotiko.resources.loader import Plan
@@ -23,7 +25,7 @@ from apodotiko_tools.local.workspace import OWN_NAMES, Workspace
 INPUTS = "inputs.json"
 _FINGERPRINTS = TypeAdapter(Fingerprints)
 _FIRST_DEFAULT_RATIO = 0.3
-# No finished result depends on these. Of the pools, only the clients that they give count.
+# No finished result depends on these, but for `_other_ending`. Of the pools, only the clients that they give count.
 _OF_NO_EFFECT = {
     "aggregator",
     "clientPools",
@@ -120,7 +122,8 @@ class GoingOn:
             raise self._workspace.different("the file of spec.initialModel has changed")
         # A mended task or evaluation may finish a run that has no round left.
         needs_rounds = changes.data or set(self._edits) - {"spec.evaluation"} or state.phase == "Succeeded"
-        if (what := self._what_changed()) and self._options.is_compared:
+        what = self._what_changed() or self._other_ending()
+        if what and self._options.is_compared:
             raise InputError(f"--out: {folder} holds a run from before {what} changed; choose another folder")
         if what and needs_rounds and not self._trains_on():
             raise InputError(
@@ -135,6 +138,15 @@ class GoingOn:
 
     def _what_changed(self) -> str:
         return " and ".join(self._changes.phrases() + self._edits + ["the set of clients"] * self._has_other_clients)
+
+    def _other_ending(self) -> str:
+        """The field under which a finished run would not have ended as it did, if there is one."""
+        state, spec = self._state, self._spec
+        if state.phase != "Succeeded":
+            return ""
+        if spec.require_every_client and uncounted(replace(state, spec=spec)):
+            return "spec.requireEveryClient"
+        return "spec.stop" if stopping.disowns_result(state, spec.stop) else ""
 
     def _trains_on(self) -> bool:
         return not self._workspace.is_done and stopping.trains_on(self._state, self._spec, self.has_new_inputs)

@@ -1,7 +1,7 @@
 """What a spec asks of a run that has ended under another: to go on, or nothing that the run can give."""
 
 from apodotiko.engine.state import State
-from apodotiko.engine.stopping import trains_on
+from apodotiko.engine.stopping import disowns_result, trains_on
 from apodotiko.resources.training import TrainingSpec
 from apodotiko_operator.problems import BlockedError
 from apodotiko_operator.runs.inputs import has_new_inputs
@@ -24,12 +24,12 @@ def reopens(state: State, spec: TrainingSpec, is_taken_over: bool) -> bool:
     edits = edits_since_end(state, spec)
     if state.phase == "Failed":
         return is_taken_over or bool(edits)
-    others = [name for name in edits if name != "stop"]
+    others = [name for name in edits if name != "stop" or disowns_result(state, spec.stop)]
     if others and not ("stop" in edits and trains_on(state, spec, has_new_inputs(state.spec, spec))):
         raise BlockedError(
             "RunDiffers",
             f"spec.{others[0]}: has changed since the run finished, so its result is not of this spec. To train on, "
-            "extend spec.stop too; to keep the result, change it back; to start afresh, delete the training and apply "
+            "extend spec.stop; to keep the result, change it back; to start afresh, delete the training and apply "
             "its file without spec.continueFrom",
         )
     return bool(edits)

@@ -79,6 +79,13 @@ async def test_a_stop_that_leaves_no_round_does_not_let_another_edit_pass():
 
 
 @in_virtual_time
+async def test_another_metric_cannot_choose_among_models_that_are_gone():
+    tenant = await finished()
+    tenant.patch(stop={"maxRounds": 1, "metric": {"name": "loss", "goal": "maximize"}})
+    assert (await tenant.stalls("RunDiffers")).startswith("spec.stop: ")
+
+
+@in_virtual_time
 async def test_a_named_run_does_not_pass_for_one_with_other_settings():
     tenant = await finished()
     run = tenant.run_name()

@@ -76,6 +76,12 @@ def test_a_change_that_no_round_would_train_on_is_refused(folder, labels, edit, 
     assert (folder / "out" / "model.safetensors").exists()
 
 
+@pytest.mark.parametrize("stop", [{"maxRounds": 1}, {"maxRounds": 2, "metric": {"name": "loss", "goal": "minimize"}}])
+def test_a_stop_that_would_have_given_another_model_is_refused(folder, stop):
+    with pytest.raises(apodotiko.ApodotikoError, match=r"ended before spec\.stop changed"):
+        run(folder, SPEC | {"stop": stop})
+
+
 def test_a_run_that_goes_on_and_is_killed_leaves_no_old_result_in_its_place(folder, monkeypatch):
     def killed(worker):
         raise apodotiko.ApodotikoError("killed")
