@@ -89,7 +89,7 @@ class Contributions:
     donors: dict[str, int] = field(default_factory=dict)
     """For a tensor of integers, the part to take it from, if that is not the heaviest."""
     still: set[str] = field(default_factory=set)
-    """Tensors that no part has changed, and for which the result has no exact values."""
+    """Buffers that no part has changed, and for which the result has no exact values."""
 
     @property
     def accepted(self) -> list[Part]:

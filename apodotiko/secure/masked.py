@@ -117,9 +117,15 @@ def lay_out(header: Header, reduction: Sum, is_wide: bool = False) -> tuple[list
         width = min(bits, 64)
         places.append(TensorPlace(slot, is_change, bits, counts[width], reduction.is_exact, reduction.bound))
         counts[width] += 2 * slot.size + 2 if bits == 128 and slot.size else slot.size
+    counts[32] += len(flagged(places))
     tensors = [[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size]
     described = json.dumps([tensors, reduction.bound] if reduction.is_exact else tensors)
     return places, Shape(counts[64], counts[32], hashlib.sha256(described.encode()).hexdigest())
+
+
+def flagged(places: list[TensorPlace]) -> list[str]:
+    """The parameters. The narrow integers end with one for each, which is 1 if the fit gave it a gradient."""
+    return [it.slot.name for it in places if it.is_change and it.slot.size]
 
 
 class MaskedWork(NamedTuple):

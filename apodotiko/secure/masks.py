@@ -33,12 +33,12 @@ def masked(
     places, shape = wire.lay_out(exact.header, inner, terms.is_wide)
     binding = wire.binding(attempt.training, terms, shape, attempt.name, attempt.model_round, public_text(key))
     seed, sealed, signature = new_seed(terms.helper_key, binding, key)
-    weight, was_cut, unchanged = 1 if inner.is_exact else terms.weight(weight), False, marks_of(exact.header).unchanged
+    weight, was_cut, marks = 1 if inner.is_exact else terms.weight(weight), False, marks_of(exact.header)
     integers, mask = {slot.name: np.empty(slot.size, STORAGE[slot.dtype]) for slot in shape.slots}, Mask(seed)
     for place in sorted((it for it in places if it.slot.size), key=lambda place: place.bits == 32):
         values, target = exact.values(place.slot), integers["narrow" if place.bits == 32 else "wide"][place.start :]
         if place.bits == 128:
-            blocks = _in_two_parts(values, place, weight, terms, place.slot.name not in unchanged)
+            blocks = _in_two_parts(values, place, weight, terms, place.slot.name not in marks.unchanged)
         else:
             blocks = (_rounded(values[at : at + BLOCK], place, weight, terms) for at in range(0, len(values), BLOCK))
         for rounded, is_cut in blocks:
@@ -46,6 +46,10 @@ def masked(
             mask.fill(block)
             block += rounded.view(block.dtype)
             was_cut |= is_cut
+    flags = np.array([name not in marks.untrained for name in wire.flagged(places)], "<u4")
+    for start in range(0, len(flags), BLOCK):
+        mask.fill(block := integers["narrow"][shape.narrow - len(flags) + start :][:BLOCK])
+        block += flags[start : start + BLOCK]
     metadata = {wire.CLIENT_KEY: public_text(key), wire.SEALED_SEED_KEY: sealed, wire.SIGNATURE_KEY: signature}
     metadata |= {wire.WEIGHT_KEY: str(weight), wire.WAS_CUT_KEY: str(int(was_cut))}
     return Arrays(Header(shape.slots, metadata), lambda slot: integers[slot.name])

@@ -15,6 +15,7 @@ from apodotiko import limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.reductions.exact import FixedPoint
 from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError, Stream
+from apodotiko.reductions.marks import Marks
 from apodotiko.reductions.stretches import Combined, Stretches, Sum
 from apodotiko.secure import masked as wire
 from apodotiko.secure.helper_calls import ask_helper
@@ -44,6 +45,7 @@ class Masked(Reduction[Combined]):
         if not groups.summed:
             raise SpoiledError
         contributions.still = groups.still()
+        contributions.marks = dict.fromkeys((part.id for part in groups.summed), Marks(untrained=groups.untrained()))
         return Combined(groups.stretches(), contributions, groups.summed)
 
 
@@ -90,36 +92,36 @@ class _Groups:
         self._exact = FixedPoint(self._shape.wide) if inner.is_exact else None
         self._sums = [np.empty(slot.size, STORAGE[slot.dtype]) for slot in self._shape.slots]
         self._steps = {it.slot.name: 0 for it in self._places if it.bits == 32 and it.slot.size}
+        self._parts = {part.id: part for part in contributions.parts}
         self.summed: list[Part] = []
 
     def add_all(self) -> None:
-        by_id = {part.id: part for part in self._contributions.parts}
         with ThreadPoolExecutor(_OPENERS) as openers:
-            for members in self._masking.groups:
-                if len(members) > limits.largest_group(self._masking.terms.min_clients):
-                    raise ApodotikoError(f"the sum of a group of {len(members)} could wrap around")
-                present = [member for member in members if member.id in by_id]
-                found = openers.map(lambda member: self._inspect(member, by_id[member.id]), present)
-                updates = {it.part.id: it for it in found if it}
-                if any(it.was_cut for it in updates.values()):  # Without it, the others' mean would be skewed.
-                    self.summed, self._contributions.cut = [], [part.id for part in self._contributions.accepted]
-                    return
+            groups = [self._inspected(members, openers) for members in self._masking.groups]
+            # Without a cut update the mean would be skewed. The round is done again, so no sum of this one is opened.
+            if any(it.was_cut for updates in groups for it in updates.values()):
+                self._contributions.cut = [part.id for part in self._contributions.accepted]
+                return
+            for updates in groups:
                 self._add(updates, openers)
-        sizes = [(it.slot.size, self._steps[it.slot.name]) for it in self._places if it.slot.name in self._steps]
-        if sum(size if steps < _LEAST_STEPS else -size for size, steps in sizes) > 0:
+        untrained = self.untrained()
+        trained = [it.slot for it in self._places if it.slot.name in self._steps and it.slot.name not in untrained]
+        if sum(it.size if self._steps[it.name] < _LEAST_STEPS else -it.size for it in trained) > 0:
             self._contributions.cut += [part.id for part in self.summed]
 
+    def untrained(self) -> frozenset[str]:
+        """The parameters that no member gave a gradient."""
+        names = wire.flagged(self._places)
+        counts = self._totals[1][self._shape.narrow - len(names) :]
+        return frozenset(name for name, count in zip(names, counts, strict=True) if not count)
+
     def still(self) -> set[str]:
-        """The tensors that no member has changed."""
+        """The buffers that no member has changed."""
         names = set()
-        for place in (it for it in self._places if it.slot.size and not it.is_exact):
-            values, size = self._totals[place.bits == 32][place.start :], place.slot.size
-            if place.is_change:
-                is_changed = values[: size * (2 if place.bits == 128 else 1)].any()
-            else:
-                is_changed, is_too_large = values[2 * size : 2 * size + 2]
-                if is_changed and is_too_large:
-                    raise ApodotikoError(wire.too_large(place.slot.name))
+        for place in (it for it in self._places if it.slot.size and not it.is_exact and not it.is_change):
+            is_changed, is_too_large = self._totals[0][place.start + 2 * place.slot.size :][:2]
+            if is_changed and is_too_large:
+                raise ApodotikoError(wire.too_large(place.slot.name))
             if not is_changed:
                 names.add(place.slot.name)
         return names
@@ -193,8 +195,15 @@ class _Groups:
         stream.header()
         return stream
 
-    def _inspect(self, member: MaskedPart, part: Part) -> _Inspected | None:
+    def _inspected(self, members: list[MaskedPart], openers: ThreadPoolExecutor) -> dict[int, _Inspected]:
         """Before the helper is asked, since a group cannot lose a member afterwards."""
+        if len(members) > limits.largest_group(self._masking.terms.min_clients):
+            raise ApodotikoError(f"the sum of a group of {len(members)} could wrap around")
+        found = openers.map(self._inspect, [member for member in members if member.id in self._parts])
+        return {it.part.id: it for it in found if it}
+
+    def _inspect(self, member: MaskedPart) -> _Inspected | None:
+        part = self._parts[member.id]
         with self._contributions.rejecting(part), self._contributions.open(part.url) as stream:
             return self._parsed(stream.header(), member, part)
         return None

@@ -61,9 +61,10 @@ def serving(folder, port, *options):
             process.kill()
 
 
-def arrays(tensors, buffers=(), unchanged=()):
+def arrays(tensors, buffers=(), unchanged=(), untrained=()):
     slots = [Slot(name, _TYPES[it.dtype], it.shape) for name, it in tensors.items()]
-    metadata = {BUFFERS_KEY: json.dumps(list(buffers))} | Marks(unchanged=frozenset(unchanged)).metadata()
+    marks = Marks(unchanged=frozenset(unchanged), untrained=frozenset(untrained))
+    metadata = {BUFFERS_KEY: json.dumps(list(buffers))} | marks.metadata()
     return Arrays(Header(slots, metadata), lambda slot: tensors[slot.name].ravel())
 
 
@@ -88,12 +89,12 @@ class Federation:
         return path
 
     def upload(
-        self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, unchanged=(), **terms
+        self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, marks=None, **terms
     ):
         """Gives the update's id."""
         id, masking = next(self._numbers), replace(self.terms, **terms)
         request = request_of("fit", run_id=run_id, encoding="deltas", masking=masking, privacy=privacy)
-        exact = arrays(tensors or self.tensors, self._buffers, unchanged)
+        exact = arrays(tensors or self.tensors, self._buffers, **marks or {})
         if reduction:
             attempt = wire.MaskedWork(run_id, f"run-{id}", 0)
             update = masks.masked(exact, samples, masking, attempt, key_of(client), reduction or WeightedMean())

@@ -42,11 +42,8 @@ class Writer:
         self._parameters, self._moment_count = parameter_names(model), MOMENT_COUNTS[plan.step.name]
         self._has_changes = plan.encoding != "weights" and not plan.base_urls
         self._is_plain = not self._has_changes and not self._moment_count and plan.scale * plan.step.learning_rate == 1
-        self._first, self._still, self._untrained = (
-            updates.first_values,
-            updates.still,
-            _untrained(plan, means, updates),
-        )
+        self._first, self._still = updates.first_values, updates.still
+        self._untrained = _untrained(plan, means, updates)
         has_controls = any(slot.name.startswith(CONTROL_PREFIX) for slot in model.slots)
         self._old_model = self._old_moments = None
         if has_controls or self._still or self._untrained & self._parameters or not self._is_plain:
@@ -101,7 +98,7 @@ class Writer:
             return np.asarray(old + mean * min(1.0, len(self._means.parts) / plan.fleet_size))
         if slot.name not in self._parameters:
             return old if slot.name in self._still else mean
-        is_stepped = slot.name not in self._untrained and slot.name not in self._still
+        is_stepped = slot.name not in self._untrained
         if self._is_plain and is_stepped:
             return mean
         if self._old_moments and slot.name in self._old_moments.slots:

@@ -103,7 +103,7 @@ def test_a_fold_equals_the_plain_one_to_within_the_rounding(tmp_path, options):
 def test_an_update_looks_like_noise_with_its_buffers_and_is_never_the_same_twice(tmp_path):
     federation = Federation(tmp_path, zeros := {name: np.zeros_like(it) for name, it in model(0).items()}, BUFFERS)
     first, second = (load_file(federation.paths[federation.upload("a", zeros)]) for _ in range(2))
-    assert (first["wide"].size, first["narrow"].size) == (9 + 2 * (2_003 + 3), 75_003)
+    assert (first["wide"].size, first["narrow"].size) == (9 + 2 * (2_003 + 3), 75_003 + 3)
     for name in ("wide", "narrow"):
         assert noise_score(first[name].tobytes()) < 7 and noise_score((first[name] - second[name]).tobytes()) < 7
     assert not np.isin(first["wide"].view("<u4")[:8], first["narrow"][:8]).any(), "the widths share no key stream"
@@ -149,6 +149,28 @@ def test_nothing_counts_in_a_fold_with_a_value_that_does_not_fit_and_64_bits_the
         federation.upload("a", ones(1e30))
 
 
+def test_no_sum_is_opened_in_a_fold_that_is_done_again(tmp_path, monkeypatch):
+    federation = Federation(tmp_path)
+    fitting = [federation.upload(client, ones(1)) for client in "abc"]
+    cut = [federation.upload(client, ones(1e6)) for client in "def"]
+    monkeypatch.setattr(federation.helper, "unmask", lambda _: pytest.fail("the helper was asked"))
+    assert federation.fold(fitting, cut) is None
+    assert federation.outcome.cut == federation.outcome.deferred == fitting + cut
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_a_parameter_that_no_member_trained_gets_no_server_step(tmp_path, is_wide):
+    sizes = {"idle": 100, "average": 2, "head": 2}
+    federation = Federation(tmp_path, {name: np.zeros(it, np.float32) for name, it in sizes.items()}, is_wide=is_wide)
+    change = {name: np.full(size, name != "idle", np.float32) for name, size in sizes.items()}
+    untrained = {"a": sizes, "b": sizes, "c": ["idle", "average"]}
+    ids = [federation.upload(client, change, marks={"untrained": it}) for client, it in untrained.items()]
+    folded = federation.fold(ids, step=Step(learning_rate=3.0))
+    assert [folded[name][0] for name in sizes] == pytest.approx([0, 1, 3], abs=1e-4)
+    assert not federation.outcome.cut, "a layer that does not move is no reason to widen the masks"
+    assert b"average" not in federation.paths[ids[0]].read_bytes()
+
+
 def test_changes_that_are_mostly_rounding_ask_for_64_bits(tmp_path):
     federation = Federation(tmp_path)
     federation.fold(ids := [federation.upload(client, ones(1e-6)) for client in "abc"])
@@ -162,7 +184,7 @@ def test_constants_stay_exact_and_a_buffer_of_any_usual_size_is_averaged(tmp_pat
     constants = {"tiny": np.float32([1e-30]), "least": np.float32([-3.4e38]), "ids": np.int64([2**62 + 1])}
     start = constants | {"variance": np.float32([1, 1])}
     federation, ended = Federation(tmp_path, start, list(start)), start | {"variance": np.float32([1e-10, 1e12])}
-    ids = [federation.upload(client, ended, unchanged=constants) for client in "abc"]
+    ids = [federation.upload(client, ended, marks={"unchanged": constants}) for client in "abc"]
     folded = federation.fold(ids, base_urls=[federation.model.as_uri()] * rebuilds)
     assert {name: it.tolist() for name, it in folded.items()} == {name: it.tolist() for name, it in ended.items()}
 
@@ -171,7 +193,7 @@ def test_a_changed_buffer_that_no_sum_can_hold_is_never_cut(tmp_path):
     federation = Federation(tmp_path, huge := {"variance": np.float32([1e30])}, BUFFERS)
     with pytest.raises(ApodotikoError, match="variance is too large for a masked sum"):
         federation.upload("a", huge)
-    kept = [federation.upload(client, huge, unchanged=huge) for client in "ab"]
+    kept = [federation.upload(client, huge, marks={"unchanged": huge}) for client in "ab"]
     assert federation.fold([*kept, federation.upload("c", {"variance": np.float32([1])})]) is None
     assert "variance is too large for a masked sum" in federation.outcome.error
 
