@@ -151,7 +151,7 @@ class Task:
     def optimizer(self, model: nn.Module, learning_rate: float) -> torch.optim.Optimizer | None:
         """Returns the optimiser for one fit, or None for that of `spec.localTraining` or of a LightningModule.
 
-        It is called for each fit, with the learning rate of that round.
+        It is called for each fit, with the learning rate of that round. What `spec.localTraining` names is followed.
         """
         return None
 

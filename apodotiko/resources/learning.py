@@ -71,9 +71,9 @@ class LocalTraining(Schema):
     epochs: int = Field(1, ge=1, le=10_000)
     """Passes over the client's data."""
     batch_size: int = _open(32, ge=1, le=1_000_000)
-    """Samples in one batch. A task's own DataLoader has its own. Default: the task's, or 32."""
+    """Samples in one batch, also of a task's own DataLoader. Default: the task's, or 32."""
     optimizer: Literal["adam", "adamw", "sgd"] = _open("adam")
-    """Starts afresh in every invocation. A task's optimizer() takes its place. Default: the task's, or adam."""
+    """Starts afresh in every invocation. A task's optimizer() must give this kind. Default: the task's, or adam."""
     learning_rate: float = _open(0.001, gt=0, le=1000)
     """The optimiser's step size. Default: the task's, or 0.001."""
     learning_rate_decay: float = _open(1.0, gt=0, le=1)

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from apodotiko.actions.action import Product, Request
@@ -43,8 +42,7 @@ class JobRunner:
             if job.request.action.needs_model:
                 running.warm.prepare(job.inputs, running.fetch)
             seed_everything(running.task.seed)
-            product = job.request.action.perform(TorchWorkplace(running))
-            return replace(product, warnings=[*product.warnings, *dict.fromkeys(running.warnings)])
+            return job.request.action.perform(TorchWorkplace(running))
 
     def _warm_task(self, job: Job) -> WarmTask:
         if not job.request.action.needs_model:  # What such work leaves on a task, no other process would have.

@@ -18,7 +18,8 @@ class Bench:
 
     def __init__(self, folder, task, start=None, privacy=None, **local):
         self.folder, self.task, self.privacy = folder, task, privacy
-        self.local = {"optimizer": "sgd", "learningRate": 0.1, "batchSize": 4} | local
+        local = {"optimizer": "sgd", "learningRate": 0.1, "batchSize": 4} | local
+        self.local = {name: value for name, value in local.items() if value is not None}
         self.states, self._numbers, self.warm = {}, itertools.count(1), self.new_function()
         folder.mkdir(exist_ok=True)
         writes = {name: self.uri(name) for name in ("model", "frozen")}

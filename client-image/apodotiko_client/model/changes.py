@@ -21,11 +21,13 @@ _AS_IT_BEGINS = (
 class Changes(ExitStack):
     """Enter it with the model as it was loaded, and leave it when the fit has ended."""
 
-    def __init__(self, weights: Weights, stored: StoredModel, request: Request) -> None:
+    def __init__(self, weights: Weights, stored: StoredModel, request: Request, others: list[Tensor]) -> None:
+        """`others` are parameters outside of the model's state, which nothing would keep."""
         super().__init__()
         self._weights, self._stored, self._request = weights, stored, request
         self._first = weights.frozen() | weights.shared()
         self._checksums = {name: checksum(tensor) for name, tensor in weights.shared().items()}
+        self._others = [(tensor, checksum(tensor)) for tensor in others]
         self._watched = {name for name, tensor in weights.parameters().items() if tensor.requires_grad}
         self._hooks: dict[str, RemovableHandle] = {}
         for name in self._watched:
@@ -37,6 +39,7 @@ class Changes(ExitStack):
         """The frozen tensors that the fit has changed, and that the round's model lacks."""
         weights, request = self._weights, self._request
         weights.require_same_forms()
+        self._require_nothing_lost()
         if name := next(iter(self._stored.changed(weights.base())), None):
             cure = "if it is an average, make it a buffer; or leave out loads_own_base"
             raise InputError(
@@ -71,6 +74,15 @@ class Changes(ExitStack):
             return tensors[name].requires_grad or tensors[name].grad is not None
 
         return {name for name in names if not had_one(name)}
+
+    def _require_nothing_lost(self) -> None:
+        """A mere copy of the model, as it began or as it ended, holds nothing new."""
+        changed = {now: tensor for tensor, before in self._others if (now := checksum(tensor)) != before}
+        copied = {*self._checksums.values(), *map(checksum, self._weights.everything().values())} if changed else ()
+        if lost := [tensor for now, tensor in changed.items() if now not in copied]:
+            problem = f"a fit changed a parameter of the shape {list(lost[0].shape)} that is no part of the model"
+            cure = "make its module an attribute of the model, or create it in optimizer() if each fit starts it anew"
+            raise InputError(f"{problem}, and would be thrown away; {cure}")
 
     def _note(self, name: str, _: Tensor) -> None:
         self._hooks.pop(name).remove()

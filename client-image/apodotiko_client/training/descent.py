@@ -11,7 +11,7 @@ from apodotiko_client.model.changes import Changes
 from apodotiko_client.model.client_state import state_file
 from apodotiko_client.model.update import update_file, without_gaps
 from apodotiko_client.model.weights import Tensors, arrays_of, load_into, wide
-from apodotiko_client.training.figures import finite
+from apodotiko_client.training.figures import as_number
 from apodotiko_client.training.gradients import Corrections
 from apodotiko_client.training.local_defaults import own_loop_options, with_defaults_of
 from apodotiko_client.training.trainer import Trained, Trainer
@@ -26,7 +26,8 @@ def descend(job: RunningJob, fit: Fit) -> Product[FitResult]:
     needs_start = fit.encoding != "weights" or fit.proximal_mu or masters
     start = {name: wide(tensor).clone() for name, tensor in weights.parameters().items()} if needs_start else {}
     drift = {name.removeprefix(CONTROL_PREFIX): c - own_controls[name] for name, c in server_controls.items()}
-    with Changes(weights, stored, job.request) as changes:
+    keeps_its_own = fit.state_to or isinstance(job.task, SelfTrainingTask)
+    with Changes(weights, stored, job.request, [] if keeps_its_own else job.warm.other_parameters) as changes:
         samples, trained = _train(job, Corrections(fit.proximal_mu, start, drift), fit.max_samples or None)
     if trained is None:
         return Product(None)
@@ -70,7 +71,7 @@ def _train(job: RunningJob, corrections: Corrections, most_samples: int | None) 
         assert isinstance(task, SelfTrainingTask)
         began, options = time.perf_counter(), own_loop_options(local, request.model_round, corrections.proximal_mu)
         samples, metrics = task.fit(warm.model, job.client, options)
-        loss = finite(dict(metrics)).get("loss", math.nan)
+        loss = as_number("loss", metrics.get("loss"))
         return samples, Trained(samples * local.epochs, time.perf_counter() - began, loss) if samples else None
     trained = Trainer(job, local).train(data, request.shuffle_seed, request.model_round, most_samples, corrections)
     return (data.size or trained.epoch_samples or _count(job, data), trained) if trained else (0, None)

@@ -4,9 +4,9 @@ import math
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from apodotiko.actions.opening import OPENING_SAMPLES, Opening
+from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko_client.warm.batches import Batches, Data
 from apodotiko_client.warm.running_job import RunningJob
@@ -31,10 +31,8 @@ class Epochs:
         self.samples, self.counted = 0, 0.0
         self.first_samples: int | None = None
         """Those of the first epoch, unless it was cut short."""
-        data.rewind(seed, is_first_round=not rounds_done)
-        own_size = data.source.batch_size if isinstance(data.source, DataLoader) else None
-        if job.request.local.names("batch_size") and own_size not in (None, local.batch_size):
-            job.warnings.append("spec.localTraining.batchSize: is not used, since the task's DataLoader has its own")
+        self._named_size = local.batch_size if job.written.names("batch_size") else None
+        data.rewind(seed, is_first_round=not rounds_done, batch_size=self._named_size)
 
     @property
     def batch_count(self) -> int | None:
@@ -53,7 +51,12 @@ class Epochs:
         self._data.set_epoch(self.rounds_done * self._local.epochs + self._begun)
         self._begun += 1
         left = self._most and self._most - self.samples
+        named, first = self._named_size, None
         for batch, size in self._data.batches(self._local.batch_size, self._shuffler, left):
+            if named and (size > named if first is None else first != named):  # A lone batch may be short.
+                problem = f"is {named}, and the task's DataLoader makes its own batches, such as one of {first or size}"
+                raise InputError(f"spec.localTraining.batchSize: {problem}; leave out the field")
+            first = first or size
             self._turn.between_batches()
             self.samples += size
             yield batch, size

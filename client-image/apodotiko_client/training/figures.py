@@ -22,11 +22,6 @@ def count_of(task: Task, names: Iterable[str], output: Any, target: Any, samples
     return counts
 
 
-def finite(metrics: Mapping[str, Any]) -> dict[str, float]:
-    numbers = {name: as_number(name, value) for name, value in metrics.items()}
-    return {name: number for name, number in numbers.items() if math.isfinite(number)}
-
-
 def as_number(name: str, value: Any) -> float:
     try:
         return math.nan if value is None else torch.as_tensor(value, dtype=torch.float64).mean().item()

@@ -26,6 +26,7 @@ class Adjuster:
         self._max_norm, self._corrections = max_norm, corrections
         self._sums = {name: torch.zeros_like(drift) for name, drift in (corrections.drift or {}).items()}
         self._steps = Counter[str]()
+        self._in_use = {name for name, drift in (corrections.drift or {}).items() if drift.any()}
         self.corrects = bool(corrections.proximal_mu or corrections.drift)
 
     def clip(self, tensors: Collection[Tensor]) -> None:
@@ -36,10 +37,13 @@ class Adjuster:
         """`tensors` are those that train in this step."""
         mu, start, drift = self._corrections.proximal_mu, self._corrections.start, self._corrections.drift
         for name, tensor in self._corrected(tensors):
+            self._steps[name] += 1
+            if tensor.grad is None and name not in self._in_use:  # Such as an EMA copy, which no optimiser may move.
+                continue
+            self._in_use.add(name)
             gradient = torch.zeros_like(tensor) if tensor.grad is None else tensor.grad.to_dense()
             if drift:
                 self._sums[name] += gradient
-                self._steps[name] += 1
                 gradient += drift[name]
             if mu and start:
                 gradient.add_(tensor.detach() - start[name], alpha=mu)

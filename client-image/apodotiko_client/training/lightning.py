@@ -15,15 +15,16 @@ from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import overrides
 from apodotiko_client.training.batch_norm import lone_values_allowed
+from apodotiko_client.training.earlier_epochs import EarlierEpochs
 from apodotiko_client.training.epochs import Epochs
 from apodotiko_client.training.gradients import Adjuster, held_by
 from apodotiko_client.training.optimizers import torch_optimizer
+from apodotiko_client.training.own_optimizers import follow_rate, follow_settings, is_of_kind
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import seed_everything
 
 _PACKAGES = ("lightning.pytorch", "pytorch_lightning")
 _PRECISIONS = {None: "32-true", "bfloat16": "bf16-mixed", "float16": "16-mixed"}
-_RATES = ("lr", "initial_lr", "max_lr", "min_lr")
 _SCHEDULERS_RATES = {"base_lrs", "max_lrs", "_last_lr"}
 _HORIZON = ("max_epochs", "estimated_stepping_batches")
 
@@ -111,59 +112,39 @@ class LightningFit:
             vars(self._module)["training_step"] = patch
 
     def _optimizers(self, own: torch.optim.Optimizer | None) -> Any:
-        """The task's, or else the one that the file names, or else the module's."""
-        module, local = self._module, self._local
-        if own or local.names("optimizer") or not _defines(module, "configure_optimizers"):
-            if not module.automatic_optimization:
-                cure = "leave out spec.localTraining.optimizer and the task's optimizer()"
-                raise InputError(f"the LightningModule steps the optimisers of its configure_optimizers(); {cure}")
-            return own or torch_optimizer(list(module.parameters()), local)
-        self._is_configuring = True
-        configured = type(module).configure_optimizers(module)
-        self._is_configuring = False
-        if configured is None:
-            raise InputError("the LightningModule's configure_optimizers() gave None, so nothing would train")
-        self._follow_the_file(configured)
-        return configured
+        """The task's, or else the module's, unless the file names another kind."""
+        module = self._module
+        if not own and _defines(module, "configure_optimizers") and (configured := self._configured()):
+            return configured
+        if not module.automatic_optimization:
+            cure = "leave out spec.localTraining.optimizer and the task's optimizer()"
+            raise InputError(f"the LightningModule steps the optimisers of its configure_optimizers(); {cure}")
+        return own or torch_optimizer(list(module.parameters()), self._local)
 
-    def _follow_the_file(self, configured: Any) -> None:
-        """A rate that the file names becomes the highest of the module's rates, and the others keep their ratios."""
-        local, parts = self._local, list(_parts_of(configured))
+    def _configured(self) -> Any:
+        self._is_configuring = True
+        configured = type(self._module).configure_optimizers(self._module)
+        self._is_configuring = False
+        parts, local = list(_parts_of(configured)), self._local
         optimizers = dict.fromkeys(it for it in parts if isinstance(it, torch.optim.Optimizer))
-        groups = [group for optimizer in optimizers for group in optimizer.param_groups]
-        highest = max((it.get("max_lr") or it.get("initial_lr") or it.get("lr") or 0 for it in groups), default=0)
-        is_named = local.names("learning_rate") and highest
-        factor = local.learning_rate / highest if is_named else local.learning_rate_decay**self._epochs.rounds_done
-        for group in groups:
-            group.update({name: group[name] * factor for name in _RATES if group.get(name)})
+        if local.names("optimizer") and not (optimizers and all(is_of_kind(it, local.optimizer) for it in optimizers)):
+            return None
+        if not optimizers:
+            raise InputError("the LightningModule's configure_optimizers() gave no optimiser, so nothing would train")
+        factor = follow_rate(optimizers, local, self._epochs.rounds_done)
         for scheduler in dict.fromkeys(it for it in parts if hasattr(it, "last_epoch")):
             for name in vars(scheduler).keys() & _SCHEDULERS_RATES:
                 setattr(scheduler, name, [rate * factor for rate in getattr(scheduler, name)])
-        if local.names("weight_decay"):  # A group without decay beside others, such as the biases, stays so.
-            for group in [it for it in groups if it.get("weight_decay")] or groups:
-                group["weight_decay"] = local.weight_decay
+        follow_settings(optimizers, local)
+        return configured
 
     def _go_on_from_earlier_rounds(self, trainer: Any, module: Any) -> None:
-        """Counters and schedules stand where the earlier rounds' epochs would have left them."""
-        done, batches = self._epochs.rounds_done * self._local.epochs, self._epochs.batch_count
-        steps = None if batches is None else done * -(-batches // self._local.batches_per_step)
-        for config in trainer.lr_scheduler_configs:
-            if config.reduce_on_plateau:
-                cure = "remove it, and set spec.localTraining.learningRateDecay"
-                raise InputError(f"the LightningModule's ReduceLROnPlateau would forget every earlier round; {cure}")
-            if self._has_read_horizon or not done:  # With a horizon, the schedule was made to span one fit.
-                continue
-            if (count := done if config.interval == "epoch" else steps) is None:
-                raise InputError("the LightningModule's scheduler counts steps; give the training data a __len__")
-            config.scheduler.optimizer._opt_called = True  # Or torch warns that no step came first.
-            for _ in range(count // config.frequency):
-                module.lr_scheduler_step(config.scheduler, None)
-        loop = trainer.fit_loop
-        loop.epoch_progress.current.processed = loop.epoch_progress.current.completed = done
-        loop.max_epochs = done + self._local.epochs
-        automatic = loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step
-        manual = loop.epoch_loop.manual_optimization.optim_step_progress
-        (automatic if module.automatic_optimization else manual).total.completed = steps or 0
+        batches = self._epochs.batch_count
+        steps = None if batches is None else -(-batches // self._local.batches_per_step)
+        done = self._epochs.rounds_done * self._local.epochs
+        trainer.fit_loop.max_epochs = done + self._local.epochs
+        # With a horizon, a schedule was made to span one fit.
+        EarlierEpochs(self._package, trainer, self._job.warm.weights).pass_by(done, steps, not self._has_read_horizon)
         seed_everything(self._epochs.seed)  # Lightning has set the seed of its own `seed_everything` again.
 
     def _mark_if_last(self, trainer: Any, *_: object) -> None:

@@ -11,13 +11,14 @@ from torch import Tensor
 from apodotiko.actions.opening import Opening
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.task import hook, overrides
+from apodotiko.task import overrides
 from apodotiko_client.model.weights import Tensors
 from apodotiko_client.training import lightning
 from apodotiko_client.training.batch_norm import lone_values_allowed
 from apodotiko_client.training.epochs import Epochs
 from apodotiko_client.training.figures import count_of
 from apodotiko_client.training.gradients import Adjuster, Corrections
+from apodotiko_client.training.own_optimizers import tasks_optimizer
 from apodotiko_client.training.steps import Steps
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
@@ -44,18 +45,14 @@ class Trainer:
         self._job, self._task, self._model, self._local = job, job.task, job.warm.model, local
         self._parameters = job.warm.weights.trained()
         self._device = next(iter(self._parameters.values())).device
-        self._own = own = hook(self._task, "optimizer")(self._model, local.learning_rate)
-        if own is not None and not isinstance(own, torch.optim.Optimizer):
-            raise InputError(f"the task's optimizer() gave a {type(own).__name__}, not a torch.optim.Optimizer")
-        named = job.request.local.manifest()
-        if own and (unused := [it for it in ("optimizer", "momentum", "weightDecay") if named.get(it)]):
-            job.warnings.append(f"spec.localTraining.{unused[0]}: is not used, since the task has its own optimizer()")
+        self._own: torch.optim.Optimizer | None = None
         self._precision = local.mixed_precision and getattr(torch, local.mixed_precision)
 
     def train(
         self, data: Data, seed: int, rounds_done: int, most: int | None = None, corrections: Corrections = Corrections()
     ) -> Trained | None:
         """Trains for the epochs, or until `most` samples. None if there are no samples."""
+        self._own = tasks_optimizer(self._task, self._model, self._local, self._job.written, rounds_done)
         began, unrounded = time.perf_counter(), {}
         epochs = Epochs(self._job, self._local, data, seed, rounds_done, most, self._device)
         adjuster = Adjuster(self._local.max_gradient_norm, corrections)

@@ -46,6 +46,7 @@ class Data:
         self._is_one_shot, self._has_yielded = bool(_iterators_of(source)), False
         self._seed: int | None = None
         self._epoch = 0
+        self._batch_size: int | None = None
 
     def _adopt(self, source: Any) -> None:
         is_ours_to_read = not overrides(self._task, "predict") and not overrides(self._task, "train_step")
@@ -56,17 +57,22 @@ class Data:
         if isinstance(source, DataLoader) and self._generators:
             self._shufflers = set(map(id, self._generators)) - set(map(id, generators_in(source.dataset, self._task)))
 
-    def rewind(self, seed: int | None = None, is_first_round: bool = False) -> None:
+    def rewind(self, seed: int | None = None, is_first_round: bool = False, batch_size: int | None = None) -> None:
         """Its own generators start as they were made, whatever they have drawn since, and move on by `seed`.
 
         In the first round, those that only shuffle stay as they were made, so that it has a plain loop's batches.
+        `batch_size` takes the place of a loader's own.
         """
         self._first_draws.restore()
-        self._seed = seed
+        self._seed, self._batch_size = seed, batch_size
         if seed is not None:
             move_on((it for it in self._generators if not (is_first_round and id(it) in self._shufflers)), seed)
         if isinstance(self.source, DataLoader):
             self.source._iterator = None  # Persistent workers would go on with the seeds of an earlier invocation.
+
+    @property
+    def _sized(self) -> Any:
+        return loaders.with_batch_size(self.source, self._batch_size) if self._batch_size else self.source
 
     def set_epoch(self, epoch: int) -> None:
         """As a script does for the samplers and streams that shuffle by it."""
@@ -80,7 +86,7 @@ class Data:
         """Of one pass in training. None if only the pass can tell."""
         if not isinstance(self.source, DataLoader):
             return self.size and math.ceil(self.size / size)
-        count = _length(self.source)
+        count = _length(self._sized)
         return 1 if count == 0 and self.size != 0 else count
 
     def batches(
@@ -114,14 +120,14 @@ class Data:
         """Ways to make a pass, each for when the one before has yielded nothing."""
 
         def attempt(keeps_last: bool) -> Batches:
-            if not isinstance(source := self.source, DataLoader):
+            if not isinstance(source := self._sized, DataLoader):
                 return self._streamed(size, most)
             is_changed = keeps_last and loaders.drops_last(source)
             return self._loaded(loaders.with_last_batch(source) if is_changed else source, most)
 
         is_stuck = self._is_one_shot and self._has_yielded and not self._renew()
         # Where a pass is known to yield nothing, none is spent on finding that out.
-        is_short = loaders.drops_last(self.source) and _length(self.source) == 0
+        is_short = loaders.drops_last(self.source) and _length(self._sized) == 0
         yield attempt(is_whole or is_short)
         if is_stuck:
             cure = "open it in the data set's __iter__, or in the method that returns the data set"

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sized
 from typing import Any
 
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 
 def drops_last(source: object) -> bool:
@@ -16,6 +16,15 @@ def with_last_batch(loader: DataLoader[Any]) -> DataLoader[Any]:
     if hasattr(batch_sampler, "drop_last"):
         batch_sampler.drop_last = False  # type: ignore[union-attr]
     return _changed(loader, drop_last=False, batch_sampler=batch_sampler)
+
+
+def with_batch_size(source: Any, size: int) -> Any:
+    """Any other source stays as it is, and so does a loader that makes its batches in its own way."""
+    sampler = source.batch_sampler if isinstance(source, DataLoader) else None
+    if type(sampler) is not BatchSampler or sampler.batch_size == size:
+        return source
+    batch_sampler = BatchSampler(sampler.sampler, size, sampler.drop_last)
+    return _changed(source, batch_size=source.batch_size and size, batch_sampler=batch_sampler)
 
 
 def with_collate(loader: DataLoader[Any], collate: Callable[[list[Any]], Any]) -> DataLoader[Any]:

@@ -9,6 +9,7 @@ import torch
 from apodotiko import limits
 from apodotiko.algorithms.interface import Algorithm
 from apodotiko.algorithms.registry import algorithm_named
+from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Client
 from apodotiko_client.hardware import devices
 from apodotiko_client.job import Fetch, Job
@@ -27,11 +28,15 @@ class RunningJob:
         self._fetch, self.turn = fetch, turn
         self.keeps_state = False
         """Whether the task has a `client_state`. Known after `enter_client`."""
-        self.warnings: list[str] = []
 
     @property
     def client(self) -> Client:
         return self.warm.client(self.request.client)
+
+    @property
+    def written(self) -> LocalTraining:
+        """What the file asks of the task's own optimiser or loader. 0.1.0 wrote every default into a resource."""
+        return self.request.local.unfilled()
 
     @property
     def algorithm(self) -> Algorithm:
@@ -56,8 +61,8 @@ class RunningJob:
         return data if data.round in (None, round) else self.warm.new_data(self.client, "train", round)
 
     def load(self, model: str = "model", controls: Tensors | None = None) -> Tensors:
-        """`model` names the input. Gives the master weights, as `WarmTask.load` does."""
-        return self.warm.load(self.inputs, self.fetch, model, controls)
+        """`model` names the input. Gives the master weights, as `StoredModel.load` does."""
+        return self.warm.stored.load(self.inputs, self.fetch, model, controls)
 
     def enter_client(self, seed: int | None = None) -> None:
         """Gives the task and the model what this client has kept. The seed is the task's by default."""

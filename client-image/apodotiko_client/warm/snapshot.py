@@ -47,6 +47,8 @@ class Snapshot:
         What `is_shared` between clients is watched more closely: also inside the items of long containers.
         """
         self.generators: list[Any] = []
+        self.other_parameters: list[Tensor] = []
+        """Those that are not among `loaded`."""
         self._restorers: list[Callable[[], object]] = []
         self._checks: list[Callable[[], bool]] = []
         self._room = _COPIED_BYTES
@@ -58,6 +60,7 @@ class Snapshot:
             elif isinstance(it, Tensor | np.ndarray):
                 if isinstance(it, nn.Parameter):
                     self._restorers.append(partial(_restore_parameter, it, it.requires_grad))
+                    self.other_parameters += [it] if id(it) not in skipped and is_dense(it) else []
                 if id(it) not in skipped:
                     self._keep_values(it)
             elif isinstance(it, bytearray | array):

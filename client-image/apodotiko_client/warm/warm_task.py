@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from apodotiko import limits
 from apodotiko.actions.action import Placement, Request
@@ -23,7 +23,7 @@ from apodotiko_client.job import Fetch, Job
 from apodotiko_client.model import lazy
 from apodotiko_client.model.model_files import read_metadata
 from apodotiko_client.model.stored import StoredModel
-from apodotiko_client.model.weights import Tensors, Weights
+from apodotiko_client.model.weights import Weights
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.footprint import Footprints
 from apodotiko_client.warm.generators import generators_beside
@@ -38,6 +38,8 @@ class WarmTask:
     stored: StoredModel
     first_modes: dict[nn.Module, bool]
     """Whether each layer was in training mode when it was made."""
+    other_parameters: list[Tensor]
+    """Those that the task or the model holds outside of the model's state."""
     _footprints: Footprints
 
     def __init__(self, make_task: Callable[[Request], Task], job: Job, pooled: bool) -> None:
@@ -93,6 +95,7 @@ class WarmTask:
         self.adopt_model(model)
         self._pristine, self._footprints = self._snapshot(is_shared=True), Footprints(shared=[self.task, model])
         self.generators, self._first_draws = self._pristine.generators, Snapshot(self._pristine.generators)
+        self.other_parameters = self._pristine.other_parameters
 
     @property
     def lacks_agreement(self) -> bool:
@@ -106,13 +109,6 @@ class WarmTask:
     def adopt_agreement(self, model_file: Path, what: str) -> None:
         if isinstance(self.task, AgreeingTask) and (text := read_metadata(model_file, what).get(AGREEMENT_KEY)):
             self.task.agreement = json.loads(text)
-
-    def load(self, inputs: list[str], fetch: Fetch, model: str, controls: Tensors | None) -> Tensors:
-        """The input `model`, with the local layers as they began. Frozen tensors are loaded once, if they stay so.
-
-        Gives the float32 master weights of the parameters that are in half precision.
-        """
-        return self.stored.load(inputs, fetch, model, controls)
 
     def client(self, placement: Placement | None) -> Client:
         assert placement

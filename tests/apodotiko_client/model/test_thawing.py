@@ -161,6 +161,28 @@ def test_a_moving_average_is_averaged_and_never_stepped(tmp_path, tensor, change
     assert [run.round(step=ADAM)["extra"].item() for _ in range(3)] == pytest.approx([2, 3, 3.5])
 
 
+@pytest.mark.parametrize(("scaffold", "fields"), [(False, {"proximal_mu": 1.0}), (True, {})])
+def test_no_correction_of_a_strategy_moves_an_average_that_requires_a_gradient(tmp_path, scaffold, fields):
+    run = RoundsByHand(tmp_path, Changing(nn.Parameter(torch.zeros(1)), halfway), "deltas", scaffold, weightDecay=1)
+    assert run.fold(run.update(1, **fields))["extra"].item() == 3
+
+
+class Outside(Changing):
+    def model(self):
+        self.teacher = nn.Linear(1, 1)
+        return super().model()
+
+    def train_step(self, model, batch):
+        self.teacher.weight.data.lerp_(model.weight.data, self.share)
+        return model.weight.sum()
+
+
+def test_a_parameter_outside_the_model_may_be_a_copy_and_may_learn_nothing_that_would_be_lost(tmp_path):
+    RoundsByHand(tmp_path / "copy", Outside(frozen(0.0), None, share=1.0)).round()
+    with pytest.raises(AssertionError, match="no part of the model, and would be thrown away"):
+        RoundsByHand(tmp_path / "average", Outside(frozen(0.0), None, share=0.1)).round()
+
+
 @pytest.mark.parametrize("encoding", ["weights", "deltas"])
 def test_the_servers_momentum_does_not_move_a_layer_that_is_frozen_later(tmp_path, encoding):
     class Freezing(Layers):

@@ -71,6 +71,7 @@ def over_the_horizon(optimizer, module):
         (Falling, {}, {"proximal_mu": 1.0}, 0.875),
         (scheduled(halving, "epoch"), {"epochs": 2}, {"model_round": 1}, 1.5 / 4 + 1.5 / 8),
         (scheduled(halving, "step"), {"learningRate": 8}, {"model_round": 1}, 1 + 0.5 + 0.25),
+        (scheduled(halving, "step"), {"optimizer": "sgd"}, {}, 0.875),
         (scheduled(over_the_horizon, "step"), {}, {"model_round": 4}, 1.0),
     ],
 )
@@ -90,6 +91,52 @@ def test_its_hooks_run_and_its_counters_go_on_from_earlier_rounds(tmp_path):
             self.noted = torch.tensor([self.current_epoch, self.global_step]).float()
 
     assert fit(tmp_path, Noting, {"epochs": 2}, model_round=3)[0]["noted"].tolist() == [7, 24]
+
+
+def at_start(self):
+    self.noted += 1
+    if self.current_epoch == 1:
+        self.late.requires_grad_(True)
+
+
+def at_end(self):
+    if self.current_epoch == 0:
+        self.late.requires_grad_(True)
+
+
+@pytest.mark.parametrize(
+    ("hook", "noted"), [({"on_train_epoch_start": at_start}, 1), ({"on_train_epoch_end": at_end}, 0)]
+)
+def test_a_layer_that_a_hook_unfroze_in_an_earlier_round_goes_on_training(tmp_path, hook, noted):
+    class Late(Falling):
+        def __init__(self):
+            super().__init__()
+            self.late = nn.Parameter(torch.zeros(()), requires_grad=False)
+
+        def training_step(self, batch, batch_idx):
+            return self.weight + self.late
+
+    update = fit(tmp_path, type("Hooked", (Late,), hook), model_round=3)[0]
+    assert (update["late"].item(), update["noted"][0].item()) == (-1.5, noted)
+
+
+def test_lightnings_own_finetuning_goes_on_from_an_earlier_round(tmp_path):
+    class Tuned(Falling):
+        def __init__(self):
+            super().__init__()
+            self.backbone = nn.Linear(1, 1)
+            nn.init.zeros_(self.backbone.bias)
+
+        def configure_callbacks(self):
+            return lightning.pytorch.callbacks.BackboneFinetuning(1, lambda _: 2, backbone_initial_ratio_lr=0.1)
+
+        def configure_optimizers(self):
+            return SGD([self.weight], 0.5)
+
+        def training_step(self, batch, batch_idx):
+            return self.weight + self.backbone.bias.sum()
+
+    assert fit(tmp_path, Tuned, model_round=3)[0]["backbone.bias"].item() == pytest.approx(-3 * 0.05 * 2 * 2)
 
 
 def test_a_layer_that_it_put_into_eval_mode_stays_so(tmp_path):

@@ -7,14 +7,16 @@ from opacus.optimizers import DPOptimizer
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, TensorDataset
 
 import apodotiko
+from apodotiko.resources.learning import LocalTraining
 from tests.support.bench import Bench
 
 DICE = torch.Generator().manual_seed(3)
 INPUTS, LABELS = torch.randn(12, 3, generator=DICE), torch.randint(2, (12,), generator=DICE)
 BATCHES = DataLoader(TensorDataset(INPUTS, LABELS), 4)
+FIVES = BatchSampler(range(12), 5, drop_last=False)
 
 
 def task_of(optimizer=lambda tensors: None, model=lambda: nn.Linear(3, 2), batches=BATCHES, **methods):
@@ -63,7 +65,8 @@ def test_opacus_loses_no_correction_clipping_or_accumulation(tmp_path, local, mu
 
 @pytest.mark.parametrize("mu", [0.0, 0.5])
 def test_lbfgs_gets_a_closure_that_includes_the_pull_of_fedprox(tmp_path, mu):
-    bench = Bench(tmp_path, task_of(lambda it: torch.optim.LBFGS(it, max_iter=3, line_search_fn="strong_wolfe")))
+    task = task_of(lambda it: torch.optim.LBFGS(it, max_iter=3, line_search_fn="strong_wolfe"))
+    bench = Bench(tmp_path, task, optimizer=None, learningRate=None)
     assert_close(bench.fit(proximal_mu=mu), by_hand(bench, mu), rtol=1e-3, atol=1e-4)
 
 
@@ -85,22 +88,58 @@ def test_an_optimiser_with_modes_trains_in_one_and_gives_its_weights_in_the_othe
         def eval(self):
             self.param_groups[0]["params"][1].data *= 10
 
-    bench = Bench(tmp_path, task_of(lambda it: Shifting(it, 0)))
+    bench = Bench(tmp_path, task_of(lambda it: Shifting(it, 0)), learningRate=None)
     assert_close(bench.fit()["bias"], 10 * (bench.tensors("model")["bias"] + 1))
 
 
-def test_a_field_that_the_task_takes_the_place_of_is_named(tmp_path):
-    bench = Bench(tmp_path, task_of(lambda it: torch.optim.Adam(it)), batchSize=5)
-    bench.fit()
-    assert [it.partition(":")[0] for it in bench.reply.warnings] == [
-        "spec.localTraining.optimizer",
-        "spec.localTraining.batchSize",
-    ]
+def test_the_rate_momentum_and_decay_that_the_file_names_reach_a_tasks_own_optimiser(tmp_path):
+    local = {"learningRate": 0.3, "learningRateDecay": 0.5, "momentum": 0.5, "weightDecay": 0.2}
+    own = Bench(tmp_path / "own", task_of(lambda it: torch.optim.SGD(it, 7, momentum=0.9)), **local)
+    assert_close(own.fit(model_round=1), Bench(tmp_path / "ours", task_of(), **local).fit(model_round=1))
+
+
+def test_a_task_that_works_out_its_rate_from_the_files_keeps_it(tmp_path):
+    class Scheduling(type(task_of())):
+        def optimizer(self, model, learning_rate):
+            return torch.optim.SGD([{"params": [it], "lr": learning_rate / 4} for it in model.parameters()])
+
+    bench = Bench(tmp_path, Scheduling())
+    assert_close(bench.fit(), by_hand(bench))
+
+
+@pytest.mark.parametrize("batches", [DataLoader(BATCHES.dataset, 5), DataLoader(BATCHES.dataset, batch_sampler=FIVES)])
+def test_a_loader_takes_the_files_batch_size_and_else_keeps_its_own(tmp_path, batches):
+    bench = Bench(tmp_path, task_of(batches=batches))
+    assert_close(bench.fit(), by_hand(bench))
+    del bench.local["batchSize"]
+    assert_close(bench.fit(), by_hand(bench, batches=batches))
+
+
+@pytest.mark.parametrize(
+    ("task", "local", "problem"),
+    [
+        (task_of(torch.optim.Adam), {}, "optimizer: is sgd, .* gives Adam; leave out"),
+        (task_of(torch.optim.AdamW), {"optimizer": "adam"}, "optimizer: is adam, .* gives AdamW; leave out"),
+        (task_of(torch.optim.LBFGS), {"optimizer": None, "weightDecay": 1}, "weightDecay: .* no such setting"),
+        (task_of(batches=DataLoader(BATCHES.dataset, batch_sampler=list(FIVES))), {}, "batchSize: is 4, .* one of 5"),
+        (task_of(batches=DataLoader(list(BATCHES), None)), {"batchSize": 6}, "batchSize: is 6, .* one of 4"),
+    ],
+)
+def test_a_field_that_cannot_be_followed_stops_the_fit(tmp_path, task, local, problem):
+    bench = Bench(tmp_path, task, **local)
+    with pytest.raises(AssertionError, match=problem):
+        bench.fit()
+    assert bench.reply.refusal == "fatal"
+
+
+def test_the_defaults_that_an_earlier_release_wrote_into_a_resource_ask_nothing_of_a_task(tmp_path):
+    bench = Bench(tmp_path, task_of(lambda it: torch.optim.SGD(it, 0.3, momentum=0.9)))
+    assert_close(bench.fit(local=LocalTraining().filled()), by_hand(bench))
 
 
 def test_batch_norm_normalises_one_image_as_plain_torch_does(tmp_path):
     images = DataLoader(TensorDataset(9 + torch.randn(3, 2, 4, 4, generator=DICE), torch.ones(3, 4, 4).long()))
-    bench = Bench(tmp_path, task_of(model=lambda: nn.BatchNorm2d(2), batches=images))
+    bench = Bench(tmp_path, task_of(model=lambda: nn.BatchNorm2d(2), batches=images), batchSize=None)
     assert_close(bench.fit(), by_hand(bench, batches=images))
 
 
@@ -109,5 +148,5 @@ def test_only_a_batch_norm_that_gets_a_single_value_uses_its_running_statistics(
         return nn.Sequential(nn.BatchNorm2d(2), nn.AdaptiveAvgPool2d(1), nn.BatchNorm2d(2), nn.Flatten())
 
     images = DataLoader(TensorDataset(torch.randn(3, 2, 4, 4, generator=DICE), LABELS[:3]), 2)
-    update = Bench(tmp_path, task_of(model=model, batches=images)).fit()
+    update = Bench(tmp_path, task_of(model=model, batches=images), batchSize=None).fit()
     assert (update["0.num_batches_tracked"], update["2.num_batches_tracked"]) == (2, 1)

@@ -101,7 +101,7 @@ def test_a_sampler_picks_the_rows_and_its_generator_shuffles_each_round_anew(tmp
     def loader():
         return DataLoader(ROWS, 2, sampler=SubsetRandomSampler(range(7), torch.Generator().manual_seed(5)))
 
-    bench = Bench(tmp_path, giving(loader))
+    bench = Bench(tmp_path, giving(loader), batchSize=None)
     later = bench.fit(model_round=1, shuffle_seed=1)
     assert_close(first := bench.fit(), by_hand(bench, loader()))
     assert bench.fitted.samples == 7 and not torch.equal(first["0.weight"], later["0.weight"])
@@ -153,7 +153,7 @@ def test_an_own_optimiser_with_groups_gets_the_rounds_decayed_rate(tmp_path):
             assert self.current_round == 3
             return groups(model, learning_rate)
 
-    bench = Bench(tmp_path, Grouped(), learningRateDecay=0.5)
+    bench = Bench(tmp_path, Grouped(), optimizer=None, learningRateDecay=0.5)
     assert_close(bench.fit(model_round=2), by_hand(bench, optimizer=lambda model: groups(model, 0.025)))
     bench = Bench(tmp_path / "ours", InOrder(), learningRateDecay=0.5)
     assert_close(bench.fit(model_round=1), by_hand(bench, optimizer=lambda it: torch.optim.SGD(it.parameters(), 0.05)))

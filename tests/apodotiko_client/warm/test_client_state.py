@@ -232,7 +232,7 @@ def test_client_state_lasts_through_new_processes_but_not_through_an_evaluation_
         "n": np.float32(2),
         "a": np.eye(2, dtype="u2"),
     }
-    bench = Bench(tmp_path, task := Remembers(odd))
+    bench = Bench(tmp_path, task := Remembers(odd), optimizer="adam")
     for index in (0, 1, 0):
         bench.fit(index, function=bench.new_function())
         bench.evaluate(index)

@@ -789,13 +789,13 @@ spec:
                     minimum: 1
                     type: integer
                   batchSize:
-                    description: 'Samples in one batch. A task''s own DataLoader has its own. Default: the task''s, or 32.'
+                    description: 'Samples in one batch, also of a task''s own DataLoader. Default: the task''s, or 32.'
                     maximum: 1000000
                     minimum: 1
                     type: integer
                   optimizer:
-                    description: 'Starts afresh in every invocation. A task''s optimizer() takes its place. Default: the task''s,
-                      or adam.'
+                    description: 'Starts afresh in every invocation. A task''s optimizer() must give this kind. Default: the
+                      task''s, or adam.'
                     enum:
                     - adam
                     - adamw
