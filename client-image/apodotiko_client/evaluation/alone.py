@@ -7,9 +7,11 @@ the federated model was: on the validation set if that one was, and else on the 
 import copy
 import math
 import time
-from typing import cast
+from typing import Any, cast
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from apodotiko.actions.compare import Compare, CompareResult
 from apodotiko.actions.evaluate import EvaluateResult
@@ -110,9 +112,25 @@ class Alone:
         whole = self._evaluated(self._test_data)
         if self._test_data is None or not whole.samples:
             return Measured(whole)
+        persons = getattr(self._test_data.source, "persons", None)
+        if self._test_data.is_plain and persons is not None:
+            return self._measured_by_person(whole, self._test_data, np.asarray(persons))
         size = min(self._batch_size, math.ceil(whole.samples / GROUPS))
         groups = min(GROUPS, sum(1 for _ in self._batches(self._test_data, size)))
         return Measured(whole, [self._evaluated(self._test_data, size, without).metrics for without in range(groups)])
+
+    def _measured_by_person(self, whole: EvaluateResult, data: Data, persons: NDArray[Any]) -> Measured:
+        """One person's samples are alike, so they are left out together."""
+        _, numbers, counts = np.unique(persons, return_inverse=True, return_counts=True)
+        groups = np.random.default_rng(0).permutation(len(counts))[numbers] % GROUPS
+        partial = []
+        for without in range(min(GROUPS, len(counts))):
+            self._job.turn.between_batches()
+            seed_everything(self._task.seed)
+            batches = data.batches_of(torch.from_numpy(np.flatnonzero(groups != without)), self._batch_size)
+            result = evaluate(self._task, self._warm.model, batches).result
+            partial.append(result.metrics if result else {})
+        return Measured(whole, partial, float(counts.sum() ** 2 / (counts**2).sum()))
 
     def _evaluated(self, data: Data | None, size: int | None = None, without: int | None = None) -> EvaluateResult:
         warm, task, request = self._warm, self._task, self._request

@@ -27,6 +27,8 @@ class Measured:
     whole: EvaluateResult
     partial: list[dict[str, float]] = field(default_factory=list)
     """The metrics without each group."""
+    independent: float | None = None
+    """How many independent samples the test set is worth, where one person has several."""
 
 
 def compared(federated: Measured, alone: Measured) -> dict[str, Compared]:
@@ -34,7 +36,8 @@ def compared(federated: Measured, alone: Measured) -> dict[str, Compared]:
 
 
 def _compared(name: str, federated: Measured, alone: Measured) -> Compared:
-    ours, theirs, samples = federated.whole.metrics[name], alone.whole.metrics[name], federated.whole.samples
+    ours, theirs = federated.whole.metrics[name], alone.whole.metrics[name]
+    samples = federated.independent or federated.whole.samples
     our_parts, their_parts = ([it.get(name, math.nan) for it in each.partial] for each in (federated, alone))
     differences = [one - other for one, other in zip(our_parts, their_parts, strict=False)]
     is_share = name == "accuracy" and name not in federated.whole.counts_per_sample
@@ -50,7 +53,7 @@ def _compared(name: str, federated: Measured, alone: Measured) -> Compared:
     )
 
 
-def _wilson(share: float, samples: int) -> Estimate:
+def _wilson(share: float, samples: float) -> Estimate:
     pseudo = _Z**2 / samples
     middle = (share + pseudo / 2) / (1 + pseudo)
     half = math.sqrt(pseudo * share * (1 - share) + pseudo**2 / 4) / (1 + pseudo)

@@ -101,9 +101,14 @@ class Data:
         if self._has_rows:
             rows = len(self.source)
             order = torch.randperm(rows, generator=shuffler) if shuffler else torch.arange(rows)
-            batches = self._indexed(order[:most], size)
-        else:
-            batches = self._iterated(size, most, is_whole)
+            return self.batches_of(order[:most], size)
+        return self._on_device(self._iterated(size, most, is_whole))
+
+    def batches_of(self, rows: torch.Tensor, size: int) -> Batches:
+        """Of a data set with rows."""
+        return self._on_device(self._indexed(rows, size) if len(rows) else iter(()))
+
+    def _on_device(self, batches: Batches) -> Batches:
         return batches if self._device.type == "cpu" else ((_moved(it, self._device), rows) for it, rows in batches)
 
     def _iterated(self, size: int, most: int | None, is_whole: bool) -> Batches:

@@ -93,6 +93,23 @@ def test_any_task_trains_alone_from_the_start_and_leaves_no_trace_in_a_warm_func
     assert reply.compared["loss"].difference.low > 0 and bench.evaluate(0).metrics == before
 
 
+def test_more_visits_of_the_same_persons_narrow_no_interval(tmp_path):
+    class Visits(Signs):
+        def test_data(self, client):
+            persons = torch.arange(14).repeat(self.config["visits"])
+            data = TensorDataset(torch.linspace(-1, 1, 14)[persons, None], persons % 2)
+            data.persons = persons
+            return data
+
+    def bounds(visits):
+        bench = Bench(tmp_path / str(visits), Visits({"visits": visits}))
+        reply = bench.ask("compare", 0, bench.inputs(0) | {"first": bench.uri("model")}, **ALONE)
+        both = (reply.compared[name] for name in ("accuracy", "loss"))
+        return [bound for it in both for each in (it.federated, it.difference) for bound in (each.low, each.high)]
+
+    assert None not in (once := bounds(1)) and bounds(8) == pytest.approx(once, abs=1e-5)
+
+
 def compare(store, agent, **fields):
     usual = ALONE | {"privacy": None, "reads": {"first": f"{store.url}/models/model"}}
     return store.ask(agent, "compare", **usual | fields)

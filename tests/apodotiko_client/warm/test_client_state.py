@@ -242,4 +242,4 @@ def test_client_state_lasts_through_new_processes_but_not_through_an_evaluation_
         assert state["steps"] == state["adam"]["state"][0]["step"] == steps
         assert repr({key: state[key] for key in odd}) == repr(odd)
     with pytest.raises(AssertionError, match=r"client_state\['tools'\]\[0\] is a set"):
-        Bench(tmp_path / "bad", Remembers({"tools": [{1}]})).fit()
+        Bench(tmp_path / "bad", Remembers({"tools": [{1}]}), optimizer="adam").fit()
