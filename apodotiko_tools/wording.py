@@ -9,7 +9,10 @@ from apodotiko.errors import counted
 Ranges = Mapping[str, Sequence[float]]
 """For each metric that has no pooled value: the lowest and the highest of the clients' own."""
 
-FLATTERS = "the same test set chose the model, so these figures flatter it; give the task validation_data"
+FLATTERS = (
+    "the same test set chose the model, so these figures flatter it; "
+    "a task avoids that with validation_data and chooses_on_validation"
+)
 _PART = re.compile(r"\.\d+$")
 
 
