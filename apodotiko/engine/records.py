@@ -41,6 +41,8 @@ class FoldedUpdate:
     samples: int
     staleness: int
     weight: float
+    states_no_size: bool = False
+    """Its site withholds its count, so `samples` is a stand-in."""
 
 
 @dataclass(frozen=True, slots=True)

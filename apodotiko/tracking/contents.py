@@ -63,10 +63,11 @@ def points(entry: Entry) -> list[MetricPoint]:
         case RoundRecord() if entry.updates:
             figures = {
                 "round/updates": len(entry.updates),
-                "round/samples": sum(update.samples for update in entry.updates),
                 "round/mean_staleness": fmean(update.staleness for update in entry.updates),
                 "round/seconds": entry.folded_at - entry.opened_at,
             }
+            if not any(update.states_no_size for update in entry.updates):
+                figures["round/samples"] = sum(update.samples for update in entry.updates)
             return _points(figures, entry.round, entry.folded_at)
     return []
 

@@ -192,8 +192,8 @@ class Rounds(Stage):
         update = Update(invocation, *counts, result.loss, opening=result.opening, states_no_size=result.states_no_size)
         if client := self._bookkeeper.client_of(invocation):
             timing = Timing(result.duration_seconds, result.trained_samples, invocation.running_seconds(state.now))
-            client.samples, client.last_error = result.samples, ""
-            client.empty_in_a_row = 0
+            client.samples, client.states_no_size = result.samples, result.states_no_size
+            client.last_error, client.empty_in_a_row = "", 0
             client.device, client.tries_away, client.waits_for = answer.device, 0, ""
             client.state_from = invocation.id if keeps_state else None
             own.state_changes += keeps_state
@@ -246,7 +246,9 @@ class Rounds(Stage):
         if not kept:
             return
         total = math.fsum(weight for _, weight in kept)
-        parts = [FoldedUpdate(u.id, u.client, u.samples, fold.round - u.round, w / total) for u, w in kept]
+        parts = [
+            FoldedUpdate(u.id, u.client, u.samples, fold.round - u.round, w / total, u.states_no_size) for u, w in kept
+        ]
         opened_at = Round(state).opened_at
         self._bookkeeper.commands.append(
             RoundRecord(fold.round, opened_at, fold.began_at, state.now, fold.still_training, parts)

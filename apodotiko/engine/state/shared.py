@@ -45,6 +45,8 @@ class ClientState:
     """Unique in the fleet, and the same for as long as the client stays. It picks the client's share of a data set."""
     samples: int | None = None
     """From its newest fit. None before the first, and 0 if it said that it has none."""
+    states_no_size: bool = False
+    """It withholds its count, so `samples` is a stand-in."""
     fits: list[Timing] = field(default_factory=list)
     """The five most recent, newest first."""
     booster: float = 1.0

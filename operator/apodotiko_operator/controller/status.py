@@ -118,7 +118,7 @@ def client_status(client: ClientState, state: State, training: str) -> Json:
         "training": training,
         "message": client.waits_for or client.last_error or None,
         "device": client.device or None,
-        "samples": client.samples,
+        "samples": None if client.states_no_size else client.samples,
         "lastDurationSeconds": durations[0] if durations else None,
         "durationsSeconds": durations or None,
         "score": _figure(score(client, state.spec, state.training.notes)),
