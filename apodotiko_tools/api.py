@@ -16,8 +16,10 @@ from apodotiko_tools.description.surveys import questions_in
 from apodotiko_tools.local.options import RunOptions, data_folder, to_stderr
 from apodotiko_tools.local.runner import run_locally
 from apodotiko_tools.local.workspace import store_in
+from apodotiko_tools.report.clients import first_few
 from apodotiko_tools.simulator import simulation
 from apodotiko_tools.simulator.profile import load_profile
+from apodotiko_tools.wording import FLATTERS
 
 if TYPE_CHECKING:
     from apodotiko.task import Task
@@ -52,7 +54,8 @@ def run(
     Raises:
         ApodotikoError: An argument is wrong, the training failed, or `out` holds the result of other inputs.
     """
-    return _finish(run_locally(_plan(training, task), _options(out, task, data_dir, workers, quiet)), out)
+    plan, options = _plan(training, task), _options(out, task, data_dir, workers, quiet)
+    return _finish(run_locally(plan, options), options)
 
 
 def simulate(
@@ -87,7 +90,8 @@ def simulate(
         ApodotikoError: An argument is wrong, the training failed, or `out` holds the result of other inputs.
     """
     plan, hardware = _plan(training, task).varied(strategy, seed), load_profile(str(profile))
-    return _finish(simulation.simulate(plan, _options(out, task, data_dir, workers, quiet), hardware), out)
+    options = _options(out, task, data_dir, workers, quiet)
+    return _finish(simulation.simulate(plan, options, hardware), options)
 
 
 def _plan(training: Place | Mapping[str, Any], task: "Task | None") -> Plan:
@@ -123,7 +127,7 @@ def _pickled(task: object) -> bytes:
         raise InputError(f"task: cannot be sent to the worker processes: {explain(error)}") from None
 
 
-def _finish(work: Coroutine[Any, Any, Summary], out: Place) -> Summary:
+def _finish(work: Coroutine[Any, Any, Summary], options: RunOptions) -> Summary:
     """In a thread of its own, since a notebook's thread already runs an event loop."""
     loop = asyncio.new_event_loop()
     task = loop.create_task(work)
@@ -136,6 +140,8 @@ def _finish(work: Coroutine[Any, Any, Summary], out: Place) -> Summary:
             wait([running])
             loop.close()
     if summary["phase"] != "Succeeded":
-        questions = questions_in(store_in(Path(out))) if summary["rounds"] == 0 else ""
+        questions = questions_in(store_in(options.out)) if summary["rounds"] == 0 else ""
         raise ApodotikoError(f"the training failed: {summary['message']}\n{questions}".rstrip())
+    for sentence in first_few(list(summary["standsApart"].values())) + [FLATTERS] * (summary["chosenOn"] == "test"):
+        options.say(sentence)
     return summary

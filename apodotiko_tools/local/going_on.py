@@ -123,7 +123,7 @@ class GoingOn:
         # A mended task or evaluation may finish a run that has no round left.
         needs_rounds = changes.data or set(self._edits) - {"spec.evaluation"} or state.phase == "Succeeded"
         what = self._what_changed() or self._other_ending()
-        if what and self._options.is_compared:
+        if what and self._options.compared_in:
             raise InputError(f"--out: {folder} holds a run from before {what} changed; choose another folder")
         if what and needs_rounds and not self._trains_on():
             raise InputError(

@@ -1,8 +1,12 @@
 """What a run on this machine is made from besides its file, and what of that has changed since it last ran."""
 
 import copy
+import hashlib
+import json
 import os
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -16,6 +20,8 @@ from apodotiko_tools.local.sources import Code
 
 _NAMED_IN_A_MESSAGE = 3
 _SYSTEM_FOLDERS = ("/dev", "/proc", "/sys")
+_OF_A_LIBRARY = re.compile(r"(^|/)\.[^./]|(site|dist)-packages/|\.(dist|egg)-info/")
+_OF_NO_RESULT = re.compile(r"TOKEN|SECRET|KEY|PASSWORD|^(_|HOME|PATH|PWD|TMPDIR|CUDA_VISIBLE_DEVICES)$")
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,8 @@ class Fingerprints:
     data: Prints = field(default_factory=dict)
     named: Prints = field(default_factory=dict)
     """The files elsewhere that the task's code or options name."""
+    opened: Prints = field(default_factory=dict)
+    """The files elsewhere that the workers have read, by their path from the working folder."""
     initial_model: Prints = field(default_factory=dict)
     code: Prints = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
@@ -56,9 +64,11 @@ class Inputs:
         return Fingerprints(
             prints_of(_without_outputs(self._data(), earlier.data), earlier.data),
             prints_of(self._named(), earlier.named),
+            # One that is gone may have been temporary.
+            earlier.opened | prints_of({name: Path(name) for name in earlier.opened}, earlier.opened),
             # It is read only once, so it may be gone by now.
             prints_of(self._initial_model(), earlier.initial_model) or earlier.initial_model,
-            self._code.digests,
+            self._code.digests | _variables(self._code.texts),
         )
 
     def with_what_the_run_wrote(self, before: Fingerprints) -> Fingerprints:
@@ -68,7 +78,12 @@ class Inputs:
         # One more file like its neighbours is data that somebody added meanwhile.
         written = {name: it for name, it in files.items() if (Path(name).parent, Path(name).suffix) not in kinds}
         named = {name: it for name, it in self._named().items() if name not in before.named}
-        return replace(before, data=before.data | prints_of(written, {}), named=before.named | prints_of(named, {}))
+        return replace(
+            before,
+            data=before.data | prints_of(written, {}),
+            named=before.named | prints_of(named, {}),
+            opened=before.opened | prints_of({it: Path(it) for it in self._opened() if it not in before.opened}, {}),
+        )
 
     def modified_after(self, seconds: float) -> Changes:
         """For a folder without fingerprints. A notebook's cell has no file, and counts as new."""
@@ -80,6 +95,16 @@ class Inputs:
 
     def _data(self) -> Files:
         return files_in(self._options.data_dir, self._outputs)
+
+    def _opened(self) -> list[str]:
+        """Code seldom spells out each client's file. Those that a worker has also written are its own."""
+        uses, known = set[tuple[str, bool]](), {self._options.data_dir, *self._outputs}
+        with suppress(OSError, ValueError), self._options.opened_files.open() as lines:
+            uses.update(tuple(json.loads(line)) for line in lines)
+        known = {it.resolve() for it in known} | {it.resolve() for it in self._named().values()}
+        paths = (Path(name) for name, _ in uses if (name, True) not in uses)
+        names = (os.path.relpath(it) for it in paths if known.isdisjoint((it.resolve(), *it.resolve().parents)))
+        return [it for it in names if not _OF_A_LIBRARY.search(it) and Path(it).is_file() and is_data(Path(it))]
 
     def _initial_model(self) -> Files:
         path = Path(self._spec.initial_model or "")
@@ -107,7 +132,7 @@ class Inputs:
 
 
 def changes_between(old: Fingerprints, new: Fingerprints) -> Changes:
-    data = _differing(old.data, new.data) + _differing(old.named, new.named)
+    data = _differing(old.data, new.data) + _differing(old.named, new.named) + _differing(old.opened, new.opened)
     is_other_start = bool(old.initial_model) and old.initial_model != new.initial_model
     return Changes(data, _differing(old.code, new.code), is_other_start)
 
@@ -126,6 +151,12 @@ def _installed(code: Code, kind: str, name: str) -> Code:
     for entry in entry_points(group=f"apodotiko.{kind}", name=name):
         code.add_module(entry.module, own_package=entry.module.partition(".")[0])
     return code
+
+
+def _variables(texts: Iterable[str]) -> Prints:
+    """Those of the environment that the code names. Credentials change without changing a result."""
+    names = (it for it in sorted(texts) if it in os.environ and not _OF_NO_RESULT.search(it))
+    return {f"the variable {it}": hashlib.sha256(os.fsencode(os.environ[it])).hexdigest()[:32] for it in names}
 
 
 def _texts_in(value: object) -> Iterator[str]:

@@ -56,11 +56,17 @@ class RunOptions:
     """A task object from the caller's own script, in place of an installed task."""
     task_code: Code | None = None
     """What that object is made of."""
-    is_compared: bool = False
-    """Its figures stand beside those of other runs, so it cannot go on over changed data, code or settings."""
+    compared_in: Path | None = None
+    """The folder of the runs that its figures stand beside, and whose workers it shares. It cannot go on over
+    changed data, code or settings."""
     on_traceback: Say | None = None
     """If set, a task's exception goes here and fails only its invocation. Otherwise it ends the run."""
     listen: Listen | None = None
+
+    @property
+    def opened_files(self) -> Path:
+        """Where the workers note what they open."""
+        return (self.compared_in or self.out) / ".opened-files"
 
     def require_parts(self, plan: Plan) -> None:
         """Refuses at once what would otherwise fail after the start."""

@@ -59,6 +59,7 @@ class _Worker:
             self.endpoint = Endpoint(f"http://127.0.0.1:{listener.getsockname()[1]}", token)
             message = {"socket": listener.fileno(), "token": token, "dataDir": str(options.data_dir.resolve())}
             message |= {"task": base64.b64encode(options.pickled_task or b"").decode(), "path": sys.path}
+            message |= {"openedFiles": str(options.opened_files.resolve())}
         assert self._process.stdin
         self._process.stdin.write(json.dumps(message).encode() + b"\n")
         self._process.stdin.flush()

@@ -91,7 +91,9 @@ async def compare(plan: Plan, names: Sequence[str], seeds: int, options: RunOpti
             for variant in variants[name]:
                 folder = options.out / f"{name}-{variant.training.spec.seed}"
                 options.say(f"simulating into {folder}")
-                await simulate(variant, replace(options, out=folder, is_compared=True), profile, simulations.pool)
+                await simulate(
+                    variant, replace(options, out=folder, compared_in=options.out), profile, simulations.pool
+                )
                 runs[name].append(load_run(folder))
     return Standings(runs)
 
@@ -222,7 +224,7 @@ class _Simulations:
         stands = is_over or (run and bar and bar.stops(run.curve(), run.metric))
         if run and stands and folder in self.told:
             return run
-        quietly = replace(self.options, out=folder, say=lambda line: None, is_compared=True)
+        quietly = replace(self.options, out=folder, say=lambda line: None, compared_in=self.options.out)
         if stands:
             with open_workspace(folder, plan, "simulate") as workspace:
                 GoingOn(workspace, plan, quietly)  # Refuses a run of other data or code.

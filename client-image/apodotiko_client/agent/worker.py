@@ -14,6 +14,7 @@ from aiohttp import web
 
 from apodotiko.logs import configure_logs
 from apodotiko.transport.server import FunctionServer
+from apodotiko_client.agent.opened_files import note_opened_files
 from apodotiko_client.agent.process import complete_account, exit_with_parent, lasting_imports
 
 
@@ -33,6 +34,7 @@ def main() -> None:
 
     if settings["task"]:
         sys.path[:] = settings["path"]
+    note_opened_files(Path(settings["openedFiles"]), [settings["dataDir"], str(Path(settings["openedFiles"]).parent)])
     function = ClientFunction(Path(settings["dataDir"]), True, given_task if settings["task"] else installed_task)
     app = FunctionServer(function.function(), settings["token"]).application()
     web.run_app(app, sock=socket.socket(fileno=settings["socket"]), access_log=None, print=None)

@@ -59,6 +59,11 @@ def test_the_same_script_on_a_copy_gives_the_result_again(folder, finished):
     assert run(folder, SPEC | {"invocationTimeoutSeconds": 5}) == finished[1]
 
 
+def test_a_script_is_told_that_the_test_set_chose_its_model(folder, capsys):
+    apodotiko.run(SPEC, folder / "out", task=task(), data_dir=folder)
+    assert "these figures flatter it" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("rounds", [1, 2])
 @pytest.mark.parametrize(
     ("labels", "edit", "copies", "what"),

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import yaml
@@ -80,6 +82,25 @@ def test_a_cache_that_the_run_wrote_is_no_change_but_rows_that_came_meanwhile_ar
 def test_a_file_that_the_options_name_is_data(root):
     write(root, {"elsewhere/words.txt": "a"})
     assert changes(root, {"elsewhere/words.txt": "b"}, config={"words": "elsewhere/words.txt"}).data == ["words.txt"]
+
+
+def test_a_file_that_a_worker_has_read_is_data_unless_it_wrote_that_too(root):
+    write(root, {"part0.npy": "a", "part1.npy": "a", "own.pt": "a", "out/run.json": ""})
+    work = """from apodotiko_client.agent.opened_files import note_opened_files
+note_opened_files("out/.opened-files", [])
+import wave
+open(f"part{0}.npy"), open("own.pt"), open("own.pt", "w"), open("data/north/rows.csv")"""
+    before = inputs(root).fingerprints(Fingerprints())
+    subprocess.run([sys.executable, "-c", work], check=True)
+    after = inputs(root).with_what_the_run_wrote(before)
+    write(root, dict.fromkeys(["part0.npy", "part1.npy", "own.pt"], "b"))
+    assert changes_between(after, inputs(root).fingerprints(after)).data == ["part0.npy"]
+    assert list(after.opened) == ["part0.npy"]
+
+
+@pytest.mark.parametrize(("name", "changed"), [("SCALE", ["the variable SCALE"]), ("HF_TOKEN", [])])
+def test_a_variable_that_the_task_names_is_code(root, monkeypatch, name, changed):
+    assert changes(root, lambda: monkeypatch.setenv(name, "2"), config={"variable": name}).code == changed
 
 
 def test_the_initial_model_may_vanish_but_not_change(root):
