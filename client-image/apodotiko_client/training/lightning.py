@@ -51,6 +51,7 @@ class LightningFit:
         self._package, self._parameters = _package_of(module), job.warm.weights.trained()
         self._sizes = deque[int]()
         """Of the batches that Lightning has taken and not yet ended."""
+        self._hooked = set[torch.optim.Optimizer]()
         self._is_configuring = self._has_read_horizon = False
 
     def run(self, own: torch.optim.Optimizer | None) -> None:
@@ -85,7 +86,7 @@ class LightningFit:
         callback = package.callbacks.LambdaCallback(
             on_train_start=self._go_on_from_earlier_rounds,
             on_train_batch_start=self._mark_if_last,
-            on_before_optimizer_step=self._adjust,
+            on_before_optimizer_step=self._before_step,
             on_train_batch_end=self._count,
             on_train_epoch_end=self._stop_if_over,
         )
@@ -152,7 +153,14 @@ class LightningFit:
         if self._epochs.are_cut_short and len(self._sizes) == 1:
             trainer.fit_loop.epoch_loop.batch_progress.is_last_batch = True
 
-    def _adjust(self, trainer: Any, module: Any, optimizer: torch.optim.Optimizer) -> None:
+    def _before_step(self, trainer: Any, module: Any, optimizer: torch.optim.Optimizer) -> None:
+        if (inner := getattr(optimizer, "original_optimizer", None)) is None:
+            self._adjust(optimizer)
+        elif inner not in self._hooked:  # Opacus makes the gradients anew in its step, and then steps this one.
+            self._hooked.add(inner)
+            inner.register_step_pre_hook(lambda *_: self._adjust(inner))
+
+    def _adjust(self, optimizer: torch.optim.Optimizer) -> None:
         self._adjuster.clip(held := held_by(optimizer))
         if self._adjuster.corrects:
             ids = {id(it) for it in held if it.requires_grad}

@@ -3,6 +3,8 @@
 import lightning
 import pytest
 import torch
+from opacus import GradSampleModule
+from opacus.optimizers import DPOptimizer
 from torch import nn
 from torch.optim import SGD, lr_scheduler
 from torch.testing import assert_close
@@ -161,6 +163,24 @@ def test_manual_optimisation_trains(tmp_path):
             self.optimizers().step()
 
     assert_close(fit(tmp_path, Manual)[0]["weight"], torch.tensor(-3.0))
+
+
+@pytest.mark.filterwarnings("ignore:Full backward hook")
+def test_opacus_loses_no_correction_in_it(tmp_path):
+    class Private(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = GradSampleModule(nn.Linear(1, 1, bias=False))
+            nn.init.zeros_(*self.parameters())
+
+        def training_step(self, batch, batch_idx):
+            return self.net(batch[0] + 1).mean()
+
+        def configure_optimizers(self):
+            return DPOptimizer(SGD(self.parameters(), 0.5), noise_multiplier=0, max_grad_norm=9, expected_batch_size=2)
+
+    (weight,) = fit(tmp_path, Private, proximal_mu=1.0)[0].values()
+    assert weight.item() == pytest.approx(-0.875)
 
 
 def test_the_tasks_own_step_may_call_the_modules(tmp_path):
