@@ -213,7 +213,8 @@ class Task:
             return {}
         if output.shape[:1] + output.shape[2:] != target.shape:
             return {}
-        return {"accuracy": (output.argmax(dim=1) == target)[target != _IGNORED].double().mean()}
+        highest, answers = output.max(dim=1)  # NaN counts as the highest, and is no answer.
+        return {"accuracy": ((answers == target) & ~highest.isnan())[target != _IGNORED].double().mean()}
 
     def metric_objects(self) -> Mapping[str, nn.Module]:
         """Returns new torchmetrics objects by name.

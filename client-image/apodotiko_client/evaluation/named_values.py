@@ -13,10 +13,13 @@ from apodotiko_client.training.figures import as_number
 
 _LONGEST_NAME = 63
 _KNOWN_NO_MEANS = re.compile(
-    r"(?<![a-z])(auc|auroc|auprc|aucpr|f1|f_?score|precision|recall|sensitivity|specificity|balanced|mcc|kappa|m?ap"
-    r"|r2|rmse|pearson|spearman|median|perplexity|ppl|bleu)(?![a-z]|@|_at_)",
+    r"(?<![a-z])((roc|pr)?auc|auroc|aupr|auprc|aucpr|f1|f(1|2|beta)?_?(score|measure)|precision|recall|sensitivity"
+    r"|specificity|[pn]pv|[tf][pn]r?|(posi|nega)tives|correct|confusion|balanced|macro|mcc|kappa|m?ap|r2|r_?squared"
+    r"|rmse|rmsle|pearson|spearman|corr|correlation|c[-_]?index|concordance|m?iou|jaccard|dice|ece|fid|[wc]er"
+    r"|median|std|max|min|perplexity|ppl|bleu)(?![a-z]|@|_at_|_?loss)",
     re.IGNORECASE,
 )
+_HUMP = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
 def named_values(given: Mapping[str, Any]) -> dict[str, float]:
@@ -44,7 +47,7 @@ def finite_part(values: Mapping[str, float]) -> dict[str, float]:
 
 def known_no_means(names: Iterable[str]) -> list[str]:
     """For metrics that cannot be tried out: those whose names say that they are no means."""
-    return [name for name in names if _KNOWN_NO_MEANS.search(name)]
+    return [name for name in names if _KNOWN_NO_MEANS.search(f"{name} {_HUMP.sub('_', name)}")]
 
 
 def own_loop_result(samples: int, given: Mapping[str, Any]) -> EvaluateResult:

@@ -128,12 +128,18 @@ class LightningFit:
         self._is_configuring = False
         parts, local = list(_parts_of(configured)), self._local
         optimizers = dict.fromkeys(it for it in parts if isinstance(it, torch.optim.Optimizer))
+        schedulers = dict.fromkeys(it for it in parts if hasattr(it, "last_epoch"))
         if local.names("optimizer") and not (optimizers and all(is_of_kind(it, local.optimizer) for it in optimizers)):
+            if schedulers and self._job.written.names("optimizer"):
+                problem = f"is {local.optimizer}, and the LightningModule's schedule is for another optimiser"
+                raise InputError(
+                    f"spec.localTraining.optimizer: {problem}; leave out the field, or change the module's"
+                )
             return None
         if not optimizers:
             raise InputError("the LightningModule's configure_optimizers() gave no optimiser, so nothing would train")
         factor = follow_rate(optimizers, local, self._epochs.rounds_done)
-        for scheduler in dict.fromkeys(it for it in parts if hasattr(it, "last_epoch")):
+        for scheduler in schedulers:
             for name in vars(scheduler).keys() & _SCHEDULERS_RATES:
                 setattr(scheduler, name, [rate * factor for rate in getattr(scheduler, name)])
         follow_settings(optimizers, local)

@@ -14,7 +14,7 @@ from apodotiko import Task
 from apodotiko.errors import InputError
 from apodotiko_client.evaluation import measuring as evaluation
 from apodotiko_client.evaluation.measuring import evaluate, merge
-from apodotiko_client.evaluation.named_values import own_loop_result
+from apodotiko_client.evaluation.named_values import known_no_means, own_loop_result
 from apodotiko_client.site.policy import Policy
 from tests.support.requests import request_of
 
@@ -298,3 +298,14 @@ def test_scores_by_class_go_through_exactly_one_softmax(classes, are_logits):
     scored = task(metric_objects=lambda: {"it": made()})
     result = evaluated(scored, MILD[:, :classes] if are_logits else chances, target).result
     assert result.metrics["it"] == pytest.approx(made()(chances if classes == 3 else chances[:, 1], target).item())
+
+
+def test_names_tell_which_of_a_flower_apps_metrics_are_no_means():
+    odd = ["valAUC", "f1score", "c_index", "dice", "tp", "num_correct", "mIoU", "rocauc", "max_error"]
+    means = ["loss", "eval_acc", "dice_loss", "diceLoss", "mse", "recall@5", "minutes"]
+    assert known_no_means(odd + means) == odd
+
+
+def test_an_output_that_is_nan_is_no_right_answer():
+    outputs = torch.tensor([[torch.nan, torch.nan], [1.0, 0.0]])
+    assert Task().metrics(outputs, torch.zeros(2).long())["accuracy"] == 0.5

@@ -191,3 +191,8 @@ def test_the_tasks_own_step_may_call_the_modules(tmp_path):
 def test_a_schedule_that_needs_earlier_rounds_losses_is_refused(tmp_path):
     with pytest.raises(AssertionError, match=r"ReduceLROnPlateau.*learningRateDecay"):
         fit(tmp_path, scheduled(lambda optimizer, _: lr_scheduler.ReduceLROnPlateau(optimizer), "epoch"))
+
+
+def test_an_optimiser_in_the_file_does_not_drop_the_modules_schedule(tmp_path):
+    with pytest.raises(AssertionError, match="optimizer: is adam, and the LightningModule's schedule"):
+        fit(tmp_path, scheduled(halving, "epoch"), {"optimizer": "adam"})
