@@ -35,6 +35,8 @@ class Outline:
     """What a report says where a central test set is the reason that no client was compared with training alone."""
     probing_options: tuple[str, ...] = ()
     """Options that could test for single cells, and that a site's policy must therefore list by name."""
+    keeps_split: Callable[[Json, bool], bool] | None = None
+    """Whether, under an agreement, no sample changes sides when data is added, or with True when it is rewritten."""
 
 
 @cache

@@ -67,6 +67,14 @@ def prints_of(files: Files, earlier: Mapping[str, str]) -> Prints:
     return prints
 
 
+def has_only_grown(path: Path, earlier: str) -> bool:
+    """Whether it still begins with the file that had this print."""
+    size, _, digest = earlier.partition(" ")
+    with suppress(OSError), path.open("rb") as file:
+        return not digest.startswith(_BY_TIME) and hashlib.sha256(file.read(int(size))).hexdigest().startswith(digest)
+    return False
+
+
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:32]

@@ -3,9 +3,11 @@
 A run whose file, data or code has changed either trains on and is measured anew, or is refused.
 """
 
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from io import BytesIO
 
 from pydantic import TypeAdapter
 
@@ -18,6 +20,8 @@ from apodotiko.resources.fleet import Member, members
 from apodotiko.resources.loader import Plan
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
+from apodotiko.tasks.outlines import outlines
+from apodotiko.transport.tensors import AGREEMENT_KEY, read_header
 from apodotiko_tools.local.inputs import Changes, Fingerprints, Inputs, changes_between
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.workspace import OWN_NAMES, Workspace
@@ -61,6 +65,8 @@ class GoingOn:
         before = {name: client.member.partition for name, client in self._state.clients.items()}
         self._edits = self._edited_fields(is_of_earlier_release=earlier is None)
         self._has_other_clients = before != {it.name: it.partition for it in members(plan.clients)}
+        if earlier and self._changes.data and self._state.rounds:
+            self._refuse_other_split(self._inputs.rewritten(earlier, self._prints))
         self._refuse_old_result()
 
     @property
@@ -113,6 +119,18 @@ class GoingOn:
         has_ended, has_sites = self._state.phase != "Running", any(it.site for it in self._plan.clients.values())
         is_suspect = bool(self._suspects.phrases()) and (has_ended or self._workspace.mode == "run")
         return bool(self._state.model) and (is_suspect or "spec.evaluation" in self._edits or (has_ended and has_sites))
+
+    def _refuse_other_split(self, rewritten: list[str]) -> None:
+        outline, model = outlines().get(self._spec.task.name), self._state.model
+        if not (outline and outline.keeps_split and model):
+            return
+        content = self._workspace.journal.store.read(layout.model(model.id))[0]
+        agreement = read_header(BytesIO(content), len(content)).metadata.get(AGREEMENT_KEY)
+        if agreement and not outline.keeps_split(json.loads(agreement), bool(rewritten)):
+            raise InputError(
+                f"--out: {self._workspace.folder} holds a run from before {Changes(self._changes.data).phrases()[0]} "
+                "changed, and rows that it has trained on could now be held out; choose another folder to train anew"
+            )
 
     def _refuse_old_result(self) -> None:
         state, changes, folder = self._state, self._changes, self._workspace.folder

@@ -14,7 +14,7 @@ from pathlib import Path
 from apodotiko.resources.training import TrainingSpec
 from apodotiko.transport import shards
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_tools.local.data_files import Files, Prints, files_in, is_data, prints_of
+from apodotiko_tools.local.data_files import Files, Prints, files_in, has_only_grown, is_data, prints_of
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.sources import Code
 
@@ -84,6 +84,19 @@ class Inputs:
             named=before.named | prints_of(named, {}),
             opened=before.opened | prints_of({it: Path(it) for it in self._opened() if it not in before.opened}, {}),
         )
+
+    def rewritten(self, old: Fingerprints, new: Fingerprints) -> list[str]:
+        """The data whose change may be more than samples added or removed. A YAML file says how others are read."""
+        changed, files = _differing(old.data, new.data), self._data()
+        is_replaced = any(name not in old.data for name in changed)
+        return [
+            name
+            for name in changed
+            if name.endswith(".yaml")
+            or (
+                name in old.data and (not has_only_grown(files[name], old.data[name]) if name in files else is_replaced)
+            )
+        ]
 
     def modified_after(self, seconds: float) -> Changes:
         """For a folder without fingerprints. A notebook's cell has no file, and counts as new."""

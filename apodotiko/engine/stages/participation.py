@@ -99,6 +99,7 @@ def _is_hopeless(state: State, client: ClientState, is_last_round: bool) -> bool
 def _fail(bookkeeper: Bookkeeper, clients: list[ClientState], cure: str) -> None:
     first = clients[0]
     untried = "no update of it came in time" if first.invocations else "it was never selected"
-    cause = "it has no training samples" if first.empty_in_a_row else first.last_error or first.waits_for or untried
+    empty = "it has no training samples, as when the few that it has are all held out"
+    cause = empty if first.empty_in_a_row else first.last_error or first.waits_for or untried
     lacking = f"the model has learned nothing from {named(it.name for it in clients)}"
     bookkeeper.fail("ClientNeverCounted", f"{lacking}; {cure}, {_WAY_ON}; {first.name}: {cause}")

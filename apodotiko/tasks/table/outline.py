@@ -115,8 +115,20 @@ def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
     return column
 
 
+def _keeps_split(agreement: Json, is_rewritten: bool) -> bool:
+    """With no person, a row's side follows from its values. Under 0.1.0 it followed from its place."""
+    return agreement["central"] or ("split" in agreement and (bool(agreement.get("persons")) or not is_rewritten))
+
+
 OUTLINES = {
     "table": Outline(
-        TableOptions, TableSummary, disclosed, _LOOPHOLES, _OPTIONS_HINT, _NO_HELD_OUT_ROWS, ("dictionary",)
+        TableOptions,
+        TableSummary,
+        disclosed,
+        _LOOPHOLES,
+        _OPTIONS_HINT,
+        _NO_HELD_OUT_ROWS,
+        ("dictionary",),
+        _keeps_split,
     )
 }

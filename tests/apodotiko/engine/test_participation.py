@@ -85,7 +85,7 @@ def test_a_better_model_that_lacks_a_site_is_not_the_one_published(target):
 def test_a_site_that_never_trains_ends_the_training_early(kind, cause, rounds):
     state = play(Scenario("abc", stop={"maxRounds": rounds}), lambda run: run.refuse("c", kind))
     assert (state.phase, state.reason) == ("Failed", "ClientNeverCounted")
-    assert state.message.endswith(f"set spec.requireEveryClient: false to go on without; c: {cause}")
+    assert f"set spec.requireEveryClient: false to go on without; c: {cause}" in state.message
     assert state.rounds < min(rounds, 30)
 
 

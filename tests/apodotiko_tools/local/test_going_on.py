@@ -10,6 +10,7 @@ from torch.utils.data import TensorDataset
 
 import apodotiko
 from apodotiko.store.folder import FolderStore
+from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.local.workers import _Worker
 from tests.support.processes import ROOT
 from tests.support.promise import assert_promise_kept
@@ -119,3 +120,19 @@ def test_a_finished_folder_of_the_last_release_is_refused_once_its_data_is_newer
     rows.write_text("2")
     with pytest.raises(apodotiko.ApodotikoError, match=r"the data \(rows.csv\) may have changed"):
         apodotiko.simulate(*arguments, data_dir=data)
+
+
+@pytest.mark.parametrize(
+    ("persons", "is_rewritten", "keeps"), [([], False, True), ([], True, False), (["id"], True, True)]
+)
+def test_corrected_rows_keep_their_side_only_if_a_column_names_the_person(persons, is_rewritten, keeps):
+    assert outlines()["table"].keeps_split({"central": False, "split": {}, "persons": persons}, is_rewritten) == keeps
+
+
+def test_a_table_does_not_go_on_over_data_that_would_redraw_its_split(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format-3", tmp_path / "stored")
+    (stored / "interrupted" / "inputs.json").write_text('{"format_version": 1}')
+    (data := tmp_path / "data").mkdir()
+    (data / "rows.csv").write_text("1")
+    with pytest.raises(apodotiko.ApodotikoError, match=r"\(rows.csv\) changed, and rows that it has trained on"):
+        apodotiko.run(stored / "training.yaml", stored / "interrupted", data_dir=data)

@@ -48,6 +48,21 @@ def test_a_removed_file_is_a_change(root):
     assert changes(root, (root / "data/north/rows.csv").unlink).data == ["north/rows.csv"]
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "is_rewritten"),
+    [
+        ("rows.csv", "1,yes\n2,no", False),
+        ("more.csv", "2,no", False),
+        ("rows.csv", "2,yes", True),
+        ("d.yaml", "", True),
+    ],
+)
+def test_rows_that_are_added_rewrite_nothing(root, name, text, is_rewritten):
+    before = inputs(root).fingerprints(Fingerprints())
+    write(root, {f"data/north/{name}": text})
+    assert inputs(root).rewritten(before, inputs(root).fingerprints(before)) == [f"north/{name}"] * is_rewritten
+
+
 def test_a_copy_with_new_times_is_no_change(root):
     before = inputs(root).fingerprints(Fingerprints())
     os.utime(shutil.copytree(root / "data", root / "copy") / "north/rows.csv", (1, 1))
