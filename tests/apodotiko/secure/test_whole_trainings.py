@@ -55,7 +55,8 @@ def test_a_laptop_trains_with_a_helper_that_another_party_serves(tmp_path):
     (tmp_path / "roster.txt").write_text(command("helper", "roster", "t-c-0", "t-c-1", "t-c-2", env=secret))
     key = command("helper", "key", "--folder", tmp_path / "helper").strip()
     secure = {"helper": {"url": f"http://127.0.0.1:{port}", "publicKey": key}}
-    file = saved(tmp_path, training(clients=4, strategy={"name": "fedavg"}, secureAggregation=secure))
+    spec = {"strategy": {"name": "fedavg"}, "secureAggregation": secure, "requireEveryClient": False}
+    file = saved(tmp_path, training(clients=4, **spec))
     with serving(tmp_path, port):
         done = apodotiko("run", file, "--out", tmp_path / "out", "--workers", 1, env=os.environ | secret)
         assert call(port, "GET", "/healthz")[0] == 200
