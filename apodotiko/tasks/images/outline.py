@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
-from apodotiko.resources.schema import Schema, text
+from apodotiko.resources.schema import text
+from apodotiko.tasks.options import SplitOptions
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _ClassName = Annotated[str, Field(min_length=1), BeforeValidator(lambda it: str(it) if type(it) is int else it)]
 
 
-class ImageOptions(Schema):
+class ImageOptions(SplitOptions):
     model: Annotated[str, *text(r"[-\w.]+", 128, "the name of a timm model")] = "resnet18.a1_in1k"
     """Any of timm's models."""
     pretrained: bool = True
@@ -40,9 +41,6 @@ class ImageOptions(Schema):
     def _check(self) -> Self:
         if self.pixel_range and not self.pixel_range[0] < self.pixel_range[1]:
             raise ValueError("pixelRange: the first value must be below the second, as in [0, 4095]")
-        if self.test_fraction + self.validation_fraction >= 1:
-            both = f"testFraction ({self.test_fraction:g}) and validationFraction ({self.validation_fraction:g})"
-            raise ValueError(f"{both} leave no photos to train on; lower one of them")
         return self
 
 

@@ -51,7 +51,10 @@ class PhotoReader(Reader):
         layout = layout_of(path)
         layout.passed_over()
         photos = LabelledPhotos(self, files := layout.scored)
-        _warn_of_others(path, [photo for photo, _ in files], warn)
+        if len(files) < len(layout.photos):
+            part = files[0][0].relative_to(path).parts[0]
+            warn(f"{path}: only {len(files)} of its {len(layout.photos)} photos are scored, such as those in {part}")
+        _warn_of_others(path, [photo for photo, _ in layout.photos], warn)
         return DataLoader(photos, _BATCH_PHOTOS)
 
     def preparation(self) -> Json:

@@ -19,6 +19,7 @@ _FULL_16_BITS = [0, 2**16 - 1]
 # A client whose usual image is this much brighter than all of another's uses another scale.
 _OTHER_SCALE = 8
 _ROOM = 4
+_PROBED_PIXELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,17 @@ class Extent:
     least: float
     most: float
     are_whole: bool
+    low: float
+    high: float
+    """Without the outermost hundredth of the pixels."""
 
 
 def extent_of(values: Values) -> Extent:
     known = values[np.isfinite(values)]
-    return Extent(float(known.min(initial=0)), float(known.max(initial=0)), not (known % 1).any())
+    some = known[:: len(known) // _PROBED_PIXELS + 1] if len(known) else np.zeros(1)
+    low, high = np.quantile(some, 0.01, method="higher"), np.quantile(some, 0.99, method="lower")
+    least, most = float(known.min(initial=0)), float(known.max(initial=0))
+    return Extent(least, most, not (known % 1).any(), min(0, float(low)), max(0, float(high)))
 
 
 def surveyed(extents: list[Extent]) -> Json:
@@ -46,6 +53,11 @@ def surveyed(extents: list[Extent]) -> Json:
             "least": min(it.least for it in some),
             "most": max(it.most for it in some),
             "usual": median(it.most for it in some),
+            # Of nine in ten images.
+            "bulk": {
+                "least": sorted(it.low for it in some)[len(some) // 10],
+                "most": sorted(it.high for it in some)[-1 - len(some) // 10],
+            },
         }
         for kind, some in kinds.items()
         if any(it.least or it.most for it in some)
@@ -78,6 +90,11 @@ def agreed_scale(surveys: dict[str, Json], declared: list[float] | None) -> Json
         both = " but ".join(f"up to {range_of([found[it]])[1]:.10g} in {it}" for it in (dim, bright))
         cure = f"save them on one scale, or if they are on one, write {how_to_declare(whole)}"
         raise InputError(f"the images of more than 8 bits have values {both}; {cure}")
+    bulk = range_of([it["bulk"] for it in found.values()])
+    if whole[1] - whole[0] > _OTHER_SCALE * (bulk[1] - bulk[0]) > 0:
+        few = f"a few pixels of the images of more than 8 bits lie far beyond {bulk[0]:.10g} to {bulk[1]:.10g}"
+        cure = f"if they are faults, write {how_to_declare(bulk)}, and otherwise {how_to_declare(whole)}"
+        raise InputError(f"{few}, and would leave all others dark; {cure}")
     return {"range": whole, "is_declared": False, "has_fractions": any(it.startswith("fractions") for it in found)}
 
 

@@ -75,11 +75,7 @@ class Images(PredictingTask):
 
     @property
     def chooses_on_validation(self) -> bool:  # type: ignore[override]
-        """Whoever asks to train on every photo, and has no test set either, gets that."""
-        if "split" not in self.agreement or not self._options.validation_fraction:
-            return False
-        is_asked_for = "validation_fraction" in self._options.model_fields_set
-        return bool(self.agreement["central"] or self._options.test_fraction or is_asked_for)
+        return "split" in self.agreement and self._options.validation_share(self.agreement["central"]) > 0
 
     def train_data(self, client: Client) -> LabelledPhotos:
         return self._own(client, TRAIN)

@@ -177,6 +177,15 @@ def test_an_image_on_another_scale_gets_no_prediction(tmp_path, value, kind):
         brightness(agreed(tmp_path)[0], deep(tmp_path / "new.tif", value, kind))
 
 
+@pytest.mark.parametrize(("value", "kind"), [(65_535, np.uint16), (-99_999, np.float32)])
+def test_one_faulty_pixel_does_not_darken_all_images(tmp_path, value, kind):
+    pixels = np.array(Image.open(deep(tmp_path / "a/cat/1.tif", 4000, kind)))
+    pixels[3, 3] = value
+    Image.fromarray(pixels).save(deep(tmp_path / "a/dog/1.tif", 0, kind))
+    with pytest.raises(InputError, match=re.escape("faults, write spec.task.config.pixelRange: [0, 4095]")):
+        agreed(tmp_path)
+
+
 def test_a_site_keeps_the_range_of_its_images(tmp_path):
     deep(tmp_path / "cat/1.tif", 4000, np.uint16)
 
