@@ -30,9 +30,9 @@ def test_five_commands_lead_from_three_spreadsheets_to_predictions(tmp_path):
     assert all(name in trained.stdout for name in ("accuracy", "auc", "recall", "majority_baseline"))
     sites = re.findall(r"(?m)^(tumours-\S+) +[a-z ]+ (\d+) +(\d+) ", reported.stdout)
     assert sites == [
-        ("tumours-island-0", "32", "15"),
-        ("tumours-north-0", "258", "64"),
-        ("tumours-south-0", "110", "29"),
+        ("tumours-island-0", "32", "11"),
+        ("tumours-north-0", "263", "59"),
+        ("tumours-south-0", "110", "24"),
     ]
     assert "Best is the loss of the published model" in reported.stdout
     assert "Was it worth it?" in (folder / "report.html").read_text()

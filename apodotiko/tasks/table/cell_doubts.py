@@ -163,11 +163,12 @@ def century_questions(name: str, texts: list[str], entry: Column) -> Iterator[Qu
     is_torn = early and late and late[0] - early[-1] < min(10, 100 + early[0] - late[-1] + 1)
     if _BIRTH.search(name.replace("_", " ")):
         is_unclear = is_torn or (early and (2000 + early[-1] > this_year or (not late and early[0] >= 10)))
-        firsts = [1900 if years[0] >= 10 else this_year - 99, 2000 if not late else FIRST_YEAR]
+        firsts = sorted((1910, this_year - 99), reverse=any(8 <= it <= 12 for it in years))
     else:
         is_unclear, firsts = is_torn or (late and late[0] < pivot + 15), [1970, 1900]
     if is_unclear:
         text = f"its years have two digits, from {years[0]:02} to {years[-1]:02}, and their century is unclear"
+        text += " (any first year can be given)"
         answers: dict[str, Json] = {f"they lie from {it} to {it + 99}": {"firstYear": it} for it in firsts}
         yield Question(column=name, text=text, answers=answers)
 

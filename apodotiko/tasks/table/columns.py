@@ -19,7 +19,8 @@ from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.persons import Rank, persons_among
 from apodotiko.tasks.table.questions import Question, merged, stop_for
 from apodotiko.tasks.table.sheet import NO_VALUE
-from apodotiko.tasks.table.survey import MOST_CATEGORIES, MOST_NUMERIC_LABELS, survey_columns
+from apodotiko.tasks.table.survey import BY_LABELS, MOST_CATEGORIES, MOST_NUMERIC_LABELS, survey_columns
+from apodotiko.tasks.table.units import usual_name
 from apodotiko.tasks.table.values import Values, values_of
 
 if TYPE_CHECKING:
@@ -45,7 +46,11 @@ def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: 
         draft.questions += [it for it in _asked_by(CENTRAL_TEST_FOLDER, central) if it.column in used]
         last += central["warnings"][: -1 if central["questions"] else None]
     stop_for(merged(draft.questions))
-    unused = [f"these columns are left out, {_LEFT_OUT[why]}: {', '.join(it)}" for why, it in draft.left_out.items()]
+    persons = [it for it in draft.persons if it in draft.repeating]
+    unused = [f"{it} names the person, whose rows stay on one side of the split; it is no input" for it in persons]
+    for why, names in draft.left_out.items():
+        if others := [it for it in names if it not in persons]:
+            unused.append(f"these columns are left out, {_LEFT_OUT[why]}: {', '.join(others)}")
     if not draft.features:
         raise InputError("; ".join([f"the tables have no usable column besides {draft.target['name']}", *unused]))
     warnings += draft.slips
@@ -56,7 +61,7 @@ def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: 
         "central": is_central,
         "target": draft.target,
         "features": draft.features,
-        "person": draft.person,
+        "persons": draft.persons,
         "identifiers": draft.identifiers,
         "missing": draft.missing,
         "warnings": warnings + unused + draft.remarks + last,
@@ -101,15 +106,15 @@ class Draft:
 
     def _find_the_person(self) -> None:
         """`identifiers` are those that do not repeat yet, and would name the person if they did."""
-        names, is_sure = persons_among(self.surveys)
-        self.questions += [] if is_sure else doubts.person_question(names)
+        self.persons, unclear = persons_among(self.surveys)
+        self.questions += map(doubts.person_question, unclear)
         for name in (name for name, it in self.options.dictionary.by_name.items() if it.role == "person"):
-            if name in self.options.named_columns["ignore"] and name not in names:
+            if name in self.options.named_columns["ignore"] and name not in self.persons:
                 cure = "remove it from spec.task.config.ignore, as the person never reaches the model anyway"
                 self.questions.append(Question(text=f"no client takes the ignored column {name} for a person; {cure}"))
-        self.person = names[0] if names and is_sure else None
         found = [pair for survey in self.surveys.values() for pair in survey.get("identifiers", {}).items()]
-        others = {name for name, it in found if it["repeats"] or it["rank"] == Rank.NO_PERSON}
+        self.repeating = {name for name, it in found if it["repeats"]}
+        others = {*self.persons, *self.repeating, *(name for name, it in found if it["rank"] == Rank.NO_PERSON)}
         self.identifiers = [it for it in self.left_out.get("identifier", []) if it not in others]
 
     def _settle(self, name: str, summaries: dict[str, Json]) -> None:
@@ -181,8 +186,8 @@ def _rows_of(survey: Json) -> int:
 
 
 def _unit_of(summaries: dict[str, Json]) -> Json:
-    units = {it["unit"] for it in summaries.values() if "unit" in it}
-    return {"unit": units.pop()} if len(units) == 1 else {}
+    units = sorted(it["unit"] for it in summaries.values() if "unit" in it)
+    return {"unit": units[0]} if len(set(map(usual_name, units))) == 1 else {}
 
 
 def _mapping_doubts(name: str, mapping: dict[str, str], values: Counter[str]) -> list[str]:
@@ -240,6 +245,8 @@ def _alike(summaries: dict[str, Json], name: str, is_target: bool) -> dict[str, 
             else "list it in spec.task.config.categorical or ignore"
         )
         text = f"column {name}: holds {' and '.join(kinds)}; make them alike, or {cure}"
+        if all(it.get("reading") == BY_LABELS for it in texts) and "date" not in held:
+            raise UnsettledError(name, text, {"the numbers are the codes behind the value labels": {"type": "number"}})
         raise UnsettledError(name, text, {"they are all categories or codes": {"type": "string"}})
     return summaries
 

@@ -214,6 +214,6 @@ def _orders(found: list[dict[str, float]]) -> set[str]:
 
 
 def file_orders(sheet: Sheet) -> set[str]:
-    return _orders(
-        [date_readings(text) for cells in sheet.columns.values() if is_text(cells) for text in sample(cells)]
-    )
+    """Dates with dots have the day first almost everywhere, and so say nothing of those with slashes."""
+    texts = (text for cells in sheet.columns.values() if is_text(cells) for text in sample(cells))
+    return _orders([date_readings(text) for text in texts if not _WITH_DOTS.match(text)])

@@ -58,11 +58,16 @@ def as_declared(sheet: Sheet, name: str, options: TableOptions) -> Sheet:
     changes = dict.fromkeys((it.value for it in entry.missing_values or () if it.value not in own.real_values), "")
     changes |= (shared.spellings if entry.kind in ("number", "date") else {}) | own.replacements
     changes.pop("", None)
+    # A dictionary may speak of the codes behind value labels.
+    labels = sheet.labels.get(name, {})
+    changes = {labels[code]: new for code, new in changes.items() if code in labels} | changes
     if not changes and not own.categories:
         return sheet
     cells = sheet.cells(name)
-    if own.categories:
-        _check_own_categories(sheet, name, [*changes, *changes.values(), *(it.value for it in own.categories)])
+    if listed := [it.value for it in own.categories or ()]:
+        _check_own_categories(
+            sheet, name, [*changes, *changes.values(), *listed, *(labels.get(it, it) for it in listed)]
+        )
     return replace(sheet, columns=sheet.columns | {name: _replaced(cells, changes)})
 
 

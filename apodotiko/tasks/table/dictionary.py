@@ -222,7 +222,13 @@ class Dictionary(_Descriptor):
         )
 
     @model_validator(mode="after")
-    def _has_one_person(self) -> Self:
+    def _has_no_contradiction(self) -> Self:
+        for entry in self.fields:
+            whole = self.by_name[plain(entry.name)]
+            for key in sorted(entry.model_fields_set - {"name", "missing_values", "real_values", "spellings"}):
+                if getattr(entry, key) != getattr(whole, key):
+                    what = Column.model_fields[key].alias or key
+                    raise ValueError(f"{entry.name} has two entries that differ in {what}; keep the true one")
         if len(persons := [name for name, it in self.by_name.items() if it.role == "person"]) > 1:
             raise ValueError(f"{persons[0]} and {persons[1]} both have the role person; make one an identifier")
         return self

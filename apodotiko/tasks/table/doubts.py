@@ -3,6 +3,7 @@
 They are made from the surveys alone, and so tell nothing that a site has not released.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ Places = dict[str, str]
 """Each client's own dictionary."""
 
 
-def person_question(names: list[str]) -> Iterator[Question]:
+def person_question(names: list[str]) -> Question:
     others = f", and so may {' and '.join(names[1:])}" * (len(names) > 1)
     answers: dict[str, Json] = {
         "it names the person": {"role": "person"},
@@ -36,7 +37,7 @@ def person_question(names: list[str]) -> Iterator[Question]:
         "it names no person, and is to be left out": {"role": "identifier"},
     }
     text = f"its values repeat, and it may name the person, whose rows must stay on one side of the split{others}"
-    yield Question(column=names[0], text=text, answers=answers)
+    return Question(column=names[0], text=text, answers=answers)
 
 
 def label_questions(name: str, values: Values, real: set[str], min_count: int, places: Places) -> Iterator[Question]:
@@ -74,10 +75,34 @@ def _other_codings(name: str, values: Values, real: set[str], places: Places) ->
             ours = sorted(own) if are_shifted else [it for it, _ in own.most_common()]
             pairs = {values.spelt(old): values.spelt(new) for old, new in zip(ours, ranked, strict=True)}
             text = f"its labels are {', '.join(pairs)}, and those of others are {', '.join(pairs.values())}"
-            answers: dict[str, Json] = {
-                "they mean the same (check the pairs)": {"spellings": pairs},
-                "they differ": {"realValues": list(pairs)},
-            }
+            answers = _pair_answers(pairs, {}, {"realValues": list(pairs)})
+            yield Question(column=name, text=text, answers=answers, place=places[client], clients=[client])
+
+
+def _pair_answers(pairs: dict[str, str], same: Json, different: Json) -> dict[str, Json]:
+    """The pairs are a guess, so each answer spells its own out."""
+
+    def answer(pairs: dict[str, str]) -> dict[str, Json]:
+        return {" and ".join(f"its {old} is their {new}" for old, new in pairs.items()): same | {"spellings": pairs}}
+
+    swapped = dict(zip(pairs, reversed(pairs.values()), strict=True))
+    return answer(pairs) | {"they differ": different} | (answer(swapped) if len(pairs) == 2 else {})
+
+
+def _shifted_codes(name: str, measured: dict[str, Json], places: Places) -> Iterator[Question]:
+    """SPSS often codes no and yes as 1 and 2, and others as 0 and 1. Mean and variance show a column of two such."""
+    clients = [
+        [
+            client
+            for client, it in measured.items()
+            if it["variance"] and math.isclose(it["variance"], (it["mean"] - low) * (low + 1 - it["mean"]))
+        ]
+        for low in (0, 1)
+    ]
+    if clients[0] and sum(map(len, clients)) == sum(bool(it["variance"]) for it in measured.values()):
+        for client in (it for it in clients[1] if not measured[it].get("same_unit")):
+            text = f"its values are 1 and 2, and those at {clients[0][0]} are 0 and 1"
+            answers = _pair_answers({"1": "0", "2": "1"}, {"type": "number"}, {"sameUnit": True})
             yield Question(column=name, text=text, answers=answers, place=places[client], clients=[client])
 
 
@@ -126,6 +151,9 @@ def unit_questions(
         )
         return
     measured, middle = _with_means(by_client)
+    if shifted := list(_shifted_codes(name, measured, places)):
+        yield from shifted
+        return
     for client, it in measured.items():
         usual = measured[middle]
         if it.get("same_unit") or usual.get("same_unit") or not (entry := likely_conversion(name, it, usual)):

@@ -1,6 +1,7 @@
 """What must be settled about rows that no survey has seen, before a model answers for them or learns from them."""
 
 from collections.abc import Iterator
+from difflib import SequenceMatcher
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +11,12 @@ from apodotiko.json_type import Json
 from apodotiko.tasks.prediction import Warn
 from apodotiko.tasks.table import cell_doubts
 from apodotiko.tasks.table.categories import Form, category
+from apodotiko.tasks.table.dates import UnclearOrderError
 from apodotiko.tasks.table.declared import UnsettledError, entry_of
 from apodotiko.tasks.table.encoding import categories_of, check_declared_values, numbers_of
 from apodotiko.tasks.table.numbers import Numbers
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.own_dictionary import own_dictionary_path
+from apodotiko.tasks.table.own_dictionary import dictionary_for_all, own_dictionary_path
 from apodotiko.tasks.table.questions import Question, as_lines, merged, stop_for
 from apodotiko.tasks.table.sheet import Sheet, text_of
 from apodotiko.tasks.table.spelling import are_alike, are_the_same
@@ -32,8 +34,12 @@ def check_new_rows(sheet: Sheet, agreement: Json, options: TableOptions, warn: W
             questions += (_of_categories if "categories" in feature else _of_numbers)(sheet, feature, options, warn)
         except UnsettledError as error:
             questions.append(error.question)
+        except UnclearOrderError as error:
+            if "persons" not in agreement:
+                raise
+            questions.append(cell_doubts.order_question(feature["name"], error.example))
     # A model from before dictionaries was trained on whatever such cells were taken for.
-    if "person" not in agreement:
+    if "persons" not in agreement:
         for question in (it for it in questions if not it.is_fault):
             warn(f"{sheet.path}: {question.statement}")
         questions = [it for it in questions if it.is_fault]
@@ -43,21 +49,31 @@ def check_new_rows(sheet: Sheet, agreement: Json, options: TableOptions, warn: W
         raise InputError(f"{sheet.path}: cannot be read for sure. Under each question, keep the true line.\n{lines}")
 
 
+def check_unsurveyed(sheets: list[Sheet], agreement: Json, options: TableOptions) -> None:
+    """No survey has compared these with the clients' tables. As in a training, a few unknown categories do no harm."""
+    features = [{"others": 0.01} | it for it in agreement["features"]]
+    for sheet in (it for it in sheets if it.rows >= LEAST_ROWS):
+        check_new_rows(sheet, agreement | {"features": features}, options, lambda _: None)
+
+
 def check_training_rows(
     sheets: list[Sheet], inputs: list[NDArray[np.float32]], agreement: Json, options: TableOptions
 ) -> None:
-    """A client may join late, or its data may grow. Its numbers and dates get a survey's questions."""
+    """A client's data may grow after its survey, so its cells get a survey's questions again."""
     questions, place = list[Question](), 0
-    for feature in agreement["features"] if "person" in agreement else ():
+    for feature in agreement["features"] if "persons" in agreement else ():
         name, own = feature["name"], sheets[0].dictionary.of(feature["name"])
-        if feature.get("date"):
+        if "categories" in feature:
+            for sheet in sheets:
+                check_declared_values(sheet, name, options)
+        elif feature.get("date"):
             for sheet in sheets:
                 questions += cell_doubts.date_questions(sheet, name, numbers_of(sheet, feature, options), options)
         elif "mean" in feature and not (own.unit or own.factor) and _may_end_in_a_code(inputs, place, feature):
             values = np.concatenate([numbers_of(sheet, feature, options) for sheet in sheets])
             questions += cell_doubts.code_questions(name, values, entry_of(sheets[0], name, options))
         place += len(feature.get("categories", [0])) + 1
-    own_file = str(own_dictionary_path(sheets[0].path))
+    own_file = dictionary_for_all(sheets)
     stop_for(merged(it.model_copy(update={"place": it.place or own_file}) for it in questions))
 
 
@@ -84,8 +100,14 @@ def _of_categories(sheet: Sheet, feature: Json, options: TableOptions, warn: War
         f"{rows} of {sheet.rows} rows have a category that the model does not know ({', '.join(unknown[:5])}); "
         f"it knows {', '.join(known[:5])}"
     )
-    others, is_like = feature.get("others", 0), are_alike if len(known) <= _MOST_NAMED else are_the_same
-    twins = {odd: it for odd in unknown[:1000] for it in known if are_the_same(odd, it) or is_like(odd, it)}
+    others = feature.get("others", 0)
+    are_few = len(known) <= _MOST_NAMED and others < 0.5
+    twins = {
+        odd: it
+        for odd in unknown[:1000]
+        for it in known
+        if are_the_same(odd, it) or (are_few and are_alike(odd, it) and (not others or _are_close(odd, it)))
+    }
     is_expected = others and (rows < LEAST_ROWS or rows / sheet.rows < 0.5 + others)
     if is_expected and not twins:
         warn(f"{sheet.path}: column {name}: {text}")
@@ -94,6 +116,12 @@ def _of_categories(sheet: Sheet, feature: Json, options: TableOptions, warn: War
     answers: dict[str, Json] = {"they are other spellings": {"spellings": twins}} if twins else {}
     answers |= {"they count as none of the known": {"realValues": listed}, "missing": {"missingValues": listed}}
     yield Question(column=name, text=text, answers=answers)
+
+
+def _are_close(one: str, other: str) -> bool:
+    """As M and male are. The rare categories that a training had may well resemble its common ones."""
+    short, long = sorted((one, other), key=len)
+    return (len(short) <= 3 and long.startswith(short)) or SequenceMatcher(None, one, other).ratio() >= 0.83
 
 
 def _of_numbers(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) -> Iterator[Question]:
@@ -110,12 +138,15 @@ def _of_numbers(sheet: Sheet, feature: Json, options: TableOptions, warn: Warn) 
     if codes := _codes(known, is_far, feature, {category(it) for it in entry.real_values}, entry.bound("maximum")):
         text = f"{', '.join(codes)} is far from the training's values, and looks like a code for a missing one"
         yield Question(column=name, text=text, answers=cell_doubts.code_answers(codes))
-    elif len(known) and not sheet.dictionary.of(name).same_unit:
+    elif len(known) and not entry.same_unit and not (0 <= mean <= 1 and np.isin(known, (0, 1)).all()):
         own, usual = {"mean": known.mean(), "variance": known.var()}, {"mean": mean, "variance": deviation**2}
         likely = likely_conversion(name, own, usual) if len(known) >= LEAST_ROWS else {}
         likely = likely if likely and (is_telling(name, likely) or is_far.any()) else {}
         # A few far values are usual in a column with a long tail.
-        if likely or (2 * is_far.sum() > len(known) and (len(known) >= LEAST_ROWS or mean > 2 * deviation)):
+        are_far = 2 * is_far.sum() > len(known) and (len(known) >= LEAST_ROWS or mean > 2 * deviation)
+        if are_far and abs(known.mean() - mean) < abs(mean) / 4:  # As a later year is. No unit is so close to another.
+            warn(f"{sheet.path}: column {name}: {far}, so the predictions are less sure")
+        elif likely or are_far:
             text = f"{far}; their mean is {known.mean():.4g}, against {mean:.4g}, as if in another unit"
             yield Question(column=name, text=text, answers=unit_answers(likely or {"factor": "FACTOR"}))
 

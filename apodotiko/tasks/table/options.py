@@ -2,20 +2,20 @@
 
 from collections import Counter
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from apodotiko.errors import suggestion
-from apodotiko.resources.schema import Schema
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.options import SplitOptions
 from apodotiko.tasks.table.dictionary import Column, DateOrder, Dictionary, Word
 
 _CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e"
 
 
-class TableOptions(Schema):
+class TableOptions(SplitOptions):
     target: Word
     """The column to predict."""
     kind: Literal["auto", "classification", "regression"] = "auto"
@@ -51,7 +51,7 @@ class TableOptions(Schema):
     balance_labels: bool | None = None
     """Name a label wherever it is likelier than its share of the rows. Default: if one label has 85% of the rows."""
     positive: str | SkipJsonSchema[bool | int] | None = None
-    """Of two labels, the one that recall and precision are for. Default: a rare one, or else the last in order."""
+    """Of two labels, the one for recall and precision. Default: a rare one, or else the last that is no negative."""
 
     @cached_property
     def declared(self) -> Dictionary:
@@ -73,21 +73,6 @@ class TableOptions(Schema):
         given = {"ignore": self.ignore, "categorical": self.categorical, "numeric": self.numeric, "map": self.map}
         named = {option: [plain(name) for name in names] for option, names in given.items()}
         return named | {"dictionary": list(self.dictionary.by_name)}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _leave_rows_to_train_on(cls, config: Any) -> Any:
-        held_out = config.get("testFraction") if isinstance(config, dict) else None
-        if isinstance(held_out, float) and 0.8 < held_out < 1 and config.get("validationFraction") is None:
-            return config | {"validationFraction": (1 - held_out) / 2}
-        return config
-
-    @model_validator(mode="after")
-    def _check_fractions(self) -> Self:
-        if self.test_fraction + self.validation_fraction >= 1:
-            both = f"testFraction ({self.test_fraction:g}) and validationFraction ({self.validation_fraction:g})"
-            raise ValueError(f"{both} leave no rows to train on; lower one of them")
-        return self
 
     @model_validator(mode="after")
     def _check_dictionary(self) -> Self:

@@ -22,6 +22,11 @@ def own_dictionary_path(table: Path) -> Path:
     return next(filter(Path.is_file, names), names[0])
 
 
+def dictionary_for_all(sheets: list[Sheet]) -> str:
+    """Where the lines for all tables of a client go."""
+    return str(own_dictionary_path(sheets[0].path) if len(sheets) == 1 else sheets[0].path.with_name("dictionary.yaml"))
+
+
 def own_dictionary(table: Path) -> Dictionary:
     """That of the table's folder, and then that of the table."""
     found = Dictionary()
@@ -55,6 +60,6 @@ def with_own_dictionary(
             hint = suggestion(title, sheet.columns)
             if hint.startswith("did"):
                 raise InputError(f"{path}: has no column {title}, which its dictionary names; {hint}")
-    keyed = ("columns", "titles", "repeated", "codes")
+    keyed = ("columns", "titles", "repeated", "codes", "labels")
     parts: Json = {it: {renamed.get(name, name): each for name, each in getattr(sheet, it).items()} for it in keyed}
     return replace(sheet, **parts, dictionary=own)

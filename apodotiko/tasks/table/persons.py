@@ -47,6 +47,8 @@ _PERSONS_NAME = re.compile(
     rf"|({_PERSON})s? ?name|(name|nom|nombre) (of |du |del |des )?({_PERSON})"
 )
 _PERHAPS_PERSON = re.compile(rf"{_PERSON}|name|nom|nombre|nome|naam|initials|pseudonym")
+# As a prothrombin time, a child's height, or a place in the order of births or in a household.
+_PERHAPS_MEASURED = re.compile(r"pt|child|(child|person|member) (no|nr|num|number)")
 _RECORD = re.compile(r"id|pid|uid|uuid|guid|(record|case|study) ?id")
 _IDENTIFIER = re.compile(r"(.+ )?(id|uuid|guid)|id .+|.*(record|case)id")
 _PERHAPS_IDENTIFIER = re.compile(r"(.+ )?(no|num|key|code)|.*(nr|number|nummer)|.*#.*|index|row|record|case")
@@ -79,8 +81,9 @@ def identifiers_in(sheets: list[Sheet], options: TableOptions) -> dict[str, Json
         if having and (rank := _rank(having, name, options)) is not None:
             different[name], rows = _counts(having, name)
             found[name] = {"rank": int(rank), "repeats": different[name] < rows}
-    # Beside the person's own number, a doubtful column is an identifier only if it also tells persons apart.
-    sure = [name for name, it in found.items() if it["rank"] <= Rank.PERSONS_NUMBER]
+    # Beside a surer column, a doubtful one is an identifier only if it also tells persons apart.
+    sure = [name for name, it in found.items() if it["rank"] <= (Rank.OTHER if it["repeats"] else Rank.PERSONS_NAME)]
+    sure.sort(key=lambda it: found[it]["rank"])
     for name in [name for name, it in found.items() if sure and it["rank"] == Rank.UNCLEAR]:
         if not _settles(sheets[0], name, sure[0]):
             del found[name]
@@ -92,24 +95,35 @@ def identifiers_in(sheets: list[Sheet], options: TableOptions) -> dict[str, Json
     return found
 
 
-def persons_among(surveys: dict[str, Json]) -> tuple[list[str], bool]:
-    """The columns that can name the person, and whether it is the first for sure."""
+def persons_among(surveys: dict[str, Json]) -> tuple[list[str], list[list[str]]]:
+    """The columns that name the person, the surest first, and each set of columns of which one may name it.
+
+    Clients can differ in their ignored columns, so that one has a patient_id and another an MRN.
+    """
     ranks, repeating = dict[str, int](), set[str]()
     for name, it in (pair for survey in surveys.values() for pair in survey.get("identifiers", {}).items()):
         ranks[name] = min(it["rank"], ranks.get(name, Rank.NO_PERSON))
-        repeating |= {name} if it["repeats"] or it["rank"] == Rank.DECLARED else set()
-    # Where patient_id never repeats, each row is a person, whatever doctor_id does.
-    worst = min([Rank.UNCLEAR, *(rank for rank in ranks.values() if rank <= Rank.PERSONS_NAME)])
-    best = min((ranks[name] for name in repeating if ranks[name] <= worst), default=None)
-    names = sorted(name for name in repeating if ranks[name] == best)
-    if best == Rank.PERSONS_NAME:  # A first name and a last name each keep a person's rows together.
-        return names[-1:], True
-    return names, len(names) < 2 and best != Rank.UNCLEAR
+        repeating |= {name} if it["repeats"] else set()
+    persons, doubts = set[str](), list[list[str]]()
+    for survey in surveys.values():
+        own = sorted(ranks.keys() & {*survey["columns"], *survey.get("identifiers", ()), *survey.get("ignored", ())})
+        # Where patient_id never repeats, each row is a person, whatever doctor_id does.
+        sure = [it for it in own if ranks[it] <= Rank.PERSONS_NAME]
+        names = sure or [it for it in own if it in repeating and ranks[it] < Rank.NO_PERSON]
+        best = min(map(ranks.__getitem__, names), default=None)
+        names = [it for it in names if ranks[it] == best]
+        names = [it for it in names if it in repeating] or names[:1]
+        # A first name and a last name each keep a person's rows together.
+        if best == Rank.UNCLEAR or (len(names) > 1 and best != Rank.PERSONS_NAME):
+            doubts += [names] * (names not in doubts)
+        else:
+            persons.update(names[-1:])
+    return sorted(persons, key=lambda it: (ranks[it], it)), doubts
 
 
 def check_split_columns(sheets: list[Sheet], agreement: Json, options: TableOptions) -> None:
     """The agreement comes from the coordinator, which must not pick rows by what an ignored column says of them."""
-    for name in {agreement.get("person") or "", *agreement.get("identifiers", ())} & {*options.named_columns["ignore"]}:
+    for name in {*agreement["persons"], *agreement["identifiers"]} & {*options.named_columns["ignore"]}:
         having = [sheet for sheet in sheets if name in sheet.columns and sample(sheet.cells(name))]
         if having and _rank(having, name, options) is None and _counts(having, name)[0] < _counts(having, name)[1]:
             cure = "remove it from ignore, or give it the role person in the dictionary beside the data"
@@ -145,6 +159,10 @@ def _apparent_rank(sheets: list[Sheet], name: str, titles: set[str]) -> Rank | N
         return None
     if not are_whole and not is_titled(_PERSONS_NUMBER, _RECORD) and _mostly_values(values):
         return None
+    if are_whole and is_titled(_PERHAPS_MEASURED) and len(values) <= _MANY:
+        different, rows = _counts(sheets, name)
+        if different < rows and not _steady_columns(sheets[0], name):
+            return Rank.UNCLEAR
     if is_titled(_PERSONS_NUMBER, _PERSONS_NAME):
         return Rank.PERSONS_NUMBER if is_titled(_PERSONS_NUMBER) else Rank.PERSONS_NAME
     if not has_a_title and len(values) <= 10:

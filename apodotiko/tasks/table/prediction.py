@@ -103,6 +103,7 @@ class TableReader(Reader):
             return f"{verb} {flag}" if verb else f"the option {field[2]} (see {flag})"
 
         message += "; to read another, write --set sheet=VALUE" * (": has no sheet " in message)
+        message = re.sub(r", or leave both out with spec\.task\.config\.ignore: .*", "", message)
         message = message.replace(CURE, "mend it, or leave it empty")
         message = message.replace(LABEL_CURE, "mend it, or map it with --set 'map={COLUMN: {LABEL: KNOWN}}'")
         return re.sub(rf"(set |in )?spec\.task\.config\.({'|'.join(READING_OPTIONS)})\b", as_flag, message)

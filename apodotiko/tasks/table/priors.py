@@ -1,5 +1,6 @@
 """What the surveys say of the target before any training: how many rows there are, and how rare each label is."""
 
+import re
 from collections import Counter
 
 from apodotiko.engine.stopping import LOPSIDED_SHARE
@@ -9,6 +10,11 @@ from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.values import values_by_client
 from apodotiko.transport.versions import FORMAT_VERSION
+
+_NO_FINDING = re.compile(
+    r"-|no|n|nein|nee|non|false|falsch|neg(ati[vf]e?)?|normal|healthy|well|control|benign|alive|survived|gesund|ok"
+    r"|(not?|non)[ _-].+"
+)
 
 
 def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions) -> Json:
@@ -30,7 +36,7 @@ def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions
     model |= {
         "shares": shares,
         "balanced": is_lopsided if options.balance_labels is None else options.balance_labels,
-        "positive": _positive(labels, shares.index(min(shares)) if is_lopsided else len(labels) - 1, options),
+        "positive": _positive(labels, shares.index(min(shares)) if is_lopsided else _finding(labels), options),
     }
     warnings = agreement["warnings"]
     if is_lopsided and options.balance_labels is None:
@@ -41,6 +47,11 @@ def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions
             *warnings,
         ]
     return agreement | {"model": model, "warnings": warnings}
+
+
+def _finding(labels: list[str]) -> int:
+    """The last label, unless it says that there is nothing, as in ill and well."""
+    return 0 if [bool(_NO_FINDING.fullmatch(it)) for it in labels] == [False, True] else len(labels) - 1
 
 
 def _positive(labels: list[str], otherwise: int, options: TableOptions) -> int:

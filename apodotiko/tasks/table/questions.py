@@ -40,7 +40,7 @@ def merged(questions: Iterable[Question]) -> list[Question]:
     """Clients that ask the same get one answer."""
     found: dict[str, Question] = {}
     for question in questions:
-        key = json.dumps([question.column, question.place, question.answers or question.text])
+        key = json.dumps([question.column, question.place, sorted(question.entries.values()) or question.text])
         found[key] = (
             question.model_copy(update={"clients": found[key].clients + question.clients}) if key in found else question
         )

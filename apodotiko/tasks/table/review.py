@@ -1,6 +1,6 @@
 """What `describe` shows of tables: how each column is read, the open questions, and a first dictionary."""
 
-from apodotiko.errors import counted
+from apodotiko.errors import counted, presentable
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.summaries import ColumnSummary, Review
@@ -57,7 +57,7 @@ def _shown(draft: Draft, client: str, name: str) -> ColumnSummary:
 
 def _reading(draft: Draft, name: str) -> str:
     agreed, entry = _agreed(draft, name), draft.options.declared.of(name)
-    if name == draft.person:
+    if name in draft.persons:
         return "the person, whose rows stay on one side of the split"
     if not agreed:
         why = next((why for why, names in draft.left_out.items() if name in names), None)
@@ -83,25 +83,25 @@ def _first_dictionary(draft: Draft, names: list[str]) -> str:
     given, questions = draft.options.dictionary, merged(draft.questions)
     general = given.model_dump(mode="json", exclude_unset=True, exclude={"fields"})
     lines = [*(f"{key}: {flow(it)}" for key, it in general.items()), "fields:"]
-    for name in dict.fromkeys([*names, *given.by_name, *filter(None, [draft.person])]):
+    for name in dict.fromkeys([*names, *given.by_name, *draft.persons[:1]]):
         asked = [it for it in questions if it.column == name]
         own = given.by_name[name].model_dump(mode="json", exclude_unset=True) if name in given.by_name else {}
         lines.append(f"  - {flow({'name': name} | ({} if asked else _entry(draft, name)) | own)}")
         shared = (it for it in asked if it.answers and not it.place)
         lines += [f"  {line}" for question in shared for line in answer_lines(question, chooses=False)]
+        lines += [f"  # {presentable(f'{it.statement}; answer in {it.place}')}" for it in asked if it.place]
     return _HEAD + "\n".join(lines) + "\n"
 
 
 def _entry(draft: Draft, name: str) -> Json:
     agreed = _agreed(draft, name)
-    if name == draft.person:
+    if name in draft.persons[:1]:
         return {"role": "person"}
     if not agreed or name in draft.options.named_columns["map"]:
         return {}
     if "mean" in agreed:
-        return {"type": "date" if agreed.get("date") else "number"} | (
-            {"unit": agreed["unit"]} if "unit" in agreed else {}
-        )
+        unit = {"unit": agreed["unit"]} if agreed.get("unit", "%") != "%" else {}  # Declared, 12% is no longer 0.12.
+        return {"type": "date" if agreed.get("date") else "number"} | unit
     # A client does not name its rare values, and a list without them would refuse them.
     is_target, values = name == plain(draft.options.target), draft.values[name]
     is_whole = not agreed.get("others") and not (

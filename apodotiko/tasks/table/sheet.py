@@ -47,6 +47,8 @@ class Sheet:
     """The names that differing columns share, each with the place of the header. Such a column cannot be used."""
     codes: dict[str, Cells] = field(default_factory=dict)
     """The numbers behind each column that holds the value labels of SPSS, Stata or SAS."""
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Of the same columns, each code's label."""
     guesses: list[str] = field(default_factory=list)
     """What was guessed in reading it and could change a model, each with what would settle it."""
     dictionary: Dictionary = field(default_factory=Dictionary)

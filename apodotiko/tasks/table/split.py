@@ -36,14 +36,14 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions) -> Key
     for column in (*agreement["features"], agreement["target"]):
         keys = mixed(keys ^ np.concatenate([_cell_keys(sheet, column, options) for sheet in sheets]))
     keys = mixed(keys + (_earlier_equals(keys) // agreement["split"]["copies"]).astype(np.uint64))
-    if person := agreement["person"]:
-        persons = _text_keys_of_all(sheets, person, options)
-        return np.where(persons, persons, keys)
     # An identifier may begin to repeat after the survey. Its later rows then follow its first.
-    for name in agreement["identifiers"]:
+    for name in agreement["identifiers"] if not agreement["persons"] else ():
         names = _text_keys_of_all(sheets, name, options)
         _, first, places = np.unique(names, return_index=True, return_inverse=True)
         keys = np.where(names, keys[first[places]], keys)
+    for name in reversed(agreement["persons"]):
+        persons = _text_keys_of_all(sheets, name, options)
+        keys = np.where(persons, persons, keys)
     return keys
 
 

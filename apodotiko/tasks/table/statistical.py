@@ -14,7 +14,7 @@ from apodotiko.errors import InputError
 from apodotiko.tasks.folders import CATALOGUE, plain, visible
 from apodotiko.tasks.table.code_pages import NAME_THE_CODE_PAGE, note_guess
 from apodotiko.tasks.table.layout import TableFile, check_bytes, check_size, named
-from apodotiko.tasks.table.sheet import Cells, Sheet, is_text
+from apodotiko.tasks.table.sheet import Cells, Sheet, is_text, text_of
 from apodotiko.tasks.table.stored_dates import as_dates, format_name
 from apodotiko.tasks.table.value_labels import Labels, are_categories, as_labels, without_missing_codes
 
@@ -54,7 +54,7 @@ def read_statistical(source: TableFile) -> Sheet:
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError, IndexError) as error:
         raise InputError(f"{damaged} ({error}); save it again") from None
     numeric = {*options.named_columns["numeric"], *[plain(options.target)] * (options.kind == "regression")}
-    columns, codes = [], {}
+    columns, codes, texts = [], {}, {}
     for title, cells in stored.items():
         own, name = labels.get(title, {}), plain(title)
         if is_text(cells):
@@ -63,11 +63,12 @@ def read_statistical(source: TableFile) -> Sheet:
         numbers = without_missing_codes(cells, own)
         if name not in numeric and are_categories(cells, own):
             columns.append(as_labels(cells, own))
-            codes[name] = numbers
+            codes[name], texts[name] = numbers, {text_of(code): label for code, label in own.items()}
         else:
             columns.append(as_dates(numbers, program, about.original_variable_types[title] or ""))
     sheet = named(source, str(path), list(stored), columns, np.arange(1, max(map(len, columns), default=0) + 1))
     sheet.codes.update(codes)
+    sheet.labels.update(texts)
     if is_unstated and not options.encoding and program == "Stata":
         note_guess(source, sheet)
     return sheet

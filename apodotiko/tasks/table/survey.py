@@ -35,13 +35,14 @@ from apodotiko.tasks.table.encoding import check_declared_values
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, histogram_of
 from apodotiko.tasks.table.numbers import Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.own_dictionary import own_dictionary_path
+from apodotiko.tasks.table.own_dictionary import dictionary_for_all
 from apodotiko.tasks.table.persons import CODE_TITLE, identifiers_in, may_hold_codes, words_of
 from apodotiko.tasks.table.questions import Question, as_lines, merged
 from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, is_text, sample, with_nulls
 
 MOST_CATEGORIES = 100
 MOST_NUMERIC_LABELS = 20
+BY_LABELS = "by its value labels"
 _MOST_QUESTIONS = 200
 _OPEN_CLASS = re.compile(r"[<>≤≥]|\d ?\+|\d ?(-|to) ?\d|less|more|under|over")
 
@@ -61,15 +62,15 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
     for summary in columns.values() if len(columns) > MOST_COLUMNS else ():
         summary.pop("histogram", None)
     questions = merged(questions)[:_MOST_QUESTIONS]
-    own = own_dictionary_path(sheets[0].path) if len(sheets) == 1 else sheets[0].path.with_name("dictionary.yaml")
+    own = dictionary_for_all(sheets)
     return {
         "columns": columns,
         "identifiers": identifiers,
         "ignored": sorted(present & ignored),
         "questions": [it.model_dump(exclude_defaults=True) for it in questions],
-        "own_dictionary": str(own),
+        "own_dictionary": own,
         # A site keeps its warnings in its log, and so has the lines there.
-        "warnings": warnings + [_for_a_log(questions, str(own))] * bool(questions),
+        "warnings": warnings + [_for_a_log(questions, own)] * bool(questions),
         "header_doubts": [
             f"{it.path}: the row with {target} looks like data" for it in sheets if it.header_may_be_data
         ],
@@ -293,6 +294,7 @@ class _Column:
         marks = {mark: count for mark, count in counts.marks.items() if count >= least}
         written = {it: counts.written[it] for it in (*values, *marks) if it in counts.written}
         summary = {"kind": "text", "missing": self._rows - counts.rows, "values": dict(values), "marks": marks}
+        summary |= {"reading": BY_LABELS} if name in self.sheets[0].labels else {}
         if not self._is_target and not declared:
             settled = {*mapping_of(name, self.options), *map(category, self.entry.real_values)}
             self.questions += cell_doubts.slip_questions(name, values, counts.values.keys() - values.keys() - settled)

@@ -25,7 +25,7 @@ from apodotiko.tasks.table.encoding import encode_features, encode_targets, inpu
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.network import TableNetwork, local_training_for, logits, perceptron
-from apodotiko.tasks.table.new_rows import check_training_rows
+from apodotiko.tasks.table.new_rows import check_training_rows, check_unsurveyed
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
@@ -48,7 +48,13 @@ class Table(PredictingTask):
     def agree(self, surveys: dict[str, Json]) -> Json:
         agreement = with_priors(agree_on_columns(surveys, self._options, self.data_dir), surveys, self._options)
         split = agreed_split(agreement["features"], self.seed)
-        return agreement | {"split": split, "warnings": with_summary(agreement["warnings"])}
+        if agreement["central"]:
+            check_unsurveyed(read_folder(self.data_dir / CENTRAL_TEST_FOLDER, self._options), agreement, self._options)
+        return agreement | {
+            "split": split,
+            "surveyed": sorted(surveys),
+            "warnings": with_summary(agreement["warnings"]),
+        }
 
     def model(self) -> nn.Module:
         inputs, hidden = input_names(self.agreement), self._options.hidden
@@ -132,23 +138,23 @@ class Table(PredictingTask):
 
     @property
     def _validation_fraction(self) -> float:
-        """Whoever asks to train on every row, and has no test set either, gets that."""
-        options = self._options
-        is_wanted = (
-            self.agreement["central"] or options.test_fraction or "validation_fraction" in options.model_fields_set
-        )
-        return options.validation_fraction if "split" in self.agreement and is_wanted else 0
+        return self._options.validation_share(self.agreement["central"]) if "split" in self.agreement else 0
 
     def _own(self, client: Client, side: int) -> TensorDataset:
         sheets, agreement = self._sheets(own_folder(client)), self.agreement
         rows = self._rows(sheets)
+        if "surveyed" in agreement and client.name not in agreement["surveyed"]:
+            check_unsurveyed(sheets, agreement, self._options)
         if "split" in agreement:
             targets = np.concatenate([encode_targets(sheet, agreement, self._options) for sheet in sheets])
             keys = row_keys(sheets, agreement, self._options)[~np.isnan(targets)]
             found = sides(keys, agreement["split"]["seed"], self._test_fraction, self._validation_fraction)
         else:
             found = sides_by_place(len(rows), self._test_fraction, self.seed)
-        return TensorDataset(*rows[torch.from_numpy(found == side)])
+        data = TensorDataset(*rows[torch.from_numpy(found == side)])
+        if agreement.get("persons"):
+            data.persons = keys[found == side]  # type: ignore[attr-defined]
+        return data
 
     def _sheets(self, folder: Path) -> list[Sheet]:
         self._check_agreement()

@@ -76,4 +76,5 @@ def gap_between(one: Json, other: Json) -> float:
 
 
 def unit_answers(entry: Json) -> dict[str, Json]:
-    return {"the unit differs (check the factor)": entry, "the unit is the same": {"sameUnit": True}}
+    guess = " (this is a guess from the means; write the true factor)" * (entry["factor"] != "FACTOR")
+    return {f"the unit differs{guess}": entry, "the values are real, and in the same unit": {"sameUnit": True}}

@@ -241,13 +241,15 @@ def test_each_cure_is_one_that_the_command_has(visits, tmp_path):
         return as_json("evaluate", visits, written(tmp_path / "new.csv", [VISIT_NAMES, row, VISITS[1]]), *options)
 
     for place, cell, cure, setting in (
-        (1, "01/03/2024", "write --set dateOrder=VALUE", "dateOrder=dayFirst"),
         (5, "Ja", "map it with --set 'map=.*'", "map={outcome: {Ja: 'yes'}}"),
         (2, "heavy", "mend it, or leave it empty", None),
     ):
         with pytest.raises(InputError, match=f"line 2, column .*{cure}$"):
             scored(place, cell)
         assert not setting or scored(place, cell, "--set", setting)["rows"] == 2
+    with pytest.raises(InputError, match="name: seen, format: dayFirst"):
+        scored(1, "01/03/2024")
+    assert scored(1, "01/03/2024", "--set", "dateOrder=dayFirst")["rows"] == 2
 
 
 def test_a_regression_answers_in_the_targets_units(wines, tmp_path):
@@ -355,5 +357,5 @@ def test_another_unit_than_the_trainings_stops_and_the_positive_label_is_named(t
     with pytest.raises(InputError, match=r"column fee: is in £, and the training's is in \$"):
         command("evaluate", model, fees("new.csv", "£"))
     done = command("evaluate", model, same)
-    assert done.stdout.endswith("recall and precision are for the label well\n")
+    assert done.stdout.endswith("recall and precision are for the label ill\n")
     assert command("predict", model, same).stderr == ""

@@ -147,7 +147,7 @@ def test_a_coordinator_cannot_split_by_an_ignored_column(tmp_path):
     with pytest.raises(InputError, match="no client takes the ignored column hiv for a person"):
         agree_on_columns({"c0": survey}, options, tmp_path)
     with pytest.raises(InputError, match="hiv does not look like a person's identifier"):
-        check_split_columns(read_folder(tmp_path / "c0", options), {"person": "hiv"}, options)
+        check_split_columns(read_folder(tmp_path / "c0", options), {"persons": ["hiv"], "identifiers": []}, options)
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,8 @@ def test_an_identifier_that_repeats_is_the_person_and_stays_at_its_site(tmp_path
     survey = surveys_of(tmp_path, sites(visits(title, persons)), **config)["c0"]
     assert f'"{persons[1]}"'.lower() not in json.dumps(survey).lower()
     agreement = agree_on_columns({"c0": disclosed(survey, RULES, ())}, table_options(**config), tmp_path)
-    assert (agreement["person"], len(agreement["features"])) == (title.lower(), 2)
+    assert (agreement["persons"], len(agreement["features"])) == ([title.lower()], 2)
+    assert agreement["warnings"][0].startswith(f"{title.lower()} names the person")
 
 
 @pytest.mark.parametrize(
@@ -182,17 +183,17 @@ def test_an_identifier_that_repeats_is_the_person_and_stays_at_its_site(tmp_path
 )
 def test_an_ordinary_category_is_no_person(tmp_path, title, values):
     agreement = agreement_of(tmp_path, sites(visits(title, values)))
-    assert (agreement["person"], len(agreement["features"])) == (None, 3)
+    assert (agreement["persons"], len(agreement["features"])) == ([], 3)
 
 
 def test_where_each_row_is_a_patient_a_doctor_is_not_the_person(tmp_path):
     table = csv_of(patient_id=range(64), doctor_id=[*range(16)] * 4, age=[30, 40] * 32)
     agreement = agreement_of(tmp_path, sites(table))
-    assert (agreement["person"], agreement["identifiers"]) == (None, ["patient_id"])
+    assert agreement["persons"] == ["patient_id"]
 
 
 @pytest.mark.parametrize(
-    ("role", "person", "features"), [("person", "wer", 2), ("identifier", None, 2), ("feature", None, 3)]
+    ("role", "person", "features"), [("person", ["wer"], 2), ("identifier", [], 2), ("feature", [], 3)]
 )
 def test_an_unclear_person_is_asked_about_and_not_named_meanwhile(tmp_path, role, person, features):
     files = sites(visits("wer", NAMES))
@@ -200,7 +201,22 @@ def test_an_unclear_person_is_asked_about_and_not_named_meanwhile(tmp_path, role
     with pytest.raises(InputError, match=re.escape(f"{{name: wer, role: {role}}}")):
         agreement_of(tmp_path, files)
     agreement = agreement_of(tmp_path, files, dictionary={"fields": [{"name": "wer", "role": role}]})
-    assert (agreement["person"], agreement["identifiers"], len(agreement["features"])) == (person, [], features)
+    assert (agreement["persons"], agreement["identifiers"], len(agreement["features"])) == (person, [], features)
+
+
+@pytest.mark.parametrize(("title", "values"), [("PT", range(70, 85)), ("child_number", [1, 2, 3])])
+def test_a_measurement_with_a_persons_title_is_not_taken_for_the_person(tmp_path, title, values):
+    columns = {title: list(values) * (60 // len(values)), "x": [n + 0.5 for n in range(60)]}
+    with pytest.raises(InputError, match="it may name the person"):
+        agreement_of(tmp_path, sites(csv_of(**columns)))
+    agreement = agreement_of(tmp_path, sites(csv_of(**columns, patient_id=range(60))))
+    assert (agreement["persons"], len(agreement["features"])) == (["patient_id"], 2)
+
+
+def test_beside_the_persons_name_a_doubtful_column_is_a_feature(tmp_path):
+    teams, names = [n // 4 for n in range(64)], [f"{it} {last}" for it in NAMES for last in "ABCD"]
+    table = csv_of(name=names, team=[NAMES[it] for it in teams], league=[it % 2 for it in teams])
+    assert [it["name"] for it in agreement_of(tmp_path, sites(table))["features"]] == ["league", "team"]
 
 
 def test_a_minus_beside_a_plus_is_a_label_also_where_it_is_the_only_one(tmp_path):
@@ -218,7 +234,7 @@ def test_codes_are_categories_also_where_a_spreadsheet_dropped_their_zeros(tmp_p
 
 def test_a_large_test_fraction_still_leaves_rows_to_train_on():
     assert table_options(testFraction=0.9).validation_fraction == pytest.approx(0.05)
-    with pytest.raises(InputError, match="leave no rows to train on"):
+    with pytest.raises(InputError, match="leave nothing to train on"):
         table_options(testFraction=0.9, validationFraction=0.1)
 
 

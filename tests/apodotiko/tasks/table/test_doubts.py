@@ -44,7 +44,8 @@ def test_identifiers_are_left_out_with_a_warning(tmp_path, title, values, is_ide
     files, name = sites(csv_of(**{title: values}, age=AGES)), title.lower()
     agreement = agreement_of(tmp_path, files)
     assert (name not in [it["name"] for it in agreement["features"]]) == is_identifier
-    assert ["identifiers" in it and it.endswith(name) for it in agreement["warnings"]] == [True] * is_identifier
+    told = f"{name} names the person.*" if len(set(values)) < len(values) else f".* identifiers .*: {name}"
+    assert [bool(re.fullmatch(told, it)) for it in agreement["warnings"]] == [True] * is_identifier
     wanted = {"categorical" if isinstance(values[0], str) else "numeric": [title]}
     assert len(agreement_of(tmp_path, files, **wanted)["features"]) == 2
 

@@ -116,3 +116,8 @@ def test_the_intervals_hold_the_truth_about_95_times_in_100(name, rows):
 def test_a_metric_that_rests_on_one_sample_has_no_interval():
     one = Measured(EvaluateResult(samples=20, metrics={"recall": 1.0}), [{}, *[{"recall": 1.0}] * 19])
     assert compared(one, one)["recall"].difference.low is None
+
+
+@pytest.mark.parametrize("labels", [("ill", "well"), ("+", "-"), ("ja", "nein"), ("yes", "no"), ("b", "a")])
+def test_recall_is_for_the_finding(tmp_path, labels):
+    assert agreed(tmp_path, labels * 9).reader({}).positive == labels[0]

@@ -214,9 +214,7 @@ def test_the_central_test_set_is_asked_about_too(tmp_path):
 
 
 def test_a_client_that_was_not_surveyed_is_asked_before_it_trains(tmp_path):
-    task = Table({"target": "outcome"})
-    task.data_dir = tmp_path
-    task.agreement = task.agree(surveys_of(tmp_path, sites(csv_of(x=KILOS))))
+    task = trained_on(tmp_path, csv_of(x=KILOS))
     late = save(tmp_path / "late/t.csv", csv_of(x=[*KILOS, 999])).parent
     with pytest.raises(InputError, match="column x: 999 does not fit"):
         task.train_data(Client(0, 1, late))
@@ -243,6 +241,7 @@ def test_a_site_does_not_pass_over_its_own_test_folder(tmp_path):
 def test_the_first_dictionary_changes_no_reading(tmp_path):
     columns = {"patient_id": [n // 3 for n in range(60)], "weight": [f"{it} kg" for it in KILOS]}
     columns |= {"seen": ["14/03/2024", "15/03/2024"] * 30, "zip": ["01067", "10115"] * 30, "lab": ["-", "+", "No"] * 20}
+    columns |= {"share": ["12%", "15%"] * 30}
     files = sites(csv_of(**columns, town=["Bonn"] * 59 + ["Ulm"], outcome=["Groß", "klein"] * 30))
     review = review_of(tmp_path, files)
     assert agreement_of(tmp_path, files, dictionary=parsed(review.dictionary)) == agreement_of(tmp_path, files)
@@ -252,6 +251,7 @@ def test_the_first_dictionary_changes_no_reading(tmp_path):
         "outcome": "2 labels",
         "patient_id": "the person, whose rows stay on one side of the split",
         "seen": "dates; day first",
+        "share": "numbers in %",
         "town": "1 category",
         "weight": "numbers in kg",
         "zip": "2 categories, as codes with all their digits",
@@ -261,3 +261,60 @@ def test_the_first_dictionary_changes_no_reading(tmp_path):
 def test_people_who_earn_twice_as_much_are_not_asked_for_their_unit(tmp_path):
     tables = sites(csv_of(income=KILOS), csv_of(income=[2.2 * it for it in KILOS]))
     assert agreement_of(tmp_path, tables)["features"][0]["mean"] == pytest.approx(1.6 * np.mean(KILOS))
+
+
+def test_dates_with_dots_do_not_settle_those_with_slashes(tmp_path):
+    with pytest.raises(InputError, match="column op, at c0: 03/01/2024 can have the day or the month first"):
+        agreement_of(tmp_path, sites(csv_of(born=["14.03.1961"] * 4, op=["03/01/2024"] * 4)))
+
+
+def test_all_clients_get_one_question_about_a_century(tmp_path):
+    years = [0, 22, 29, 31], [23, 29, 30, 60]
+    files = sites(*(csv_of(born=[f"14.03.{it:02}" for it in some]) for some in years))
+    born = [days(year + (1900 if year else 2000), 3, 14) for some in years for year in some]
+    assert settled(tmp_path, files, 0)["features"][0]["mean"] == np.mean(born)
+
+
+def test_entries_that_contradict_each_other_are_refused():
+    with pytest.raises(InputError, match="born has two entries that differ in firstYear"):
+        table_options(dictionary={"fields": [{"name": "born", "firstYear": it} for it in (1900, 1928)]})
+
+
+def test_a_feature_that_one_client_codes_from_1_is_asked_about(tmp_path):
+    files = sites(csv_of(smoker=[0, 0, 0, 1] * 5), csv_of(smoker=[1, 1, 1, 2] * 5))
+    assert [settled(tmp_path / str(it), files, it)["features"][0]["mean"] for it in (0, 1)] == [0.25, 0.75]
+
+
+def trained_on(root, table, **config):
+    task = Table({"target": "outcome"} | config)
+    task.data_dir = root
+    task.agreement = task.agree(surveys_of(root, sites(table), **config))
+    return task
+
+
+@pytest.mark.parametrize(
+    ("usual", "late", "message"),
+    [(KILOS, [2.2 * it for it in KILOS], "another unit"), (["male", "female"] * 30, ["1", "2"] * 30, "does not know")],
+    ids=["unit", "categories"],
+)
+def test_a_late_client_and_a_central_test_set_must_be_like_the_others(tmp_path, usual, late, message):
+    folder = save(tmp_path / "late/test/t.csv", csv_of(weight=late)).parent
+    with pytest.raises(InputError, match=message):
+        trained_on(tmp_path / "first", csv_of(weight=usual)).train_data(Client(0, 1, folder))
+    with pytest.raises(InputError, match=message):
+        trained_on(folder.parent, csv_of(weight=usual))
+
+
+@pytest.mark.parametrize(
+    ("usual", "new"),
+    [
+        ([2020, 2021, 2022] * 20, [2027] * 12),
+        ([0] * 59 + [1], [1] * 12),
+        (["transit", "imaging"] * 29 + ["transit timing", "transit"], ["transit timing"]),
+    ],
+    ids=["later year", "rare flag", "rare category"],
+)
+def test_ordinary_new_rows_get_predictions(tmp_path, usual, new):
+    reader = trained_on(tmp_path / "data", csv_of(x=usual)).reader({})
+    (batch,) = reader.inputs(save(tmp_path / "new.csv", csv_of(x=new)), lambda _: None).batches
+    assert len(batch) == len(new)

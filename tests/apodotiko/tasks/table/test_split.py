@@ -95,14 +95,43 @@ def test_a_persons_visits_are_on_one_side_at_every_site(tmp_path):
     ]
     assert all(persons)
     assert sum(map(len, persons)) == 80
+    assert len(set(task.test_data(north).persons)) == len(persons[TEST])
 
 
-def test_a_second_visit_that_is_added_later_follows_the_first(tmp_path):
+@pytest.mark.parametrize("title", ["MRN", "name", "id"])
+def test_a_site_may_name_the_person_in_an_ignored_column_of_its_own(tmp_path, title):
+    north, south = (
+        saved(tmp_path / it, [row | {it: f"P{number // 8}"} for number, row in enumerate(patients(320))])
+        for it in ("patient_id", title)
+    )
+    task = Table({"target": "outcome", "ignore": ["patient_id", title]})
+    task.data_dir = tmp_path / "evaluator"
+    task.agreement = task.agree({"north": task.survey(north), "south": task.survey(south)})
+    assert marks(task, south) == marks(task, north)
+    assert sum(len({it // 8 for it in side}) for side in marks(task, south)) == 40
+
+
+def test_a_person_with_one_row_at_each_site_is_on_one_side(tmp_path):
     visits = [row | {"patient_id": f"P{number % 100}"} for number, row in enumerate(patients(200))]
+    north, south = saved(tmp_path / "north", visits[:100]), saved(tmp_path / "south", visits[100:])
+    task = agreed(north)
+    assert marks(task, south) == [[it + 100 for it in side] for side in marks(task, north)]
+
+
+def test_a_corrected_cell_does_not_move_its_person(tmp_path):
+    rows = [row | {"patient_id": number} for number, row in enumerate(patients(100))]
+    task = agreed(client := saved(tmp_path, rows))
+    before = marks(task, client)
+    assert marks(task, saved(tmp_path, [row | {"a": row["a"] + 0.01} for row in rows])) == before
+
+
+@pytest.mark.parametrize(("title", "order"), [("patient_id", -1), ("id", 1)])
+def test_a_second_visit_that_is_added_later_follows_the_first(tmp_path, title, order):
+    visits = [row | {title: f"P{number % 100}"} for number, row in enumerate(patients(200))]
     client = saved(tmp_path, visits[:100])
     task = agreed(client)
     before = marks(task, client)
-    assert marks(task, saved(tmp_path, visits)) == [side + [it + 100 for it in side] for side in before]
+    assert marks(task, saved(tmp_path, visits[::order])) == [side + [it + 100 for it in side] for side in before]
 
 
 def test_copies_of_a_detailed_row_stay_together(tmp_path):
@@ -122,7 +151,7 @@ def test_with_no_test_rows_asked_for_all_rows_are_trained_on(tmp_path):
 
 
 def test_a_central_test_set_does_not_choose_the_model(tmp_path):
-    saved(tmp_path / "test", patients(10))
+    saved(tmp_path / "test", patients(80))
     client = saved(tmp_path, patients(100))
     task = agreed(client)
     assert task.chooses_on_validation

@@ -140,3 +140,21 @@ def test_the_limit_on_cells_holds_with_or_without_a_stated_count_of_rows(tmp_pat
     monkeypatch.setattr(statistical.check_size, "__defaults__", (30,))
     with pytest.raises(InputError, match="the most is 30 cells"):
         column(path)
+
+
+def test_a_dictionary_may_speak_of_the_codes_behind_labels(tmp_path):
+    labels = {"outcome": {1: "Krank", 2: "Gesund", 3: "Offen"}}
+    written(tmp_path / "c0/t.sav", {"outcome": [1, 2, 3] * 4, "x": range(12)}, variable_value_labels=labels)
+    own = "fields: [{name: outcome, categories: [{value: 1, label: ill}, {value: 2, label: well}]}]"
+    shared = {"fields": [{"name": "outcome", "missingValues": [3]}]}
+    agreement = agreement_of(tmp_path, {"c0/dictionary.yaml": own}, dictionary=shared)
+    assert (agreement["target"]["labels"], agreement["missing"]["outcome"]) == (["ill", "well"], 4)
+
+
+def test_labels_beside_another_clients_codes_are_read_as_the_codes(tmp_path):
+    written(tmp_path / "c0/t.sav", {"x": [1, 2] * 3}, variable_value_labels={"x": {1: "I", 2: "II"}})
+    written(tmp_path / "c1/t.dta", {"x": [1, 2] * 3})
+    with pytest.raises(InputError, match=r"\{name: x, type: number\}"):
+        agreement_of(tmp_path, {}, ["c0", "c1"])
+    agreement = agreement_of(tmp_path, {}, ["c0", "c1"], dictionary={"fields": [{"name": "x", "type": "number"}]})
+    assert agreement["features"] == [{"name": "x", "mean": 1.5, "deviation": 0.5}]
