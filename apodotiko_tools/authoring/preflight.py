@@ -95,7 +95,9 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
         f"its update was rejected: {it.message}": it.client for it in run.records(DropRecord) if it.reason == "rejected"
     }
     yield from (Finding("Task", "failed", f"{who}: {message}") for message, who in faults.items())
-    if state.phase != "Succeeded":
+    if state.reason == "MetricMissing":  # The round itself worked, so its measurements hold.
+        yield Finding(state.reason, "failed", state.message)
+    elif state.phase != "Succeeded":
         yield from () if faults else [Finding("Task", "failed", state.message)]
         return
     fits = [fit for fit in run.fits() if fit.outcome == "answered"]

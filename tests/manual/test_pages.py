@@ -9,6 +9,7 @@ import typer
 import yaml
 
 from apodotiko.resources.loader import load_resources
+from apodotiko.tasks.table.dictionary import Dictionary
 from apodotiko_tools.cli import app
 from tests.support.command import apodotiko
 from tests.support.manual import PAGES, blocks
@@ -25,6 +26,11 @@ def test_every_resource_and_every_piece_of_a_spec_is_valid(tmp_path):
     pieces = [block for block in blocks("yaml") if not block.startswith(("# values.yaml", "# policy.yaml"))]
     assert len(pieces) >= 5
     for piece in pieces:
+        if "fields:" in piece and "spec:" not in piece:
+            parsed = yaml.safe_load(piece)
+            config = parsed.get("config", parsed)
+            assert Dictionary.model_validate(config.get("dictionary", config)).fields
+            continue
         whole = (
             piece
             if "apiVersion" in piece

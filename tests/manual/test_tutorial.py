@@ -99,7 +99,7 @@ def test_tables_and_photos_train_with_no_code_and_predict_as_the_docs_show(tmp_p
     with (tmp_path / "new-wines.csv").open("w", encoding="utf-8") as file:
         csv.writer(file).writerows(row[:-1] for row in [names, rows[1], rows[100], rows[-1]])
     shutil.copy(min((tmp_path / "data" / "photos-site-0" / "two").glob("*.png")), tmp_path / "new-photo.png")
-    assert python("\n".join(blocks("python", "own-data.md")), tmp_path).splitlines() == ["['a', 'b', 'c']", "two"]
+    assert python("\n".join(blocks("python", "own-data.md")), tmp_path).splitlines() == ["['A', 'B', 'C']", "two"]
 
 
 def test_check_names_what_would_fail_on_a_cluster(tmp_path):

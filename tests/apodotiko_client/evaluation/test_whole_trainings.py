@@ -80,6 +80,7 @@ def test_a_start_without_its_frozen_part_gets_the_pretrained_one_and_a_warning(t
         def initial_model(self):
             model = self.model()
             model[0].weight.fill_(7)
+            model[0].bias.fill_(1)
             return model
 
         def test_data(self, client):
