@@ -24,6 +24,8 @@ TORCH ?= $(if $(CUDA),cuda,cpu)
 BUILD_FLAGS ?=
 
 export AWS_EC2_METADATA_DISABLED := true
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test lint docs generate lock test-node cluster-up cluster-images cluster-down test-cluster e2e \
 	images chaos test-system test-data test-hub bench-strategies bench-tables bench
