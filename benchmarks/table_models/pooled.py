@@ -20,7 +20,7 @@ Scores = dict[str, float]
 
 def scores_of(federation: Federation, answers: list[Any], chances: NDArray[Any] | None) -> Scores:
     """`chances` has a column for each label, in sorted order."""
-    truth = [row[federation.target].lower() for row in federation.test]
+    truth = [row[federation.target] for row in federation.test]
     if chances is None:
         return {"r2": metrics.r2_score(list(map(float, truth)), answers)}
     scores = {
@@ -34,7 +34,7 @@ def pooled_scores(federation: Federation, seed: int) -> Iterator[tuple[str, Scor
     """Each model has scikit-learn's defaults, but enough iterations for the linear one to converge."""
     train = [row for site in federation.sites for row in site]
     inputs, test_inputs = _encoded(train, federation.test, federation.target)
-    targets: list[Any] = [row[federation.target].lower() for row in train]
+    targets: list[Any] = [row[federation.target] for row in train]
     if federation.metric == "r2":
         targets = list(map(float, targets))
         network = neural_network.MLPRegressor(random_state=seed)
