@@ -126,6 +126,11 @@ class Tenant(schedules.Schedule):
         await self.stop()
         self.start(**settings)
 
+    async def upgrade(self, **settings):
+        """Unlike one that dies, this operator is asked to stop."""
+        await self.operators[-1].supervisor.stop()
+        await self.restart(**settings)
+
     def apply(self, name="t", **spec):
         self.cluster.create("federatedtrainings", training(name, **{"stop": ENDLESS} | spec))
 

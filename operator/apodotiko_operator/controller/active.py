@@ -83,6 +83,9 @@ class ActiveTraining:
             is_new = state.phase == "Running" and has_new_inputs(state.spec, self._configured.spec)
             await self._driver.run(replace(self._configured, has_new_inputs=is_new))
 
+    async def hand_over(self) -> None:
+        await self._driver.hand_over()
+
     async def cancel_running(self) -> None:
         """Standing clients outlive the training, and would go on working for it."""
         state = self.journal.state

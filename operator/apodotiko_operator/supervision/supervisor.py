@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any
 
 from apodotiko.json_type import Json
@@ -16,6 +17,9 @@ from apodotiko_operator.kube import CLIENTS, JOBS, PODS, TRAININGS, Key, Kind, k
 from apodotiko_operator.runs.markers import Markers
 from apodotiko_operator.runs.sweeper import Sweeper
 from apodotiko_operator.supervision.deletion import tidy_after
+
+# A store that hangs must not keep the lease from the next operator.
+_HAND_OVER_SECONDS = 3
 
 
 class Supervisor:
@@ -89,9 +93,13 @@ class Supervisor:
             self._start(Sweeper(self._context, self._markers, self._uids_in_hand).run())
 
     async def stop(self) -> None:
+        running = [it.active for it in self.controllers.values() if it.active]
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_HAND_OVER_SECONDS):
+                await asyncio.gather(*(it.hand_over() for it in running), return_exceptions=True)
 
     async def _list(
         self, kind: Kind, namespace: str | None, see: Callable[[Json], None], **query: str

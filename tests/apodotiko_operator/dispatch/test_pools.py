@@ -100,6 +100,21 @@ async def test_after_a_restart_each_fit_goes_on_in_the_pod_that_has_it():
 
 
 @in_virtual_time
+async def test_a_fit_that_began_just_before_an_upgrade_goes_on_in_its_outdated_pod():
+    teams = Teams(cores=1.8, fit_seconds=100)
+    teams.train(pool("c", 2, "1"), stop={"maxRounds": 1}, **FEDAVG, **OWN_EVALUATOR)
+    await asyncio.sleep(5)
+    checkpoint = teams.cluster.objects[teams.shown()["storeUrl"] + "checkpoint.json"]
+    assert b'"place":0' not in checkpoint, "the fit's pod must not be on record yet"
+    (outdated,) = (it for it in teams.cluster.running() if it.startswith("t-c-0"))
+    await teams.upgrade(clientImage="newer")
+    await asyncio.sleep(60)
+    assert outdated in teams.cluster.running()
+    await finished(teams)
+    assert [len(fits) for fits in fits_by_pod(teams.cluster).values()] == [1, 1]
+
+
+@in_virtual_time
 async def test_a_pod_with_work_that_no_checkpoint_knows_is_replaced_and_nobody_is_blamed():
     teams = Teams(cores=2.5, fit_seconds=500)
     teams.train(pool("c", 2, "1"), stop={"maxRounds": 1}, **FEDAVG, **OWN_EVALUATOR)
