@@ -21,7 +21,7 @@ from apodotiko.engine.commands import Cancel, CancelFold, Command, Invoke, Start
 from apodotiko.engine.events import Answered, Began, Configured, Event, Folded, Reopened, Resumed, TimerFired, Waiting
 from apodotiko.engine.records import InvocationRecord, Record
 from apodotiko.engine.state import Fold, Invocation, Obstacle
-from apodotiko.errors import ApodotikoError, ConflictError, MissingObjectError, StoreError, explain
+from apodotiko.errors import ApodotikoError, MissingObjectError, StoreError, explain
 from apodotiko.store import layout
 from apodotiko.transport.retries import STORE_BACKOFF
 
@@ -138,8 +138,7 @@ class Driver:
     async def hand_over(self) -> None:
         """After `run` was cancelled: commits the news that could wait, such as in which pod a fit has just begun."""
         if self._has_uncommitted:
-            with suppress(ConflictError, StoreError):  # Then the next driver asks for that work again.
-                await asyncio.to_thread(self._journal.commit)
+            await asyncio.to_thread(self._journal.commit)
 
     async def _wait(self) -> None:
         while not self._events:

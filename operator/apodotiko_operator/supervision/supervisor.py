@@ -97,7 +97,7 @@ class Supervisor:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        with suppress(TimeoutError):
+        with suppress(TimeoutError):  # After that or any error, the next operator asks for that work again.
             async with asyncio.timeout(_HAND_OVER_SECONDS):
                 await asyncio.gather(*(it.hand_over() for it in running), return_exceptions=True)
 
