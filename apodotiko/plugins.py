@@ -55,6 +55,7 @@ _EXTRAS = {
     "sklearn": "train",
     "matplotlib": "train",
     "cloudpickle": "train",
+    "opacus": "train",
     "pyarrow": "table",
     "python_calamine": "table",
     "xlsxwriter": "table",

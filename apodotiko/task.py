@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
+from apodotiko.counts import Counts, Inquiry, PrivateTraining
 from apodotiko.errors import InputError
 from apodotiko.samples import collated
 
@@ -34,6 +35,10 @@ class Client:
     """The client's name."""
     has_own_data: bool = True
     """This is false on a laptop that has no folder with this client's name."""
+    columns: tuple[str, ...] | None = None
+    """At a site, the only columns that its policy lets a task read."""
+    person: str | None = None
+    """At a site, the column that its policy names as the person."""
 
 
 class Task:
@@ -51,6 +56,8 @@ class Task:
     """The data folder, which is `--data-dir` on a laptop and `/data` on a cluster. It is set after `__init__`."""
     seed: int = 0
     """The value of `spec.seed`. It is set after `__init__`."""
+    is_private: bool = False
+    """Whether the training has `spec.privacy.epsilon`. It is set after `__init__`."""
     client_state: dict[str, Any]
     """What this client keeps from one fit to the next.
 
@@ -147,6 +154,10 @@ class Task:
         A field that the training names is followed. None are used if it names an optimiser or a learning rate.
         """
         return {}
+
+    def private_training(self) -> PrivateTraining:
+        """Returns the clipping norm, the learning rate and the passes over the data, for `spec.privacy.epsilon`."""
+        return PrivateTraining()
 
     def optimizer(self, model: nn.Module, learning_rate: float) -> torch.optim.Optimizer | None:
         """Returns the optimiser for one fit, or None for that of `spec.localTraining` or of a LightningModule.
@@ -259,6 +270,14 @@ class AgreeingTask(Task):
     def agree(self, surveys: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """From the surveys, by client. The user is shown the list under `warnings`."""
         raise NotImplementedError
+
+    def count_privately(self, client: Client, question: dict[str, Any], reads_data: bool) -> Counts:
+        """Takes the place of `survey` under a budget. Without `reads_data`, it gives the same shape, all zero."""
+        raise InputError(f"spec.privacy.epsilon: the survey of {type(self).__name__} is exact, and has no private form")
+
+    def agree_privately(self, question: dict[str, Any] | None, answers: dict[str, Counts]) -> Inquiry | dict[str, Any]:
+        """The next survey or the agreement, from the noisy answers to the last survey. At first there is none."""
+        raise InputError(f"spec.privacy.epsilon: the survey of {type(self).__name__} is exact, and has no private form")
 
 
 class SelfTrainingTask(Task):

@@ -13,11 +13,14 @@ from typing import Annotated, Any, ClassVar, Generic, Literal, Protocol, Self, T
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SerializeAsAny, model_validator
 
 from apodotiko import limits
+from apodotiko.accountant import Noise
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.counts import Counts
 from apodotiko.errors import presentable
+from apodotiko.json_type import Json
 from apodotiko.reductions.encodings import Encoding
-from apodotiko.resources.learning import LocalTraining, Privacy
+from apodotiko.resources.learning import ClientNoise, LocalTraining, Privacy
 from apodotiko.resources.training import Metric
 from apodotiko.secure.masked import Terms
 from apodotiko.transport.parts import Destination
@@ -65,6 +68,8 @@ class Product(Generic[R_co]):
     """The same for JSON texts, which are uploaded last."""
     state: Arrays | None = None
     """What the client keeps. It is not among `arrays`, since a site must never upload it."""
+    counts: Counts | None = None
+    """Under a budget, all that a survey or an evaluation has found."""
     warnings: list[str] = field(default_factory=list)
     message: str = ""
 
@@ -87,6 +92,10 @@ class Workplace(Protocol):
     def survey(self) -> dict[str, Any]: ...
 
     # What needs torch lives in the client.
+    def survey_counts(self, question: Json) -> Counts: ...
+
+    def held_out_counts(self) -> Counts: ...
+
     def first_model(self) -> Product[Any]: ...
 
     def update(self) -> Product[Any]:
@@ -137,6 +146,10 @@ class Action(Message):
     def bounded(self, request: "Request", site: SiteRules) -> Self:
         """As much of it as a site will do."""
         return self
+
+    def of_noisy(self, counts: Counts | None) -> Product[Any] | None:
+        """What leaves under a budget, besides its contribution. None if nothing of it can leave so."""
+        return None
 
     def exposure(self, request: "Request") -> str | None:
         """Why the noise or the mask that is asked for could not protect it. No client performs it then."""
@@ -209,6 +222,8 @@ class Request(Message):
     algorithm: str = Field("gradient-descent", max_length=63)
     """A mask must suit its reduction."""
     privacy: Privacy | None = None
+    noise: Noise | None = None
+    """This release's part of `privacy.epsilon`."""
     masking: Terms | None = None
     state_from: Whole | None = None
     """The fit that wrote the client's own state. A site finds it at home by this, and ignores the links for it."""
@@ -224,10 +239,30 @@ class Request(Message):
             raise ValueError("client.name: is not the name of a resource")
         return self
 
+    @model_validator(mode="after")
+    def _has_the_noise_that_it_needs(self) -> "Request":
+        needs_noise = self.is_private and self.action.of_noisy(Counts()) is not None
+        if needs_noise != (self.noise is not None):
+            raise ValueError("noise: is for a survey, a fit or an evaluation under privacy.epsilon, and required there")
+        if self.noise and self.noise.sampling_rate < 1 and not self.action.contribution:
+            raise ValueError("noise.sampling_rate: only a fit takes a sample")
+        return self
+
     @property
-    def client_noise(self) -> Privacy | None:
-        """The noise that the client is to add itself."""
-        return self.privacy if self.privacy and self.privacy.noise == "client" else None
+    def is_private(self) -> bool:
+        """Whether its training protects each person."""
+        return bool(self.privacy and self.privacy.epsilon)
+
+    @property
+    def client_noise(self) -> ClientNoise | None:
+        """The noise that the client is to add to its whole change."""
+        return self.privacy.of_whole_clients("client") if self.privacy else None
+
+    @property
+    def charge(self) -> Noise | None:
+        """What its answer tells about one person. None if that answer is exact."""
+        whole = self.client_noise if self.action.contribution else None
+        return Noise(whole.noise_multiplier) if whole else self.noise
 
 
 class Reply(Message):

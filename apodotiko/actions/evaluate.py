@@ -18,12 +18,15 @@ from apodotiko.actions.action import (
 )
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import SiteRules
+from apodotiko.counts import Counts
 from apodotiko.store import layout
 from apodotiko.transport.tensors import MEANS_PREFIX, Arrays, Header
 
 CountsPerSample = Annotated[dict[MetricName, Annotated[float, Field(gt=0)]], Field(max_length=limits.METRICS)]
 """For a metric that is a mean over other things than samples, such as tokens: how many a sample has."""
 HeldOut = Literal["validation", "test"]
+MOST_LOSS = 4.0
+"""Under a budget, a person's loss counts up to this."""
 
 
 class EvaluateResult(Result):
@@ -40,6 +43,8 @@ class EvaluateResult(Result):
     has_tallies: bool = False
     tallied: list[MetricName] = Field([], max_length=limits.METRICS)
     """The metrics that the tallies stand for. `metrics` has this client's own values of them."""
+    counts: Counts | None = None
+    """Under a budget, in place of all else."""
 
     def figures(self) -> dict[str, Any]:
         return {"samples": self.samples, "loss": self.metrics.get("loss")}
@@ -60,7 +65,12 @@ class Evaluate(Action):
         return Objects(assignment.model_keys(), writes)
 
     def perform(self, workplace: Workplace) -> Product[EvaluateResult]:
+        if workplace.task.is_private:
+            return Product(EvaluateResult(), counts=workplace.held_out_counts())
         return workplace.measures(self.shares_tallies)
+
+    def of_noisy(self, counts: Counts | None) -> Product[EvaluateResult]:
+        return Product(EvaluateResult(counts=counts))
 
     def withheld(self, site: SiteRules) -> Product[EvaluateResult] | None:
         return None if site.release.metrics else _no_test_set("metrics: this site does not evaluate")

@@ -9,6 +9,7 @@ from apodotiko.actions.action import Action, Product, Request, Result, Whole, Wo
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.opening import Opening
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.counts import Counts
 from apodotiko.reductions.encodings import Encoding
 from apodotiko.store import layout
 
@@ -66,8 +67,11 @@ class Fit(Action):
     def perform(self, workplace: Workplace) -> Product[FitResult]:
         return workplace.update()
 
+    def of_noisy(self, counts: Counts | None) -> Product[FitResult]:
+        return Product(FitResult(samples=1, trained_samples=1, duration_seconds=1.0, states_no_size=True))
+
     def exposure(self, request: Request) -> str | None:
-        if request.client_noise and (self.encoding == "weights" or self.control_variates):
+        if request.charge and (self.encoding == "weights" or self.control_variates):
             return "spec.privacy: noise needs changes to be sent, and no control variates"
         if request.masking and self.control_variates:
             return "spec.secureAggregation: the strategy's control variates would leave without a mask"

@@ -12,6 +12,8 @@ from apodotiko import limits
 from apodotiko.actions.action import Action, Message, Product, Request, Result, Whole, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects, Sizes
 from apodotiko.actions.site_rules import SiteRules
+from apodotiko.counts import Inquiry, PrivateTraining
+from apodotiko.json_type import Json
 from apodotiko.store import layout
 
 SURVEY_PREFIX = "survey/"
@@ -34,11 +36,15 @@ class Traits(Message):
     """The task has local layers or a client_state, so every fit writes a state."""
     chooses_on_validation: bool = False
     """Each round's model is measured on the validation data, and only the published one on the test data."""
+    private: PrivateTraining | None = None
+    """Under a budget."""
 
 
 class InitializeResult(Result):
     action: str = "initialize"
     needs: Literal["surveys", "parts"] | None = None
+    inquiry: Inquiry | None = None
+    """Under a budget, the survey that it needs."""
     sizes: Sizes | None = None
     traits: Traits = Traits()
     has_frozen: bool = False
@@ -60,6 +66,8 @@ class Initialize(Action):
     counts_random_layers: bool = False
     sizes: Sizes | None = None
     """What the links were made for. None if they take any size, or can be no others."""
+    question: Json | None = None
+    """Under a budget, what the surveys answer."""
     surveys: dict[str, int] = Field({}, exclude=True)
 
     result_type = InitializeResult

@@ -9,6 +9,8 @@ from pydantic import Field
 from apodotiko.actions.action import Action, Product, Request, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.counts import Counts
+from apodotiko.json_type import Json
 from apodotiko.store import layout
 from apodotiko.transport.versions import FORMAT_VERSION
 
@@ -22,6 +24,8 @@ class SurveyResult(Result):
 @registered
 class Survey(Action):
     name: str = "survey"
+    question: Json = {}
+    """Under a budget: what the task wants counted."""
 
     result_type = SurveyResult
     needs_model = False
@@ -30,8 +34,14 @@ class Survey(Action):
         return Objects(writes={"survey": (layout.survey(assignment.id), 0)})
 
     def perform(self, workplace: Workplace) -> Product[SurveyResult]:
+        if workplace.task.is_private:
+            return Product(SurveyResult(), counts=workplace.survey_counts(self.question))
         documents = {"survey": _as_text(workplace.survey())}
         return Product(SurveyResult(disclosure=type(workplace.task).disclosure_rules), documents=documents)
+
+    def of_noisy(self, counts: Counts | None) -> Product[SurveyResult]:
+        assert counts
+        return Product(SurveyResult(), documents={"survey": _as_text({"counts": counts.model_dump()})})
 
     def objections(self, request: Request, site: SiteRules) -> Iterator[DeclinedError]:
         if not site.release.surveys:

@@ -14,7 +14,7 @@ _NOISE_DEVIATIONS = 8
 
 
 def terms_of(spec: TrainingSpec, strategy: Strategy, own_helper_key: str | None, is_wide: bool = False) -> Terms | None:
-    secure, privacy = spec.secure_aggregation, spec.privacy
+    secure, privacy = spec.secure_aggregation, spec.privacy and spec.privacy.of_whole_clients("client")
     if secure is None:
         return None
     key = own_helper_key or (secure.helper.public_key if secure.helper else "")

@@ -61,6 +61,7 @@ class Messages:
             local=local.model_copy(update={"epochs": epochs}),
             algorithm=self._state.preparing.traits.algorithm,
             privacy=spec.privacy,
+            noise=invocation.noise,
             masking=self._terms(),
             state_from=invocation.state_from,
             links=Links(reads=reads, writes=writes, ca=self._store.ca),

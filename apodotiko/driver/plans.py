@@ -70,8 +70,8 @@ def create_url(store: Store, writer: int, key: str, size: int = 0) -> Destinatio
 def _guard(spec: TrainingSpec) -> Guard | None:
     if spec.robustness:
         return Guard(spec.robustness.method, spec.robustness.clip_norm, spec.robustness.trim_fraction)
-    if spec.privacy and spec.privacy.noise == "server":
-        return Guard("clip", spec.privacy.clip_norm, noise_multiplier=spec.privacy.noise_multiplier)
+    if noise := spec.privacy and spec.privacy.of_whole_clients("server"):
+        return Guard("clip", noise.clip_norm, noise_multiplier=noise.noise_multiplier)
     return None
 
 

@@ -8,7 +8,7 @@ import math
 from bisect import bisect_left
 from functools import lru_cache
 
-from apodotiko.accountant import cost_of, epsilon_of
+from apodotiko.accountant import whole_client_epsilon
 from apodotiko.engine.state import State
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.errors import counted
@@ -19,7 +19,8 @@ DROWNED = "NoiseDrownsSignal"
 
 @lru_cache(maxsize=4096)
 def epsilon(privacy: Privacy, releases: int) -> float:
-    return epsilon_of(releases * cost_of(privacy.noise_multiplier), privacy.delta)
+    assert privacy.noise_multiplier
+    return whole_client_epsilon(privacy.noise_multiplier, releases, privacy.delta)
 
 
 def counts_fits(state: State) -> bool:

@@ -1,6 +1,6 @@
 """The parts of a training's spec that say how the model learns."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 from pydantic.alias_generators import to_camel
@@ -136,14 +136,43 @@ class Robustness(Schema):
     """trimmedMean: the share that is cut from each end, rounded up."""
 
 
+class ClientNoise(NamedTuple):
+    clip_norm: float
+    noise_multiplier: float
+
+
 class Privacy(Schema):
-    clip_norm: float = Field(gt=0, le=1e12)
-    """The largest norm of one client's change."""
-    noise_multiplier: float = Field(ge=0.01, le=1e6)
-    """The Gaussian noise, in units of what one client can change."""
+    epsilon: float | None = Field(None, ge=0.05, le=1000)
+    """Protects each person, in the model and in every figure. The training divides it among its steps, and each client
+    adds its own noise. No other field is needed."""
     delta: float = Field(1e-5, ge=1e-15, lt=1)
     """The delta that epsilon is given for."""
+    clip_norm: float | None = Field(None, gt=0, le=1e12)
+    """To protect whole clients instead, as suits a large fleet: the largest norm of one client's change."""
+    noise_multiplier: float | None = Field(None, ge=0.01, le=1e6)
+    """For whole clients: the Gaussian noise, in units of clipNorm."""
     max_epsilon: float | None = Field(None, gt=0, le=1e9)
-    """Stop before epsilon would pass this."""
+    """For whole clients: stop before epsilon would pass this."""
     noise: Literal["server", "client"] = "server"
-    """Who adds the noise. With client, no exact update ever leaves a client."""
+    """For whole clients: who adds the noise. With client, no exact update ever leaves a client."""
+
+    rules = (
+        Rule(
+            "epsilon",
+            "set epsilon to protect each person, or both clipNorm and noiseMultiplier to protect whole clients",
+            "has(self.epsilon) || (has(self.clipNorm) && has(self.noiseMultiplier))",
+            lambda it: it.epsilon or (it.clip_norm and it.noise_multiplier),
+        ),
+        Rule(
+            "epsilon",
+            "sets the noise itself; clipNorm, noiseMultiplier and maxEpsilon are for whole clients, so leave them out",
+            "!has(self.epsilon) || !(has(self.clipNorm) || has(self.noiseMultiplier) || has(self.maxEpsilon))",
+            lambda it: not (it.epsilon and (it.clip_norm or it.noise_multiplier or it.max_epsilon)),
+        ),
+    )
+
+    def of_whole_clients(self, by: Literal["server", "client"]) -> ClientNoise | None:
+        """If it protects whole clients, and that side adds the noise."""
+        if self.clip_norm and self.noise_multiplier and self.noise == by:
+            return ClientNoise(self.clip_norm, self.noise_multiplier)
+        return None

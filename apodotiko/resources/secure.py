@@ -49,8 +49,8 @@ RULES = (
     _rule(
         "privacy",
         "with noise: server the aggregator clips each update, which secureAggregation hides; write noise: client",
-        "!has(self.privacy) || self.privacy.noise == 'client'",
-        lambda spec: not spec.privacy or spec.privacy.noise == "client",
+        "!has(self.privacy) || has(self.privacy.epsilon) || self.privacy.noise == 'client'",
+        lambda spec: not (spec.privacy and spec.privacy.of_whole_clients("server")),
     ),
     _rule(
         "strategy",

@@ -204,7 +204,7 @@ class TrainingSpec(Schema):
     robustness: Robustness | None = None
     """A fold that withstands some hostile clients."""
     privacy: Privacy | None = None
-    """Client-level differential privacy."""
+    """Differential privacy, for each person or for whole clients."""
     secure_aggregation: secure.SecureAggregation | None = None
     """Clients mask their updates, and the coordinator sees only the sums of groups."""
     evaluation: EvaluationSpec = EvaluationSpec()
@@ -278,6 +278,13 @@ class TrainingSpec(Schema):
             "self.strategy.name != 'scaffold' || !(has(self.privacy) || has(self.robustness))",
             lambda spec: spec.strategy.name != "scaffold" or not (spec.privacy or spec.robustness),
         ),
+        Rule(
+            "stop",
+            "under privacy.epsilon only accuracy and loss are measured, so metric must name one of these",
+            "!has(self.privacy) || !has(self.privacy.epsilon) || !has(self.stop.metric) "
+            "|| self.stop.metric.name in ['accuracy', 'loss']",
+            lambda spec: not (spec.epsilon and spec.stop.metric) or spec.stop.metric.name in ("accuracy", "loss"),
+        ),
         *secure.RULES,
     )
 
@@ -285,6 +292,11 @@ class TrainingSpec(Schema):
     def least_clients(self) -> int:
         """The fewest whose updates may be reduced together. 0 if any number will do."""
         return self.secure_aggregation.min_clients if self.secure_aggregation else 0
+
+    @property
+    def epsilon(self) -> float | None:
+        """The budget for each person, if the training has one."""
+        return self.privacy.epsilon if self.privacy else None
 
     @property
     def needs_changes(self) -> bool:

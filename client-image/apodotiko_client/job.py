@@ -22,6 +22,11 @@ class Job(BaseModel):
     data_dir: Path
     name_picks_folder: bool
     """Whether a subfolder of the client's name, if there is one, holds its data."""
+    columns: tuple[str, ...] | None = None
+    person: str | None = None
+    """As a site's policy names them."""
+    is_rehearsal: bool = False
+    """All is done but reading the data. It gives the product's shape, with zeros, and its failure tells nothing."""
 
     @property
     def identity(self) -> tuple[object, ...]:

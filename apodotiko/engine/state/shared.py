@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from apodotiko.accountant import Noise
 from apodotiko.actions.fit import samples_trained
 from apodotiko.engine.state.losses import Losses
 from apodotiko.resources.fleet import Member
@@ -124,6 +125,8 @@ class Invocation:
     partition: tuple[int, int] = (0, 1)
     """Its client's index, and how many shares the data set has."""
     work: Work = Work()
+    noise: Noise | None = None
+    """Under spec.privacy.epsilon, if it reads data. Its client has been charged for it."""
     control: int | None = None
     state_from: int | None = None
     """The fit whose state its client goes on from."""

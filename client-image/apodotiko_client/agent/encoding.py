@@ -1,6 +1,7 @@
-"""From a product to the objects that are uploaded. Here alone a contribution is noised, and masked or rounded."""
+"""From a product to the objects that are uploaded. Here alone noise is added, and a contribution masked or rounded."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import IO, Any
 
@@ -13,22 +14,50 @@ from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import InputError
 from apodotiko.reductions.encodings import SCALE_PREFIX, Encoding, parameter_names, update_slots
 from apodotiko.reductions.marks import marks_of
-from apodotiko.resources.learning import Privacy
 from apodotiko.secure import masks
 from apodotiko.secure.masked import MaskedWork
 from apodotiko.transport.tensors import Arrays, Header, narrow
-from apodotiko_client.agent.noise import noised
+from apodotiko_client.agent.noise import noised, noised_sum
 
 Write = Callable[[IO[bytes]], object]
 SigningKey = Callable[[], Ed25519PrivateKey]
 """Asked only for a mask, since a client that never masks has no key."""
 
 
+def noised_product(exact: Product[Any] | None, blank: Product[Any], request: Request) -> Product[Any]:
+    """All that leaves for a request with a `charge`. It has the shape of `blank`, which a rehearsal gave.
+
+    `exact` is None if the work has failed. Then, and if it has another shape, noise alone leaves.
+    """
+    name, charge = request.action.contribution, request.charge
+    assert charge
+    exact = exact if exact and exact.result and _shape(exact, name) == _shape(blank, name) else blank
+    leaving = request.action.of_noisy(exact.counts and exact.counts.noised(charge))
+    assert leaving
+    if name is None:
+        return leaving
+    header, values = blank.arrays[name].header, exact.arrays[name].values
+    if len(parameter_names(header)) < len(header.slots):
+        raise InputError("spec.privacy: the update holds a tensor that is not a change, and would get no noise")
+    flat, whole = {slot.name: values(slot) for slot in header.slots}, request.client_noise
+    noisy = noised(flat, whole) if whole else noised_sum(flat, charge.multiplier)
+    # The header's marks have no noise.
+    return replace(leaving, arrays={name: Arrays(Header(header.slots, {}), lambda slot: noisy[slot.name])})
+
+
+def _shape(product: Product[Any], contribution: str | None) -> object:
+    arrays = product.arrays.get(contribution or "")
+    return arrays and arrays.header.slots, product.counts and product.counts.shape
+
+
 def objects_of(product: Product[Any], request: Request, id: str, signing_key: SigningKey) -> dict[str, Write]:
-    """By name, in the order of their upload. `id` is the invocation's, to which a mask is bound."""
+    """By name, in the order of their upload. `id` is the invocation's, to which a mask is bound.
+
+    A request with a `charge` takes only what `noised_product` gave.
+    """
     arrays, name = dict(product.arrays), request.action.contribution
     if name and product.result:
-        if (request.client_noise or request.masking) and len(arrays) + len(product.documents) > 1:
+        if (request.charge or request.masking) and len(arrays) + len(product.documents) > 1:
             raise InputError(f"more than the {name} would leave, without its noise or its mask")
         arrays[name] = as_sent(arrays[name], product.result.weight(), request, id, signing_key)
     objects: dict[str, Write] = {name: it.write for name, it in arrays.items()}
@@ -36,8 +65,6 @@ def objects_of(product: Product[Any], request: Request, id: str, signing_key: Si
 
 
 def as_sent(contribution: Arrays, weight: int, request: Request, id: str, signing_key: SigningKey) -> Arrays:
-    if request.client_noise:
-        contribution = _with_noise(contribution, request.client_noise)
     if request.masking:
         attempt = MaskedWork(request.run_id, id, request.model_round)
         reduction = algorithm_named(request.algorithm).reduction(None)
@@ -47,13 +74,6 @@ def as_sent(contribution: Arrays, weight: int, request: Request, id: str, signin
 
 def _write_text(text: str, file: IO[bytes]) -> None:
     file.write(text.encode())
-
-
-def _with_noise(exact: Arrays, privacy: Privacy) -> Arrays:
-    if len(parameter_names(exact.header)) < len(exact.header.slots):
-        raise InputError("spec.privacy: the update holds a tensor that is not a change, and would get no noise")
-    changes = noised({slot.name: exact.values(slot) for slot in exact.header.slots}, privacy)
-    return Arrays(Header(exact.header.slots, {}), lambda slot: changes[slot.name])  # The marks have no noise.
 
 
 def _rounded(exact: Arrays, encoding: Encoding) -> Arrays:

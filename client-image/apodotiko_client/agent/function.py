@@ -11,6 +11,7 @@ import traceback
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from apodotiko.secure.signing import derived_key, given_secret
 from apodotiko.task import Task
 from apodotiko.transport.function import Execution, Function
 from apodotiko.transport.transfer import Transfer
-from apodotiko_client.agent.encoding import objects_of
+from apodotiko_client.agent.encoding import noised_product, objects_of
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_destination, newest_source
 from apodotiko_client.causes import failure_of, telling_loss
@@ -70,6 +71,8 @@ class ClientFunction:
             raise InputError(exposure)
         transfer, job = self._transfer(request.links.ca), Job.of(request, self._data_dir)
         product = self._runners[self._lane(request)].run(job, partial(self._fetch, call, transfer), call.cancelled)
+        if request.charge and product.result:
+            product = replace(noised_product(product, product, request), state=product.state)
         objects = objects_of(product, request, call.id, lambda: derived_key(given_secret(), call.request.client.name))
         if product.state and "state" in request.links.writes:
             objects["state"] = product.state.write

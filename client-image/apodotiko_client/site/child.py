@@ -41,7 +41,12 @@ def main() -> None:
         for name, arrays in (product.arrays | ({"state": product.state} if product.state else {})).items():
             with (out / name).open("wb") as file:
                 arrays.write(file)
-        texts = {"documents": product.documents, "warnings": product.warnings, "message": product.message}
+        texts: dict[str, Any] = {
+            "documents": product.documents,
+            "warnings": product.warnings,
+            "message": product.message,
+        }
+        texts |= {"counts": product.counts and product.counts.model_dump()}
         result = product.result and product.result.model_dump()
         return {"result": result, "arrays": list(product.arrays), "has_state": bool(product.state), "texts": texts}
 

@@ -23,7 +23,7 @@ from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.secure.signing import kept_key
 from apodotiko.transport.function import Execution
-from apodotiko_client.agent.encoding import objects_of
+from apodotiko_client.agent.encoding import noised_product, objects_of
 from apodotiko_client.causes import PHRASES, FailureError, cause_of, refusal_for
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.ledger import Ledger, Outgoing
@@ -109,6 +109,7 @@ def _allowed(site: Site, call: Execution, work: Callable[[], Product[Any]]) -> P
 def _packed(site: Site, call: Execution, allowed: Product[Any], scratch: Path) -> Outgoing:
     """As files, so that what is hashed is what is sent. `objects_of` clips an update and adds its noise and mask."""
     request: Request = call.request
+    allowed = noised_product(allowed, allowed, request) if request.charge and allowed.result else allowed
     reply, objects = Reply.of(allowed), objects_of(allowed, request, call.id, partial(kept_key, site.signing_key))
     if request.client_noise and (write := objects.get(request.action.contribution or "")):
         return site.ledger.keep(call.id, request.model_copy(update={"links": Links()}), reply, write)

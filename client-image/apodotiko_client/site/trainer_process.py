@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from apodotiko.actions.action import Product
+from apodotiko.counts import Counts
 from apodotiko.transport.tensors import STORAGE, Arrays, read_header
 from apodotiko_client.causes import FailureError
 from apodotiko_client.job import Fetch, Job
@@ -110,7 +111,8 @@ class TrainerProcess:
         result = message["result"] and job.request.action.result_type.model_validate(message["result"])
         arrays = {name: _arrays_in(out / name) for name in message["arrays"]}
         state = _arrays_in(out / "state") if message["has_state"] else None
-        return Product(result, arrays, state=state, **message["texts"])
+        counts = message["texts"].pop("counts")
+        return Product(result, arrays, state=state, counts=counts and Counts(**counts), **message["texts"])
 
     def close(self) -> None:
         self._closed = True

@@ -3,6 +3,8 @@
 import math
 import time
 
+import torch
+
 from apodotiko.actions.action import Product
 from apodotiko.actions.fit import Fit, FitResult
 from apodotiko.task import SelfTrainingTask
@@ -22,6 +24,8 @@ from apodotiko_client.warm.running_job import RunningJob
 def descend(job: RunningJob, fit: Fit) -> Product[FitResult]:
     weights, stored, server_controls = job.warm.weights, job.warm.stored, Tensors()
     masters = job.load(controls=server_controls if fit.control_variates else None)
+    if job.is_rehearsal:
+        return update_of(job, {name: torch.zeros_like(wide(it)) for name, it in weights.parameters().items()})
     own_controls = _own_controls(job) if fit.control_variates else {}
     needs_start = fit.encoding != "weights" or fit.proximal_mu or masters
     start = {name: wide(tensor).clone() for name, tensor in weights.parameters().items()} if needs_start else {}
@@ -52,6 +56,13 @@ def descend(job: RunningJob, fit: Fit) -> Product[FitResult]:
         model_bytes=arrays["update"].header.data_bytes if thawing or weights.thawed else 0,
     )
     return Product(result, arrays, state=_new_state(job, update) if fit.state_to else None)
+
+
+def update_of(job: RunningJob, changes: Tensors) -> Product[FitResult]:
+    """With no figures, and with the buffers as they were."""
+    stored = job.warm.stored
+    update = without_gaps(job.warm.weights.shared(), stored.gaps) | changes
+    return Product(FitResult(), {"update": update_file(stored, update, changes, "deltas", (), ())})
 
 
 def training_samples(job: RunningJob) -> int:

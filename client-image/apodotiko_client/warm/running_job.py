@@ -25,7 +25,7 @@ from apodotiko_client.warm.warm_task import WarmTask
 class RunningJob:
     def __init__(self, warm: WarmTask, job: Job, fetch: Fetch, turn: Turn) -> None:
         self.warm, self.task, self.request, self.inputs = warm, warm.task, job.request, job.inputs
-        self._fetch, self.turn = fetch, turn
+        self._fetch, self.turn, self.is_rehearsal = fetch, turn, job.is_rehearsal
         self.keeps_state = False
         """Whether the task has a `client_state`. Known after `enter_client`."""
 

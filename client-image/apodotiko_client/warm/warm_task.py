@@ -46,7 +46,7 @@ class WarmTask:
         request = job.request
         seed_everything(request.seed)
         self.task = task = make_task(request)
-        task.data_dir, task.seed = job.data_dir, request.seed
+        task.data_dir, task.seed, task.is_private = job.data_dir, request.seed, request.is_private
         self._first_job, self.is_pooled = job, pooled
         self._pristine: Snapshot | None = None
         self._kept = KeptData(pooled)
@@ -56,7 +56,8 @@ class WarmTask:
         self._first_draws = Snapshot(())
 
     def serves(self, job: Job) -> bool:
-        return job.identity == self._first_job.identity
+        mine, theirs = ((it.identity, it.request.is_private, it.columns, it.person) for it in (self._first_job, job))
+        return mine == theirs
 
     def rewind(self) -> bool:
         """Back to just after `model()`. False if that cannot be done, and it is of no more use."""
@@ -112,9 +113,10 @@ class WarmTask:
 
     def client(self, placement: Placement | None) -> Client:
         assert placement
-        own = self.task.data_dir / placement.name
-        folder = own if self._first_job.name_picks_folder and own.is_dir() else self.task.data_dir
-        return Client(placement.index, placement.count, folder, placement.name, folder == own or not self.is_pooled)
+        own, job = self.task.data_dir / placement.name, self._first_job
+        folder = own if job.name_picks_folder and own.is_dir() else self.task.data_dir
+        has_own_data = folder == own or not self.is_pooled
+        return Client(placement.index, placement.count, folder, placement.name, has_own_data, job.columns, job.person)
 
     def data(self, placement: Placement | None, split: Split, round: int) -> Data:
         """Also leaves the task as making this data left it."""

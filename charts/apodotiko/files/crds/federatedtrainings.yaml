@@ -888,17 +888,12 @@ spec:
                 description: A fold that withstands some hostile clients.
               privacy:
                 properties:
-                  clipNorm:
-                    description: The largest norm of one client's change.
-                    exclusiveMinimum: true
-                    maximum: 1000000000000.0
+                  epsilon:
+                    maximum: 1000
+                    minimum: 0.05
                     type: number
-                    minimum: 0
-                  noiseMultiplier:
-                    description: The Gaussian noise, in units of what one client can change.
-                    maximum: 1000000.0
-                    minimum: 0.01
-                    type: number
+                    description: Protects each person, in the model and in every figure. The training divides it among its
+                      steps, and each client adds its own noise. No other field is needed.
                   delta:
                     default: 1.0e-05
                     description: The delta that epsilon is given for.
@@ -906,24 +901,41 @@ spec:
                     minimum: 1.0e-15
                     type: number
                     maximum: 1
+                  clipNorm:
+                    exclusiveMinimum: true
+                    maximum: 1000000000000.0
+                    type: number
+                    description: 'To protect whole clients instead, as suits a large fleet: the largest norm of one client''s
+                      change.'
+                    minimum: 0
+                  noiseMultiplier:
+                    maximum: 1000000.0
+                    minimum: 0.01
+                    type: number
+                    description: 'For whole clients: the Gaussian noise, in units of clipNorm.'
                   maxEpsilon:
                     exclusiveMinimum: true
                     maximum: 1000000000.0
                     type: number
-                    description: Stop before epsilon would pass this.
+                    description: 'For whole clients: stop before epsilon would pass this.'
                     minimum: 0
                   noise:
                     default: server
-                    description: Who adds the noise. With client, no exact update ever leaves a client.
+                    description: 'For whole clients: who adds the noise. With client, no exact update ever leaves a client.'
                     enum:
                     - server
                     - client
                     type: string
-                required:
-                - clipNorm
-                - noiseMultiplier
                 type: object
-                description: Client-level differential privacy.
+                x-kubernetes-validations:
+                - fieldPath: .epsilon
+                  message: set epsilon to protect each person, or both clipNorm and noiseMultiplier to protect whole clients
+                  rule: has(self.epsilon) || (has(self.clipNorm) && has(self.noiseMultiplier))
+                - fieldPath: .epsilon
+                  message: sets the noise itself; clipNorm, noiseMultiplier and maxEpsilon are for whole clients, so leave
+                    them out
+                  rule: '!has(self.epsilon) || !(has(self.clipNorm) || has(self.noiseMultiplier) || has(self.maxEpsilon))'
+                description: Differential privacy, for each person or for whole clients.
               secureAggregation:
                 properties:
                   minClients:
@@ -1894,12 +1906,17 @@ spec:
             - fieldPath: .strategy
               message: scaffold's control variates are neither clipped nor noised, so it takes no privacy or robustness
               rule: self.strategy.name != 'scaffold' || !(has(self.privacy) || has(self.robustness))
+            - fieldPath: .stop
+              message: under privacy.epsilon only accuracy and loss are measured, so metric must name one of these
+              rule: '!has(self.privacy) || !has(self.privacy.epsilon) || !has(self.stop.metric) || self.stop.metric.name in
+                [''accuracy'', ''loss'']'
             - fieldPath: .robustness
               message: a robust fold reads each update, and secureAggregation shows it only sums; set one of the two
               rule: '!has(self.secureAggregation) || !has(self.robustness)'
             - fieldPath: .privacy
               message: 'with noise: server the aggregator clips each update, which secureAggregation hides; write noise: client'
-              rule: '!has(self.secureAggregation) || !has(self.privacy) || self.privacy.noise == ''client'''
+              rule: '!has(self.secureAggregation) || !has(self.privacy) || has(self.privacy.epsilon) || self.privacy.noise
+                == ''client'''
             - fieldPath: .strategy
               message: scaffold stores each client's control variate, which secureAggregation cannot hide; choose another
                 strategy

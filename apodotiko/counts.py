@@ -1,0 +1,93 @@
+"""What a survey or an evaluation gives under a privacy budget: sums over persons, which leave with noise."""
+
+import json
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from apodotiko import limits
+from apodotiko.accountant import Noise
+from apodotiko.gaussian import with_noise
+from apodotiko.json_type import Json
+
+_MOST_NAMES = 1000
+_NAME_CHARACTERS = 200
+
+
+class Counts(BaseModel):
+    """Whoever counts must keep to this, since the noise is made for it.
+
+    Take all that one person adds, to `totals` and `names` together, as a vector. It is at most 2 long, and at most 2
+    away from any other person's, as holds if none of it is negative and its squares add up to at most 2. It depends on
+    no other person. A person adds to at most one name in each group, and at most 1.
+    """
+
+    model_config = ConfigDict(allow_inf_nan=False, frozen=True)
+
+    totals: dict[str, list[float]] = {}
+    """The keys and the lengths do not depend on the data."""
+    names: dict[str, dict[str, float]] = {}
+    """By group, such as a column. The groups do not depend on the data, and the names in them do."""
+    deviation: Annotated[float, Field(ge=0)] = 0.0
+    """Of the noise on each number."""
+
+    @property
+    def shape(self) -> tuple[dict[str, int], set[str]]:
+        return {key: len(values) for key, values in self.totals.items()}, set(self.names)
+
+    def noised(self, noise: Noise) -> Self:
+        """A name leaves only past a threshold that one person's would reach by chance alone."""
+
+        def noisy(values: list[float]) -> list[float]:
+            return list(map(float, with_noise(np.array(values), noise.multiplier)))
+
+        threshold, names = self.threshold(noise), {}
+        for group, counts in sorted(self.names.items()):
+            pairs = zip(counts, noisy(list(counts.values())), strict=True)
+            passed = [(name, count) for name, count in pairs if count > threshold and len(name) <= _NAME_CHARACTERS]
+            names[group] = dict(sorted(sorted(passed, key=lambda it: (-it[1], it[0]))[:_MOST_NAMES]))
+        totals = {key: noisy(values) for key, values in sorted(self.totals.items())}
+        return type(self)(totals=totals, names=names, deviation=noise.multiplier)
+
+    def threshold(self, noise: Noise) -> float:
+        if not (noise.name_risk and self.names):
+            return float("inf")
+        # A person who is changed has one name before and another after.
+        return 1 - noise.multiplier * NormalDist().inv_cdf(noise.name_risk / (2 * len(self.names)))
+
+
+class Inquiry(BaseModel):
+    """One survey of all clients, which a task asks for."""
+
+    model_config = ConfigDict(allow_inf_nan=False, frozen=True)
+
+    question: Json
+    """Every client gets it, and so does the task with the answers."""
+    share: float = Field(ge=0.001, le=0.4)
+    """Of the training's budget. All surveys together get at most half."""
+
+    @field_validator("question")
+    @classmethod
+    def _fits_in_a_request(cls, question: Json) -> Json:
+        if len(json.dumps(question, allow_nan=False)) > limits.TASK_CONFIG_BYTES:
+            raise ValueError(f"is larger than {limits.TASK_CONFIG_BYTES // 1024} KiB")
+        return question
+
+
+@dataclass(frozen=True, slots=True)
+class PrivateTraining:
+    """How a task's model is trained under `spec.privacy.epsilon`, where each round is one step of Adam."""
+
+    clip_norm: float = 1.0
+    """A person's gradient is cut to this length."""
+    learning_rate: float | None = None
+    """Of the first step. It falls evenly to 0. Default: 0.02 for a model that starts at random, and else 0.002."""
+    passes: float = 20.0
+    """How often each person is in a step's sample, on average. With as many as there are rounds, all always are."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.clip_norm < 1e12 and 0 < (self.learning_rate or 1) <= 1000 and 0 < self.passes <= 1e9):
+            raise ValueError("clip_norm, learning_rate and passes must be positive and finite")
