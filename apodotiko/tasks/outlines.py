@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apodotiko.errors import InputError
@@ -37,6 +38,8 @@ class Outline:
     """Options that could test for single cells, and that a site's policy must therefore list by name."""
     keeps_split: Callable[[Json, bool], bool] | None = None
     """Whether, under an agreement, no sample changes sides when data is added, or with True when it is rewritten."""
+    offered_columns: Callable[[Path], tuple[list[str], str | None]] | None = None
+    """For a new site's policy: the columns of a folder's tables without the identifiers, and the person, if any."""
 
 
 @cache

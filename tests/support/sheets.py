@@ -48,7 +48,7 @@ def surveys_of(root, files, names=None, **config):
     for index, name in enumerate(names):
         is_own = (root / name).is_dir()
         place = {"data_dir": root / name if is_own else root, "has_own_data": is_own}
-        client = SimpleNamespace(index=index, count=len(names), name=name, **place)
+        client = SimpleNamespace(index=index, count=len(names), name=name, columns=None, person=None, **place)
         surveys[name] = json.loads(json.dumps(survey_table(client, table_options(**config)), allow_nan=False))
     return surveys
 

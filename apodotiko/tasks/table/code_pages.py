@@ -22,7 +22,7 @@ _DOUBTFUL = rf"[^\x00-\x7f{_SURE}]"
 def note_guess(source: TableFile, sheet: Sheet) -> None:
     """A wrong letter matters in a category or a label, which clients and later files must spell alike."""
     ignored = source.options.named_columns["ignore"]
-    for name in ignored:
+    for name in () if source.kept else ignored:
         # Under a wrong code page, a column would escape `ignore`, which a site's policy relies on.
         if not name.isascii() and name not in sheet.columns:
             raise InputError(f"{source.path}: is not UTF-8, and seems to have no column {name}; {NAME_THE_CODE_PAGE}")

@@ -10,6 +10,7 @@ from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, source_of
 from apodotiko.tasks.table import doubts
+from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.categories import mapping_of
 from apodotiko.tasks.table.dates import SERIAL_OF_1970, SERIALS
 from apodotiko.tasks.table.declared import UnsettledError
@@ -34,7 +35,8 @@ _HELD = {"number": "numbers", "date": "dates", "text": "text"}
 
 
 def survey_table(client: "Client", options: TableOptions) -> Json:
-    return survey_columns(read_folder(own_folder(client), options), options) | source_of(client)
+    sheets = read_folder(own_folder(client), options, allowed=Allowed.of(client, options))
+    return survey_columns(sheets, options) | source_of(client)
 
 
 def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: Path) -> Json:
@@ -217,7 +219,8 @@ def _check_named_columns(
 
 def _of_all_clients(surveys: dict[str, Json], name: str) -> dict[str, Json]:
     having = {client: survey["columns"][name] for client, survey in surveys.items() if name in survey["columns"]}
-    if lacking := sorted(surveys.keys() - having.keys()):
+    is_used = any(it["kind"] != "identifier" for it in having.values())  # A site offers no identifier but its person.
+    if is_used and (lacking := sorted(surveys.keys() - having.keys())):
         client, other = lacking[0], next(iter(having))
         hint = suggestion(name, surveys[client]["columns"].keys() - surveys[other]["columns"].keys())
         cure = f"{hint} Name them alike" if hint.startswith("did") else "add it, or list it in spec.task.config.ignore"

@@ -82,7 +82,7 @@ def read_delimited(source: TableFile) -> Sheet:
     if is_guessed:
         note_guess(source, sheet)
         sheet.warnings.append(f"{path} {_GUESSED}")
-    for place, cells in enumerate(beyond, width):
+    for place, cells in enumerate([] if source.kept else beyond, width):
         note_nameless(sheet, place, cells)
     return sheet
 

@@ -1,8 +1,9 @@
 """Reads a client's tables, or one file. What it passes over is clutter, which it names: other data stops it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,10 +24,11 @@ from apodotiko.tasks.folders import (
     visible,
 )
 from apodotiko.tasks.sources import check_sources
+from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.delimited import read_delimited
 from apodotiko.tasks.table.layout import NoTableError, TableFile, check_bytes, lacks_only_the_target
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.own_dictionary import with_own_dictionary
+from apodotiko.tasks.table.own_dictionary import own_dictionary, with_own_dictionary
 from apodotiko.tasks.table.parquet import read_parquet
 from apodotiko.tasks.table.sheet import Sheet
 from apodotiko.tasks.table.statistical import read_statistical
@@ -42,26 +44,42 @@ _MARKUP = re.compile(
 _FORMATS = "CSV, Excel, Parquet, SPSS, Stata or SAS file"
 
 
-def read_folder(folder: Path, options: TableOptions, is_split_by_place: bool = False) -> list[Sheet]:
+def read_folder(
+    folder: Path, options: TableOptions, is_split_by_place: bool = False, allowed: Allowed | None = None
+) -> list[Sheet]:
     """Every table in the folder. `folder` may also be a single file.
 
     A stored run that `is_split_by_place` must get exactly the rows that it began with, so its guesses stand.
     """
     if not folder.exists():
         raise InputError(f"{folder} does not exist")
-    sheets = [read_sheet(folder, options)] if folder.is_file() else _tables_in(folder, options, is_split_by_place)
+    read = partial(read_sheet, options=options, allowed=allowed)
+    sheets = [read(folder)] if folder.is_file() else _tables_in(folder, options, is_split_by_place, read)
     if not is_split_by_place and (guesses := [it for sheet in sheets for it in sheet.guesses]):
         raise InputError("\n".join(guesses))
     return sheets
 
 
-def read_sheet(path: Path, options: TableOptions, anchor: str | None = None, keep_empty_rows: bool = False) -> Sheet:
+def read_sheet(
+    path: Path,
+    options: TableOptions,
+    anchor: str | None = None,
+    keep_empty_rows: bool = False,
+    allowed: Allowed | None = None,
+) -> Sheet:
     """`anchor` is a column that the header is known to hold, by default the target."""
+    own, anchor = own_dictionary(path), anchor or plain(options.target)
+    kept = allowed.titles(own) if allowed else None
 
     def read(own_options: TableOptions, own_anchor: str) -> Sheet:
-        return _read(TableFile(path, own_options, own_anchor, keep_empty_rows))
+        return _read(TableFile(path, own_options, own_anchor, keep_empty_rows, kept))
 
-    return with_own_dictionary(path, options, anchor or plain(options.target), read)
+    if not allowed:
+        return with_own_dictionary(path, own, options, anchor, read)
+    try:
+        return allowed.checked(with_own_dictionary(path, allowed.narrowed(own, path), options, anchor, read))
+    except NoTableError as error:  # Its hint would name unlisted columns.
+        raise NoTableError(f"{path}: has no column {anchor}, which the site's policy lists", error.head) from None
 
 
 def _read(source: TableFile) -> Sheet:
@@ -101,7 +119,9 @@ def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOpti
     return check_sources(root, surveys, lambda path: any(_is_data(it, options) for it in files_in(path)))
 
 
-def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool) -> list[Sheet]:
+def _tables_in(
+    folder: Path, options: TableOptions, is_split_by_place: bool, read: Callable[[Path], Sheet]
+) -> list[Sheet]:
     entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER and not describes_tables(it)]
     tables, workbooks, statistical, texts = (
         [it for it in entries if it.suffix.lower() in suffixes and it.is_file()]
@@ -116,7 +136,7 @@ def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool) -> 
             guesses += _differences(path, twin, options)
             continue
         try:
-            sheets.append(read_sheet(path, options))
+            sheets.append(read(path))
         except NoTableError as error:
             # Other files also hold code books and notes, so one without the target is no fault.
             if path in tables and not is_set_aside(path):

@@ -51,8 +51,10 @@ class TableFile:
     path: Path
     options: TableOptions
     anchor: str
-    """A column that the header is known to hold."""
+    """A column that the header is known to hold. Empty if none is known."""
     keep_empty_rows: bool = False
+    kept: frozenset[str] | None = None
+    """At a site, the only columns that reach the sheet."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,8 @@ def filled(cells: Iterable[str]) -> int:
 def fitness(cells: list[str], anchor: str) -> tuple[bool, int]:
     """A title may hold the anchor too, so among such rows the one with the most names is the header."""
     names = set(map(plain, cells)) - {""}
+    if not anchor:
+        return True, len(names) - 2 * sum(map(_is_value, names))
     return anchor in names, len(names)
 
 
@@ -85,7 +89,7 @@ def find_header(source: TableFile, head: list[Row]) -> TitleRow:
     line, cells = max(head, key=lambda row: fitness(row[1], source.anchor))
     check_size(source.path, 1, filled(cells))
     names, given = set(map(plain, cells)), set(map(plain, source.options.columns))
-    if source.anchor in names and 2 * len(names & given) >= len(given):
+    if (source.anchor in names or not source.anchor) and 2 * len(names & given) >= len(given):
         above = max((filled(row) for number, row in head if number < line), default=0)
         last = max(place for place, cell in enumerate(cells) if plain(cell))
         return TitleRow(cells[: last + 1], line, widest_row_above=above, cells=len(cells))
@@ -147,7 +151,7 @@ def named(source: TableFile, where: str, titles: list[str], columns: list[Cells]
     """A column without a name is a data frame's index, or padding. `where` is the place of the header."""
     sheet = Sheet(source.path, {}, {}, lines)
     for place, (title, cells) in enumerate(zip(titles, columns, strict=True)):
-        if _NAMELESS.fullmatch(name := plain(title)):
+        if _NAMELESS.fullmatch(name := plain(title)) or (source.kept is not None and name not in source.kept):
             continue
         if name in sheet.columns:
             if not cells.equals(sheet.columns[name]):
@@ -156,7 +160,7 @@ def named(source: TableFile, where: str, titles: list[str], columns: list[Cells]
                 continue
             name = f"Column {place}"  # A prediction repeats each column. No plain name has a capital.
         sheet.columns[name], sheet.titles[name] = cells, title.strip(BLANK)
-    if source.anchor not in sheet.columns:
+    if source.anchor and source.anchor not in sheet.columns:
         hint = suggestion(source.anchor, sheet.columns)
         raise NoTableError(f"{source.path}: has no column {source.anchor}; {hint}", [titles])
     return sheet
@@ -195,7 +199,7 @@ def sheet_of(
     doubtful = header.is_in_file and _may_be_data(header, sheet.columns, sheet.titles, source.anchor)
     sheet = replace(sheet, separator=separator, warnings=warnings, header_may_be_data=doubtful)
     for place, (title, cells) in enumerate(zip(header.titles, columns, strict=True)):
-        if not plain(title) and filled(header.titles[:place]):  # Those before the first name are an index.
+        if not plain(title) and filled(header.titles[:place]) and not source.kept:  # Those before are an index.
             note_nameless(sheet, place, cells)
     return sheet
 

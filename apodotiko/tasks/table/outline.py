@@ -1,6 +1,7 @@
 """The task `table` without torch: its options, its survey, and what a site lets leave of that."""
 
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
@@ -120,6 +121,12 @@ def _keeps_split(agreement: Json, is_rewritten: bool) -> bool:
     return agreement["central"] or ("split" in agreement and (bool(agreement.get("persons")) or not is_rewritten))
 
 
+def _offered_columns(folder: Path) -> tuple[list[str], str | None]:
+    from apodotiko.tasks.table.site_columns import offered_columns  # It needs Arrow.
+
+    return offered_columns(folder)
+
+
 OUTLINES = {
     "table": Outline(
         TableOptions,
@@ -130,5 +137,6 @@ OUTLINES = {
         _NO_HELD_OUT_ROWS,
         ("dictionary",),
         _keeps_split,
+        offered_columns=_offered_columns,
     )
 }

@@ -38,10 +38,10 @@ def own_dictionary(table: Path) -> Dictionary:
 
 
 def with_own_dictionary(
-    path: Path, options: TableOptions, anchor: str, read: Callable[[TableOptions, str], Sheet]
+    path: Path, own: Dictionary, options: TableOptions, anchor: str, read: Callable[[TableOptions, str], Sheet]
 ) -> Sheet:
     """The sheet under the training's names. `read` gets the options and the anchor under the file's."""
-    own, ignored = own_dictionary(path), options.named_columns["ignore"]
+    ignored = options.named_columns["ignore"]
     # A column that is ignored under the site's name keeps that name, and so stays ignored.
     titles = {name: plain(it.column) for name, it in own.by_name.items() if it.column}
     titles = {name: title for name, title in titles.items() if title not in ignored}

@@ -30,7 +30,8 @@ def agreed_split(features: list[Json], seed: int) -> Json:
     return {"seed": seed, "copies": _MOST_COPIES if is_detailed else 1}
 
 
-def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions) -> Keys:
+def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions, person: str | None = None) -> Keys:
+    """A site's own `person` has the last word."""
     check_split_columns(sheets, agreement, options)
     keys = np.zeros(sum(sheet.rows for sheet in sheets), np.uint64)
     for column in (*agreement["features"], agreement["target"]):
@@ -41,8 +42,11 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions) -> Key
         names = _text_keys_of_all(sheets, name, options)
         _, first, places = np.unique(names, return_index=True, return_inverse=True)
         keys = np.where(names, keys[first[places]], keys)
-    for name in reversed(agreement["persons"]):
+    for name in reversed(agreement["persons"]) if not person else ():
         persons = _text_keys_of_all(sheets, name, options)
+        keys = np.where(persons, persons, keys)
+    if person:  # Without the training's dictionary, whose spellings and codes could regroup the rows.
+        persons = _text_keys_of_all(sheets, person, TableOptions.model_construct(target=options.target))
         keys = np.where(persons, persons, keys)
     return keys
 

@@ -20,6 +20,7 @@ from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, with
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides, sides_by_place
+from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names
 from apodotiko.tasks.table.files import read_folder
@@ -141,34 +142,42 @@ class Table(PredictingTask):
         return self._options.validation_share(self.agreement["central"]) if "split" in self.agreement else 0
 
     def _own(self, client: Client, side: int) -> TensorDataset:
-        sheets, agreement = self._sheets(own_folder(client)), self.agreement
+        allowed = Allowed.of(client, self._options)
+        sheets, agreement, person = (
+            self._sheets(own_folder(client), allowed),
+            self.agreement,
+            allowed and allowed.person,
+        )
         rows = self._rows(sheets)
         if "surveyed" in agreement and client.name not in agreement["surveyed"]:
             check_unsurveyed(sheets, agreement, self._options)
         if "split" in agreement:
             targets = np.concatenate([encode_targets(sheet, agreement, self._options) for sheet in sheets])
-            keys = row_keys(sheets, agreement, self._options)[~np.isnan(targets)]
+            keys = row_keys(sheets, agreement, self._options, person)[~np.isnan(targets)]
             found = sides(keys, agreement["split"]["seed"], self._test_fraction, self._validation_fraction)
         else:
             found = sides_by_place(len(rows), self._test_fraction, self.seed)
         data = TensorDataset(*rows[torch.from_numpy(found == side)])
-        if agreement.get("persons"):
+        if agreement.get("persons") or (person and "split" in agreement):
             data.persons = keys[found == side]  # type: ignore[attr-defined]
         return data
 
-    def _sheets(self, folder: Path) -> list[Sheet]:
-        self._check_agreement()
-        return read_folder(folder, self._options, is_split_by_place="split" not in self.agreement)
+    def _sheets(self, folder: Path, allowed: Allowed | None = None) -> list[Sheet]:
+        self._check_agreement(allowed)
+        return read_folder(folder, self._options, "split" not in self.agreement, allowed)
 
     def _rows(self, sheets: list[Sheet]) -> TensorDataset:
         inputs = [encode_features(sheet, self.agreement, self._options) for sheet in sheets]
         check_training_rows(sheets, inputs, self.agreement, self._options)
         return labelled_rows(sheets, list(map(torch.from_numpy, inputs)), self.agreement, self._options)
 
-    def _check_agreement(self) -> None:
+    def _check_agreement(self, allowed: Allowed | None) -> None:
         """It comes with the model, and must not reach columns that the options, which a site checks, keep out."""
         target, ignored = self.agreement["target"]["name"], set(map(plain, self._options.ignore))
         if target != plain(self._options.target):
             raise InputError(f"spec.task.config.target: the model was made to predict {target}")
         if used := [it["name"] for it in self.agreement["features"] if it["name"] in ignored]:
             raise InputError(f"spec.task.config.ignore: the model was made to read the column {used[0]}")
+        if allowed:
+            for feature in self.agreement["features"]:
+                allowed.check(feature["name"], "the model's inputs")

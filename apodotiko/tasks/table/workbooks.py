@@ -62,13 +62,13 @@ def _chosen(source: TableFile, book: CalamineWorkbook) -> Sheet:
         except NoTableError as error:
             misses.append((sum(filled(cells) for _, cells in head), str(error)))
             heads[name] = error.head
-        if len(found) > 1:
+        if len(found) > 1 and source.anchor:
             both = " and ".join(found)
             raise InputError(f"{path}: the sheets {both} can each be the table; name one in spec.task.config.sheet")
     if not found:
         _, cause = max(misses, default=(0, f"{path}: has no visible sheet"))
         raise NoTableError(cause, [row for head in heads.values() for row in head])
-    ((name, (header, rows)),) = found.items()
+    name, (header, rows) = max(found.items(), key=lambda it: len(it[1][1]) * len(it[1][0].titles))
     sheet = _sheet(source, header, rows)
     if wanted is None and (others := [it for it in names if it != name and heads.get(it, True)]):
         sheet.warnings.append(f"{path}: the sheet {name} is read, and not {', '.join(others)}")
