@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field
 
 from apodotiko import limits
 from apodotiko.accountant import Noise
@@ -59,22 +59,18 @@ class Counts(BaseModel):
         return 1 - noise.multiplier * NormalDist().inv_cdf(noise.name_risk / (2 * len(self.names)))
 
 
-class Inquiry(BaseModel):
+@dataclass(frozen=True, slots=True)
+class Inquiry:
     """One survey of all clients, which a task asks for."""
-
-    model_config = ConfigDict(allow_inf_nan=False, frozen=True)
 
     question: Json
     """Every client gets it, and so does the task with the answers."""
-    share: float = Field(ge=0.001, le=0.4)
+    share: float
     """Of the training's budget. All surveys together get at most half."""
 
-    @field_validator("question")
-    @classmethod
-    def _fits_in_a_request(cls, question: Json) -> Json:
-        if len(json.dumps(question, allow_nan=False)) > limits.TASK_CONFIG_BYTES:
-            raise ValueError(f"is larger than {limits.TASK_CONFIG_BYTES // 1024} KiB")
-        return question
+    def __post_init__(self) -> None:
+        if not 0.001 <= self.share <= 0.5 or len(json.dumps(self.question, allow_nan=False)) > limits.TASK_CONFIG_BYTES:
+            raise ValueError("a survey takes from 0.001 to 0.5 of the budget, and its question at most 256 KiB")
 
 
 @dataclass(frozen=True, slots=True)

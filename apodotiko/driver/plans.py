@@ -27,7 +27,7 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
     store = journal.store.with_url_seconds(timeout) if timeout > URL_SECONDS else journal.store
     create = partial(create_url, store, fold.id)
     # Sending changes must not alter the algorithm: where it averages whole models, the fold rebuilds them.
-    rebuilds = encoding != "weights" and not strategy.sends_deltas
+    rebuilds = encoding != "weights" and not (strategy.sends_deltas or state.spec.epsilon)
     starts = {it.id: it.invocation.model.id for it in fold.updates if rebuilds and it.invocation.model}
     bases = sorted(set(starts.values()))
     frozen = None if terms or state.spec.privacy else state.preparing.frozen

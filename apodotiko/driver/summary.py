@@ -27,6 +27,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "metrics": figures.metrics if figures else {},
         "chosenOn": chosen_on(state),
         "metricRanges": {name: [it.lowest, it.highest] for name, it in unpooled.items()},
+        "metricMargins": figures.margins if figures else {},
         "byClient": {name: _of_client(own[name]) for name in sorted(own)},
         "standsApart": {it.name: it.stands_apart for it in by_client(state).rows if it.stands_apart},
         "clientsLeftOut": figures.left_out if figures else 0,

@@ -5,7 +5,7 @@ invocation is billed and timed only while it runs, since a wait for a pod or a s
 """
 
 from apodotiko.backoff import Backoff
-from apodotiko.engine import outage
+from apodotiko.engine import allowance, budget, outage
 from apodotiko.engine.commands import Cancel, Command, Invoke
 from apodotiko.engine.events import Answered, Began
 from apodotiko.engine.records import InvocationRecord, Outcome, WarningRecord
@@ -47,6 +47,7 @@ class Bookkeeper:
     ) -> Invocation:
         state = self.state
         invocation = Invocation(state.take_id(), action, state.rounds + 1, model, work=work)
+        invocation.noise = allowance.noise_of(state, action)
         if client:
             invocation.member = client.member
             invocation.partition = client.member.partition or (client.index, state.partitions)
@@ -54,6 +55,7 @@ class Bookkeeper:
             if invocation.is_fit:
                 client.busy, invocation.control = True, client.control
         (state.fits if invocation.is_fit else state.other_invocations)[invocation.id] = invocation
+        budget.charge(state, invocation, 1)
         self.commands.append(Invoke(invocation))
         return invocation
 
@@ -102,6 +104,9 @@ class Bookkeeper:
     ) -> None:
         state, member = self.state, invocation.member
         never_ran = outcome == "unreachable" and invocation.began_at is None
+        may_have_run = invocation.began_at is not None or invocation.is_adopted
+        if outcome in ("busy", "declined") or not (may_have_run or outcome == "answered"):
+            budget.charge(state, invocation, -1)
         if outcome in outage.REASONS:
             outage.note(state, invocation.obstacle or Obstacle(outage.REASONS[outcome], message), invocation.client)
         if outcome != "cancelled" and not never_ran:

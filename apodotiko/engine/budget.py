@@ -1,4 +1,4 @@
-"""The privacy that a training has spent.
+"""The privacy that a training has spent. How a budget for each person is divided is in `allowance`.
 
 Selection by score is not random sampling, so no amplification is claimed: with noise at the server every fold
 counts against every client, and with noise at the clients every fit counts against its own.
@@ -9,7 +9,8 @@ from bisect import bisect_left
 from functools import lru_cache
 
 from apodotiko.accountant import whole_client_epsilon
-from apodotiko.engine.state import State
+from apodotiko.engine import allowance
+from apodotiko.engine.state import Invocation, State
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.errors import counted
 from apodotiko.resources.learning import Privacy
@@ -24,20 +25,27 @@ def epsilon(privacy: Privacy, releases: int) -> float:
 
 
 def counts_fits(state: State) -> bool:
-    return state.spec.privacy is not None and state.spec.privacy.noise == "client"
+    return state.spec.privacy is not None and not state.spec.privacy.of_whole_clients("server")
 
 
-def count_fit(state: State, client: str, change: int) -> None:
-    if counts_fits(state):
-        state.releases[client] = state.releases.get(client, 0) + change
+def charge(state: State, invocation: Invocation, change: int) -> None:
+    """1 as it is opened, and -1 if its data was certainly not read."""
+    if not invocation.is_fit:
+        allowance.count(state, invocation.client, invocation.action, change)
+    elif counts_fits(state) and invocation.client:
+        state.releases[invocation.client] = state.releases.get(invocation.client, 0) + change
 
 
 def spent_epsilon(state: State) -> float | None:
+    if state.spec.epsilon:
+        return allowance.spent_epsilon(state)
     releases = max(state.releases.values(), default=0) if counts_fits(state) else state.rounds
     return epsilon(state.spec.privacy, releases) if state.spec.privacy else None
 
 
 def may_release(state: State, client: str) -> bool:
+    if state.spec.epsilon:
+        return allowance.can_afford(state, client, "fit")
     return _is_allowed(state, state.releases.get(client, 0) + 1)
 
 
@@ -65,7 +73,7 @@ def drowned_signal(state: State, strategy: Strategy) -> str | None:
     for every parameter and every fold, so its length grows with the root of both.
     """
     privacy, round, parameters = state.spec.privacy, Round(state), state.preparing.traits.parameters
-    if privacy is None or parameters <= 0 or not round.size:
+    if not (privacy and privacy.clip_norm and privacy.noise_multiplier) or parameters <= 0 or not round.size:
         return None
     updates, rounds = strategy.expected_updates(round), state.spec.stop.max_rounds
     releases = bisect_left(range(1, rounds + 1), True, key=lambda count: not _is_allowed(state, count))

@@ -18,6 +18,8 @@ def choosing_metric(state: State) -> Metric:
 def chosen_on(state: State) -> HeldOut | None:
     """`test` means that the published figures are the best of many, and so flatter. None if nothing was compared."""
     name = choosing_metric(state).name
+    if state.spec.epsilon:
+        return None
     if state.best is None or not state.best.values or (state.best.split == "test" and name not in state.best.values):
         return None
     return "validation" if name == stopping.VALIDATION_LOSS else state.best.split

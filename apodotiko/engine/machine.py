@@ -164,7 +164,7 @@ class Engine:
                 self._bookkeeper.close(invocation, "cancelled")
         if event.spec.suspend:
             state.outage = None
-            self._preparing.forget_surveys()
+            self._preparing.suspend()
             self.rounds.suspend()
             self._evaluating.abandon()
         state.clients = {name: client for name, client in state.clients.items() if name in names}

@@ -285,6 +285,13 @@ class TrainingSpec(Schema):
             "|| self.stop.metric.name in ['accuracy', 'loss']",
             lambda spec: not (spec.epsilon and spec.stop.metric) or spec.stop.metric.name in ("accuracy", "loss"),
         ),
+        Rule(
+            "serverStep",
+            "under privacy.epsilon the server gets sums of gradients, which only adam can follow; write name: adam",
+            "!has(self.privacy) || !has(self.privacy.epsilon) || !has(self.serverStep) "
+            "|| self.serverStep.name == 'adam'",
+            lambda spec: not (spec.epsilon and spec.server_step) or spec.server_step.name == "adam",
+        ),
         *secure.RULES,
     )
 

@@ -12,7 +12,9 @@ from apodotiko.actions.action import Product
 from apodotiko.actions.fit import Fit
 from apodotiko.actions.initialize import Initialize
 from apodotiko.actions.merge import TALLIES_PREFIX
+from apodotiko.counts import Counts
 from apodotiko.errors import InputError
+from apodotiko.json_type import Json
 from apodotiko.resources.training import Metric
 from apodotiko.task import AgreeingTask, Client
 from apodotiko_client.evaluation.alone import Alone
@@ -20,6 +22,7 @@ from apodotiko_client.evaluation.held_out import measures
 from apodotiko_client.evaluation.measuring import merge
 from apodotiko_client.first_model.building import FirstModel
 from apodotiko_client.model.published import published
+from apodotiko_client.private import counting
 from apodotiko_client.training import descent
 from apodotiko_client.warm.running_job import RunningJob
 
@@ -45,10 +48,20 @@ class TorchWorkplace:
             raise InputError(f"the task {self._job.request.task} has no survey")
         return self.task.survey(self.client)
 
+    def survey_counts(self, question: Json) -> Counts:
+        return counting.survey_counts(self._job, question)
+
+    def held_out_counts(self) -> Counts:
+        return counting.held_out_counts(self._job)
+
     def first_model(self) -> Product[Any]:
         return FirstModel(self._job, cast(Initialize, self._job.request.action)).make()
 
     def update(self) -> Product[Any]:
+        if self.task.is_private:
+            from apodotiko_client.private.gradient import private_update  # Opacus takes two seconds to load.
+
+            return private_update(self._job)
         return self._job.algorithm.compute(self)
 
     def descended(self) -> Product[Any]:

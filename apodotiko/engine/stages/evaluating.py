@@ -12,12 +12,13 @@ from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.actions.merge import Merge, MergeResult
-from apodotiko.engine import outage
+from apodotiko.engine import allowance, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
 from apodotiko.engine.records import FiguresRecord
 from apodotiko.engine.stages import pooling
 from apodotiko.engine.stages.best_model import BestModel, choosing_split, is_federated
+from apodotiko.engine.stages.last_model import LastModel, add_counts
 from apodotiko.engine.stages.panel import Panel
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import Evaluated, Invocation, Model
@@ -35,7 +36,8 @@ class Evaluating(Stage):
 
     def __init__(self, bookkeeper: Bookkeeper) -> None:
         super().__init__(bookkeeper)
-        self._own, self.best_model = bookkeeper.state.evaluating, BestModel(bookkeeper)
+        self._own = bookkeeper.state.evaluating
+        self.best_model = (LastModel if bookkeeper.state.spec.epsilon else BestModel)(bookkeeper)
         self._panel = Panel(bookkeeper.state)
 
     def begin(self, start: Model) -> None:
@@ -76,9 +78,8 @@ class Evaluating(Stage):
     def action_of(self, invocation: Invocation) -> Action:
         if invocation.action == "merge":
             return Merge(tallies=self._next_to_merge())
-        return Evaluate(
-            split=self._own.current.split if self._own.current else "test", shares_tallies=invocation.client is not None
-        )
+        split = self._own.current.split if self._own.current else "test"
+        return Evaluate(split=split, shares_tallies=invocation.client is not None and not invocation.noise)
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         evaluation, result = self._own.current, answer.result
@@ -98,6 +99,9 @@ class Evaluating(Stage):
                 evaluation.tallies = {"earlier clients": invocation.id} | evaluation.tallies
             else:
                 evaluation.merged = result.metrics
+        elif isinstance(result, EvaluateResult) and invocation.noise:
+            if not (result.counts and add_counts(evaluation, invocation.client, result.counts)):
+                pooling.add_absence(evaluation, invocation.client or "", "its answer holds no noisy counts")
         elif isinstance(result, EvaluateResult) and result.samples:
             self._count(evaluation, invocation, result)
         elif invocation.client is None and evaluation.split == "validation":
@@ -144,7 +148,8 @@ class Evaluating(Stage):
         self._own.current, evaluation.state_changes = evaluation, state.training.state_changes
         if not is_federated(state, evaluation.split):
             evaluation.asks_all = True
-            self._bookkeeper.open("evaluate", evaluation.model)
+            if allowance.can_afford(state, None, "evaluate"):
+                self._bookkeeper.open("evaluate", evaluation.model)
         elif evaluation.asks_all:
             evaluation.unasked = list(state.clients)[::-1]
         else:
@@ -158,7 +163,8 @@ class Evaluating(Stage):
         while evaluation.unasked and len(state.other_invocations) < max(
             state.spec.evaluation.clients, Round(state).size
         ):
-            if client := state.clients.get(evaluation.unasked.pop()):
+            client = state.clients.get(evaluation.unasked.pop())
+            if client and allowance.can_afford(state, client.name, "evaluate"):
                 self._bookkeeper.open("evaluate", evaluation.model, client)
         if evaluation.tallies and not state.other_invocations:
             self._bookkeeper.open("merge", evaluation.model)
@@ -178,7 +184,7 @@ class Evaluating(Stage):
 
     def _conclude(self, evaluation: Evaluation) -> None:
         state, own = self._state, self._own
-        own.current, has_figures = None, bool(evaluation.sums or evaluation.uncounted)
+        own.current, has_figures = None, bool(evaluation.sums or evaluation.uncounted or evaluation.noisy)
         if evaluation.met_outage and not has_figures:
             self._bookkeeper.postpone("Evaluation")
         elif evaluation.error and not has_figures:

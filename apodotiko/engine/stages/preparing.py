@@ -7,9 +7,10 @@ from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.initialize import Initialize, InitializeResult
 from apodotiko.actions.objects import Sizes
 from apodotiko.actions.survey import Survey
-from apodotiko.engine import budget, outage
+from apodotiko.engine import allowance, budget, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
+from apodotiko.engine.stages.best_model import is_federated
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import Invocation, Model
 from apodotiko.engine.strategy import Round, Strategy
@@ -26,16 +27,21 @@ class Preparing(Stage):
         self._own, self._strategy, self._hand_over = bookkeeper.state.preparing, strategy, hand_over
 
     def advance(self) -> None:
+        if self._own.is_interrupted:
+            self._own.is_interrupted = False
+            self._survey()
         if not self._state.other_invocations and self._state.clients and self._bookkeeper.may_try(_WHAT):
             self._bookkeeper.open("initialize", None)
 
     def action_of(self, invocation: Invocation) -> Action:
+        inquiry = self._own.inquiry
         if invocation.client:
-            return Survey()
+            return Survey(question=inquiry.question if inquiry else {})
         return Initialize(
             control_variates=self._strategy.uses_control_variates,
             counts_random_layers=self._strategy.counts_random_layers,
             sizes=self._own.sizes,
+            question=inquiry.question if inquiry else None,
             surveys=self._own.surveys,
         )
 
@@ -47,8 +53,8 @@ class Preparing(Stage):
             return
         were_known, own.sizes = result.sizes == own.sizes, result.sizes or own.sizes
         if result.needs == "surveys":
-            for client in Round(self._state).sample(list(self._state.clients.values()), limits.SURVEYED_CLIENTS):
-                bookkeeper.open("survey", None, client)
+            own.inquiry, own.surveys = result.inquiry, {}
+            self._survey()
         elif result.needs is None:
             self._adopt(Model(invocation.id, 0), result, answer.warnings)
         elif were_known:  # Else the next try is offered the parts.
@@ -73,7 +79,14 @@ class Preparing(Stage):
 
     def forget_surveys(self) -> None:
         """The data may change before the training goes on."""
-        self._own.surveys = {}
+        self._own.surveys, self._own.is_interrupted = {}, False
+
+    def suspend(self) -> None:
+        """Noisy answers were paid for, and are rough anyway. So only those that are lacking are asked for again."""
+        if self._own.inquiry:
+            self._own.is_interrupted = True
+        else:
+            self.forget_surveys()
 
     def needed_keys(self) -> Iterator[str]:
         own = self._own
@@ -83,9 +96,23 @@ class Preparing(Stage):
         if own.first_model:
             yield layout.model(own.first_model.id)
 
+    def _survey(self) -> None:
+        state, answered = self._state, self._own.surveys
+        lacking = [it for it in state.clients.values() if it.name not in answered]
+        able = [it for it in lacking if allowance.can_afford(state, it.name, "survey")]
+        if lacking and not (able or answered):
+            cure = "mend what made them be repeated, and begin a new training"
+            self._bookkeeper.fail("PrivacyBudget", f"the surveys would take over half of spec.privacy.epsilon; {cure}")
+        for client in Round(state).sample(able, limits.SURVEYED_CLIENTS - len(answered)):
+            self._bookkeeper.open("survey", None, client)
+
     def _adopt(self, start: Model, result: InitializeResult, warnings: list[str]) -> None:
         state, own, wanted = self._state, self._own, self._state.spec.evaluation.compare_alone
-        own.traits, own.surveys = result.traits, {}
+        own.traits, own.surveys, own.inquiry = result.traits, {}, None
+        if state.spec.epsilon:
+            updates = self._strategy.expected_updates(Round(state))
+            own.allowance = allowance.plan(state, updates, is_central=not is_federated(state, "test"))
+            warnings = [*filter(None, [allowance.unused_fields(state)]), *warnings]
         own.frozen = start.id if result.has_frozen else None
         own.first_model = start if wanted or (wanted is None and result.compares_alone) else None
         self._hand_over(start)

@@ -14,7 +14,7 @@ from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.fit import Fit, FitResult
 from apodotiko.actions.objects import Sizes
-from apodotiko.engine import budget, outage
+from apodotiko.engine import allowance, outage
 from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded
@@ -26,6 +26,7 @@ from apodotiko.engine.state.losses import with_fit
 from apodotiko.engine.state.shared import Timing
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.reductions.encodings import Encoding
+from apodotiko.resources.learning import ServerStep
 from apodotiko.store import layout
 
 REMEMBERED_FITS = 5
@@ -184,6 +185,9 @@ class Rounds(Stage):
         if problem := implausible(result):
             self.refused(invocation, "error", problem)
             return
+        if invocation.noise:  # It tells no duration, which depends on who was drawn.
+            seconds = max(limits.SHORTEST_FIT_SECONDS, invocation.running_seconds(state.now))
+            answer = replace(answer, result=(result := result.model_copy(update={"duration_seconds": seconds})))
         self._bookkeeper.close(invocation, "answered", answer=answer)
         for warning in answer.warnings:
             self._bookkeeper.warn_once("LocalTraining", warning)
@@ -207,9 +211,6 @@ class Rounds(Stage):
         self._bookkeeper.close(invocation, kind, message)
         if client and kind not in outage.REASONS:
             client.tries_away, client.waits_for = 0, ""
-        may_have_run = invocation.began_at is not None or invocation.is_adopted
-        if client and (kind in ("busy", "declined") or not may_have_run):
-            budget.count_fit(state, client.name, -1)
         if kind in ("error", "fatal", "timeout"):
             self._count_failure(invocation, message, pause=kind != "timeout")
         elif kind == "empty" and client:
@@ -337,7 +338,6 @@ class Rounds(Stage):
                 self._open_fit(round, client)
 
     def _open_fit(self, round: Round, client: ClientState) -> None:
-        budget.count_fit(self._state, client.name, 1)
         self._bookkeeper.open("fit", self._state.model, client, self.strategy.work(round, client))
 
     def _awaits_clients(self) -> bool:
@@ -408,7 +408,7 @@ class Rounds(Stage):
             updates=updates,
             weights=[weight / total for weight in weights],
             scale=strategy.scale(round),
-            server_step=state.spec.server_step or strategy.server_step(round),
+            server_step=self._server_step(round),
             fleet_size=max(1, len(state.clients)),
             began_at=state.now,
             still_training=len(state.fits),
@@ -420,6 +420,12 @@ class Rounds(Stage):
             if was_slow and (client := self._bookkeeper.client_of(invocation)):
                 strategy.missed(round, client, invocation)
         self._bookkeeper.commands.append(StartFold(own.fold))
+
+    def _server_step(self, round: Round) -> ServerStep:
+        spec = self._state.spec
+        return (
+            allowance.server_step(self._state) if spec.epsilon else spec.server_step or self.strategy.server_step(round)
+        )
 
     def _is_fresh(self, update: Update) -> bool:
         """An update that is too stale is recorded as dropped here."""

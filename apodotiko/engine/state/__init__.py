@@ -28,6 +28,8 @@ class State:
     """The most clients that the fleet has ever had. It never falls, so shares stay the same when one leaves."""
     releases: dict[str, int] = field(default_factory=dict)
     """Where clients add the noise: the fits asked of each, kept even after it leaves."""
+    counted: dict[str, float] = field(default_factory=dict)
+    """The share of spec.privacy.epsilon that each client's surveys and evaluations took. The evaluator has no name."""
     now: float = 0.0
     """The time of the newest event. It never falls."""
     timer: float | None = None

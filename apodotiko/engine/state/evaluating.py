@@ -55,6 +55,8 @@ class Evaluated:
     """Without those of clients that withhold their count."""
     left_out: int = 0
     """How many of the clients that were asked gave no figures."""
+    margins: dict[str, float] = field(default_factory=dict)
+    """Under a budget: how far the noise may have moved each metric, 19 times in 20."""
 
     @property
     def values(self) -> dict[str, float]:
@@ -80,6 +82,9 @@ class Evaluation:
     tallied: list[str] = field(default_factory=list)
     """The metrics whose pooled value only the merge can give."""
     merged: dict[str, float] = field(default_factory=dict)
+    noisy: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Under a budget, for each metric: how much of its most the persons got, and how much they lacked."""
+    noise_variance: float = 0.0
     samples: int = 0
     counting_clients: int = 0
     """How many clients `samples` comes from."""

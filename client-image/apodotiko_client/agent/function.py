@@ -72,7 +72,9 @@ class ClientFunction:
         transfer, job = self._transfer(request.links.ca), Job.of(request, self._data_dir)
         product = self._runners[self._lane(request)].run(job, partial(self._fetch, call, transfer), call.cancelled)
         if request.charge and product.result:
-            product = replace(noised_product(product, product, request), state=product.state)
+            noisy = noised_product(product, product, request)
+            # Noise for whole clients is not meant to hide their figures from the data's owner.
+            product = noisy if request.is_private else replace(product, arrays=noisy.arrays)
         objects = objects_of(product, request, call.id, lambda: derived_key(given_secret(), call.request.client.name))
         if product.state and "state" in request.links.writes:
             objects["state"] = product.state.write

@@ -10,7 +10,9 @@ from apodotiko import limits
 from apodotiko.actions.action import Product
 from apodotiko.actions.initialize import SURVEY_PREFIX, Initialize, InitializeResult, Traits
 from apodotiko.actions.objects import Sizes
+from apodotiko.counts import Inquiry
 from apodotiko.errors import InputError, explain
+from apodotiko.json_type import Json
 from apodotiko.reductions.files import fetched
 from apodotiko.reductions.surveys import SideBySide
 from apodotiko.task import AgreeingTask, Client, SelfTrainingTask, Task, overrides
@@ -20,6 +22,8 @@ from apodotiko_client.first_model.initial_model import fetched_start, load_start
 from apodotiko_client.model import lazy
 from apodotiko_client.model.names import plain_name
 from apodotiko_client.model.weights import Tensors, Weights, arrays_of, header_of
+from apodotiko_client.private import agreeing
+from apodotiko_client.private.suitability import require_suitable
 from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.running_job import RunningJob
 from apodotiko_client.warm.seeding import seed_everything
@@ -39,11 +43,12 @@ class FirstModel:
             if start:
                 warm.adopt_agreement(start, "spec.initialModel")
             surveyed = [name for name in inputs if name.startswith(SURVEY_PREFIX)]
-            if isinstance(task, AgreeingTask) and surveyed:
-                seed_everything(task.seed)
-                surveys = fetched(surveyed, SURVEY_PREFIX, self._job.fetch, limits.SURVEY_BYTES)
-                task.agreement = task.agree(SideBySide().reduce(surveys))
-                warnings = task.agreement.get("warnings", [])
+            surveys = SideBySide().reduce(fetched(surveyed, SURVEY_PREFIX, self._job.fetch, limits.SURVEY_BYTES))
+            if isinstance(task, AgreeingTask) and (surveys or (task.is_private and warm.lacks_agreement)):
+                agreed = self._agreed(task, surveys)
+                if isinstance(agreed, Inquiry):
+                    return Product(InitializeResult(needs="surveys", inquiry=agreed))
+                task.agreement, warnings = agreed, agreed.get("warnings", [])
             if warm.lacks_agreement:
                 return Product(InitializeResult(needs="surveys"))
             model = warm.new_model(initial=start is None)
@@ -58,8 +63,20 @@ class FirstModel:
                 masters, lacks = load_start(warm, start, rest)
                 warnings = [*lacks, *warnings]
         self._check(model, weights)
-        layers = random_layers(task, model, weights) if self._action.counts_random_layers and not start else 0
-        return self._result(weights, masters, warnings, layers)
+        if task.is_private and not isinstance(task, AgreeingTask):
+            if not surveys:  # Only now, so that a model which is refused has cost nothing.
+                return Product(InitializeResult(needs="surveys", inquiry=agreeing.HEAD_COUNT))
+            warnings = [*agreeing.doubts_of_head_count(agreeing.answers_in(surveys)), *warnings]
+        if task.is_private:
+            warnings = [*agreeing.unused_hooks(task), *warnings]
+        counts_layers = (self._action.counts_random_layers or task.is_private) and not start
+        return self._result(weights, masters, warnings, random_layers(task, model, weights) if counts_layers else 0)
+
+    def _agreed(self, task: AgreeingTask, surveys: dict[str, Json]) -> Inquiry | Json:
+        seed_everything(task.seed)
+        if not task.is_private:
+            return task.agree(surveys)
+        return task.agree_privately(self._action.question if surveys else None, agreeing.answers_in(surveys))
 
     def _result(
         self, weights: Weights, masters: Tensors, warnings: list[str], layers: int
@@ -83,11 +100,11 @@ class FirstModel:
             random_layers=layers,
             has_central_test=has_central_test,
             keeps_client_state=bool(weights.local()) or self._warm.first_state() is not None,
-            chooses_on_validation=task.chooses_on_validation is True,
+            chooses_on_validation=task.chooses_on_validation is True and not task.is_private,
+            private=agreeing.settings_of(task, layers > 0) if task.is_private else None,
         )
-        result = InitializeResult(
-            sizes=sizes, traits=traits, has_frozen=bool(frozen), compares_alone=task.compares_alone is True
-        )
+        compares_alone = task.compares_alone is True and not task.is_private
+        result = InitializeResult(sizes=sizes, traits=traits, has_frozen=bool(frozen), compares_alone=compares_alone)
         return Product(result, arrays, warnings=warnings)
 
     def _check(self, model: nn.Module, weights: Weights) -> None:
@@ -96,6 +113,9 @@ class FirstModel:
             raise InputError("the task's model has no trainable parameters, or only local ones")
         if broken := [name for name, tensor in weights.shared().items() if not tensor.isfinite().all()]:
             raise InputError(f"the first model's {broken[0]} holds NaN or infinity")
+        if request.is_private:
+            require_suitable(self._job)
+            return
         local = {id(tensor) for tensor in weights.local().values()}
         norms = [module for module in model.modules() if getattr(module, "track_running_stats", False)]
         if request.privacy and any(id(buffer) not in local for norm in norms for buffer in norm.buffers()):

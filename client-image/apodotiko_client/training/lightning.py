@@ -1,9 +1,10 @@
 """Trains a LightningModule with Lightning's own Trainer, so that its steps, optimisers and hooks all apply."""
 
+import inspect
 import logging
 import sys
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any
@@ -34,6 +35,14 @@ def module_in(model: nn.Module) -> Any:
     module = getattr(model, "_orig_mod", model)
     is_own = _package_of(module) and (_defines(module, "training_step") or _defines(module, "configure_optimizers"))
     return module if is_own else None
+
+
+def own_step(model: nn.Module) -> Callable[[Any], Any] | None:
+    """A LightningModule's `training_step` on a batch, without a Trainer."""
+    if not ((module := module_in(model)) and _defines(module, "training_step")):
+        return None
+    takes_index = len(inspect.signature(module.training_step).parameters) > 1
+    return lambda batch: module.training_step(batch, *[0] * takes_index)
 
 
 def _package_of(module: object) -> Any:

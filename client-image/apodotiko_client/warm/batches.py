@@ -109,7 +109,7 @@ class Data:
         return self._on_device(self._indexed(rows, size) if len(rows) else iter(()))
 
     def _on_device(self, batches: Batches) -> Batches:
-        return batches if self._device.type == "cpu" else ((_moved(it, self._device), rows) for it, rows in batches)
+        return batches if self._device.type == "cpu" else ((moved(it, self._device), rows) for it, rows in batches)
 
     def _iterated(self, size: int, most: int | None, is_whole: bool) -> Batches:
         for batches in self._attempts(size, most, is_whole):
@@ -232,12 +232,12 @@ def _gathered(dataset: TensorDataset, order: torch.Tensor, size: int) -> Iterato
         yield from map(list, zip(*columns, strict=True))
 
 
-def _moved(value: Any, device: torch.device) -> Any:
+def moved(value: Any, device: torch.device) -> Any:
     if hasattr(value, "to"):
         return value.to(device)
     if isinstance(value, Mapping):
-        return {key: _moved(item, device) for key, item in value.items()}
+        return {key: moved(item, device) for key, item in value.items()}
     if not isinstance(value, list | tuple):
         return value
-    items = [_moved(item, device) for item in value]
+    items = [moved(item, device) for item in value]
     return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)

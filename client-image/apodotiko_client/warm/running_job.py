@@ -26,6 +26,7 @@ class RunningJob:
     def __init__(self, warm: WarmTask, job: Job, fetch: Fetch, turn: Turn) -> None:
         self.warm, self.task, self.request, self.inputs = warm, warm.task, job.request, job.inputs
         self._fetch, self.turn, self.is_rehearsal = fetch, turn, job.is_rehearsal
+        self.is_at_site = not job.name_picks_folder
         self.keeps_state = False
         """Whether the task has a `client_state`. Known after `enter_client`."""
 

@@ -1910,6 +1910,10 @@ spec:
               message: under privacy.epsilon only accuracy and loss are measured, so metric must name one of these
               rule: '!has(self.privacy) || !has(self.privacy.epsilon) || !has(self.stop.metric) || self.stop.metric.name in
                 [''accuracy'', ''loss'']'
+            - fieldPath: .serverStep
+              message: 'under privacy.epsilon the server gets sums of gradients, which only adam can follow; write name: adam'
+              rule: '!has(self.privacy) || !has(self.privacy.epsilon) || !has(self.serverStep) || self.serverStep.name ==
+                ''adam'''
             - fieldPath: .robustness
               message: a robust fold reads each update, and secureAggregation shows it only sums; set one of the two
               rule: '!has(self.secureAggregation) || !has(self.robustness)'
