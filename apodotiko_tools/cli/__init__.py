@@ -1,5 +1,7 @@
 """The `apodotiko` command. Heavy imports wait inside the commands, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -48,6 +50,9 @@ def main() -> None:
         signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names outlast a terminal that lacks them.
+    # Searching what the imports made, as they run and again at the exit, takes an eighth of a short command's time.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except ApodotikoError as error:
