@@ -36,8 +36,9 @@ demo: $(VENV)/.train
 
 install: $(VENV)/.dev
 
+# Threads that spin while they wait take a core from the other tests.
 test: install
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
