@@ -1,3 +1,4 @@
+import gc
 import os
 import secrets
 import sys
@@ -8,9 +9,11 @@ from hypothesis import HealthCheck, settings
 
 from apodotiko.store.s3 import S3Access, S3Store
 from tests.support.processes import ACCESS_KEY, BUCKET, PLUGINS, QUIET, SECRET_KEY, s3_server
+from tests.support.warm_starts import fork_servers
 
 os.environ.update(QUIET, PYTHONPATH=os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(PLUGINS)])))
 sys.path.append(str(PLUGINS))
+gc.set_threshold(20_000)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -26,6 +29,10 @@ def pytest_addoption(parser):
     parser.addoption("--existing-cluster", action="store_true", help="use KUBECONFIG, where the chart is installed")
     parser.addoption("--hospitals", help="UCI's heart disease files, for the tests of three sites to train on")
     parser.addoption("--data-dir", help="public data, laid out as docs/benchmarks.md says")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would search all of torch and its kin.
 
 
 @pytest.fixture(scope="session")
@@ -59,3 +66,16 @@ def s3_store(s3_endpoint):
 def aws_keys(monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", ACCESS_KEY)
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET_KEY)
+
+
+@pytest.fixture(scope="session")
+def warm_start_variables():
+    with fork_servers() as variables:
+        yield variables
+
+
+@pytest.fixture
+def warm_starts(warm_start_variables, monkeypatch):
+    """For a test of what commands and local runs compute. One of signals, limits or imports goes without."""
+    for name, value in warm_start_variables.items():
+        monkeypatch.setenv(name, value)

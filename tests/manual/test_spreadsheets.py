@@ -4,12 +4,15 @@ import json
 import os
 import re
 
+import pytest
 from python_calamine import CalamineWorkbook
 from sklearn.datasets import load_breast_cancer
 
 from tests.support.manual import blocks
 from tests.support.processes import BIN, ROOT
 from tests.support.projects import shell
+
+pytestmark = pytest.mark.usefixtures("warm_starts")
 
 
 def test_five_commands_lead_from_three_spreadsheets_to_predictions(tmp_path):

@@ -87,6 +87,7 @@ def test_the_docs_strategy_runs():
     assert run.fold() == {"a": 0.5, "b": 0.5}
 
 
+@pytest.mark.usefixtures("warm_starts")
 def test_tables_and_photos_train_with_no_code_and_predict_as_the_docs_show(tmp_path):
     table, photos = (yaml.safe_load(block) for block in blocks("yaml", "own-data.md"))
     names, rows = write_wines(tmp_path / "data", [f"wines-site-{n}" for n in range(3)])
@@ -102,6 +103,7 @@ def test_tables_and_photos_train_with_no_code_and_predict_as_the_docs_show(tmp_p
     assert python("\n".join(blocks("python", "own-data.md")), tmp_path).splitlines() == ["['A', 'B', 'C']", "two"]
 
 
+@pytest.mark.usefixtures("warm_starts")
 def test_check_names_what_would_fail_on_a_cluster(tmp_path):
     small = {"resources": {"memory": "100Mi"}}
     spec = {"config": {"trouble": {"0": "raise"}}, "aggregator": {"memory": "64Mi"}, "store": {"url": "s3://bucket"}}

@@ -11,6 +11,8 @@ from torch.utils.data import TensorDataset
 import apodotiko
 from tests.support.resources import training
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 INPUTS, TARGETS = np.split(np.random.default_rng(0).normal(size=(100, 4)), [3], axis=1)
 EDGES = [0, 2, 10, 40, 100]
 

@@ -19,6 +19,8 @@ from tests.support.own_data import write_wines
 from tests.support.processes import ROOT
 from tests.support.promise import assert_promise_kept
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 @pytest.fixture(params=range(1, CHECKPOINT_VERSION + 1))
 def stored(request, tmp_path):

@@ -22,6 +22,8 @@ from tests.support.manual import blocks
 from tests.support.processes import ROOT
 from tests.support.projects import install_plugin
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 FIRST = {"b.weight": np.zeros((2, 3), np.float16), "count": np.array(7), "a": np.zeros(1), "mask": np.array([True])}
 
 

@@ -15,6 +15,8 @@ from apodotiko_tools.cli import app
 from tests.support.bench import Bench
 from tests.support.hostile import CONFIG, NOISE, coordinator, site
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 ALONE = {"rounds": 3, "metric": {"name": "loss", "goal": "minimize"}}
 
 

@@ -13,6 +13,8 @@ from apodotiko.store.folder import FolderStore
 from tests.support.bench import Bench
 from tests.support.promise import assert_promise_kept
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 def screening_task():
     """Made here, so that it reaches a worker by value."""

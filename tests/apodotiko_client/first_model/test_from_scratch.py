@@ -12,6 +12,8 @@ from apodotiko_client.model.weights import Weights
 from apodotiko_tools.report.run import load_run
 from tests.support.resources import training
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 def network():
     return nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.LayerNorm(16), nn.Linear(16, 16), nn.Linear(16, 10))

@@ -29,6 +29,8 @@ from tests.support.processes import BUCKET
 from tests.support.resources import training
 from tests.support.servers import http_server
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 def test_a_fold_reads_on_over_a_bad_link_and_leaves_out_an_update_that_is_damaged(s3_store, s3_endpoint, tmp_path):
     store = s3_store()

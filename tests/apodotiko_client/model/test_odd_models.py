@@ -10,6 +10,8 @@ from tests.support.odd_models import CONFIGS, assert_trained_correctly, odd_spec
 from tests.support.promise import assert_promise_kept
 from tests.support.resources import training
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 @pytest.mark.parametrize("verb", ["run", "simulate"])
 @pytest.mark.parametrize("name", CONFIGS)

@@ -13,6 +13,8 @@ from tests.support.resources import flclient, training
 from tests.support.sheets import csv_of, save
 from tests.support.sites import killed, without_proxies
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 def test_a_training_is_described_alike_before_and_after_it_runs(tmp_path):
     save(

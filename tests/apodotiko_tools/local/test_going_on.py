@@ -15,6 +15,8 @@ from apodotiko_tools.local.workers import _Worker
 from tests.support.processes import ROOT
 from tests.support.promise import assert_promise_kept
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 SPEC = {
     "clientPools": [{"name": "site", "count": 2}],
     "localTraining": {"optimizer": "sgd", "learningRate": 1.0},

@@ -15,6 +15,8 @@ from tests.support.processes import ROOT
 from tests.support.projects import install_plugin
 from tests.support.resources import training
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 
 @pytest.mark.parametrize(("task", "verb"), [("flower-torch", "run"), ("flower-sklearn", "simulate")])
 def test_a_flower_client_runs_unchanged(tmp_path, monkeypatch, task, verb):

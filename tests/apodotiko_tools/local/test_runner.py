@@ -49,6 +49,7 @@ def running(file, out, on_interrupt=signal.SIG_DFL):
             process.kill()
 
 
+@pytest.mark.usefixtures("warm_starts")
 def test_the_demo_reaches_its_target_and_its_record_replays(tmp_path):
     done = apodotiko("run", ROOT / "examples" / "digits.yaml", "--out", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -116,6 +117,7 @@ def test_bad_clients_are_named_and_the_rest_go_on(tmp_path):
     assert said["t-c-2"].startswith("its worker process ended with code 9")
 
 
+@pytest.mark.usefixtures("warm_starts")
 def test_a_missing_gpu_gives_one_warning_and_s3_can_be_the_store(tmp_path, s3_endpoint, aws_keys, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     store = {"url": "s3://models/laptop", "endpoint": s3_endpoint}
@@ -140,6 +142,7 @@ def test_a_missing_gpu_gives_one_warning_and_s3_can_be_the_store(tmp_path, s3_en
         ({"store": {"url": "s3://models", "endpoint": f"http://127.0.0.1:{free_ports(1)[0]}"}}, 1, "cannot be reached"),
     ],
 )
+@pytest.mark.usefixtures("warm_starts")
 def test_a_mistake_gives_one_message_at_once(tmp_path, aws_keys, spec, code, message):
     (line,) = apodotiko(
         "run", saved(tmp_path, training(**spec)), "--out", tmp_path / "out", code=code
@@ -147,6 +150,7 @@ def test_a_mistake_gives_one_message_at_once(tmp_path, aws_keys, spec, code, mes
     assert message in line
 
 
+@pytest.mark.usefixtures("warm_starts")
 def test_a_task_that_cannot_start_fails_and_the_mended_file_takes_over(tmp_path):
     summary = train("run", tmp_path, training(config={"partition": "shard"}), code=1)
     assert (summary["phase"], summary["message"]) == (

@@ -10,6 +10,9 @@ from tests.support.command import apodotiko, saved, train
 from tests.support.processes import BIN
 from tests.support.promise import assert_promise_kept
 from tests.support.resources import training
+from tests.support.warm_starts.sitecustomize import SERVERS
+
+pytestmark = pytest.mark.usefixtures("warm_starts")
 
 EXACT = {
     "classes": [
@@ -38,7 +41,8 @@ def test_the_clock_and_the_bill_by_hand(tmp_path, keep_warm, cold_rounds):
     assert (summary["invocations"], summary["coldStarts"]) == (6, 3 * cold_rounds)
 
 
-def test_a_seed_gives_one_result_with_any_workers_and_after_a_kill(tmp_path):
+def test_a_seed_gives_one_result_with_any_workers_and_after_a_kill(tmp_path, monkeypatch):
+    monkeypatch.delenv(SERVERS["command"])  # Each command must hash its strings differently, and really be killed.
     resource = training(
         clients=20, clientsPerRound=8, config={"sizeRatio": 20}, stop={"maxRounds": 40}, serverStep={"name": "yogi"}
     )

@@ -21,6 +21,8 @@ from benchmarks import strategies, strategy_tables, tables
 from tests.support.command import saved
 from tests.support.resources import PRIVACY, training
 
+pytestmark = pytest.mark.usefixtures("warm_starts")
+
 LOCAL = {"epochs": 1, "batchSize": 64, "learningRate": 0.006}
 
 
