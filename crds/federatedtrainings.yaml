@@ -2138,6 +2138,27 @@ spec:
               trainingClients:
                 type: integer
                 description: Clients that are training now.
+              awaitingApproval:
+                items:
+                  type: string
+                type: array
+                description: The sites whose administrators have yet to approve this study. Up to 20.
+              declinedBy:
+                items:
+                  description: A site whose policy keeps it from taking part.
+                  properties:
+                    name:
+                      description: The client.
+                      type: string
+                    message:
+                      description: The rule, such as a budget that cannot pay for the work.
+                      type: string
+                  required:
+                  - name
+                  - message
+                  type: object
+                type: array
+                description: The sites whose policies decline its work. Up to 20.
               invocations:
                 type: integer
                 description: Fits started.

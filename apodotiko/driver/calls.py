@@ -5,6 +5,7 @@ or a restart of either side. The body is made anew for each poll, which is how a
 """
 
 import asyncio
+import math
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
@@ -65,9 +66,9 @@ class Caller:
     def __init__(self, session: aiohttp.ClientSession, wait_seconds: float = 60) -> None:
         self._session, self._wait_seconds = session, wait_seconds
 
-    async def ask(self, endpoint: Endpoint, name: str, body: Any, at_once: bool = False) -> bytes | None:
+    async def ask(self, endpoint: Endpoint, name: str, body: Any, most_seconds: float = math.inf) -> bytes | None:
         """The result, or None while the work goes on. A function that has restarted starts it again."""
-        loop, wait_seconds = asyncio.get_running_loop(), 0 if at_once else self._wait_seconds
+        loop, wait_seconds = asyncio.get_running_loop(), min(most_seconds, self._wait_seconds)
         began = loop.time()
         status, content = await self._exchange("PUT", endpoint, name, body, wait_seconds)
         if status == 200:

@@ -5,7 +5,7 @@ invocation is billed and timed only while it runs, since a wait for a pod or a s
 """
 
 from apodotiko.backoff import Backoff
-from apodotiko.engine import allowance, budget, outage
+from apodotiko.engine import allowance, budget, declines, outage
 from apodotiko.engine.commands import Cancel, Command, Invoke
 from apodotiko.engine.events import Answered, Began
 from apodotiko.engine.records import InvocationRecord, Outcome, WarningRecord
@@ -76,17 +76,21 @@ class Bookkeeper:
     def wait(self, invocation: Invocation, obstacle: Obstacle | None) -> None:
         state = self.state
         self.requeue(invocation)
+        if declines.awaits_approval(invocation.obstacle):  # That wait uses up no patience.
+            self._stop_waiting(invocation)
         if invocation.waiting_since is None:
             invocation.waiting_since = state.now
         invocation.obstacle = obstacle
-        if invocation.is_fit and (client := self.client_of(invocation)):
+        if (invocation.is_fit or invocation.action == "survey") and (client := self.client_of(invocation)):
             client.waits_for = obstacle.message if obstacle else "it waits for its pod, or for its turn"
         if obstacle is None:
             invocation.give_up_at = None
             return
         outage.note(state, obstacle, invocation.client)
+        if declines.awaits_approval(obstacle):
+            invocation.give_up_at = None
         # The training can go on without one client, but not without the evaluator.
-        if invocation.member and (invocation.give_up_at is None or obstacle.patience_seconds is not None):
+        elif invocation.member and (invocation.give_up_at is None or obstacle.patience_seconds is not None):
             at = state.now + outage.patience_seconds(state, invocation)
             if obstacle.patience_seconds is not None:
                 at = invocation.waiting_since + obstacle.patience_seconds
@@ -194,7 +198,7 @@ class Bookkeeper:
         if invocation.began_at is not None:
             invocation.waited_seconds += self.state.now - invocation.waiting_since
         invocation.waiting_since = invocation.obstacle = invocation.give_up_at = None
-        if invocation.is_fit and (client := self.client_of(invocation)):
+        if (invocation.is_fit or invocation.action == "survey") and (client := self.client_of(invocation)):
             client.waits_for = ""
 
     def _count(self, invocation: Invocation, change: int) -> None:

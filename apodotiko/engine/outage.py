@@ -9,12 +9,13 @@ from itertools import chain
 
 from apodotiko.actions.action import Refusal
 from apodotiko.backoff import Backoff
+from apodotiko.engine.declines import DECLINED
 from apodotiko.engine.state import ClientState, Invocation, Obstacle, State
 from apodotiko.engine.state.shared import Outage
 
 REASONS: dict[Refusal, str] = {
     "unreachable": "ClientUnreachable",
-    "declined": "ClientDeclined",
+    "declined": DECLINED,
     "store": "StoreUnavailable",
 }
 """The refusals that are waited out, and what status calls each."""

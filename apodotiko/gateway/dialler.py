@@ -13,6 +13,7 @@ import random
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import NoReturn
 
 import aiohttp
@@ -22,7 +23,7 @@ from apodotiko.backoff import Backoff
 from apodotiko.errors import ApodotikoError, explain, presentable
 from apodotiko.gateway import protocol
 from apodotiko.gateway.certificates import pinned_context
-from apodotiko.gateway.membership import Enrolment, State
+from apodotiko.gateway.membership import Enrolment, State, abandon_joining, finish_joining
 from apodotiko.gateway.protocol import Challenge, GatewayMessage, Hello, M, Orders, Poll, RefusedError, Welcome
 from apodotiko.transport.bodies import message_in, read_within
 from apodotiko.transport.function import Invocations
@@ -122,6 +123,21 @@ async def gateway_client(enrolment: Enrolment) -> AsyncIterator[GatewayClient]:
         yield GatewayClient(http, enrolment)
 
 
+async def enrol(folder: Path, enrolment: Enrolment) -> Enrolment:
+    """Finishes a join. If the gateway is away, the same call can follow later."""
+    assert enrolment.secret
+    async with gateway_client(enrolment) as client:
+        try:
+            await client.enrol(enrolment.secret)
+        except RefusedError as error:
+            if error.status == 403:
+                abandon_joining(folder)
+            elif error.status != 426:  # Such as a challenge from before a restart, or a crowd at the door.
+                raise GatewayAwayError(f"{enrolment.url} answered {error.status}: {error}") from None
+            raise
+    return finish_joining(folder, enrolment)
+
+
 class Dialler:
     def __init__(
         self,
@@ -154,7 +170,7 @@ class Dialler:
                 failures = 1 if time.monotonic() - began > _STEADY_SECONDS else failures + 1
                 for id in list(self._holding) if is_refused else []:
                     self._stop(id)
-                await asyncio.sleep(_PAUSE_AFTER_REFUSAL_SECONDS if is_refused else _pause_seconds(failures))
+                await asyncio.sleep(_PAUSE_AFTER_REFUSAL_SECONDS if is_refused else pause_seconds(failures))
         finally:
             for task in (*self._holding.values(), *self._stopping):
                 task.cancel()
@@ -190,7 +206,7 @@ class Dialler:
                 await self._connected.wait()
                 with suppress(RefusedError, GatewayAwayError):
                     return await self._client.deliver(id, answer.status, answer.body)
-                await asyncio.sleep(_pause_seconds(failures))
+                await asyncio.sleep(pause_seconds(failures))
         finally:
             if self._holding.get(id) is asyncio.current_task():
                 del self._holding[id], self._bodies[id]
@@ -209,6 +225,6 @@ class Dialler:
             self._on_state(state, message)
 
 
-def _pause_seconds(failures: int) -> float:
+def pause_seconds(failures: int) -> float:
     """At random within a range, so that the sites of a restarted gateway do not all come back at once."""
     return random.uniform(0.5, 1) * _REDIALLING.pause_seconds(failures)

@@ -9,6 +9,7 @@ import hashlib
 import hmac
 import secrets
 import time
+from collections.abc import Sequence
 from typing import Annotated, Protocol
 from urllib.parse import urlsplit
 
@@ -16,14 +17,16 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pydantic import AfterValidator, Field
 
+from apodotiko.errors import InputError
 from apodotiko.gateway.certificates import fingerprint
 from apodotiko.gateway.protocol import Opaque, Proof, RefusedError, SiteName, signed_text, timestamp
 from apodotiko.private_files import Stored
 from apodotiko.resources.problems import validated
-from apodotiko.resources.schema import text
+from apodotiko.resources.schema import HttpUrl, Schema, text
 from apodotiko.resources.site import OpenInvitation, SiteSpec, Timestamp
 
 _CHALLENGE_SECONDS = 60
+_MOST_STORES = 16
 NOT_ENROLLED = "this site's key is not enrolled, or has been revoked; ask the coordinator for an invitation"
 
 
@@ -63,10 +66,27 @@ class Contact(Stored):
 class Invitation(Contact):
     secret: Opaque = Field(repr=False)
     expires_at: Timestamp
+    stores: list[HttpUrl] = Field([], max_length=_MOST_STORES)
+    """Where models and updates are kept, unless that is the gateway itself. A first policy lists them."""
 
     @classmethod
-    def of(cls, site: str, url: str, ca: str | None, secret: str, kept: OpenInvitation) -> "Invitation":
-        return validated(cls, {"site": site, "url": url, "ca": ca, "secret": secret, "expiresAt": kept.expires_at})
+    def of(
+        cls, site: str, url: str, ca: str | None, secret: str, kept: OpenInvitation, stores: Sequence[str] = ()
+    ) -> "Invitation":
+        terms = {"secret": secret, "expiresAt": kept.expires_at, "stores": list(dict.fromkeys(stores))}
+        return validated(cls, {"site": site, "url": url, "ca": ca} | terms)
+
+
+class _Stores(Schema):
+    store: list[HttpUrl] = Field(max_length=_MOST_STORES - 1)
+
+
+def checked_stores(urls: list[str]) -> list[str]:
+    """From the option --store."""
+    try:
+        return validated(_Stores, {"store": urls}).store
+    except InputError as error:
+        raise InputError(f"--{error}") from None
 
 
 class Roster(Protocol):
@@ -100,14 +120,13 @@ def enrolled_key(roster: Roster, site: str) -> str | None:
 async def redeem(roster: Roster, proof: Proof) -> None:
     """A site whose answer was lost may ask again with the same key. A stranger learns no site's name from a refusal."""
     spec = roster.find(proof.site) or SiteSpec()
-    if spec.public_key == proof.public_key:
-        return
     if spec.invitation and hmac.compare_digest(spec.invitation.digest, digest_of(proof.secret or "")):
         if has_expired(spec.invitation):
             raise RefusedError(403, f"the invitation expired at {spec.invitation.expires_at}; ask for a new one")
         if await roster.enrol(proof.site, spec.invitation, proof.public_key):
             return
-    raise RefusedError(403, "the invitation has been used, withdrawn or replaced; ask for a new one")
+    if spec.public_key != proof.public_key:
+        raise RefusedError(403, "the invitation has been used, withdrawn or replaced; ask for a new one")
 
 
 class Challenges:

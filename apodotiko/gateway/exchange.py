@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from apodotiko.actions.action import Reply
+from apodotiko.engine.declines import ASK_AGAIN_SECONDS, awaits_approval, obstacle_in
 from apodotiko.engine.state import Obstacle
 from apodotiko.errors import presentable
 from apodotiko.gateway.enrolment import NOT_ENROLLED, Roster, digest_of, enrolled_key, has_expired
@@ -42,8 +43,6 @@ _NOT_ENROLLED = Obstacle("SiteNotEnrolled", "the site has no key and no valid in
 _INVITED = Obstacle("SiteNotEnrolled", "the site is invited, and has not joined yet")
 _NOT_CONNECTED = Obstacle("SiteNotConnected", "the site is not connected")
 _CLOSED = Obstacle("SiteClosed", "policy.hours: the site is outside its hours")
-# A site that declines by this rule takes part without a survey. By any other, it does not take part yet.
-_GIVES_NO_SURVEYS = "policy.release.surveys"
 
 OnState = Callable[[Obstacle | None], None]
 """Told, again and again, what keeps the site from working; None while it works."""
@@ -52,9 +51,9 @@ OnState = Callable[[Obstacle | None], None]
 @dataclass
 class _Offer:
     body: Callable[[], dict[str, Any]]
-    is_survey: bool
+    action: str
     declined: Obstacle | None = None
-    """A survey that the policy has declined. It is offered again in the next session, which may have a new policy."""
+    """The site's no, if that is waited out. It is asked again meanwhile, and the driver hears nothing of that."""
     has_begun: bool = False
     """Whether the driver has been told so. Until then it does not leave, so a site that is away spends no privacy."""
     outcome: Reply | Exception | None = None
@@ -120,21 +119,25 @@ class Exchange:
 
         The first model is built on the surveys that came, so a survey waits whatever keeps the site away.
         """
-        site, offer = self._sites[name], _Offer(body, body()["action"]["name"] == "survey")
+        site, offer = self._sites[name], _Offer(body, body()["action"]["name"])
         is_off = not site.is_connected and time.monotonic() - (site.heard_at or self.listening_since) > RETURN_SECONDS
         site.offers[id] = offer
         if id in site.withdrawn:
             site.withdrawn.remove(id)
         try:
             while offer.outcome is None:
-                obstacle = self._obstacle(name, id) or offer.declined
-                if obstacle and offer.is_survey:
+                is_due = time.monotonic() - offer.sent_at > ASK_AGAIN_SECONDS
+                if offer.has_begun and is_due and id in site.holding:
+                    offer.declined = None  # A decline comes at once, so the site is at work.
+                absence = self._obstacle(name, id)
+                obstacle = absence or offer.declined
+                if obstacle and offer.action == "survey" and not awaits_approval(obstacle):
                     limit = f"the survey waits for spec.site.surveyWaitSeconds ({spec.survey_wait_seconds})"
                     obstacle = Obstacle(obstacle.reason, f"{obstacle.message}; {limit}", spec.survey_wait_seconds)
-                elif obstacle and (is_off or obstacle is not _NOT_CONNECTED):
-                    return Reply(refusal="unreachable", message=obstacle.message)
+                elif absence and (is_off or absence is not _NOT_CONNECTED):
+                    return Reply(refusal="unreachable", message=absence.message)
                 on_state(obstacle)
-                if obstacle is None and not offer.has_begun:
+                if absence is None and is_due and not offer.has_begun:
                     offer.has_begun = True
                     site.wake()
                 await site.news(_RECHECK_SECONDS)
@@ -184,8 +187,6 @@ class Exchange:
             raise RefusedError(426, site.mismatch)
         site.public_key, site.token_digest = proof.public_key, digest_of(token)
         self._sessions[site.token_digest] = proof.site
-        for offer in site.offers.values():
-            offer.declined = None
         return token
 
     def site_of(self, token: str) -> str | None:
@@ -226,9 +227,9 @@ class Exchange:
             offer.outcome, site.device = reply, presentable(reply.device) or site.device
             if reply.refusal == "declined":
                 site.last_refusal = presentable(reply.message)
-                if offer.is_survey and not reply.message.startswith(_GIVES_NO_SURVEYS):
-                    offer.outcome, offer.has_begun = None, False
-                    offer.declined = Obstacle("ClientDeclined", site.last_refusal)
+            if obstacle := obstacle_in(reply, offer.action):
+                offer.outcome, offer.has_begun, offer.declined = None, False, obstacle
+                offer.sent_at = time.monotonic()
         site.wake()
 
     def _orders_for(self, site: _Site, renew: bool) -> Orders:

@@ -44,3 +44,5 @@ class SiteStatus(Schema):
     """While an invitation is open: where the site dials."""
     gateway_ca: str | None = None
     """While an invitation is open: the authority that the invitation pins."""
+    store_url: str | None = None
+    """While an invitation is open: the namespace's folder in the platform's store, as the site reaches it."""

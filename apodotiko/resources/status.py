@@ -56,6 +56,15 @@ class ByClientStatus(Schema):
     """Up to 20. Those that stand apart come first."""
 
 
+class DeclineStatus(Schema):
+    """A site whose policy keeps it from taking part."""
+
+    name: str
+    """The client."""
+    message: str
+    """The rule, such as a budget that cannot pay for the work."""
+
+
 class TrainingStatus(Schema):
     """Written by the operator."""
 
@@ -97,6 +106,10 @@ class TrainingStatus(Schema):
     """Size of the fleet."""
     training_clients: int | None = None
     """Clients that are training now."""
+    awaiting_approval: list[str] | None = None
+    """The sites whose administrators have yet to approve this study. Up to 20."""
+    declined_by: list[DeclineStatus] | None = None
+    """The sites whose policies decline its work. Up to 20."""
     invocations: int | None = None
     """Fits started."""
     cold_starts: int | None = None

@@ -20,7 +20,7 @@ class _KeyFile(Stored):
 
 
 def kept_key(path: Path) -> Ed25519PrivateKey:
-    """A site's, made when it is first needed. Unlike the key for the gateway, it outlasts a new invitation."""
+    """It is made when it is first needed."""
     if not path.exists():
         write_stored(path, _KeyFile.model_validate({"privateKey": os.urandom(32).hex()}))
     return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(read_stored(_KeyFile, path).private_key))

@@ -140,6 +140,12 @@ class _BotoClients:
             raise StoreError(f"the store's settings are not valid: {error}", "StoreUnsuitable") from None
 
 
+def public_url(url: str, access: S3Access) -> str:
+    """What the presigned URLs under the folder `url` begin with. It needs no real keys, and makes no request."""
+    store = S3Store(url, replace(access, access_key="none", secret_key="none", renewed=None))
+    return store.read_url("key").partition("?")[0].removesuffix("/key")
+
+
 class S3Store:
     takes_parts = True
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 CENTRAL_TEST_FOLDER = "test"
 TABLES, WORKBOOKS, TEXTS = (".csv", ".tsv", ".parquet", ".pq"), (".xlsx", ".xlsm", ".xls"), (".txt", ".data", ".dat")
 STATISTICAL = (".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt")
+PHOTOS = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".pgm", ".ppm")
 CATALOGUE = ".sas7bcat"
 MOVE_IT = "move it elsewhere, or start its name with a dot"
 MOST_LISTED = 10

@@ -40,6 +40,8 @@ class Outline:
     """Whether, under an agreement, no sample changes sides when data is added, or with True when it is rewritten."""
     offered_columns: Callable[[Path], tuple[list[str], str | None]] | None = None
     """For a new site's policy: the columns of a folder's tables without the identifiers, and the person, if any."""
+    suffixes: tuple[str, ...] = ()
+    """Of the files that it reads, by which a joining site finds the task for its data."""
 
 
 @cache

@@ -51,6 +51,8 @@ class Execution:
     result: bytes = b""
     spoils_process: bool = False
     """Set by work after which this process can do no more, such as work that broke the CUDA context."""
+    stands: Callable[[], bool] | None = None
+    """Set by work whose answer is a no that may change. Once this says False, asking again begins the work anew."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,12 @@ class Invocations:
 
     async def put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> FunctionAnswer:
         """200 with the result; 202, ask again; 409, busy with another; 400, 413, 503."""
-        return self._recorded(Interaction("put", id, caller, body, await self._put(id, body, wait_seconds, caller)))
+        known = self._live(id)
+        repeated = known.result if known and known.stands and known.done.is_set() else None
+        answer = await self._put(id, body, wait_seconds, caller)
+        if answer.body is repeated:  # A caller that waits asks every few seconds, which would swamp the record.
+            return answer
+        return self._recorded(Interaction("put", id, caller, body, answer))
 
     async def cancel(self, id: str, caller: str) -> FunctionAnswer:
         """204 once the work has stopped; 202 if it has not."""
@@ -139,7 +146,9 @@ class Invocations:
 
     def _live(self, id: str) -> Execution | None:
         call = self._calls.get(id)
-        return None if call is None or call.cancelled.is_set() else call
+        if call is None or call.cancelled.is_set():
+            return None
+        return None if call.done.is_set() and call.stands and not call.stands() else call
 
     def _recorded(self, interaction: Interaction) -> FunctionAnswer:
         try:

@@ -1,5 +1,6 @@
 """How a function or a helper listens for calls."""
 
+import ipaddress
 import os
 import ssl
 from pathlib import Path
@@ -26,6 +27,16 @@ def tls_of(certificate: Path | None, key: Path | None = None) -> ssl.SSLContext 
     except OSError as error:
         raise InputError(f"--tls-cert, --tls-key: cannot be loaded: {error}") from None
     return context
+
+
+def require_tls_off_loopback(host: str, certificate: Path | None, otherwise: str = "") -> None:
+    try:
+        is_loopback = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_loopback = host == "localhost"
+    if certificate is None and not is_loopback:
+        cure = f"give it and --tls-key, or listen only on this machine with --host 127.0.0.1{otherwise}"
+        raise InputError(f"--tls-cert: is required to listen on {host or 'every address'}; {cure}")
 
 
 def listen(function: Function, host: str, port: int, tls: ssl.SSLContext | None = None, drains: bool = False) -> None:

@@ -35,27 +35,33 @@ def invite(
     url: Annotated[
         str | None, typer.Option("--url", metavar="URL", help="For a new --gateway-dir: where the sites dial.")
     ] = None,
+    store: Annotated[
+        list[str] | None,
+        typer.Option(metavar="URL", help="A training's own store, as https://HOST/BUCKET. Repeatable."),
+    ] = None,
     namespace: Namespace = None,
     context: KubeContext = None,
 ) -> None:
     """Make an invitation that works once. It replaces any open one for this site."""
+    from apodotiko.gateway.enrolment import checked_stores
     from apodotiko.private_files import write_stored
 
     if out and (out.is_symlink() or (out.exists() and not out.is_file())):
         raise InputError(f"--out: {out} exists, and is not a plain file")
     if not 0 < hours <= _MOST_HOURS:
         raise InputError(f"--hours: must be above 0, and at most {_MOST_HOURS}")
+    stores = checked_stores(store or [])
     if _is_laptop(gateway_dir, namespace, context):
         from apodotiko_tools.local.gateway_folder import GatewayFolder
 
         folder = GatewayFolder.made_for(gateway_dir, url) if url else GatewayFolder(gateway_dir)
-        invitation = folder.invite(name, 3600 * hours)
+        invitation = folder.invite(name, 3600 * hours, stores)
     elif url:
         raise InputError("--url: goes with --gateway-dir; on a cluster, the chart's gateway.url says where sites dial")
     else:
         from apodotiko_operator.runtimes import site_invitations
 
-        invitation = asyncio.run(site_invitations.invite(context, namespace, name, 3600 * hours))
+        invitation = asyncio.run(site_invitations.invite(context, namespace, name, 3600 * hours, stores))
     if out:
         write_stored(out, invitation)
     else:

@@ -22,14 +22,16 @@ def serve(
     folder: Folder = Path("helper"),
     host: Annotated[str, typer.Option(envvar="APODOTIKO_HOST", help="The address to listen on.")] = "0.0.0.0",
     port: Annotated[int, typer.Option(envvar="PORT", min=1, max=65535, help="The port to listen on.")] = 8080,
-    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM, to serve HTTPS.")] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM. Required off loopback.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
     """Take the masks off the sums of large enough groups, until stopped."""
     from apodotiko.logs import configure_logs
     from apodotiko.secure.helper.server import open_helper, serve
+    from apodotiko.transport.listening import require_tls_off_loopback
 
+    require_tls_off_loopback(host, tls_cert)
     configure_logs(json_logs)
     serve(open_helper(folder, roster), host, port, tls_cert, tls_key)
 

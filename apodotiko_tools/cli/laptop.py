@@ -117,41 +117,59 @@ def check(file: File, data_dir: DataDir = None, output: Output = Format.text) ->
     show_findings(resumable(preflight(load_plan(file), data_folder(data_dir))), output)
 
 
-@client.command(epilog=examples("client serve --port 8443 --data-dir /srv/data --tls-cert tls.crt --tls-key tls.key"))
+@client.command(
+    epilog=examples(
+        "client serve --folder site --port 8443 --tls-cert tls.crt --tls-key tls.key",
+        "client serve --own-data --data-dir data --host 127.0.0.1",
+    )
+)
 def serve(
-    host: Annotated[str, typer.Option(envvar="APODOTIKO_HOST", help="The address to listen on.")] = "0.0.0.0",
-    port: Annotated[int, typer.Option(envvar="PORT", min=1, max=65535, help="The port to listen on.")] = 8080,
-    data_dir: Annotated[Path, typer.Option(envvar="APODOTIKO_DATA_DIR", help="This client's data.")] = Path("/data"),
-    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM, to serve HTTPS.")] = None,
-    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
-    require_noise: Annotated[
-        float, typer.Option(min=0, metavar="Z", help="Refuse trainings without client-side noise of this multiplier.")
-    ] = 0,
     folder: Annotated[
         Path | None,
-        typer.Option(envvar="APODOTIKO_SITE_FOLDER", metavar="DIR", help="A site's policy.yaml, ledger and logs."),
+        typer.Option(envvar="APODOTIKO_SITE_FOLDER", metavar="DIR", help="Serve as the site that has this folder."),
     ] = None,
     own_data: Annotated[
         bool,
         typer.Option("--own-data", envvar="APODOTIKO_OWN_DATA", help="The caller owns the data: withhold nothing."),
     ] = False,
+    data_dir: Annotated[
+        Path,
+        typer.Option(envvar="APODOTIKO_DATA_DIR", help="With --own-data: the data."),
+    ] = Path("/data"),
+    host: Annotated[str, typer.Option(envvar="APODOTIKO_HOST", help="The address to listen on.")] = "0.0.0.0",
+    port: Annotated[int, typer.Option(envvar="PORT", min=1, max=65535, help="The port to listen on.")] = 8080,
+    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain in PEM. Required off loopback.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    plain_http: Annotated[
+        bool,
+        typer.Option(
+            "--plain-http", envvar="APODOTIKO_PLAIN_HTTP", help="With --own-data: no TLS, in a network that you trust."
+        ),
+    ] = False,
     json_logs: Annotated[bool, typer.Option("--json-logs", envvar="APODOTIKO_JSON_LOGS", help="Log as JSON.")] = False,
 ) -> None:
-    """Serve the client function. Callers must show the token in APODOTIKO_TOKEN."""
+    """Serve the client function, as a site or for your own data. Callers must show the token in APODOTIKO_TOKEN."""
     from apodotiko.logs import configure_logs
     from apodotiko.transport.stopping import exit_at_once_on_sigterm
     from apodotiko_client.agent.process import complete_account
 
     configure_logs(json_logs)
     complete_account()
-    if own_data and not (folder or require_noise):  # A guard that was asked for always holds.
+    if folder:  # A guard that was asked for always holds.
+        from apodotiko_client.site.serve import serve_site
+
+        serve_site(folder, host, port, tls_cert, tls_key)
+    elif own_data:
+        if not plain_http:
+            from apodotiko.transport.listening import require_tls_off_loopback
+
+            require_tls_off_loopback(host, tls_cert, "; where the platform in front ends TLS, give --plain-http")
         exit_at_once_on_sigterm()
         from apodotiko_client.agent.pod import serve_own_data
 
         serve_own_data(data_dir, host, port, tls_cert, tls_key)
     else:
-        from apodotiko.transport.listening import listen, tls_of
-        from apodotiko_client.site.serve import site_function
-
-        with site_function(folder, data_dir, require_noise, port) as function:
-            listen(function, host, port, tls_of(tls_cert, tls_key), drains=True)
+        raise InputError(
+            "--folder or --own-data: one is required; `apodotiko site init` makes a site's folder, whose policy guards "
+            "the data, and --own-data lets whoever has the token read all of it"
+        )

@@ -13,29 +13,63 @@ from apodotiko_tools.cli.options import Format, Output, examples, show
 from apodotiko_tools.cli.site_policy import DEFAULT_FOLDER, Folder
 
 commands = typer.Typer()
-site = typer.Typer(help="Take part in trainings from a site that only dials out.", no_args_is_help=True)
+site = typer.Typer(help="Take part in trainings as a site, whose policy guards its data.", no_args_is_help=True)
 commands.add_typer(site, name="site")
 site.add_typer(site_policy.commands)
 
+Tasks = Annotated[
+    list[str] | None,
+    typer.Option("--task", metavar="NAME", help="A task to allow. Repeatable. Default: the one that reads the data."),
+]
 
-@site.command(epilog=examples("site join invitation.json --data-dir /srv/data --task table"))
+
+@site.command(epilog=examples("site join invitation.json --data-dir /srv/data"))
 def join(
     file: Annotated[Path, typer.Argument(metavar="INVITATION", help="The file that the coordinator sent.")],
     data_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For a first policy: the site's data.", show_default=False)
     ] = None,
-    task: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="For a first policy: a task to allow. Repeatable.")
-    ] = None,
+    task: Tasks = None,
+    new_key: Annotated[bool, typer.Option("--new-key", help="Replace the site's key, as after a theft.")] = False,
     folder: Folder = DEFAULT_FOLDER,
 ) -> None:
-    """Make this site's key, and enrol it with an invitation. The gateway must be listening."""
+    """Write a first policy, and enrol this site's key. If the gateway is not listening yet, `site run` enrols it."""
+    from apodotiko.gateway.enrolment import Invitation
+    from apodotiko.private_files import read_stored
     from apodotiko_client.site.dialling import join_gateway
+    from apodotiko_client.site.first_steps import ensure_policy, policy_lines
 
-    enrolment = asyncio.run(join_gateway(folder, file, data_dir, task or []))
-    print(f"joined {enrolment.url} as {enrolment.site}, trusting {enrolment.pin}")
+    # All that could fail here comes first, since the invitation works only once.
+    invitation = read_stored(Invitation, file)
+    policy = ensure_policy(folder, data_dir, task or [], invitation.stores)
+    enrolment, away = asyncio.run(join_gateway(folder, invitation, new_key))
+    print(f"{'will join' if away else 'joined'} {enrolment.url} as {enrolment.site}, trusting {enrolment.pin}")
+    if away:
+        print(f"{away}; `site run` keeps trying, and must get through by {invitation.expires_at}")
     print(f"this site's public key is {enrolment.public_key}")
-    print(f"next: read {folder / 'policy.yaml'}, then: apodotiko site run --folder {folder}")
+    print(*policy_lines(folder, policy, invitation.stores), sep="\n")
+    print(f"next: apodotiko site run --folder {folder}")
+
+
+@site.command(epilog=examples("site init --data-dir /srv/data --store https://s3.example.org/models"))
+def init(
+    data_dir: Annotated[Path, typer.Option(metavar="DIR", help="The site's data.", show_default=False)],
+    store: Annotated[
+        list[str], typer.Option(metavar="URL", help="The coordinator's store. Repeatable.", show_default=False)
+    ],
+    task: Tasks = None,
+    folder: Folder = DEFAULT_FOLDER,
+) -> None:
+    """Write a first policy for a site that listens, with `client serve`, and joins no gateway."""
+    from apodotiko.gateway.enrolment import checked_stores
+    from apodotiko.gateway.membership import site_key
+    from apodotiko.secure.seeds import public_text
+    from apodotiko_client.site.first_steps import ensure_policy, policy_lines
+
+    policy = ensure_policy(folder, data_dir, task or [], checked_stores(store))
+    print(f"this site's public key is {public_text(site_key(folder))}")
+    print(*policy_lines(folder, policy, store), sep="\n")
+    print(f"next: apodotiko client serve --folder {folder} --tls-cert FILE --tls-key FILE")
 
 
 @site.command(epilog=examples("site run", "site run --folder /var/lib/apodotiko --json-logs"))

@@ -38,14 +38,13 @@ def check(file: File, folder: Folder = DEFAULT_FOLDER, output: Output = Format.t
 
 @commands.command(epilog=examples("site key"))
 def key(folder: Folder = DEFAULT_FOLDER) -> None:
-    """Print the key that signs this site's masks, for the roster of secure aggregation's helper."""
+    """Print this site's public key, as for the roster of secure aggregation's helper."""
+    from apodotiko.gateway.membership import site_key
     from apodotiko.secure.seeds import public_text
-    from apodotiko.secure.signing import kept_key
-    from apodotiko_client.site.folder import SiteFolder
 
     if not folder.is_dir():
-        raise InputError(f"--folder: {folder} is not a folder; join a gateway first, or write a policy there")
-    print(public_text(kept_key(SiteFolder(folder).signing_key)))
+        raise InputError(f"--folder: {folder} is not a folder; first run `site join` or `site init`")
+    print(public_text(site_key(folder)))
 
 
 @commands.command(epilog=examples("site budget"))

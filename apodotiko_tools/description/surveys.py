@@ -70,7 +70,8 @@ def stored_surveys(store: Store) -> Surveys:
         record = latest.get(client)
         if record is None or record.outcome != "answered":
             absent = "it was not surveyed" if state.model else "it has not answered"
-            surveys.silent[client] = (record and record.message) or absent
+            waits_for = "" if state.model or client not in state.clients else state.clients[client].waits_for
+            surveys.silent[client] = waits_for or (record and record.message) or absent
             continue
         try:
             summaries[client] = summary_in(_content(store, layout.survey(record.id)), summary, task.config)

@@ -1,7 +1,7 @@
 """A laptop's gateway folder: its certificate, and its sites' keys and invitations. It outlasts any one training."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -81,13 +81,13 @@ class GatewayFolder:
             sites[site] = SiteSpec.model_validate({"publicKey": public_key})
         return True
 
-    def invite(self, site: str, lifetime_seconds: float) -> Invitation:
+    def invite(self, site: str, lifetime_seconds: float, stores: Sequence[str] = ()) -> Invitation:
         """A site that has a key keeps it until the invitation is used."""
         validated(Metadata, {"name": site})
         secret, kept = new_secret(lifetime_seconds)
         with self._changing() as sites:
             sites[site] = sites.get(site, SiteSpec()).model_copy(update={"invitation": kept})
-        return Invitation.of(site, self.url, self.certificate.ca, secret, kept)
+        return Invitation.of(site, self.url, self.certificate.ca, secret, kept, stores)
 
     def revoke(self, site: str) -> None:
         with self._changing() as sites:

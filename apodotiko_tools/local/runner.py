@@ -100,6 +100,9 @@ async def run_locally(
         raise InputError(f"FLClient {next(iter(specs))}: spec.site: a site needs a gateway to dial; {cure}")
     if options.listen and not specs:
         raise InputError("--listen: no FLClient of this training has spec.site, so nobody would dial in")
+    if specs and (secure := plan.training.spec.secure_aggregation) and not secure.helper:
+        why = "the run would be its own helper, and could take the masks off each site's update"
+        raise InputError(f"spec.secureAggregation.helper: is required where sites take part; without it, {why}")
     async with tracked_workspace(plan, options, "run") as workspace:
         journal, going_on = workspace.journal, GoingOn(workspace, plan, options)
         progress = (_UntilSurveyed if only_survey else Progress)(journal, options, specs)

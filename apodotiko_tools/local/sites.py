@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 from apodotiko.actions.action import Reply, Request
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Activity
+from apodotiko.engine import declines
 from apodotiko.errors import InputError
 from apodotiko.gateway.listener import listening_socket
 from apodotiko.gateway.server import Gateway
@@ -40,15 +41,18 @@ class Sites:
         await self._exchange.cancel(site, name)
 
     async def narrate(self, journal: Journal, say: Say) -> None:
-        """One line whenever a site comes or goes, or its survey starts to wait."""
+        """One line whenever a site comes or goes, or starts to keep the training waiting."""
         said: dict[str, str] = {}
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
-            waits = {it.client: it.obstacle for it in journal.state.other_invocations.values() if it.action == "survey"}
+            surveys = [it for it in journal.state.other_invocations.values() if it.action == "survey"]
+            waits = {it.client: it.obstacle.message for it in surveys if it.obstacle}
+            for name, message in (declines.yet_to_approve(journal.state) | declines.declining(journal.state)).items():
+                waits[name] = message
             for site in self.specs:
                 status = self._exchange.status(site)
                 line = f"connected, with Apodotiko {status.version}" if status.connected else "not connected"
-                line = obstacle.message if (obstacle := waits.get(site)) else line
+                line = waits.get(site, line)
                 if line != said.get(site):
                     say(f"site {site}: {line}")
                     said[site] = line

@@ -10,7 +10,7 @@ images:
 
 # -- Each client's name, and its key as `apodotiko site key` prints it.
 roster: {}
-# -- A Secret with tls.crt and tls.key. Empty means plain HTTP.
+# -- Required: a Secret with tls.crt and tls.key.
 tlsSecretName: ""
 
 service:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +16,7 @@ from apodotiko.gateway.enrolment import GatewayUrl
 from apodotiko.resources.client import SecretReference
 from apodotiko.resources.problems import validated
 from apodotiko.resources.schema import Schema
-from apodotiko.store.s3 import S3Access
+from apodotiko.store.s3 import S3Access, public_url
 
 VARIABLE = "APODOTIKO_SETTINGS"
 
@@ -37,6 +38,12 @@ class PlatformStore(Schema):
         if missing := [key for key in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY") if not values.get(key)]:
             raise StoreError(f"the Helm value store.secretName: its Secret lacks {missing[0]}; add it", "StoreDenied")
         return replace(self.access_with(values), renewed=self.access)
+
+    def public_url(self) -> str | None:
+        """None without a store, or with one whose settings are not valid, which its trainings report."""
+        with suppress(StoreError):
+            return public_url(self.url, self.access_with({})) if self.url else None
+        return None
 
     def access_with(self, secret: Mapping[str, str]) -> S3Access:
         return S3Access(

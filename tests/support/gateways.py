@@ -9,9 +9,9 @@ import aiohttp
 from apodotiko import limits
 from apodotiko.actions.action import Reply, Request
 from apodotiko.gateway.certificates import pinned_context
-from apodotiko.gateway.dialler import Dialler, gateway_client
+from apodotiko.gateway.dialler import Dialler, enrol, gateway_client
 from apodotiko.gateway.listener import listening_socket
-from apodotiko.gateway.membership import joining
+from apodotiko.gateway.membership import begin_joining
 from apodotiko.gateway.server import Gateway
 from apodotiko.resources.site import SiteSpec
 from apodotiko.transport.function import Function, Invocations
@@ -34,10 +34,7 @@ async def eventually(condition, seconds=20):
 
 
 async def join(folder, invitation):
-    with joining(folder, invitation) as enrolment:
-        async with gateway_client(enrolment) as client:
-            await client.enrol(invitation.secret)
-    return enrolment
+    return await enrol(folder, begin_joining(folder, invitation))
 
 
 class MadeUpSite:

@@ -4,7 +4,7 @@ Among a few distinct sites, a model that lacks one is not the model that was ask
 otherwise shut such a client out. A large fleet is sampled by design, and there no round waits.
 """
 
-from apodotiko.engine import budget, stopping
+from apodotiko.engine import budget, declines, outage, stopping
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.stages.quorum import HOPELESS_FAILURES, named
 from apodotiko.engine.state import ClientState, Obstacle, State, Update
@@ -48,6 +48,22 @@ def awaited(bookkeeper: Bookkeeper, max_staleness: int) -> list[ClientState]:
     if missing and (is_last or _would_end(state)):
         late += [it for it in missing if is_last or not it.empty_in_a_row]
     return late
+
+
+def needs_every_approval(state: State) -> bool:
+    return requires_everyone(state) or state.preparing.traits.waits_for_all
+
+
+def held_for_approval(state: State, closes: bool) -> Obstacle | None:
+    """A site approves a study with the others in it, so a round does not go on while one has yet to approve."""
+    fits = state.fits.values()
+    if not needs_every_approval(state) or not (closes or all(fit.obstacle for fit in fits)):
+        return None
+    waiting = [(fit.client, fit.obstacle) for fit in fits if fit.client and declines.awaits_approval(fit.obstacle)]
+    if not waiting or not (obstacle := waiting[0][1]):
+        return None
+    outage.note(state, obstacle, waiting[0][0])
+    return wait_for([state.clients[name] for name, _ in waiting])
 
 
 def wait_for(clients: list[ClientState]) -> Obstacle:

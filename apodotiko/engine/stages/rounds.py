@@ -14,9 +14,9 @@ from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.fit import Fit, FitResult
 from apodotiko.actions.objects import Sizes
-from apodotiko.engine import allowance, outage
+from apodotiko.engine import allowance, declines, outage
 from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
-from apodotiko.engine.commands import CancelFold, StartFold
+from apodotiko.engine.commands import Cancel, CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded
 from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
 from apodotiko.engine.stages import groups, participation, quorum, staleness
@@ -91,6 +91,9 @@ class Rounds(Stage):
         elif strategy.refills and not own.fold_waits_for and own.selection_failures < 2 * Round(state).size:
             self._invoke()
         closes = own.fold is None and bool(own.updates) and self._closes()
+        if own.fold is None and (obstacle := participation.held_for_approval(state, closes)):
+            own.fold_waits_for = obstacle
+            return
         may_fold = closes and not quorum.missing_clients(state)
         if may_fold and self._awaits_clients():
             return
@@ -138,7 +141,13 @@ class Rounds(Stage):
         for client in participation.uncounted(self._state):
             client.failures_in_a_row = client.empty_in_a_row = client.sits_out_through_round = 0
 
+    def waits(self, invocation: Invocation, obstacle: Obstacle | None) -> None:
+        super().waits(invocation, obstacle)
+        self._go_on_unless_needed(invocation)
+
     def fleet_or_model_changed(self) -> None:
+        for fit in list(self._state.fits.values()):
+            self._go_on_unless_needed(fit)
         if self._state.rounds and participation.uncounted(self._state):
             self._own.first_whole_round = self._own.first_round_of_all = self._state.rounds + 1
 
@@ -354,6 +363,13 @@ class Rounds(Stage):
         if awaited:
             self._own.fold_waits_for = participation.wait_for(awaited)
         return bool(awaited) or state.phase != "Running"
+
+    def _go_on_unless_needed(self, fit: Invocation) -> None:
+        """Where not every client must count, one that is yet to approve is passed over like one that is away."""
+        is_unapproved = declines.awaits_approval(fit.obstacle)
+        if fit.obstacle and is_unapproved and not participation.needs_every_approval(self._state):
+            self.refused(fit, "declined", fit.obstacle.message)
+            self._bookkeeper.commands.append(Cancel(fit))
 
     def _stop_waiting(self, reason: str) -> None:
         if self._own.fold_waits_for and self._own.fold_waits_for.reason == reason:

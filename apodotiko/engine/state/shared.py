@@ -77,7 +77,7 @@ class ClientState:
     tries_away: int = 0
     """Fits in a row that did not reach it, or that it declined."""
     waits_for: str = ""
-    """Why its open fit does not run, or while it is away, why its last one did not."""
+    """Why its open fit or survey does not run, or while it is away, why its last one did not."""
     stale_in_a_row: int = 0
     """Its updates that were too old to count, since one last did."""
     was_folded: bool = False

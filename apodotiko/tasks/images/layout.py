@@ -8,12 +8,11 @@ from functools import cache
 from pathlib import Path
 
 from apodotiko.errors import InputError
-from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, MOVE_IT, files_in, is_set_aside, listed, plain, visible
+from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, MOVE_IT, PHOTOS, files_in, is_set_aside, listed, plain, visible
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, keys_of, sides
 
 Photos = list[tuple[Path, str]]
 """Each with its class."""
-_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".pgm", ".ppm")
 _OTHER_FORMAT = re.compile(
     r"(?i)\.(hei[cf]|hif|jpe|jp2|j2k|jxl|p[bn]m|tga|psd|exr|dng|cr[23]|nef|arw|orf|raf|rw2"
     r"|dcm|dicom|nii(\.gz)?|mha|nrrd|svs|ndpi|czi|nd2|fits?|npy)$"
@@ -79,7 +78,7 @@ class Layout:
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES
+    return path.suffix.lower() in PHOTOS
 
 
 def has_photos(path: Path) -> bool:

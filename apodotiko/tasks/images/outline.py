@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import text
+from apodotiko.tasks.folders import PHOTOS
 from apodotiko.tasks.options import SplitOptions
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
@@ -65,4 +66,4 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
 
 
-OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed)}
+OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed, suffixes=PHOTOS)}

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
-from apodotiko.tasks.folders import plain
+from apodotiko.tasks.folders import STATISTICAL, TABLES, TEXTS, WORKBOOKS, plain
 from apodotiko.tasks.options import options
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, Review, SurveySummary
@@ -138,5 +138,6 @@ OUTLINES = {
         ("dictionary",),
         _keeps_split,
         offered_columns=_offered_columns,
+        suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
     )
 }

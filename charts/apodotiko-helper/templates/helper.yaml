@@ -45,16 +45,14 @@ spec:
             - helper
             - serve
             - --roster=/roster/roster.txt
-            {{- if .Values.tlsSecretName }}
             - --tls-cert=/tls/tls.crt
             - --tls-key=/tls/tls.key
-            {{- end }}
           env:
             - {name: APODOTIKO_HELPER_FOLDER, value: /data}
           ports:
             - {name: helper, containerPort: 8080}
           readinessProbe:
-            httpGet: {path: /healthz, port: helper, scheme: {{ if .Values.tlsSecretName }}HTTPS{{ else }}HTTP{{ end }}}
+            httpGet: {path: /healthz, port: helper, scheme: HTTPS}
             periodSeconds: 2
             timeoutSeconds: 5
           resources: {{ toJson .Values.resources }}
@@ -67,15 +65,11 @@ spec:
           volumeMounts:
             - {name: data, mountPath: /data}
             - {name: roster, mountPath: /roster, readOnly: true}
-            {{- if .Values.tlsSecretName }}
             - {name: tls, mountPath: /tls, readOnly: true}
-            {{- end }}
       volumes:
         - {name: data, persistentVolumeClaim: {claimName: {{ quote .Release.Name }}}}
         - {name: roster, configMap: {name: {{ quote .Release.Name }}}}
-        {{- with .Values.tlsSecretName }}
-        - {name: tls, secret: {secretName: {{ quote . }}}}
-        {{- end }}
+        - {name: tls, secret: {secretName: {{ required "tlsSecretName: is required; the helper speaks only TLS" .Values.tlsSecretName | quote }}}}
 ---
 apiVersion: v1
 kind: Service

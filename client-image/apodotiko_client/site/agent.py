@@ -126,5 +126,5 @@ def open_agent(folder: Path, gateway: GatewayStore | None = None, policy: Policy
         files.make_private()
         audit.append({"event": "started", "who": "", "release": __version__, "policy": policy.manifest()})
         _log.info("the audit log's newest hash is %s", audit.newest_hash)
-        site = Site(policy, policy_file, ledger, audit, ErrorLog(files.errors), files.signing_key)
+        site = Site(policy, policy_file, ledger, audit, ErrorLog(files.errors), files.path)
         yield stack.enter_context(closing(Agent(site, files, gateway)))

@@ -1,50 +1,44 @@
 """Joins the agent to a gateway: `apodotiko site join` and `apodotiko site run`."""
 
-from importlib.metadata import entry_points
+import asyncio
+import itertools
+import logging
+import time
+from collections.abc import Callable
 from pathlib import Path
 
-from apodotiko.errors import InputError, suggestion
-from apodotiko.gateway.dialler import Dialler, gateway_client
+from apodotiko.errors import InputError, presentable
+from apodotiko.gateway.dialler import Dialler, GatewayAwayError, enrol, gateway_client, pause_seconds
 from apodotiko.gateway.enrolment import Invitation
-from apodotiko.gateway.membership import Enrolment, State, joining, read_enrolment, reporting
-from apodotiko.gateway.protocol import RefusedError
-from apodotiko.private_files import read_stored
+from apodotiko.gateway.membership import Enrolment, State, abandon_joining, begin_joining, read_enrolment, reporting
+from apodotiko.gateway.protocol import RefusedError, timestamp
 from apodotiko.transport.function import Invocations
-from apodotiko_client.site.agent import open_agent
-from apodotiko_client.site.policy import load_policy, write_first_policy
+from apodotiko_client.site.agent import Agent, open_agent
+from apodotiko_client.site.reconsidering import reconsidering
 from apodotiko_client.site.stores import GatewayStore
 
+_log = logging.getLogger(__name__)
 
-async def join_gateway(folder: Path, file: Path, data_dir: Path | None, tasks: list[str]) -> Enrolment:
-    """All that could fail here is checked first, since the invitation works only once."""
-    invitation, policy = read_stored(Invitation, file), folder / "policy.yaml"
-    if not policy.exists():
-        if data_dir is None or not tasks:
-            raise InputError(f"--data-dir and --task: are required, because {policy} does not exist yet")
-        if not data_dir.is_dir():
-            raise InputError(f"--data-dir: {data_dir} is not a folder")
-        for name in set(tasks) - (installed := entry_points(group="apodotiko.tasks").names):
-            raise InputError(f"--task: no task named {name!r} is installed; {suggestion(name, installed)}")
-        write_first_policy(folder, data_dir.resolve(), tasks)
-    kept = load_policy(policy)
-    if set(tasks) - {it.name for it in kept.tasks} or (
-        data_dir and data_dir.resolve() != Path(kept.data_dir).resolve()
-    ):
-        raise InputError(f"--data-dir, --task: {policy} exists and says otherwise; edit it, and leave these out")
-    with open_agent(folder) as agent, joining(folder, invitation) as enrolment:
-        async with gateway_client(enrolment) as client:
-            try:
-                await client.enrol(invitation.secret)
-            except RefusedError as error:
-                raise InputError(f"{invitation.url} refuses: {error}") from None
-        agent.audit.record("joined", who=f"gateway {enrolment.url}", site=enrolment.site, key=enrolment.public_key)
-    return enrolment
+
+async def join_gateway(folder: Path, invitation: Invitation, wants_new_key: bool) -> tuple[Enrolment, str | None]:
+    """Also gives the reason, if the gateway is away. Then the agent enrols once it reaches it."""
+    with open_agent(folder) as agent:
+        enrolment = begin_joining(folder, invitation, wants_new_key)
+        try:
+            return await _enrolled(folder, enrolment, agent), None
+        except GatewayAwayError as error:
+            if invitation.expires_at > timestamp(time.time()):
+                return enrolment, presentable(str(error))
+            abandon_joining(folder)
+            raise InputError(f"the invitation expired at {invitation.expires_at}; ask for a new one") from None
 
 
 async def run_site(folder: Path) -> None:
     enrolment = read_enrolment(folder)
     store = GatewayStore(enrolment.url, enrolment.ca) if enrolment.ca else None  # A laptop always has an authority.
     with open_agent(folder, store) as agent, reporting(folder) as report:
+        if enrolment.secret:
+            enrolment = await _enrolled_in_the_end(folder, enrolment, agent, report)
         logged: State = "not connected"
 
         def on_state(state: State, message: str) -> None:
@@ -55,4 +49,28 @@ async def run_site(folder: Path) -> None:
                 logged = state
 
         async with gateway_client(enrolment) as client:
-            await Dialler(client, Invocations(agent.function()), agent.is_open, on_state).run()
+            invocations = Invocations(reconsidering(agent.function(), folder))
+            await Dialler(client, invocations, agent.is_open, on_state).run()
+
+
+async def _enrolled(folder: Path, enrolment: Enrolment, agent: Agent) -> Enrolment:
+    try:
+        enrolment = await enrol(folder, enrolment)
+    except RefusedError as error:
+        raise InputError(presentable(f"{enrolment.url} refuses: {error}")) from None
+    agent.audit.record("joined", who=f"gateway {enrolment.url}", site=enrolment.site, key=enrolment.public_key)
+    return enrolment
+
+
+async def _enrolled_in_the_end(
+    folder: Path, enrolment: Enrolment, agent: Agent, report: Callable[[State, str], None]
+) -> Enrolment:
+    told, failures = "", itertools.count(1)
+    while True:
+        try:
+            return await _enrolled(folder, enrolment, agent)
+        except GatewayAwayError as error:
+            if (message := presentable(f"it has yet to enrol; {error}")) != told:
+                _log.warning("not connected: %s", told := message)
+                report("not connected", message)
+        await asyncio.sleep(pause_seconds(next(failures)))

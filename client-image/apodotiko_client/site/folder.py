@@ -15,7 +15,7 @@ class SiteFolder:
         self.path = path
         self.policy, self.ledger, self.audit = path / "policy.yaml", path / "ledger.jsonl", path / "audit.jsonl"
         self.errors, self.results, self.work = path / "errors.log", path / "results", path / "work"
-        self.states, self.frozen, self.signing_key = path / "states", path / "frozen", path / "signing-key.json"
+        self.states, self.frozen = path / "states", path / "frozen"
 
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)

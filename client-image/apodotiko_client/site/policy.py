@@ -308,7 +308,7 @@ def policy_in_force(folder: SiteFolder) -> Policy:
     return validated(Policy, starts[-1]["policy"]) if starts else load_policy(folder.policy)
 
 
-def write_first_policy(folder: Path, data_dir: Path, tasks: list[str]) -> None:
+def write_first_policy(folder: Path, data_dir: Path, tasks: list[str], stores: list[str]) -> None:
     """Leaves a policy that exists as it is."""
     site = SiteFolder(folder)
     for name in tasks:
@@ -318,7 +318,9 @@ def write_first_policy(folder: Path, data_dir: Path, tasks: list[str]) -> None:
         hints = {name: it.options_hint for name, it in outlines().items()}
         listed = "".join(f"\n  - name: {json.dumps(it)}{hints.get(it, '')}" for it in dict.fromkeys(tasks))
         data = json.dumps(str(data_dir.absolute()), ensure_ascii=False)
-        site.policy.write_text(_FIRST_POLICY.format(data=data, tasks=listed or " []"), "utf-8")
+        site.policy.write_text(
+            _FIRST_POLICY.format(data=data, tasks=listed or " []", stores=json.dumps(stores)), "utf-8"
+        )
 
 
 _FIRST_POLICY = """\
@@ -329,7 +331,7 @@ dataDir: {data}
 # An option in spec.task.config is declined unless it is listed under the task's `options`.
 tasks:{tasks}
 # Where updates may go, besides the gateway itself, such as https://s3.example.org/models.
-stores: []
+stores: {stores}
 privacy:
   leastNoise: 1  # 0 lets exact updates leave.
   totalEpsilon: 8  # For all trainings together.

@@ -21,7 +21,7 @@ from apodotiko import limits
 from apodotiko.actions.action import Links, Product, Reply, Request
 from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import ApodotikoError, presentable
-from apodotiko.secure.signing import kept_key
+from apodotiko.gateway.membership import site_key
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.encoding import noised_product, objects_of
 from apodotiko_client.causes import PHRASES, FailureError, cause_of, refusal_for
@@ -42,7 +42,7 @@ class Site:
     ledger: Ledger
     audit: AuditLog
     errors: ErrorLog
-    signing_key: Path
+    folder: Path
 
 
 def release(
@@ -110,7 +110,7 @@ def _packed(site: Site, call: Execution, allowed: Product[Any], scratch: Path) -
     """As files, so that what is hashed is what is sent. `objects_of` clips an update and adds its noise and mask."""
     request: Request = call.request
     allowed = noised_product(allowed, allowed, request) if request.charge and allowed.result else allowed
-    reply, objects = Reply.of(allowed), objects_of(allowed, request, call.id, partial(kept_key, site.signing_key))
+    reply, objects = Reply.of(allowed), objects_of(allowed, request, call.id, partial(site_key, site.folder))
     if request.client_noise and (write := objects.get(request.action.contribution or "")):
         return site.ledger.keep(call.id, request.model_copy(update={"links": Links()}), reply, write)
     files = {name: scratch / f"{name}.leaving" for name in objects}

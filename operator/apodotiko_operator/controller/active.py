@@ -8,8 +8,10 @@ from typing import Protocol
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.loop import Driver
 from apodotiko.driver.messages import Messages
+from apodotiko.engine import declines
 from apodotiko.engine.events import Configured
 from apodotiko.engine.records import DropRecord, InvocationRecord, Record, RoundRecord, WarningRecord
+from apodotiko.engine.stages import participation, quorum
 from apodotiko.errors import MissingObjectError, StoreError
 from apodotiko.resources.fleet import members
 from apodotiko.resources.training import FederatedTraining
@@ -26,6 +28,7 @@ from apodotiko_operator.runs.inputs import has_new_inputs
 from apodotiko_operator.waiting import RETRY_SECONDS, beside, run_on_change
 
 _STALLED_AFTER_SECONDS = 20
+_MAY_BE_DECLINES = (declines.AWAITING_APPROVAL, declines.DECLINED, participation.AWAITED, quorum.TOO_SMALL)
 _CLIENTS_COME_SECONDS = 5
 """One file can hold a training and, after it, its standing clients."""
 
@@ -133,6 +136,8 @@ class ActiveTraining:
             problem = self.fleet.problem or self._backend.problem() or status.trouble(state)
         if problem is None:
             return None
+        if problem.reason in _MAY_BE_DECLINES:
+            problem = status.declines_in_the_way(state) or problem
         self._owner.reporter.stall_event(problem)
         is_lasting = self._folded_at is None or now - self._folded_at > _STALLED_AFTER_SECONDS
         return problem if is_lasting or not self.fleet.clients else None

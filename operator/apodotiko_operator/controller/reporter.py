@@ -40,7 +40,7 @@ class Reporter:
         """Those whose status is yet to be written. A failed write puts its client back."""
         self._clients_due_at = 0.0
         self._busy: dict[str, str] = {}
-        """The clients that had a fit at the last write, and what each waited for."""
+        """The clients that had a fit or a blocked survey at the last write, and what each waited for."""
 
     def forget_clients(self) -> None:
         self.changed_clients, self._busy = set(), {}
@@ -111,7 +111,8 @@ class Reporter:
             return
         # In a crowd, a client's answer and its next selection then share one write.
         self._clients_due_at = now + min(_LONGEST_CLIENT_PAUSE_SECONDS, len(state.clients) / 20)
-        clients = (state.clients.get(fit.client or "") for fit in state.fits.values())
+        surveys = [it for it in state.other_invocations.values() if it.action == "survey" and it.obstacle]
+        clients = (state.clients.get(it.client or "") for it in (*state.fits.values(), *surveys))
         busy = {client.name: client.waits_for for client in clients if client}
         self.changed_clients.update(name for name, _ in busy.items() ^ self._busy.items())
         self._busy = busy

@@ -2,8 +2,10 @@
 
 from apodotiko.driver.by_client import by_client, current_figures
 from apodotiko.driver.journal import Journal
+from apodotiko.engine import declines
 from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.figures import chosen_on
+from apodotiko.engine.stages.quorum import named
 from apodotiko.engine.state import ClientState, State
 from apodotiko.json_type import Json
 from apodotiko.store import layout
@@ -46,6 +48,7 @@ def evaluated_figures(state: State) -> Json:
 def figures(journal: Journal) -> Json:
     state, location = journal.state, journal.store.location
     model = state.best.model if state.best else state.model
+    declined = list(declines.declining(state).items())
     key = state.published_keys[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
     return _present(
         {
@@ -57,6 +60,8 @@ def figures(journal: Journal) -> Json:
             "commits": journal.commits,
             "clients": len(state.clients),
             "trainingClients": sum(fit.waiting_since is None for fit in state.fits.values()),
+            "awaitingApproval": list(declines.yet_to_approve(state))[:_MOST_CLIENTS],
+            "declinedBy": [{"name": name, "message": said} for name, said in declined[:_MOST_CLIENTS]],
             "invocations": state.totals.invocations,
             "coldStarts": state.totals.cold_starts,
             "failures": state.totals.failures,
@@ -66,6 +71,17 @@ def figures(journal: Journal) -> Json:
             "epsilon": spent_epsilon(state),
         }
     )
+
+
+def declines_in_the_way(state: State) -> Problem | None:
+    """Names all the sites, where another problem would name the first."""
+    for reason, what, said in (
+        (declines.AWAITING_APPROVAL, "yet to approve the study", declines.yet_to_approve(state)),
+        (declines.DECLINED, "declining the work", declines.declining(state)),
+    ):
+        for name, message in said.items():
+            return Problem(reason, f"{what}: {named(said)}; {name}: {message}")
+    return None
 
 
 def trouble(state: State) -> Problem | None:

@@ -5,6 +5,7 @@ follow the pod all the time, so one that has vanished with its node is noticed l
 """
 
 import asyncio
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
@@ -274,9 +275,8 @@ class HostedRuntime(Runtime):
             await self._keys(workload, fresh=connection.losses > 0)
         url, keys = self._url(workload.key), self._credentials.known(workload)
         if url and keys:
-            connection.send(
-                self._caller.ask(self._endpoint(url, keys), call.name, call.body(), at_once=connection.losses > 0)
-            )
+            most_seconds = 0 if connection.losses else math.inf
+            connection.send(self._caller.ask(self._endpoint(url, keys), call.name, call.body(), most_seconds))
         else:
             connection.lose("its address or its token is not known")
 

@@ -23,8 +23,9 @@ class SiteRuntime(Runtime):
 
     def __init__(self, settings: Settings, kube: Kube, view: View, capacity: Capacity, caller: Caller) -> None:
         super().__init__(settings, kube, view, capacity, caller)
-        gateway = settings.gateway
-        self._gateway = ClusterGateway(gateway, settings.poll_seconds, kube, view) if gateway else None
+        self._gateway = None
+        if gateway := settings.gateway:
+            self._gateway = ClusterGateway(gateway, settings.poll_seconds, kube, view, settings.store.public_url())
 
     async def takes(self, template: ClientTemplate) -> bool:
         return isinstance(template, ClientSpec) and template.site is not None

@@ -67,8 +67,10 @@ class ClusterRoster:
 
 
 class ClusterGateway:
-    def __init__(self, settings: GatewaySettings, poll_seconds: float, kube: Kube, view: View) -> None:
-        self._settings, self._kube, self._view = settings, kube, view
+    def __init__(
+        self, settings: GatewaySettings, poll_seconds: float, kube: Kube, view: View, store_url: str | None = None
+    ) -> None:
+        self._settings, self._kube, self._view, self._store_url = settings, kube, view, store_url
         self._gateway, self._tls = Gateway(ClusterRoster(kube, view), poll_seconds), server_context()
         self.exchange = self._gateway.exchange
         self.problem: str | None = None
@@ -148,8 +150,9 @@ class ClusterGateway:
         if "lastSeen" not in status and time.monotonic() - self.exchange.listening_since < RETURN_SECONDS:
             del status["connected"]  # It may be on its way here from the earlier leader.
         if resource.spec.site.invitation:
-            return status | {"gatewayUrl": self._settings.url, "gatewayCa": self._certificate.ca}
-        return status | {"gatewayUrl": None, "gatewayCa": None}
+            store = self._store_url and f"{self._store_url}/{resource.metadata.namespace}"
+            return status | {"gatewayUrl": self._settings.url, "gatewayCa": self._certificate.ca, "storeUrl": store}
+        return status | {"gatewayUrl": None, "gatewayCa": None, "storeUrl": None}
 
     async def _write(self, resource: FLClient, status: Json | None) -> None:
         namespace, name, uid = resource.metadata.namespace or "", resource.metadata.name, resource.metadata.uid or ""

@@ -1,9 +1,10 @@
 """What the commands `gateway invite` and `gateway revoke` do on a cluster, with the user's own rights.
 
-They need only the right to edit the FLClient. The gateway's address and authority reach them through its status.
+They need only the right to edit the FLClient. The addresses and the authority reach them through its status.
 """
 
 import asyncio
+from collections.abc import Sequence
 
 from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.gateway.enrolment import Invitation, new_secret
@@ -14,7 +15,10 @@ from apodotiko_operator.runtimes.site_gateway import site_name
 _PATIENCE_SECONDS = 30
 
 
-async def invite(context: str | None, namespace: str | None, name: str, lifetime_seconds: float) -> Invitation:
+async def invite(
+    context: str | None, namespace: str | None, name: str, lifetime_seconds: float, stores: Sequence[str] = ()
+) -> Invitation:
+    """`stores` come beside the platform's."""
     secret, kept = new_secret(lifetime_seconds)
     async with connect(context) as kube:
         namespace = namespace or current_namespace(context)
@@ -23,7 +27,8 @@ async def invite(context: str | None, namespace: str | None, name: str, lifetime
             await asyncio.sleep(0.5)
             status = (await _read(kube, namespace, name)).get("status", {}).get("site", {})
             if url := status.get("gatewayUrl"):
-                return Invitation.of(site_name(namespace, name), url, status.get("gatewayCa"), secret, kept)
+                stores = list(filter(None, [status.get("storeUrl"), *stores]))
+                return Invitation.of(site_name(namespace, name), url, status.get("gatewayCa"), secret, kept, stores)
         await _change(kube, namespace, name, {"invitation": None})
     cure = "the platform team sets gateway.url in the chart; if it has, the operator's log says what is wrong"
     raise ApodotikoError(f"no gateway serves the namespace {namespace}; {cure}")

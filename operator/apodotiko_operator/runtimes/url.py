@@ -1,9 +1,16 @@
 """A function that listens elsewhere."""
 
 import asyncio
+import math
+from contextlib import suppress
 from functools import lru_cache
 
+from pydantic import ValidationError
+
+from apodotiko.actions.action import Reply
 from apodotiko.driver.calls import RECONNECTING, Endpoint, UnreachableError
+from apodotiko.engine.declines import ASK_AGAIN_SECONDS, obstacle_in
+from apodotiko.engine.state import Obstacle
 from apodotiko.resources.client import ClientSpec, ClientTemplate
 from apodotiko.transport.proxies import proxy_for
 from apodotiko.transport.transfer import tls_context
@@ -32,10 +39,18 @@ class UrlRuntime(Runtime):
                     await self._caller.probe(endpoint, call.name)
                     was_reached, lost = True, 0
                     call.runs()
-                while (result := await self._caller.ask(endpoint, call.name, call.body(), at_once=lost > 0)) is None:
-                    lost = 0
-                    call.runs()
-                return result
+                most_seconds = 0 if lost else math.inf
+                while True:
+                    result = await self._caller.ask(endpoint, call.name, body := call.body(), most_seconds)
+                    lost, most_seconds = 0, math.inf
+                    if result is None:
+                        call.runs()
+                    elif obstacle := _decline_in(result, body["action"]["name"]):
+                        call.waits(Problem(obstacle.reason, obstacle.message))
+                        await asyncio.sleep(ASK_AGAIN_SECONDS)
+                        most_seconds = ASK_AGAIN_SECONDS  # A decline comes at once, so by then the site is at work.
+                    else:
+                        return result
             except UnreachableError as error:
                 call.waits(Problem("ClientUnreachable", str(error), is_passing=was_reached and not lost))
             except (BlockedError, KubeError) as error:
@@ -54,3 +69,9 @@ class UrlRuntime(Runtime):
             self._kube, workload.namespace, spec.token_secret_name, f"{client}: spec.tokenSecretName", "token"
         )
         return Endpoint(spec.url, values["token"], _tls(values.get("ca.crt")), proxy_for(spec.url))
+
+
+def _decline_in(result: bytes, action: str) -> Obstacle | None:
+    with suppress(ValidationError):  # Its caller says what is wrong with it.
+        return obstacle_in(Reply.model_validate_json(result), action)
+    return None

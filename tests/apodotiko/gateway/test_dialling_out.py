@@ -18,6 +18,7 @@ from apodotiko.actions.objects import Sizes
 from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.driver.journal import Journal
 from apodotiko.engine.events import Answered, Configured
+from apodotiko.engine.state import Obstacle
 from apodotiko.errors import StoreError
 from apodotiko.gateway import exchange, listener, protocol
 from apodotiko.gateway.certificates import new_certificate
@@ -29,6 +30,7 @@ from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
 from apodotiko.transport.transfer import Transfer
+from apodotiko_client.site.reconsidering import reconsidering
 from apodotiko_tools.local import served_store
 from tests.support.answers import result_of
 from tests.support.gateways import Federation, MadeUpSite, eventually, request, running
@@ -225,20 +227,48 @@ def test_a_site_that_is_away_or_closed_holds_up_only_a_survey(play, monkeypatch)
     play(scene, poll_seconds=0.1)
 
 
-def test_a_survey_waits_for_a_new_policy_unless_the_site_gives_no_surveys(play):
-    def declined(rule):
-        return Reply(refusal="declined", message=str(DeclinedError(rule, "no"))).model_dump_json().encode()
+def declined(message):
+    return Reply(refusal="declined", message=message).model_dump_json().encode()
+
+
+def test_a_survey_waits_for_a_new_policy_and_a_fit_does_not(play, monkeypatch):
+    monkeypatch.setattr(exchange, "ASK_AGAIN_SECONDS", 0.1)
 
     async def scene(it):
-        site, states, survey = await it.site("a"), [], lambda: request(action="survey")
-        site.reply = declined("release.surveys")
-        assert (await it.invoke("a", "run-1", make=survey)).refusal == "declined"
-        site.reply = declined("tasks")
-        call = it.invoke("a", "run-2", states, survey)
+        site, states = await it.site("a"), []
+        site.reply = declined(str(DeclinedError("tasks", "no")))
+        assert (await it.invoke("a", "run-1")).refusal == "declined"
+        call = it.invoke("a", "run-2", states, lambda: request(action="survey"))
         await eventually(lambda: states and states[-1])
         assert "policy.tasks: no; the survey waits" in states[-1].message and not call.done()
         site.task.cancel()
         it.spawn(MadeUpSite(site.enrolment).dial())
+        assert (await call).result.samples == 7
+
+    play(scene)
+
+
+@pytest.mark.parametrize("action", ["survey", "fit"])
+def test_work_waits_for_approval_at_no_cost_to_the_site_and_then_goes_on(play, monkeypatch, tmp_path, action):
+    monkeypatch.setattr(exchange, "ASK_AGAIN_SECONDS", 0.1)
+    monkeypatch.setattr(exchange, "_RECHECK_SECONDS", 0.05)
+
+    async def scene(it):
+        site, states, logged = MadeUpSite(await it.enrolled("a")), [], []
+        function = reconsidering(replace(site.function(), record=logged.append), tmp_path / "a")
+        site.function, result, site.reply = lambda: function, site.reply, declined("awaits approval of 12ab")
+        it.spawn(site.dial())
+        call = it.invoke("a", "run-1", states, lambda: request(action=action))
+        await eventually(lambda: site.calls and states[-1])
+        states.clear()
+        await some_polls(it)
+        assert set(states) == {Obstacle("AwaitingApproval", "awaits approval of 12ab")}
+        assert len(site.calls) == len(logged) == 1
+        site.reply = result
+        site.may_finish.clear()
+        (tmp_path / "a" / "approvals.json").write_text("approved")
+        await eventually(lambda: states[-1] is None)
+        site.may_finish.set()
         assert (await call).result.samples == 7
 
     play(scene)

@@ -145,7 +145,7 @@ def test_a_fuzzed_request_is_parsed_or_refused(field, junk):
     try:
         assert isinstance(ClientFunction(None).function().parse(REQUEST | {field: junk}), Request)
     except InputError as error:
-        assert str(error).startswith(field)
+        assert str(error).removeprefix("document: ").startswith(field)
 
 
 FIT_REPLY = b'{"result": {"action": "fit", %s}}'

@@ -312,17 +312,14 @@ def test_the_agent_holds_no_torch_and_its_trainer_no_token_and_stops_when_idle(t
         until(lambda: not agent.children(), "the trainer to stop")
 
 
-def test_require_noise_holds_even_for_own_data_and_a_killed_agent_takes_its_trainer_along(tmp_path, store):
+def test_a_policy_holds_even_for_own_data_and_a_killed_agent_takes_its_trainer_along(tmp_path, store):
     site_folder(tmp_path, store)
-    options = "--require-noise", 5, "--data-dir", tmp_path / "data"
-    with serving(*options, XDG_STATE_HOME=str(tmp_path), APODOTIKO_OWN_DATA="true") as (agent, ask):
-        assert "noiseMultiplier of at least 5" in ask("a", store.request(privacy=None))["message"]
+    with serving("--folder", tmp_path / "site", APODOTIKO_OWN_DATA="true") as (agent, ask):
+        assert ask("a", store.request(privacy=None))["refusal"] == "declined"
         assert ask("b", store.request())["refusal"] is None
         (trainer,) = agent.children()
         agent.send_signal(signal.SIGKILL)
         until(lambda: not trainer.is_running() or trainer.status() == psutil.STATUS_ZOMBIE, "the trainer to end")
-    (folder,) = (tmp_path / "apodotiko").iterdir()
-    assert command(folder, "budget").startswith("epsilon 0.726 of 9.997")
 
 
 def test_check_says_what_the_agent_would(tmp_path):

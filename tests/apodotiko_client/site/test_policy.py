@@ -140,8 +140,8 @@ def test_a_policy_from_a_newer_release_asks_for_an_upgrade(tmp_path):
 
 
 def test_the_first_policy_is_the_defaults_and_never_replaces_one(tmp_path):
-    write_first_policy(tmp_path / "site", tmp_path / "d: ä", ["table", "no"])
-    write_first_policy(tmp_path / "site", tmp_path, [])
+    write_first_policy(tmp_path / "site", tmp_path / "d: ä", ["table", "no"], [])
+    write_first_policy(tmp_path / "site", tmp_path, [], [])
     expected = policy(tmp_path, dataDir="d: ä", tasks=[{"name": "table"}, {"name": "no"}])
     assert load_policy(tmp_path / "site" / "policy.yaml") == expected
     assert expected.data_of("table") == tmp_path / "d: ä"

@@ -4,11 +4,13 @@ import asyncio
 from contextlib import nullcontext
 from types import SimpleNamespace
 
+import pytest
+
 from apodotiko.gateway import exchange
 from apodotiko.gateway.protocol import POLL_SECONDS, Poll
 from apodotiko.transport.versions import MESSAGE_VERSION
 from apodotiko_operator.runtimes import site_gateway
-from apodotiko_operator.settings import GatewaySettings
+from apodotiko_operator.settings import GatewaySettings, PlatformStore
 from tests.support.resources import flclient
 from tests.support.shared_cluster import now
 from tests.support.tenants import in_virtual_time, started
@@ -38,3 +40,19 @@ async def test_a_site_that_is_connected_and_idle_costs_no_write(monkeypatch):
     assert await writes_after_polls(1) == await writes_after_polls(10)
     assert tenant.get("s", "flclients")["status"]["site"]["connected"]
     assert not serving.done()
+
+
+@pytest.mark.parametrize(
+    ("store", "url"),
+    [
+        ({"url": "s3://models/all/", "endpoint": "http://inner:9000"}, "http://inner:9000/models/all"),
+        (
+            {"url": "s3://models", "endpoint": "http://inner", "publicEndpoint": "https://s3.test"},
+            "https://s3.test/models",
+        ),
+        ({"url": "s3://models/all", "region": "eu-west-1"}, "https://models.s3.eu-west-1.amazonaws.com/all"),
+        ({}, None),
+    ],
+)
+def test_an_invitation_names_the_store_as_signed_urls_do(store, url):
+    assert PlatformStore(**store).public_url() == url

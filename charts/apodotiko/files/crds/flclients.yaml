@@ -653,6 +653,10 @@ spec:
                   gatewayCa:
                     type: string
                     description: 'While an invitation is open: the authority that the invitation pins.'
+                  storeUrl:
+                    type: string
+                    description: 'While an invitation is open: the namespace''s folder in the platform''s store, as the site
+                      reaches it.'
                 type: object
                 description: A site as the gateway sees it, with or without a training.
             type: object
