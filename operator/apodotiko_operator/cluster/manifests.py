@@ -117,7 +117,6 @@ def _pod_spec(workload: Workload, settings: Settings, secret_variables: dict[str
         own["OPENBLAS_NUM_THREADS"] = "1"  # The fold hardly uses BLAS, and starting its threads delays every Job.
     else:
         own["APODOTIKO_OWN_DATA"] = "true"  # Unlike a site's, its errors may quote the data.
-        own["APODOTIKO_PLAIN_HTTP"] = "true"  # Only the operator has its token, and Knative's sidecar speaks no TLS.
         own |= {"APODOTIKO_JSON_LOGS": "true"} if settings.log_format == "json" else {}
     env = [{"name": name, "value": value} for name, value in own.items() if all(it.name != name for it in template.env)]
     secrets = [

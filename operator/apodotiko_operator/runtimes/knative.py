@@ -63,7 +63,10 @@ def service_manifest(workload: Workload, settings: Settings) -> Json:
     delay = {"autoscaling.knative.dev/scale-down-delay": f"{workload.template.keep_warm_seconds}s"}
     template["metadata"]["annotations"] |= _ANNOTATIONS | delay
     health = {"httpGet": {"path": "/healthz"}}
-    template["spec"]["containers"][0] |= {
+    container = template["spec"]["containers"][0]
+    if workload.command == workloads.CLIENT_COMMAND:  # Knative's sidecar speaks no TLS to its container.
+        container["env"].insert(0, {"name": "APODOTIKO_PLAIN_HTTP", "value": "true"})
+    container |= {
         "readinessProbe": health,
         "livenessProbe": health | {"initialDelaySeconds": 120, "timeoutSeconds": 10, "failureThreshold": 6},
     }

@@ -8,7 +8,8 @@ from apodotiko.resources.client import FLClient
 from apodotiko.transport import listening
 from apodotiko_client.site.policy import load_policy
 from apodotiko_operator.cluster import workloads
-from apodotiko_operator.cluster.manifests import pod_template
+from apodotiko_operator.runtimes.knative import service_manifest
+from apodotiko_operator.runtimes.pods import pod_manifest
 from apodotiko_tools.cli import app
 from tests.support.resources import flclient
 from tests.support.schedules import SETTINGS
@@ -67,8 +68,10 @@ def test_off_loopback_a_server_needs_tls(listened, server):
     assert len(listened) == 3
 
 
-def test_a_trainings_own_pod_starts_with_what_the_operator_gives_it(listened):
+def test_a_trainings_own_pods_start_with_what_the_operator_gives_them(listened):
     workload = workloads.client_workload(FLClient.model_validate(flclient("c")), SETTINGS)
-    (container,) = pod_template(workload, SETTINGS, {})["spec"]["containers"]
-    command(" ".join(container["command"][1:]), **{it["name"]: it["value"] for it in container["env"]})
-    assert listened == ["own 0.0.0.0"]
+    for pod in (pod_manifest(workload, SETTINGS), service_manifest(workload, SETTINGS)["spec"]["template"]):
+        (container,) = pod["spec"]["containers"]
+        words = [*container["command"][1:], *container.get("args", ())]
+        command(" ".join(words), **{it["name"]: it["value"] for it in container["env"] if "value" in it})
+    assert listened == ["own 0.0.0.0"] * 2
