@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from apodotiko.version import __version__
 
 if TYPE_CHECKING:
+    from apodotiko.counts import PrivateTraining
     from apodotiko.engine.strategy import Strategy
     from apodotiko.errors import ApodotikoError
     from apodotiko.flower import FlowerAppTask, FlowerTask
@@ -18,6 +19,7 @@ __all__ = [
     "Client",
     "FlowerAppTask",
     "FlowerTask",
+    "PrivateTraining",
     "Strategy",
     "Task",
     "__version__",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     "ApodotikoError": "apodotiko.errors",
     "Client": "apodotiko.task",
+    "PrivateTraining": "apodotiko.counts",
     "Strategy": "apodotiko.engine.strategy",
     "Task": "apodotiko.task",
     "FlowerAppTask": "apodotiko.flower",

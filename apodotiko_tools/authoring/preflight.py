@@ -101,9 +101,8 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
         yield from () if faults else [Finding("Task", "failed", state.message)]
         return
     fits = [fit for fit in run.fits() if fit.outcome == "answered"]
-    yield Finding(
-        "Task", "ok", f"{len(fits)} clients trained for up to {_STEPS} steps; the fold and the evaluation work"
-    )
+    steps = "one step" if plan.training.spec.epsilon else f"up to {_STEPS} steps"
+    yield Finding("Task", "ok", f"{len(fits)} clients trained for {steps}; the fold and the evaluation work")
     if kept := [layout.client_state(it.state_from, it.name) for it in state.clients.values() if it.state_from]:
         largest = max((run.folder / "store" / key).stat().st_size for key in kept)
         yield Finding("State", "ok", f"a client keeps up to {largest / _MIB:.2f} MiB of its own between fits")
@@ -116,7 +115,9 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
         yield Finding("Privacy", "warning", drowned)
     yield from _of_the_sizes(plan, run)
     spec = plan.training.spec
-    seconds = max(it.duration_seconds * it.samples * spec.local_training.epochs / it.trained_samples for it in fits)
+    private = state.preparing.traits.private  # The trial's one step took every person.
+    passes = min(1, private.passes / spec.stop.max_rounds) if private else spec.local_training.epochs
+    seconds = max(it.duration_seconds * it.samples * passes / it.trained_samples for it in fits)
     slow = seconds > spec.invocation_timeout_seconds
     limit = f"; spec.invocationTimeoutSeconds is {spec.invocation_timeout_seconds}"
     yield Finding(

@@ -1,6 +1,7 @@
 """The virtual clock, and the simulated fleet's answers on it."""
 
 import heapq
+import math
 import random
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -46,6 +47,8 @@ class World:
         draw = random.Random(f"fit/{spec.seed}/{client.index}/{client.invocations}").random
         samples = self.samples[client.name]
         trained = invocation.work.samples_of(samples * (invocation.work.epochs or spec.local_training.epochs))
+        if invocation.noise:
+            trained = math.ceil(samples * invocation.noise.sampling_rate)
         duration = self.hardware[client.name].fit_seconds(trained * spec.simulation.work_factor, draw())
         cold = state.now > self.warm_until.get(client.name, -1)
         ready_at = state.now + cold * profile.cold_start_seconds + profile.transfer_seconds
