@@ -260,6 +260,8 @@ class AgreeingTask(Task):
 
     disclosure_rules = ""
     """The built-in task whose outline says what of a survey may leave a site. With none, all may."""
+    hides_clients: bool = False
+    """Whether `spec.privacy` is for whole clients, whose surveys are exact. It is set before `agree` is called."""
     agreement: dict[str, Any]
     """What `agree` gave. It travels with the model, and is set before any method but these two is called."""
 
@@ -270,6 +272,10 @@ class AgreeingTask(Task):
     def agree(self, surveys: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """From the surveys, by client. The user is shown the list under `warnings`."""
         raise NotImplementedError
+
+    def published(self, config: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The config and the agreement for the published model's file. Give only what prediction needs."""
+        return config, {key: it for key, it in self.agreement.items() if key != "warnings"}
 
     def count_privately(self, client: Client, question: dict[str, Any], reads_data: bool) -> Counts:
         """Takes the place of `survey` under a budget. Without `reads_data`, it gives the same shape, all zero."""

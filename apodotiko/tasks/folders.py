@@ -87,7 +87,7 @@ def with_summary(warnings: list[str]) -> list[str]:
     if len(warnings) <= limits.WARNINGS:
         return warnings
     shown, rest = warnings[: limits.WARNINGS - 1], warnings[limits.WARNINGS - 1 :]
-    return [*shown, f"the model's agreement holds {len(rest)} more warnings: {'; '.join(rest)[:800]}", *rest]
+    return [*shown, f"there are {len(rest)} more warnings: {'; '.join(rest)[:800]}", *rest]
 
 
 def slug(path: Path) -> str:

@@ -42,6 +42,8 @@ class Outline:
     """For a new site's policy: the columns of a folder's tables without the identifiers, and the person, if any."""
     suffixes: tuple[str, ...] = ()
     """Of the files that it reads, by which a joining site finds the task for its data."""
+    quoting_options: tuple[str, ...] = ()
+    """Options that can quote cells, and so are not sent to MLflow."""
 
 
 @cache

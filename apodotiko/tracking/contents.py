@@ -1,4 +1,7 @@
-"""What MLflow is told of a training, as pure functions of its checkpoint and records."""
+"""What MLflow is told of a training, as pure functions of its checkpoint and records.
+
+Many people can read a tracking server, so it gets no client's name or figure, and no text that could quote a cell.
+"""
 
 import json
 import math
@@ -13,8 +16,8 @@ from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.figures import chosen_on, published_figures
 from apodotiko.engine.records import EvaluationRecord, RoundRecord
 from apodotiko.engine.state import State
-from apodotiko.engine.state.evaluating import Spread
 from apodotiko.errors import redact
+from apodotiko.tasks.outlines import outlines
 
 # These say where a training runs, and not how it learns. A pod's template can also hold secrets in its variables.
 _NOT_PARAMETERS: dict[str, Any] = dict.fromkeys(
@@ -46,13 +49,16 @@ class MetricPoint:
 
 def parameters(state: State) -> dict[str, str]:
     spec = state.spec.model_dump(mode="json", exclude_none=True, exclude=_NOT_PARAMETERS)
+    if outline := outlines().get(state.spec.task.name):
+        for option in outline.quoting_options:
+            spec["task"].get("config", {}).pop(option, None)
     return {_key(name): redact(value)[:_VALUE_CHARACTERS] for name, value in _flat(spec)}
 
 
 def curve_figures(record: EvaluationRecord) -> dict[str, float]:
     """A plain name is that of a figure on the test set."""
     prefix = "validation/" * (record.split == "validation")
-    return {prefix + name: value for name, value in _with_ranges(record.metrics, record.unpooled).items()}
+    return {prefix + name: value for name, value in record.metrics.items()}
 
 
 def points(entry: Entry) -> list[MetricPoint]:
@@ -66,8 +72,6 @@ def points(entry: Entry) -> list[MetricPoint]:
                 "round/mean_staleness": fmean(update.staleness for update in entry.updates),
                 "round/seconds": entry.folded_at - entry.opened_at,
             }
-            if not any(update.states_no_size for update in entry.updates):
-                figures["round/samples"] = sum(update.samples for update in entry.updates)
             return _points(figures, entry.round, entry.folded_at)
     return []
 
@@ -76,21 +80,15 @@ def published_points(state: State) -> list[MetricPoint]:
     """The published model is the best one, so its figures need not be the last of their curves."""
     if state.phase != "Succeeded" or (published := published_figures(state)) is None:
         return []
-    figures = _with_ranges(published.metrics, published.unpooled) | {"round": published.model.round}
+    figures = published.metrics | {"round": published.model.round}
     if (epsilon := spent_epsilon(state)) is not None:
         figures["epsilon"] = epsilon
     return _points({f"published/{name}": value for name, value in figures.items()}, state.rounds, state.seconds)
 
 
 def tags(state: State) -> dict[str, str]:
-    said = {"clients": str(len(state.clients)), "stopReason": state.reason, "message": state.message}
-    said |= {"chosenOn": chosen_on(state) or ""}
+    said = {"clients": str(len(state.clients)), "stopReason": state.reason, "chosenOn": chosen_on(state) or ""}
     return {f"apodotiko.{name}": value for name, value in said.items()}
-
-
-def _with_ranges(metrics: dict[str, float], unpooled: dict[str, Spread]) -> dict[str, float]:
-    lowest = {f"lowest_client/{name}": it.lowest for name, it in unpooled.items()}
-    return metrics | lowest | {f"highest_client/{name}": it.highest for name, it in unpooled.items()}
 
 
 def _points(figures: Mapping[str, float], step: int, seconds: float) -> list[MetricPoint]:

@@ -30,13 +30,20 @@ def _figures(record: EvaluationRecord) -> dict[str, float]:
     return own | {f"metric_{name}" if name in own else name: value for name, value in curve_figures(record).items()}
 
 
+def _ranges(record: EvaluationRecord) -> dict[str, float]:
+    """These are clients' own figures, so they stay out of what is made to be served to others."""
+    prefix, spreads = "validation/" * (record.split == "validation"), record.unpooled.items()
+    lowest = {f"{prefix}lowest_client/{name}": it.lowest for name, it in spreads}
+    return lowest | {f"{prefix}highest_client/{name}": it.highest for name, it in spreads}
+
+
 class _Csv:
     def __init__(self, path: Path) -> None:
         self._path, self._columns = path, list[str]()
         self._rows: list[dict[str, float]] = []
 
     def __call__(self, records: list[EvaluationRecord]) -> None:
-        rows = list(map(_figures, records))
+        rows = [_figures(it) | _ranges(it) for it in records]
         self._rows += rows
         columns = list(dict.fromkeys([*self._columns, *(name for row in rows for name in row)]))
         anew, self._columns = columns != self._columns, columns

@@ -79,4 +79,4 @@ class TorchWorkplace:
     def published_model(self, shard_count: int) -> Product[Any]:
         self._job.load()
         warm = self._job.warm
-        return published(warm.weights.published(), warm.model_metadata(), self._job.request, shard_count)
+        return published(self.task, warm.weights.published(), warm.model_metadata(), self._job.request, shard_count)

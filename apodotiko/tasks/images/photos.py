@@ -1,5 +1,6 @@
 """Folders of photos as a model's input, in training and afterwards."""
 
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from apodotiko.tasks.folders import files_in
 from apodotiko.tasks.images.layout import Photos, is_image, layout_of
 from apodotiko.tasks.images.pixels import read_image
 from apodotiko.tasks.prediction import Inputs, Reader, Warn
+from apodotiko.tasks.rarity import may_be_unnamed
 
 _BATCH_PHOTOS = 16
 _STEPS = [
@@ -37,6 +39,11 @@ class PhotoReader(Reader):
     def pixels(self, path: Path) -> Tensor:
         return (read_image(path, self._agreement["side"], self._agreement.get("scale")) - self._mean) / self._std
 
+    def without_unnamed(self, files: Photos) -> Photos:
+        unknown = Counter(label for _, label in files if label not in self.labels)
+        unnamed = {label for label, count in unknown.items() if may_be_unnamed(self._agreement, count, len(files))}
+        return [it for it in files if it[1] not in unnamed]
+
     def inputs(self, path: Path, warn: Warn) -> Inputs:
         photos = list(filter(is_image, files_in(path))) if path.is_dir() else [path]
         if not photos:
@@ -51,6 +58,8 @@ class PhotoReader(Reader):
         layout = layout_of(path)
         layout.passed_over()
         photos = LabelledPhotos(self, files := layout.scored)
+        if len(photos) < len(files):
+            warn(f"{path}: {len(files) - len(photos)} photos are left out, as the model does not name their class")
         if len(files) < len(layout.photos):
             part = files[0][0].relative_to(path).parts[0]
             warn(f"{path}: only {len(files)} of its {len(layout.photos)} photos are scored, such as those in {part}")
@@ -67,9 +76,9 @@ class PhotoReader(Reader):
 
 class LabelledPhotos(Dataset[tuple[Tensor, int]]):
     def __init__(self, reader: PhotoReader, files: Photos) -> None:
-        self._reader, self._files = reader, files
+        self._reader, self._files = reader, reader.without_unnamed(files)
         self._numbers = {label: number for number, label in enumerate(reader.labels)}
-        for path, label in files:
+        for path, label in self._files:
             if label not in self._numbers:
                 known = ", ".join(reader.labels)
                 raise InputError(f"{path}: the model does not know the class {label}; it knows {known}")

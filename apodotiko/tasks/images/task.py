@@ -20,8 +20,12 @@ from apodotiko.tasks.images.pixels import examine, read_image
 from apodotiko.tasks.images.scale import agreed_scale, how_to_declare, range_of, surveyed
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
+from apodotiko.tasks.rarity import MANY_PERSONS, only, rare_label_warnings, rare_labels, without_rare
 from apodotiko.tasks.sources import check_sources
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides_by_place
+
+_LEAST_PHOTOS = 3
+_PUBLISHED = ("rare", "central", "split", "scale", "side", "mean", "std")
 
 
 class Images(PredictingTask):
@@ -65,7 +69,18 @@ class Images(PredictingTask):
             LabelledPhotos(PhotoReader(agreement), layout.scored)
             for path, _ in layout.scored:
                 read_image(path, 8, agreement["scale"])
+        counts = sum((Counter(it.get("counts", {})) for it in surveys.values()), Counter[str]())
+        least, labels = MANY_PERSONS if self.hides_clients else _LEAST_PHOTOS, agreement["labels"]
+        # A site that gives no counts names only the classes that its policy holds to be common.
+        counts += Counter({label: least for it in surveys.values() if "counts" not in it for label in it["labels"]})
+        if rare := rare_labels(labels, counts, least, labels if self._options.classes else ()):
+            agreement["rare"] = rare
+            warnings += rare_label_warnings(labels, rare, least, "classes")
         return agreement | {"warnings": with_summary(warnings)}
+
+    def published(self, config: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        labels = without_rare(self.agreement["labels"], self.agreement)
+        return config, only(_PUBLISHED, self.agreement) | {"labels": labels}
 
     def model(self) -> nn.Module:
         return self._built(pretrained=False)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, source_of
+from apodotiko.tasks.rarity import MANY_PERSONS, is_generic
 from apodotiko.tasks.table import doubts
 from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.categories import mapping_of
@@ -17,7 +18,7 @@ from apodotiko.tasks.table.declared import UnsettledError
 from apodotiko.tasks.table.files import check_table_sources, read_folder
 from apodotiko.tasks.table.numbers import readings
 from apodotiko.tasks.table.options import TableOptions
-from apodotiko.tasks.table.persons import Rank, persons_among
+from apodotiko.tasks.table.persons import Rank, may_hold_codes, persons_among
 from apodotiko.tasks.table.questions import Question, merged, stop_for
 from apodotiko.tasks.table.sheet import NO_VALUE
 from apodotiko.tasks.table.survey import BY_LABELS, MOST_CATEGORIES, MOST_NUMERIC_LABELS, survey_columns
@@ -97,6 +98,7 @@ class Draft:
         self.questions += [it for client, survey in surveys.items() for it in _asked_by(client, survey)]
         errors, self.slips = _check_named_columns(surveys, names, self.options)
         self.questions += [Question(text=it) for it in errors]
+        self.persons, unclear = persons_among(surveys)
         for name in names:
             try:
                 self._settle(name, _of_all_clients(surveys, name))
@@ -104,11 +106,10 @@ class Draft:
                 self.questions.append(error.question)
             except InputError as error:
                 self.questions.append(Question(text=str(error)))
-        self._find_the_person()
+        self._find_the_person(unclear)
 
-    def _find_the_person(self) -> None:
+    def _find_the_person(self, unclear: list[list[str]]) -> None:
         """`identifiers` are those that do not repeat yet, and would name the person if they did."""
-        self.persons, unclear = persons_among(self.surveys)
         self.questions += map(doubts.person_question, unclear)
         for name in (name for name, it in self.options.dictionary.by_name.items() if it.role == "person"):
             if name in self.options.named_columns["ignore"] and name not in self.persons:
@@ -142,8 +143,8 @@ class Draft:
                 self.missing[name] += values.newly_missing * (not are_words)
                 return
             self.target |= _unit_of(summaries)
-        elif are_words and (values.total or values.declared):
-            self._add_categories(name, values, real)
+        elif are_words and (common := values.declared or self._common_among(name, values.total)):
+            self._add_categories(name, common, values, real)
             return
         elif scaling := _scaling(list(summaries.values())):
             self.features.append(
@@ -163,10 +164,23 @@ class Draft:
         self.questions += asked
         return bool(asked)
 
-    def _add_categories(self, name: str, values: Values, real: set[str]) -> None:
+    def _common_among(self, name: str, total: Counter[str]) -> list[str]:
+        """With no person known, many values that each have a few rows may be people's names, under any title."""
+        few = [it for it, count in total.items() if count < MANY_PERSONS and not is_generic(it)]
+        is_vouched_for = (
+            self.persons
+            or may_hold_codes(name)
+            or name in self.options.named_columns["categorical"]
+            or self.options.declared.of(name).role
+            or "min_count" in self.options.model_fields_set
+        )
+        may_be_names = len(few) > MANY_PERSONS and not is_vouched_for
+        common = {it for it, count in total.items() if count >= self.options.min_count} - set(few * may_be_names)
+        return sorted(common, key=lambda it: (-total[it], it))[:MOST_CATEGORIES]
+
+    def _add_categories(self, name: str, common: list[str], values: Values, real: set[str]) -> None:
         """`others` is the share of the values that are none of the categories."""
         total, self.values[name] = values.total, values
-        common = values.declared or sorted(total, key=lambda it: (-total[it], it))[:MOST_CATEGORIES]
         others = 1 - sum(total[it] for it in common) / max(1, self._rows - self.missing[name])
         share = {"others": others} if others > 0 and not values.declared else {}
         self.features.append({"name": name, "categories": sorted(common)} | values.form.for_agreement() | share)

@@ -25,6 +25,8 @@ class Counts:
     different: int
     rows: int
     """Those that have a value."""
+    form: Form
+    """In which the values and the marks were told apart."""
 
 
 def count_values(sheets: list[Sheet], name: str, form: Form) -> Counts:
@@ -46,4 +48,4 @@ def count_values(sheets: list[Sheet], name: str, form: Form) -> Counts:
     values = Counter(dict(zip(encoded.dictionary.take(ranked).to_pylist(), totals[ranked].tolist(), strict=True)))
     marks = Counter({it: values.pop(it) for it in sorted(MARKS - form.real) if it in values})
     written = {plain(it): (it, count) for it, count in reversed(spellings.most_common()) if plain(it) not in wide.cased}
-    return Counts(values, marks, written, len(totals) - len(marks), int(totals.sum()) - marks.total())
+    return Counts(values, marks, written, len(totals) - len(marks), int(totals.sum()) - marks.total(), wide)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from apodotiko import limits
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
+from apodotiko.tasks.rarity import may_be_unnamed
 from apodotiko.tasks.table.categories import Form, categories_in, declared_values, mapping_of, matched, real_marks
 from apodotiko.tasks.table.declared import UnsettledError, as_declared, declared_days, declared_numbers
 from apodotiko.tasks.table.options import TableOptions
@@ -108,6 +109,10 @@ def encode_targets(sheet: Sheet, agreement: Json, options: TableOptions) -> NDAr
         return _scaled(sheet, target, options)
     values, codes = categories_of(sheet, target["name"], options, target)
     places = _places(values, codes, target["labels"])
+    rows = np.bincount(codes[places < 0])
+    unnamed = [code for code in np.flatnonzero(rows) if may_be_unnamed(target, rows[code], sheet.rows)]
+    codes = np.where(np.isin(codes, unnamed), -1, codes)
+    places[codes < 0] = len(target["labels"])
     if (places < 0).any():
         row = int(places.argmin())
         label = values[codes[row]]

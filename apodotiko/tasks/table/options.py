@@ -43,7 +43,7 @@ class TableOptions(SplitOptions):
     validation_fraction: float = Field(0.1, ge=0, lt=1)
     """What each client sets aside to choose the best model, so that the held-out rows choose nothing."""
     min_count: int = Field(3, ge=1)
-    """A client names a category, or gives a mean, only if it has this many rows of it. Only a site withholds labels."""
+    """A client names a category, or gives a mean, only for this many persons. A rarer label is not published."""
     encoding: str | None = None
     """The code page of files that are not Unicode, such as cp1251. Default: Windows-1252, if beyond doubt."""
     decimal: Literal[".", ","] | None = None

@@ -139,5 +139,6 @@ OUTLINES = {
         _keeps_split,
         offered_columns=_offered_columns,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
+        quoting_options=("dictionary", "map"),
     )
 }

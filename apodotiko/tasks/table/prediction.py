@@ -88,7 +88,8 @@ class TableReader(Reader):
         if not len(rows):
             raise InputError(f"{path}: no row has a value in the column {name}, so there is nothing to score")
         if (count := sum(sheet.rows for sheet in sheets)) > len(rows):
-            warn(f"{path}: {count - len(rows)} of {count} rows have no {name}, and are left out")
+            unnamed = ", or one that the model does not name" * ("rare" in self._target)
+            warn(f"{path}: {count - len(rows)} of {count} rows have no {name}{unnamed}, and are left out")
         return (rows[start : start + _BATCH_ROWS] for start in range(0, len(rows), _BATCH_ROWS))
 
     def answers(self, scores: Tensor) -> Tensor:

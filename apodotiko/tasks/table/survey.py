@@ -1,16 +1,20 @@
-"""One client's summary of its columns. Beyond its questions, it holds no cell that fewer than `minCount` rows share."""
+"""One client's summary of its columns. Beyond its questions and labels, it has no cell of under `minCount` persons."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import pyarrow.compute as pc
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
+from apodotiko.tasks.disclosure import Persons
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.rarity import MANY_PERSONS, is_generic
 from apodotiko.tasks.table import cell_doubts
+from apodotiko.tasks.table.behind import person_column, persons_by_value, persons_of, persons_who_differ
 from apodotiko.tasks.table.categories import (
     LEADING_ZERO,
     Form,
@@ -54,8 +58,10 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
     warnings += [f"{sheet.path} has no rows" for sheet in sheets if not sheet.rows]
     identifiers, columns, questions = identifiers_in(sheets, options), {}, _misspelt_entries(sheets, present)
     wanted = {*options.named_columns["numeric"], *options.named_columns["categorical"]}
+    person = person_column(identifiers)
+    persons = persons_of(sheets, person)
     for name in sorted(present - (ignored - {target})):
-        column = _Column(sheets, name, options, warnings)
+        column = _Column(sheets, name, options, warnings, persons, person is not None)
         is_left_out = name in identifiers and (name not in wanted or column.entry.role is not None)
         columns[name] = {"file": str(sheets[0].path)} | (column.as_identifier() if is_left_out else column.summary())
         questions += column.questions
@@ -99,6 +105,8 @@ class _Column:
     name: str
     options: TableOptions
     warnings: list[str]
+    persons: Persons
+    do_persons_repeat: bool
     questions: list[Question] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -117,7 +125,7 @@ class _Column:
             self._cleaned = [as_declared(sheet, self.name, self.options) for sheet in self.sheets]
             self._texts = sum((sample(sheet.cells(self.name)) for sheet in self._cleaned), Counter[str]())
             real = {"real": sorted(map(plain, self._own.real_values))} if self._own.real_values else {}
-            return self._by_kind() | real
+            return self._by_kind() | real | self._common_words()
         except UnclearOrderError as error:
             self.questions.append(cell_doubts.order_question(self.name, error.example))
             self.questions += cell_doubts.century_questions(self.name, list(self._texts), self.entry)
@@ -126,6 +134,15 @@ class _Column:
         except InputError as error:
             self.questions.append(Question(column=self.name, text=str(error), is_fault=True))
         return {"kind": "unclear", "missing": 0}
+
+    def _common_words(self) -> Json:
+        """Those of the training's dictionary that many cells have, and that a published model may therefore quote."""
+        shared = self.options.declared.of(self.name)
+        quoted = (*shared.spellings, *shared.real_values, *(it.value for it in shared.missing_values or ()))
+        if not (words := {word: value for word in quoted if not is_generic(word) and (value := category(word))}):
+            return {}
+        counts = persons_by_value(self.sheets, self.name, Form(), self.persons, list(words.values()))
+        return {"words": sorted(word for word, value in words.items() if counts[value] >= self.options.min_count)}
 
     def _by_kind(self) -> Json:
         texts, kind, name = self._texts, self.entry.kind, self.name
@@ -251,7 +268,8 @@ class _Column:
             map(str.isdecimal, self._texts)
         )
         if not self.entry.kind and self._texts.keys() - {"0", "1"} and (are_few or may_hold_codes(name)):
-            summary["codes"] = dict(self._common(count_values(self._cleaned, name, Form(keeps_digits=True))))
+            counts = count_values(self._cleaned, name, Form(keeps_digits=True))
+            summary["codes"] = dict(self._common(counts, self._behind(counts)))
         return summary
 
     def _numeric_labels(self, known: Numbers) -> Json:
@@ -273,11 +291,23 @@ class _Column:
         if len(known) >= least:
             summary |= {"count": len(known), "mean": float(known.mean()), "variance": float(known.var())}
             summary["histogram"] = histogram_of(known, least)
+            # Most columns show in their first rows that there are plenty.
+            enough = max(least, MANY_PERSONS)
+            for rows in (slice(100 * enough), slice(None)):
+                if (differing := persons_who_differ(values[rows], self.persons[rows])) >= 2 * enough:
+                    return summary
+            summary["differing"] = differing
         return summary
 
-    def _common(self, counts: Counts) -> Counter[str]:
-        common = counts.values.most_common(MOST_CATEGORIES)
-        return Counter({value: count for value, count in common if count >= self.options.min_count})
+    def _behind(self, counts: Counts) -> dict[str, int]:
+        """Each value's persons."""
+        if not self.do_persons_repeat:
+            return counts.values
+        return persons_by_value(self._cleaned, self.name, counts.form, self.persons, list(counts.values))
+
+    def _common(self, counts: Counts, persons: dict[str, int]) -> Counter[str]:
+        common = (it for it in counts.values.most_common() if persons[it[0]] >= self.options.min_count)
+        return Counter(dict(islice(common, MOST_CATEGORIES)))
 
     def _of_text(self) -> Json:
         name, path, declared = self.name, self.sheets[0].path, declared_values(self.entry)
@@ -289,11 +319,13 @@ class _Column:
             )
         for sheet in self.sheets if declared else ():
             check_declared_values(sheet, name, self.options)
-        values = counts.values if self._is_target else self._common(counts)
+        persons = self._behind(counts)
+        values = counts.values if self._is_target else self._common(counts, persons)
         least = 1 if self._is_target else self.options.min_count
         marks = {mark: count for mark, count in counts.marks.items() if count >= least}
         written = {it: counts.written[it] for it in (*values, *marks) if it in counts.written}
         summary = {"kind": "text", "missing": self._rows - counts.rows, "values": dict(values), "marks": marks}
+        summary |= {"persons": {it: persons[it] for it in values}} if self.do_persons_repeat else {}
         summary |= {"reading": BY_LABELS} if name in self.sheets[0].labels else {}
         if not self._is_target and not declared:
             settled = {*mapping_of(name, self.options), *map(category, self.entry.real_values)}

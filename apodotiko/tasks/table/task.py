@@ -30,6 +30,7 @@ from apodotiko.tasks.table.new_rows import check_training_rows, check_unsurveyed
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
+from apodotiko.tasks.table.publishing import fit_to_publish, published_agreement, published_config
 from apodotiko.tasks.table.sheet import Sheet
 from apodotiko.tasks.table.split import agreed_split, row_keys
 from apodotiko.transport.versions import check_version
@@ -48,6 +49,7 @@ class Table(PredictingTask):
 
     def agree(self, surveys: dict[str, Json]) -> Json:
         agreement = with_priors(agree_on_columns(surveys, self._options, self.data_dir), surveys, self._options)
+        agreement = fit_to_publish(agreement, surveys, self._options, self.hides_clients)
         split = agreed_split(agreement["features"], self.seed)
         if agreement["central"]:
             check_unsurveyed(read_folder(self.data_dir / CENTRAL_TEST_FOLDER, self._options), agreement, self._options)
@@ -56,6 +58,10 @@ class Table(PredictingTask):
             "surveyed": sorted(surveys),
             "warnings": with_summary(agreement["warnings"]),
         }
+
+    def published(self, config: Json) -> tuple[Json, Json]:
+        agreement = published_agreement(self.agreement)
+        return published_config(config, agreement, self._options), agreement
 
     def model(self) -> nn.Module:
         inputs, hidden = input_names(self.agreement), self._options.hidden

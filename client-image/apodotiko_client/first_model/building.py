@@ -45,6 +45,7 @@ class FirstModel:
             surveyed = [name for name in inputs if name.startswith(SURVEY_PREFIX)]
             surveys = SideBySide().reduce(fetched(surveyed, SURVEY_PREFIX, self._job.fetch, limits.SURVEY_BYTES))
             if isinstance(task, AgreeingTask) and (surveys or (task.is_private and warm.lacks_agreement)):
+                task.hides_clients = self._request.privacy is not None and not task.is_private
                 agreed = self._agreed(task, surveys)
                 if isinstance(agreed, Inquiry):
                     return Product(InitializeResult(needs="surveys", inquiry=agreed))

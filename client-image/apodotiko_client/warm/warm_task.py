@@ -103,8 +103,10 @@ class WarmTask:
         return isinstance(self.task, AgreeingTask) and not hasattr(self.task, "agreement")
 
     def model_metadata(self) -> dict[str, str]:
-        """What a stored model must carry for another process to build it."""
-        metadata = {AGREEMENT_KEY: json.dumps(self.task.agreement)} if isinstance(self.task, AgreeingTask) else {}
+        """What a stored model must carry for another process to build it. Warnings quote cells, so they stay behind."""
+        metadata = {}
+        if isinstance(self.task, AgreeingTask):
+            metadata[AGREEMENT_KEY] = json.dumps({k: it for k, it in self.task.agreement.items() if k != "warnings"})
         return metadata | ({BASE_KEY: self.weights.base_digest()} if self.weights.base() else {})
 
     def adopt_agreement(self, model_file: Path, what: str) -> None:

@@ -6,9 +6,8 @@ from apodotiko.actions.fit import FitResult
 from apodotiko.driver.formats import Checkpoint
 from apodotiko.driver.summary import summary_of
 from apodotiko.engine.events import Answered, Refused
-from apodotiko.engine.records import RoundRecord, WarningRecord
+from apodotiko.engine.records import WarningRecord
 from apodotiko.engine.state.evaluating import ClientFigures
-from apodotiko.tracking.contents import points
 from apodotiko_operator.controller.status import client_status
 from tests.support.answers import answered, measured
 from tests.support.scenario import Scenario
@@ -64,9 +63,7 @@ def test_a_site_that_states_no_size_weighs_in_a_fold_as_the_others_do(states_no_
     result = FitResult(samples=1000, trained_samples=5000, duration_seconds=1, states_no_size=states_no_size)
     run.step(Answered(run.fit_of("c").id, result))
     assert run.fold()["c"] == pytest.approx(weight)
-    shown = [client_status(run.state.clients["c"], run.state, "t")["samples"]]
-    shown += [it.value for it in points(run.said(RoundRecord)[0]) if it.key == "round/samples"]
-    assert shown == ([None] if states_no_size else [1000, 1400])
+    assert client_status(run.state.clients["c"], run.state, "t")["samples"] == (None if states_no_size else 1000)
 
 
 @pytest.mark.parametrize(("worst", "reason"), [(0.7, ""), (0.8, "TargetReached")])

@@ -142,7 +142,8 @@ def test_what_is_ambiguous_or_wrong_is_named(tmp_path, tables, message):
 
 
 def test_an_option_settles_what_is_ambiguous(tmp_path):
-    assert [agreed(tmp_path, AMBIGUOUS, decimal=it)[0].agreement["features"][0]["mean"] for it in ",."] == [1.75, 418]
+    agreements = [agreed(tmp_path, AMBIGUOUS, decimal=it, minCount=1)[0].agreement for it in ",."]
+    assert [it["features"][0]["mean"] for it in agreements] == [1.75, 418]
     assert agreed(tmp_path, CYRILLIC, encoding="cp1251")[0].agreement["features"][1]["categories"] == ["bonn", "москва"]
 
 
