@@ -36,6 +36,7 @@ def tables():
         "sites": wall_clock("sites"),
         "reading": wall_clock("reading"),
         "secure": wall_clock("secure", "secure_accuracy"),
+        "privacy": wall_clock("private_mnist"),
         "large": wall_clock("large"),
         "scale": wall_clock("scale", "engine", "checkpoint"),
     }
