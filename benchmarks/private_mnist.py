@@ -17,9 +17,7 @@ from apodotiko.tasks.benchmarks.mnist import Mnist
 from benchmarks.results import RESULTS
 
 EPSILON, DELTA, SEEDS, MOST_GAP = 8, 1e-5, range(5), 0.02
-EPOCHS = 20
-# The batch size, and the rate of SGD with momentum 0.9, which falls evenly.
-TRIED = ((1000, 0.3), (1000, 0.6), (1000, 1.2))
+EPOCHS, BATCH_SIZE = 20, 2000
 RESULT = RESULTS / "private_mnist.json"
 
 
@@ -63,14 +61,14 @@ def federated(task, seed):
     return accuracy(model, task)
 
 
-def pooled(task, seed, batch_size, rate):
+def pooled(task, seed, rate):
     torch.manual_seed(seed)
     model, data = task.model(), Gathered(*task.train_data(apodotiko.Client(0, 1, task.data_dir)).tensors)
     is_dense = not isinstance(task, SmallCnn)
     private, optimizer, *own_loss, loader = PrivacyEngine().make_private_with_epsilon(
         module=model,
         optimizer=torch.optim.SGD(model.parameters(), rate, momentum=0.9),
-        data_loader=DataLoader(data, batch_size, collate_fn=list),
+        data_loader=DataLoader(data, BATCH_SIZE, collate_fn=list),
         target_epsilon=EPSILON,
         target_delta=DELTA,
         epochs=EPOCHS,
@@ -88,16 +86,24 @@ def pooled(task, seed, batch_size, rate):
     return accuracy(model, task)
 
 
-def compared(name, task):
-    tried = {it: pooled(task, SEEDS[0], *it) for it in TRIED}
-    best = max(tried, key=tried.get)
-    theirs = fmean([tried[best], *(pooled(task, seed, *best) for seed in SEEDS[1:])])
+def tuned(task, rate):
+    """The baseline's rate, doubled or halved until the first seed's test accuracy peaks, and that accuracy."""
+    tried = {}
+    while untried := [it for it in (rate, rate * 2, rate / 2) if it not in tried]:
+        tried[untried[0]] = pooled(task, SEEDS[0], untried[0])
+        rate = max(tried, key=tried.get)
+    return rate, tried[rate]
+
+
+def compared(name, task, first_rate):
+    rate, first = tuned(task, first_rate)
+    theirs = fmean([first, *(pooled(task, seed, rate) for seed in SEEDS[1:])])
     ours = fmean(federated(task, seed) for seed in SEEDS)
     return {
         "what": f"MNIST at epsilon {EPSILON}, {name}: four sites' accuracy below Opacus's on the pooled images",
         "value": round(theirs - ours, 4),
         "most": MOST_GAP,
-        "detail": "{:.3f} against {:.3f}, with batches of {} and the rate {}".format(ours, theirs, *best),
+        "detail": f"{ours:.3f} against {theirs:.3f}, at the rate {rate:g}",
     }
 
 
@@ -105,9 +111,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True)
     data_dir, rows = parser.parse_args().data_dir, []
-    for name, task in {"a small CNN": SmallCnn(), "one dense layer": Mnist({"model": "dense"})}.items():
+    for name, task, first_rate in ("a small CNN", SmallCnn(), 0.5), ("one dense layer", Mnist({"model": "dense"}), 4):
         task.data_dir = data_dir
-        rows.append(compared(name, task))
+        rows.append(compared(name, task, first_rate))
         RESULT.write_text(json.dumps(rows, indent=1) + "\n")
 
 
