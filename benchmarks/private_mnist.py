@@ -35,7 +35,7 @@ class SmallCnn(Mnist):
             *(nn.Conv2d(1, 16, 8, 2, padding=2), nn.Tanh(), nn.MaxPool2d(2, 1)),
             *(nn.Conv2d(16, 32, 4, 2), nn.Tanh(), nn.MaxPool2d(2, 1)),
             *(nn.Flatten(), nn.Linear(512, 32), nn.Tanh(), nn.Linear(32, 10)),
-        )
+        ).to(memory_format=torch.channels_last)
 
 
 class Gathered(TensorDataset):

@@ -16,7 +16,8 @@ from apodotiko_client.private.suitability import set_to_train
 
 Factors = Callable[[Tensor], Tensor]
 """From the norms of the rows' gradients, what each is multiplied by."""
-_GRADIENT_VALUES = 2**24
+_GRADIENT_VALUES = 2**22
+"""Of all rows together. More would leave the processor's cache, and be slower."""
 
 # Opacus hooks the first layer too, whose input needs no gradient.
 warnings.filterwarnings("ignore", "Full backward hook is firing")
