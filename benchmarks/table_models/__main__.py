@@ -1,7 +1,6 @@
 """Trains each table from a file that names only the target and the sites. Results that exist are not made again."""
 
 import argparse
-import csv
 import json
 import shutil
 from pathlib import Path
@@ -12,15 +11,15 @@ import apodotiko
 from apodotiko_tools.inference.predictor import Predictor
 from benchmarks.table_models.page import RESULTS, read_results, write_page
 from benchmarks.table_models.pooled import Scores, pooled_scores, scores_of
-from benchmarks.table_models.public import SOURCES, Federation, Row, federation, heart
+from benchmarks.table_models.public import SOURCES, Federation, federation, heart, write_rows
 
 _HEART_SEEDS = (1, 2, 3)
 
 
 def federated_scores(dealt: Federation, seed: int, folder: Path) -> Scores:
     for index, rows in enumerate(dealt.sites):
-        _write(folder / "data" / f"training-site-{index}" / "rows.csv", rows)
-    _write(folder / "test.csv", dealt.test)
+        write_rows(folder / "data" / f"training-site-{index}" / "rows.csv", rows)
+    write_rows(folder / "test.csv", dealt.test)
     spec = {
         "task": {"name": "table", "config": {"target": dealt.target}},
         "clientPools": [{"name": "site", "count": len(dealt.sites)}],
@@ -32,14 +31,6 @@ def federated_scores(dealt: Federation, seed: int, folder: Path) -> Scores:
     chances = [columns[title] for title in sorted(columns) if title.startswith("probability of ")]
     scores = scores_of(dealt, columns["prediction"], np.array(chances).T if chances else None)
     return scores | {"sites": len(dealt.sites), "round": summary["modelRound"]}
-
-
-def _write(path: Path, rows: list[Row]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
 
 
 def measure(table: str, split: str, seed: int, dealt: Federation, runs: Path) -> None:

@@ -92,6 +92,14 @@ def heart(folder: Path, scaled_by_hospital: bool = False) -> Federation:
     return Federation("disease", "accuracy", sites, test)
 
 
+def write_rows(path: Path, rows: list[Row]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
 def _heart_record(row: Row) -> dict[str, float]:
     """Empty for a row with a missing value."""
     cells = {name: cell for name, cell in row.items() if name not in ("slope", "ca", "thal")}

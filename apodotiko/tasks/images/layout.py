@@ -17,7 +17,7 @@ _OTHER_FORMAT = re.compile(
     r"(?i)\.(hei[cf]|hif|jpe|jp2|j2k|jxl|p[bn]m|tga|psd|exr|dng|cr[23]|nef|arw|orf|raf|rw2"
     r"|dcm|dicom|nii(\.gz)?|mha|nrrd|svs|ndpi|czi|nd2|fits?|npy)$"
 )
-_PARTS = {
+PARTS = {
     **dict.fromkeys(("train", "training"), TRAIN),
     **dict.fromkeys(("val", "valid", "validation", "dev"), VALIDATION),
     **dict.fromkeys(("test", "testing"), TEST),
@@ -47,15 +47,15 @@ class Layout:
             given[TEST] = given.pop(VALIDATION)  # The only photos that the user holds out must choose nothing.
         free, found = given.pop(TRAIN, []), {TRAIN: Photos(), VALIDATION: Photos(), TEST: Photos()}
         drawn = sides(
-            keys_of(_digest(path) for path, _ in free),
+            keys_of(digest_of(path) for path, _ in free),
             seed,
             0 if TEST in given else test_fraction,
             0 if VALIDATION in given else validation_fraction,
         )
         placed = [*zip(free, drawn.tolist(), strict=True), *((it, side) for side in given for it in given[side])]
-        held_out = {_digest(path): side for side in sorted(given) for path, _ in given[side]}
+        held_out = {digest_of(path): side for side in sorted(given) for path, _ in given[side]}
         for photo, side in placed:
-            if held_out.get(_digest(photo[0]), side) == side:  # A copy of a held-out photo is on no other side.
+            if held_out.get(digest_of(photo[0]), side) == side:  # A copy of a held-out photo is on no other side.
                 found[side].append(photo)
         return found
 
@@ -88,7 +88,7 @@ def has_photos(path: Path) -> bool:
 def layout_of(folder: Path) -> Layout:
     """A folder such as train or val is a side if it holds classes, and a class if it holds photos."""
     folders = list(filter(has_photos, visible(folder)))
-    named = {it: _PARTS[plain(it.name)] for it in folders if plain(it.name) in _PARTS}
+    named = {it: PARTS[plain(it.name)] for it in folders if plain(it.name) in PARTS}
     given = {path: side for path, side in named.items() if any(map(has_photos, visible(path)))}
     others = [it for it in folders if it not in given]
     if trained := [path for path, side in given.items() if side == TRAIN]:
@@ -129,7 +129,7 @@ def _is_unreadable_photo(path: Path, converted: set[Path]) -> bool:
     return bool(_OTHER_FORMAT.search(path.name)) and path.with_suffix("") not in converted
 
 
-def _digest(path: Path) -> bytes:
+def digest_of(path: Path) -> bytes:
     about = path.stat()
     return _digest_of_version(path, about.st_size, about.st_mtime_ns)
 

@@ -26,7 +26,7 @@ class ImageOptions(SplitOptions):
     pretrained: bool = True
     """Start from its published weights. Only the evaluator downloads them."""
     freeze_backbone: bool = False
-    """Train, and send, only the classifier."""
+    """Train, and send, only the classifier. Under spec.privacy.epsilon, that is the default for a pretrained model."""
     image_size: int | None = Field(None, ge=8, le=4096)
     """The side of the square that photos are cut to. Default: the model's own."""
     test_fraction: float = Field(0.2, ge=0, lt=1)

@@ -20,13 +20,14 @@ class Allowed:
 
     listed: tuple[str, ...]
     person: str | None
+    is_private: bool = False
 
     @classmethod
-    def of(cls, client: "Client", options: TableOptions) -> Self | None:
+    def of(cls, client: "Client", options: TableOptions, is_private: bool = False) -> Self | None:
         """None where there is no site."""
         if client.columns is None:
             return None
-        allowed = cls(tuple(map(plain, client.columns)), plain(client.person) if client.person else None)
+        allowed = cls(tuple(map(plain, client.columns)), plain(client.person) if client.person else None, is_private)
         allowed.check(plain(options.target), "spec.task.config.target")
         # In a file without a header, other names or another order would give an unlisted column a listed name.
         if options.columns and tuple(map(plain, options.columns)) != allowed.listed:

@@ -52,7 +52,7 @@ _TIME = (
     rf" ?(z|utc|gmt|(?P<named>{'|'.join(_ZONES)}))?((?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)?)?)?"
 )
 _YEAR_LAST = re.compile(r"(?<=\d)( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")  # As in thu mar 14 10:30:00 2024.
-_WITH_DOTS = re.compile(r"(\D+ )?\d\d?\. ?\d\d?\.")
+WITH_DOTS = re.compile(r"(\D+ )?\d\d?\. ?\d\d?\.")
 _TITLE = re.compile(r"(?i:(^|[\W_])(date|dob|birthdate|fecha)($|[\W_])|datum$)|[a-z]Date$")
 # Some numbers of eight digits are dates by chance, and so are some seasons, such as 2011-12.
 _PERHAPS_DATE = re.compile(r"\d+|\d+[-/]\d+")
@@ -139,8 +139,8 @@ def days_in(sheet: Sheet, name: str, given_order: str | None, entry: Column) -> 
         return quick
     different, codes = distinct(cells)
     texts = [plain(text_of(it)) for it in different.to_pylist()]
-    found, given_order = [_declared_readings(text, entry) for text in texts], entry.order or given_order
-    has_dots = [bool(_WITH_DOTS.match(text)) for text in texts]
+    found, given_order = [declared_readings(text, entry) for text in texts], entry.order or given_order
+    has_dots = [bool(WITH_DOTS.match(text)) for text in texts]
     shown = {
         kind: _orders([it for it, dots in zip(found, has_dots, strict=True) if dots == kind]) for kind in {False, True}
     }
@@ -172,14 +172,14 @@ def how_dates_are_read(sheet: Sheet, name: str, given_order: str | None, entry: 
     elif entry.format in SERIAL_FORMATS or not any(found):
         words.append("as a spreadsheet's days")
     elif any(len(set(it.values())) > 1 or len(it) == 1 for it in found):
-        given = {"dayFirst"} if _WITH_DOTS.match(texts[0]) else {entry.order or given_order or ""} - {""}
+        given = {"dayFirst"} if WITH_DOTS.match(texts[0]) else {entry.order or given_order or ""} - {""}
         words += [it.replace("First", " first") for it in sorted(_orders(found) or given or file_orders(sheet))]
     if any(short_year(text) is not None for text in texts):
         words.append(f"years from {entry.first_year or FIRST_YEAR} on")
     return ", ".join(words)
 
 
-def _declared_readings(text: str, entry: Column) -> dict[str, float]:
+def declared_readings(text: str, entry: Column) -> dict[str, float]:
     first_year = entry.first_year or FIRST_YEAR
     if entry.format in SERIAL_FORMATS and re.fullmatch(r"-?\d{1,7}([.,]\d+|\d*e-\d{3})?", text):
         return dict.fromkeys(_ORDERS, float(text.replace(",", ".")) - _SERIALS_OF_1970[entry.format])
@@ -216,4 +216,4 @@ def _orders(found: list[dict[str, float]]) -> set[str]:
 def file_orders(sheet: Sheet) -> set[str]:
     """Dates with dots have the day first almost everywhere, and so say nothing of those with slashes."""
     texts = (text for cells in sheet.columns.values() if is_text(cells) for text in sample(cells))
-    return _orders([date_readings(text) for text in texts if not _WITH_DOTS.match(text)])
+    return _orders([date_readings(text) for text in texts if not WITH_DOTS.match(text)])

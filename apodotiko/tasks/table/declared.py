@@ -25,7 +25,7 @@ _BOUNDS = {
     "exclusive_minimum": (np.less_equal, "not above the exclusiveMinimum"),
     "exclusive_maximum": (np.greater_equal, "not below the exclusiveMaximum"),
 }
-_GROUPED_BY = {".": ",", ",": "."}
+GROUPED_BY = {".": ",", ",": "."}
 
 
 class UnsettledError(InputError):
@@ -49,8 +49,8 @@ def order_of(sheet: Sheet, options: TableOptions) -> str | None:
     return sheet.dictionary.date_order or options.declared.date_order
 
 
-def as_declared(sheet: Sheet, name: str, options: TableOptions) -> Sheet:
-    """Without the codes for missing, and in the training's spellings.
+def changes_of(sheet: Sheet, name: str, options: TableOptions) -> dict[str, str]:
+    """What the cells count as. A code for missing becomes an empty text.
 
     The training's spellings of categories come later, after the survey, where they cannot single out a rare value.
     """
@@ -60,7 +60,12 @@ def as_declared(sheet: Sheet, name: str, options: TableOptions) -> Sheet:
     changes.pop("", None)
     # A dictionary may speak of the codes behind value labels.
     labels = sheet.labels.get(name, {})
-    changes = {labels[code]: new for code, new in changes.items() if code in labels} | changes
+    return {labels[code]: new for code, new in changes.items() if code in labels} | changes
+
+
+def as_declared(sheet: Sheet, name: str, options: TableOptions) -> Sheet:
+    """Without the codes for missing, and in the training's spellings."""
+    changes, own, labels = changes_of(sheet, name, options), sheet.dictionary.of(name), sheet.labels.get(name, {})
     if not changes and not own.categories:
         return sheet
     cells = sheet.cells(name)
@@ -75,7 +80,7 @@ def declared_numbers(sheet: Sheet, name: str, options: TableOptions, agreed_unit
     """In the training's unit."""
     shared, own, entry = options.declared.of(name), sheet.dictionary.of(name), entry_of(sheet, name, options)
     whole, sheet = sheet, as_declared(sheet.with_codes(name), name, options)
-    mark = entry.decimal_char or _GROUPED_BY.get(entry.group_char or "")
+    mark = entry.decimal_char or GROUPED_BY.get(entry.group_char or "")
     values = numbers_in(whole, name, mark or options.decimal, bool(mark), sheet.cells(name))
     wanted = shared.unit or agreed_unit
     stated = usual_unit(units_of(sample(sheet.cells(name)))) if wanted or own.unit else ""
@@ -101,20 +106,20 @@ def declared_days(sheet: Sheet, name: str, options: TableOptions) -> Numbers:
     return values
 
 
-def _key(text: str) -> str:
+def key_of(text: str) -> str:
     """999 is also 999.0, but 099 is a code of its own."""
     text = plain(text)
     return text if has_leading_zero(text) else category(text) or text
 
 
 def _replaced(cells: Cells, changes: dict[str, str]) -> Cells:
-    by_key = {_key(old): new for old, new in changes.items()}
+    by_key = {key_of(old): new for old, new in changes.items()}
     different, codes = distinct(cells)
     texts = different if is_text(different) else pa.array(map(text_of, different.to_pylist()), pa.string())
     # Of a million measurements, only the few that have the digits of a code are looked at one by one.
     is_number = mask(pc.match_substring_regex(texts, r"^-?(0|[1-9]\d{0,12})(\.\d{0,1}[1-9]|\.\d{3,12}[1-9])?$"))
     places = np.flatnonzero(~is_number | mask(pc.is_in(texts, pa.array(list(by_key), pa.string()))))
-    new = [changes.get(it.strip(), by_key.get(_key(it))) for it in texts.take(places).to_pylist()]
+    new = [changes.get(it.strip(), by_key.get(key_of(it))) for it in texts.take(places).to_pylist()]
     hits = {place: it for place, it in zip(places.tolist(), new, strict=True) if it is not None}
     if not any(hits.values()):
         return pc.if_else(pa.array(np.isin(codes, list(hits))), None, cells) if hits else cells
@@ -124,9 +129,9 @@ def _replaced(cells: Cells, changes: dict[str, str]) -> Cells:
 
 
 def _check_own_categories(sheet: Sheet, name: str, allowed: list[str]) -> None:
-    keys, (different, codes) = set(map(_key, allowed)), distinct(sheet.cells(name))
+    keys, (different, codes) = set(map(key_of, allowed)), distinct(sheet.cells(name))
     for place, text in enumerate(map(text_of, different.to_pylist())):
-        if _key(text) not in keys and category(text) is not None:
+        if key_of(text) not in keys and category(text) is not None:
             where = sheet.where(int((codes == place).argmax()), name)
             raise InputError(f"{where}: {text[:40]!r} is not among the categories of the dictionary beside it; add it")
 

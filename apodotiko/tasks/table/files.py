@@ -1,9 +1,9 @@
 """Reads a client's tables, or one file. What it passes over is clutter, which it names: other data stops it."""
 
+import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -30,9 +30,12 @@ from apodotiko.tasks.table.layout import NoTableError, TableFile, check_bytes, l
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import own_dictionary, with_own_dictionary
 from apodotiko.tasks.table.parquet import read_parquet
+from apodotiko.tasks.table.row_local import read_delimited_rows
 from apodotiko.tasks.table.sheet import Sheet
 from apodotiko.tasks.table.statistical import read_statistical
 from apodotiko.tasks.table.workbooks import SIGNATURES, read_workbook
+
+logger = logging.getLogger(__name__)
 
 _READABLE = TABLES + WORKBOOKS + STATISTICAL
 _OTHER_FORMAT = re.compile(
@@ -53,9 +56,13 @@ def read_folder(
     """
     if not folder.exists():
         raise InputError(f"{folder} does not exist")
-    read = partial(read_sheet, options=options, allowed=allowed)
-    sheets = [read(folder)] if folder.is_file() else _tables_in(folder, options, is_split_by_place, read)
-    if not is_split_by_place and (guesses := [it for sheet in sheets for it in sheet.guesses]):
+    sheets = (
+        [read_sheet(folder, options, allowed=allowed)]
+        if folder.is_file()
+        else _tables_in(folder, options, is_split_by_place, allowed)
+    )
+    may_guess = is_split_by_place or (allowed and allowed.is_private)
+    if not may_guess and (guesses := [it for sheet in sheets for it in sheet.guesses]):
         raise InputError("\n".join(guesses))
     return sheets
 
@@ -72,7 +79,9 @@ def read_sheet(
     kept = allowed.titles(own) if allowed else None
 
     def read(own_options: TableOptions, own_anchor: str) -> Sheet:
-        return _read(TableFile(path, own_options, own_anchor, keep_empty_rows, kept))
+        return _read(
+            TableFile(path, own_options, own_anchor, keep_empty_rows, kept, bool(allowed and allowed.is_private))
+        )
 
     if not allowed:
         return with_own_dictionary(path, own, options, anchor, read)
@@ -96,7 +105,9 @@ def _read(source: TableFile) -> Sheet:
             raise InputError(f"{path}: holds HTML or XML, whatever its name says; {cure}")
         if suffix in STATISTICAL:
             return read_statistical(source)
-        return read_parquet(source) if suffix in (".parquet", ".pq") else read_delimited(source)
+        if suffix in (".parquet", ".pq"):
+            return read_parquet(source)
+        return read_delimited_rows(source) if source.is_row_local else read_delimited(source)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
@@ -119,24 +130,22 @@ def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOpti
     return check_sources(root, surveys, lambda path: any(_is_data(it, options) for it in files_in(path)))
 
 
-def _tables_in(
-    folder: Path, options: TableOptions, is_split_by_place: bool, read: Callable[[Path], Sheet]
-) -> list[Sheet]:
+def _tables_in(folder: Path, options: TableOptions, is_split_by_place: bool, allowed: Allowed | None) -> list[Sheet]:
     entries = [it for it in visible(folder) if it.name != CENTRAL_TEST_FOLDER and not describes_tables(it)]
     tables, workbooks, statistical, texts = (
         [it for it in entries if it.suffix.lower() in suffixes and it.is_file()]
         for suffixes in (TABLES, WORKBOOKS, () if is_split_by_place else STATISTICAL, TEXTS)
     )
-    tried = tables + workbooks + statistical or texts
+    tried, is_private = tables + workbooks + statistical or texts, allowed and allowed.is_private
     sheets, warnings, guesses, misses = list[Sheet](), [], [], dict[Path, NoTableError]()
     for path in tried:
         twin = next((it for it in sheets if plain(it.path.stem) == plain(path.stem)), None)
         if twin and (not is_split_by_place or (twin.path in tables and path in workbooks)):
             warnings.append(f"{path} is not read, since {twin.path.name} seems to be its export")
-            guesses += _differences(path, twin, options)
+            guesses += [] if is_private else _differences(path, twin, options)
             continue
         try:
-            sheets.append(read(path))
+            sheets.append(read_sheet(path, options, allowed=allowed))
         except NoTableError as error:
             # Other files also hold code books and notes, so one without the target is no fault.
             if path in tables and not is_set_aside(path):
@@ -149,6 +158,10 @@ def _tables_in(
         raise next(iter(misses.values()), InputError(f"{folder}: has no {_FORMATS}{found}"))
     if others:
         warnings.append(f"{folder}: these are not read, being folders or no {_FORMATS}: {listed(others)}")
+    if is_private:  # The guesses rest on rows, so one person could stop the site.
+        for warning in warnings:
+            logger.warning("%s", warning)
+        return sheets
     guesses += [
         f"{error}. Its other columns are those of {sheets[0].path.name}; to leave it out, {MOVE_IT}"
         for path, error in misses.items()

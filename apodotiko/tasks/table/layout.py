@@ -55,6 +55,8 @@ class TableFile:
     keep_empty_rows: bool = False
     kept: frozenset[str] | None = None
     """At a site, the only columns that reach the sheet."""
+    is_row_local: bool = False
+    """At a site under a budget, where no row may stop the reading, or change that of another."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def fitness(cells: list[str], anchor: str) -> tuple[bool, int]:
 
 def find_header(source: TableFile, head: list[Row]) -> TitleRow:
     """`head` is the first rows that are not empty."""
+    if source.is_row_local:
+        return _listed_header(source, head)
     if not head:
         raise NoTableError(f"{source.path}: is empty")
     line, cells = max(head, key=lambda row: fitness(row[1], source.anchor))
@@ -100,6 +104,21 @@ def find_header(source: TableFile, head: list[Row]) -> TitleRow:
     if clash := [number for number, row in head if any(_holds(row, name) for name in ignored)]:
         raise InputError(f"{source.path}: line {clash[0]}: is a header that differs from spec.task.config.columns")
     return TitleRow(source.options.columns, head[0][0], is_in_file=False)
+
+
+def is_listed_header(source: TableFile, cells: list[str]) -> bool:
+    names, kept = set(map(plain, cells)), source.kept or frozenset()
+    return source.anchor in names and len(names & kept) >= min(2, len(kept))
+
+
+def _listed_header(source: TableFile, head: list[Row]) -> TitleRow:
+    """The first that fits, so that no row below it has a say."""
+    for line, cells in (row for row in head if is_listed_header(source, row[1])):
+        last = max(place for place, cell in enumerate(cells) if plain(cell))
+        return TitleRow(cells[: last + 1], line, cells=len(cells))
+    if not source.options.columns:
+        raise NoTableError(f"{source.path}: has no column {source.anchor}")
+    return TitleRow(source.options.columns, 1, is_in_file=False)
 
 
 def _holds(cells: list[str], name: str) -> bool:
@@ -247,7 +266,7 @@ def _below_the_data(columns: list[Cells], rows: NDArray[np.intp]) -> Iterable[tu
         texts = _row(columns, row)
         place = next((place for place, text in enumerate(texts) if text), 0)
         label, cells = texts[place], columns[place]
-        has_figures = _are_figures(texts[place + 1 :])
+        has_figures = are_figures(texts[place + 1 :])
         is_doubtful = has_figures and _PERHAPS_TOTAL.fullmatch(label)
         is_total = has_figures and _TOTAL.fullmatch(label)
         is_note = filled(texts) == 1 < len(texts) - 1 and not place and re.search("```| ", label)
@@ -263,10 +282,10 @@ def _below_the_data(columns: list[Cells], rows: NDArray[np.intp]) -> Iterable[tu
         yield from ((it, "totals") for it in doubtful if is_total or is_doubtful)
         if label.startswith("grand total"):
             alike = np.flatnonzero(mask(pc.match_substring_regex(cells, _SUBTOTAL))).tolist()
-            yield from ((it, "totals") for it in alike if _are_figures(_row(columns, it)[place + 1 :]))
+            yield from ((it, "totals") for it in alike if are_figures(_row(columns, it)[place + 1 :]))
 
 
-def _are_figures(texts: list[str]) -> bool:
+def are_figures(texts: list[str]) -> bool:
     return all(it in NO_VALUE or _is_value(it) for it in texts)
 
 

@@ -14,16 +14,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from apodotiko.counts import PrivateTraining
+
 _RAMPS = 12
 _RAMP_WIDTH = 0.4
 """In standard deviations, as is the next."""
 _LARGEST_INPUT = 5.0
+_LARGEST_PRIVATE_INPUT = 3.0
 _MOST_RAMPED_COLUMNS = 200
 
 _STEPS_PER_EPOCH = 10
 _LARGEST_BATCH = 4096
 _PRIOR_ROWS = 6
 _STRONGEST_DECAY = 0.05
+_MOST_GRADIENTS = 10**7
 
 
 def perceptron(widths: list[int]) -> nn.Sequential:
@@ -60,6 +64,16 @@ class TableNetwork(nn.Module):
         return scores
 
 
+class ClampedNetwork(TableNetwork):
+    """For a budget. It has no ramps, since every weight gets noise, and a noisy scale may put a number far out."""
+
+    def __init__(self, inputs: int, hidden: list[int], first_scores: Tensor) -> None:
+        super().__init__(inputs, [], hidden, first_scores)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return super().forward(inputs.clamp(-_LARGEST_PRIVATE_INPUT, _LARGEST_PRIVATE_INPUT))
+
+
 def logits(scores: Tensor, agreement: dict[str, Any]) -> Tensor:
     """With balanced labels, the scores are the logits of a world in which all labels are equally common."""
     priors = agreement.get("model", {})
@@ -77,3 +91,9 @@ def local_training_for(own_rows: int, all_rows: int) -> dict[str, Any]:
         "batchSize": min(_LARGEST_BATCH, max(1, math.ceil(own_rows / _STEPS_PER_EPOCH))),
         "weightDecay": min(_STRONGEST_DECAY, _PRIOR_ROWS / max(1, all_rows)),
     }
+
+
+def private_training_for(columns: int, rows: int, hidden: list[int]) -> PrivateTraining:
+    """More rows bear longer steps, as the noise stays the same. A sample saves only time, so small tables take none."""
+    rate = min(max(0.02 * math.sqrt(rows / 500), 0.01), 0.03 if hidden else 0.15)
+    return PrivateTraining(max(1.0, math.sqrt(columns + 1) / 2), rate, passes=max(20.0, _MOST_GRADIENTS / max(1, rows)))

@@ -37,7 +37,7 @@ class TableOptions(SplitOptions):
     date_order: DateOrder | None = None
     """How to read 01/03/2024 in a column that does not show it."""
     hidden: list[Annotated[int, Field(ge=0)]] = Field([64], max_length=8)
-    """Widths of the hidden layers. Empty gives a linear model."""
+    """Widths of the hidden layers. Empty gives a linear model, which is the default under spec.privacy.epsilon."""
     test_fraction: float = Field(0.2, ge=0, lt=1)
     """What each client holds out. With a central folder test, clients hold rows out only if this is set."""
     validation_fraction: float = Field(0.1, ge=0, lt=1)

@@ -135,7 +135,7 @@ OUTLINES = {
         _LOOPHOLES,
         _OPTIONS_HINT,
         _NO_HELD_OUT_ROWS,
-        ("dictionary",),
+        ("columns", "encoding", "sheet"),
         _keeps_split,
         offered_columns=_offered_columns,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,

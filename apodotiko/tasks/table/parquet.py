@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from apodotiko.errors import InputError
+from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.layout import TableFile, check_bytes, check_size, named
 from apodotiko.tasks.table.sheet import Cells, Sheet, distinct
 
@@ -23,7 +24,8 @@ def read_parquet(source: TableFile) -> Sheet:
             texts = [it.name for it in file.schema_arrow if it.type in (pa.string(), pa.large_string())]
         # Each text is stored once, and may stand in every row.
         with pyarrow.parquet.ParquetFile(path, read_dictionary=texts) as file:
-            table = file.read()
+            names = file.schema_arrow.names
+            table = file.read([it for it in names if plain(it) in source.kept] if source.kept else None)
         check_bytes(path, sum(_text_bytes(chunk) for column in table.columns for chunk in column.chunks))
         columns = list(map(_parquet_cells, table.columns))
     except pa.ArrowException as error:
@@ -47,6 +49,13 @@ def _parquet_cells(column: Cells) -> Cells:
     if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
         return cells.cast(pa.string())
     different, codes = (cells, np.arange(len(cells))) if pa.types.is_nested(kind) else distinct(cells)
-    values = [it if it is None else float(it) if isinstance(it, Decimal) else str(it) for it in different.to_pylist()]
-    converted = pa.array(values, pa.float64() if pa.types.is_decimal(kind) else pa.string())
+    converted = pa.array(map(_value_of, different), pa.float64() if pa.types.is_decimal(kind) else pa.string())
     return converted.take(pa.array(codes, mask=codes < 0))
+
+
+def _value_of(cell: pa.Scalar) -> float | str | None:
+    try:
+        value = cell.as_py()
+    except (OverflowError, ValueError):
+        return "out of range"
+    return value if value is None else float(value) if isinstance(value, Decimal) else str(value)

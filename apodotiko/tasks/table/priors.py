@@ -21,6 +21,14 @@ def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions
     """Adds the key `model`. A model whose agreement lacks that is a plain perceptron."""
     summaries = [survey["columns"][agreement["target"]["name"]] for survey in surveys.values()]
     rows = sum(max(it.get("count", 0), sum(it.get("values", {}).values())) for it in summaries)
+    has_labels = "labels" in agreement["target"]
+    by_client = values_by_client(surveys, agreement["target"]["name"], options) if has_labels else {}
+    counts = sum(by_client.values(), Counter[str]())
+    return with_model(agreement, max(rows, counts.total()), counts, options)
+
+
+def with_model(agreement: Json, rows: int, counts: Counter[str], options: TableOptions) -> Json:
+    """`counts` are the labels'."""
     model: Json = {"version": FORMAT_VERSION, "rows": rows}
     labels = agreement["target"].get("labels")
     if not labels:
@@ -28,8 +36,6 @@ def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions
             name = "balanceLabels" if options.balance_labels else "positive"
             raise InputError(f"spec.task.config.{name}: the target is predicted as a number, and has no labels")
         return agreement | {"model": model}
-    counts = sum(values_by_client(surveys, agreement["target"]["name"], options).values(), Counter[str]())
-    model["rows"] = max(rows, counts.total())
     known = [max(1, counts[label]) for label in labels]
     shares = [count / sum(known) for count in known]
     is_lopsided = max(shares) >= LOPSIDED_SHARE

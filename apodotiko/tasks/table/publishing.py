@@ -20,7 +20,7 @@ from apodotiko.tasks.table.values import Values, values_of
 
 _AS_THEY_ARE = ("central", "split", "persons", "identifiers", "common_words")
 _OF_A_COLUMN = ("name", "mean", "deviation", "date", "unit", "categories", "real", "digits", "cased")
-_OF_THE_MODEL = ("version", "shares", "balanced", "positive")
+_OF_THE_MODEL = ("version", "shares", "balanced", "positive", "private")
 
 
 def fit_to_publish(agreement: Json, surveys: dict[str, Json], options: TableOptions, hides_clients: bool) -> Json:

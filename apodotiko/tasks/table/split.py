@@ -36,7 +36,7 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions, person
     keys = np.zeros(sum(sheet.rows for sheet in sheets), np.uint64)
     for column in (*agreement["features"], agreement["target"]):
         keys = mixed(keys ^ np.concatenate([_cell_keys(sheet, column, options) for sheet in sheets]))
-    keys = mixed(keys + (_earlier_equals(keys) // agreement["split"]["copies"]).astype(np.uint64))
+    keys = with_copies_apart(keys, keys, agreement["split"]["copies"])
     # An identifier may begin to repeat after the survey. Its later rows then follow its first.
     for name in agreement["identifiers"] if not agreement["persons"] else ():
         names = _text_keys_of_all(sheets, name, options)
@@ -51,6 +51,17 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions, person
     return keys
 
 
+def with_copies_apart(keys: Keys, contents: Keys, copies: int) -> Keys:
+    """Rows that have the same `contents` share a key, so many at a time."""
+    return mixed(keys + (_earlier_equals(contents) // copies).astype(np.uint64))
+
+
+def number_keys(numbers: NDArray[np.floating]) -> Keys:
+    """Formats differ in their last digits, in the sign of zero and in the bits of NaN."""
+    values = np.nan_to_num(numbers.astype(np.float32), nan=np.inf) + np.float32(0)
+    return values.view(np.uint32).astype(np.uint64)
+
+
 def _bits(feature: Json) -> float:
     if "categories" in feature:
         return math.log2(max(1, len(feature["categories"])))
@@ -60,9 +71,7 @@ def _bits(feature: Json) -> float:
 def _cell_keys(sheet: Sheet, column: Json, options: TableOptions) -> Keys:
     if "mean" not in column:
         return _text_keys(sheet, column["name"], options, column)
-    # Formats differ in their last digits, in the sign of zero and in the bits of NaN.
-    values = np.nan_to_num(numbers_of(sheet, column, options).astype(np.float32), nan=np.inf) + np.float32(0)
-    return values.view(np.uint32).astype(np.uint64)
+    return number_keys(numbers_of(sheet, column, options))
 
 
 def _text_keys(sheet: Sheet, name: str, options: TableOptions, agreed: Json | None = None) -> Keys:

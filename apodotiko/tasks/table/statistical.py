@@ -14,6 +14,7 @@ from apodotiko.errors import InputError
 from apodotiko.tasks.folders import CATALOGUE, plain, visible
 from apodotiko.tasks.table.code_pages import NAME_THE_CODE_PAGE, note_guess
 from apodotiko.tasks.table.layout import TableFile, check_bytes, check_size, named
+from apodotiko.tasks.table.row_local import code_page_of, unicode_of
 from apodotiko.tasks.table.sheet import Cells, Sheet, is_text, text_of
 from apodotiko.tasks.table.stored_dates import as_dates, format_name
 from apodotiko.tasks.table.value_labels import Labels, are_categories, as_labels, without_missing_codes
@@ -43,6 +44,7 @@ def read_statistical(source: TableFile) -> Sheet:
     is_unstated = _lacks_code_page(path)
     try:
         given = {"encoding": _code_page(options.encoding)} if is_unstated and options.encoding else {}
+        given = {"encoding": "iso8859-1"} if is_unstated and source.is_row_local else given  # It has every byte.
         read = partial(
             getattr(pyreadstat, reader), path, output_format="dict", disable_datetime_conversion=True, **given
         )
@@ -53,6 +55,8 @@ def read_statistical(source: TableFile) -> Sheet:
         raise InputError(f"{path}: has text that is not UTF-8; {NAME_THE_CODE_PAGE}, or save it as Unicode") from None
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError, IndexError) as error:
         raise InputError(f"{damaged} ({error}); save it again") from None
+    if is_unstated and source.is_row_local:
+        stored, labels = _decoded_one_by_one(stored, labels, code_page_of(source))
     numeric = {*options.named_columns["numeric"], *[plain(options.target)] * (options.kind == "regression")}
     columns, codes, texts = [], {}, {}
     for title, cells in stored.items():
@@ -61,17 +65,34 @@ def read_statistical(source: TableFile) -> Sheet:
             columns.append(as_labels(cells, own))
             continue
         numbers = without_missing_codes(cells, own)
-        if name not in numeric and are_categories(cells, own):
+        if name not in numeric and are_categories(cells[:0] if source.is_row_local else cells, own):
             columns.append(as_labels(cells, own))
             codes[name], texts[name] = numbers, {text_of(code): label for code, label in own.items()}
         else:
             columns.append(as_dates(numbers, program, about.original_variable_types[title] or ""))
-    sheet = named(source, str(path), list(stored), columns, np.arange(1, max(map(len, columns), default=0) + 1))
+    titles = [_redecoded(it, code_page_of(source)) if is_unstated and source.is_row_local else it for it in stored]
+    sheet = named(source, str(path), titles, columns, np.arange(1, max(map(len, columns), default=0) + 1))
     sheet.codes.update(codes)
     sheet.labels.update(texts)
-    if is_unstated and not options.encoding and program == "Stata":
+    if is_unstated and not options.encoding and program == "Stata" and not source.is_row_local:
         note_guess(source, sheet)
     return sheet
+
+
+def _decoded_one_by_one(
+    stored: dict[str, Cells], labels: dict[str, Labels], code_page: str
+) -> tuple[dict[str, Cells], dict[str, Labels]]:
+    def decoded(cells: Cells) -> Cells:
+        return pa.array([it and _redecoded(it, code_page) for it in cells.to_pylist()], pa.string())
+
+    return (
+        {title: decoded(cells) if is_text(cells) else cells for title, cells in stored.items()},
+        {title: {code: _redecoded(it, code_page) for code, it in own.items()} for title, own in labels.items()},
+    )
+
+
+def _redecoded(latin: str, code_page: str) -> str:
+    return unicode_of(latin.encode("iso8859-1", "replace").decode(errors="surrogateescape"), code_page)
 
 
 def _lacks_code_page(path: Path) -> bool:

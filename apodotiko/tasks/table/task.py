@@ -10,8 +10,9 @@ from warnings import warn
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import Dataset, TensorDataset
 
+from apodotiko.counts import Counts, Inquiry, PrivateTraining
 from apodotiko.engine.stopping import MAJORITY_ANSWERS
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -25,11 +26,21 @@ from apodotiko.tasks.table.columns import agree_on_columns, survey_table
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names
 from apodotiko.tasks.table.files import read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
-from apodotiko.tasks.table.network import TableNetwork, local_training_for, logits, perceptron
+from apodotiko.tasks.table.network import (
+    ClampedNetwork,
+    TableNetwork,
+    local_training_for,
+    logits,
+    perceptron,
+    private_training_for,
+)
 from apodotiko.tasks.table.new_rows import check_training_rows, check_unsurveyed
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.prediction import READING_OPTIONS, TableReader, labelled_rows
 from apodotiko.tasks.table.priors import with_priors
+from apodotiko.tasks.table.private.agreeing import Findings, first_inquiry
+from apodotiko.tasks.table.private.counting import counts_of
+from apodotiko.tasks.table.private.samples import samples_of
 from apodotiko.tasks.table.publishing import fit_to_publish, published_agreement, published_config
 from apodotiko.tasks.table.sheet import Sheet
 from apodotiko.tasks.table.split import agreed_split, row_keys
@@ -63,14 +74,36 @@ class Table(PredictingTask):
         agreement = published_agreement(self.agreement)
         return published_config(config, agreement, self._options), agreement
 
+    def count_privately(self, client: Client, question: Json, reads_data: bool) -> Counts:
+        return counts_of(client, question, self._options, reads_data)
+
+    def agree_privately(self, question: Json | None, answers: dict[str, Counts]) -> Inquiry | Json:
+        if question is None:
+            return first_inquiry(self._options)
+        findings = Findings(question, answers, self._options)
+        if inquiry := findings.next_inquiry():
+            return inquiry
+        agreement = findings.agreement()
+        return agreement | {
+            "central": (self.data_dir / CENTRAL_TEST_FOLDER).is_dir(),
+            "split": agreed_split(agreement["features"], self.seed),
+            "surveyed": [],  # An exact training that starts from this model must check every client's cells.
+            "warnings": with_summary(agreement["warnings"]),
+        }
+
+    def private_training(self) -> PrivateTraining:
+        return private_training_for(len(self.agreement["features"]), self._priors.get("rows", 0), self._hidden)
+
     def model(self) -> nn.Module:
-        inputs, hidden = input_names(self.agreement), self._options.hidden
+        inputs, hidden = input_names(self.agreement), self._hidden
         if not self._priors:
             return perceptron([len(inputs), *hidden, len(self._labels) or 1])
         check_version(self._priors.get("version"), "the table's model")
         numeric = {it["name"] for it in self.agreement["features"] if "categories" not in it}
         log_shares = torch.tensor(self._priors.get("shares", [1.0])).log()
         first_scores = torch.zeros_like(log_shares) if self._priors.get("balanced") else log_shares - log_shares.mean()
+        if self._priors.get("private"):
+            return ClampedNetwork(len(inputs), hidden, first_scores)
         numbers = [place for place, name in enumerate(inputs) if name in numeric]
         return TableNetwork(len(inputs), numbers, hidden, first_scores)
 
@@ -88,13 +121,13 @@ class Table(PredictingTask):
     def chooses_on_validation(self) -> bool:  # type: ignore[override]
         return self._validation_fraction > 0
 
-    def train_data(self, client: Client) -> TensorDataset:
+    def train_data(self, client: Client) -> Dataset[Any]:
         return self._own(client, TRAIN)
 
-    def validation_data(self, client: Client | None) -> TensorDataset | None:
+    def validation_data(self, client: Client | None) -> Dataset[Any] | None:
         return self._own(client, VALIDATION) if client and self.chooses_on_validation else None
 
-    def test_data(self, client: Client | None) -> TensorDataset | None:
+    def test_data(self, client: Client | None) -> Dataset[Any] | None:
         if client:
             return self._own(client, TEST)
         return self._rows(self._sheets(self.data_dir / CENTRAL_TEST_FOLDER)) if self.agreement["central"] else None
@@ -126,6 +159,11 @@ class Table(PredictingTask):
         return reader.predict(model, reader.batches(reader.sheet(file), partial(warn, stacklevel=4)), file)[0]
 
     @property
+    def _hidden(self) -> list[int]:
+        is_linear = self._priors.get("private") and "hidden" not in self._options.model_fields_set
+        return [] if is_linear else self._options.hidden
+
+    @property
     def _labels(self) -> list[str]:
         return list(self.agreement["target"].get("labels", []))
 
@@ -145,10 +183,17 @@ class Table(PredictingTask):
 
     @property
     def _validation_fraction(self) -> float:
-        return self._options.validation_share(self.agreement["central"]) if "split" in self.agreement else 0
+        return (
+            self._options.validation_share(self.agreement["central"])
+            if "split" in self.agreement and not self.is_private
+            else 0
+        )
 
-    def _own(self, client: Client, side: int) -> TensorDataset:
+    def _own(self, client: Client, side: int) -> Dataset[Any]:
         allowed = Allowed.of(client, self._options)
+        if self.is_private:
+            self._check_agreement(allowed)
+            return samples_of(client, self.agreement, self._options, self._test_fraction, side)
         sheets, agreement, person = (
             self._sheets(own_folder(client), allowed),
             self.agreement,

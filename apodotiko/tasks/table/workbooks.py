@@ -25,6 +25,7 @@ from apodotiko.tasks.table.layout import (
     lacks_only_the_target,
     sheet_of,
 )
+from apodotiko.tasks.table.row_local import sheet_of_rows
 from apodotiko.tasks.table.sheet import Cells, Sheet, text_of
 from apodotiko.tasks.table.workbook_size import check_workbook
 
@@ -83,6 +84,8 @@ def _chosen(source: TableFile, book: CalamineWorkbook) -> Sheet:
 
 def _sheet(source: TableFile, header: TitleRow, rows: list[list[Any]]) -> Sheet:
     first = header.line + header.is_in_file
+    if source.is_row_local:
+        return sheet_of_rows(source, header, (list(map(_among_text, row)) for row in rows[first - 1 :]))
     body, width = rows[first - 1 :], len(rows[0])
     if not header.is_in_file and width != len(header.titles):
         raise InputError(f"{source.path}: has {width} columns, and spec.task.config.columns {len(header.titles)}")

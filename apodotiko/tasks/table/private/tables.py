@@ -1,0 +1,76 @@
+"""A client's tables under a budget: which columns may be used, and whose each row is."""
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from apodotiko.errors import InputError
+from apodotiko.tasks.folders import own_folder, plain, source_of
+from apodotiko.tasks.table.allowed import Allowed
+from apodotiko.tasks.table.categories import category
+from apodotiko.tasks.table.doubts import person_question
+from apodotiko.tasks.table.files import read_folder
+from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.persons import identifiers_in, persons_among
+from apodotiko.tasks.table.private.cells import cells_of
+from apodotiko.tasks.table.questions import stop_for
+from apodotiko.tasks.table.sheet import Sheet, text_of
+
+if TYPE_CHECKING:
+    from apodotiko.task import Client
+
+_LONG_NUMBER = re.compile(r"0*([1-9]\d{15,})")
+
+
+@dataclass(frozen=True)
+class Tables:
+    sheets: list[Sheet]
+    columns: list[str]
+    person: str | None
+
+    @property
+    def rows(self) -> int:
+        return sum(sheet.rows for sheet in self.sheets)
+
+    def persons(self) -> list[str]:
+        """Each row's, or an empty text for a row that is a person by itself. No dictionary has a say in it."""
+        cells = [it for sheet in self.sheets for it in _cells_if_any(sheet, self.person)]
+        names = {it: _person_in(text_of(it)) for it in set(cells)}
+        return [names[it] for it in cells]
+
+
+def own_tables(client: "Client", options: TableOptions, reads_data: bool = True) -> Tables:
+    """At a site, the columns and the person follow from its policy, and no row can make this fail."""
+    if allowed := Allowed.of(client, options, is_private=True):
+        for name in (it for it in allowed.usable if options.declared.of(it).role == "person" and not allowed.person):
+            cure = "its administrator must name the person in the policy"
+            raise InputError(f"spec.task.config.dictionary: this site does not take {name} for the person; {cure}")
+        sheets = read_folder(own_folder(client), options, allowed=allowed) if reads_data else []
+        return Tables(sheets, _wanted(allowed.usable, options), allowed.person)
+    if not reads_data:
+        raise InputError("this site's policy lists no columns for the task table; its administrator must list them")
+    source_of(client)
+    sheets = read_folder(own_folder(client), options)
+    names, identifiers = sorted({it for sheet in sheets for it in sheet.columns}), identifiers_in(sheets, options)
+    persons, doubts = persons_among({"": {"columns": names, "identifiers": identifiers}})
+    stop_for(list(map(person_question, doubts)))
+    columns = _wanted([it for it in names if it not in identifiers], options)
+    for sheet in sheets:
+        for name in columns:
+            sheet.cells(name)  # It stops at a column that one file lacks, or has twice.
+    return Tables(sheets, columns, next(iter(persons), None))
+
+
+def _wanted(names: list[str], options: TableOptions) -> list[str]:
+    ignored = set(options.named_columns["ignore"]) - {plain(options.target)}
+    return [it for it in names if it not in ignored and options.declared.of(it).role in (None, "feature")]
+
+
+def _cells_if_any(sheet: Sheet, name: str | None) -> list[str | float]:
+    return cells_of(sheet.with_codes(name), name) if name and name in sheet.columns else [""] * sheet.rows
+
+
+def _person_in(cell: str) -> str:
+    """007 is 7, since a spreadsheet drops the zeros."""
+    long = _LONG_NUMBER.fullmatch(cell.strip())
+    return long[1] if long else category(cell) or ""
