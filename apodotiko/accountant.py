@@ -107,17 +107,3 @@ def _divergence(noise: Noise, order: float) -> float:
     event = PoissonSampledDpEvent(noise.sampling_rate, GaussianDpEvent(noise.multiplier))
     removal, addition = RdpAccountant([2 * order, 2 * order - 1]).compose(event).rdp
     return min(unsampled, max(0.0, float((order - 0.5) / (order - 1) * removal + addition)))
-
-
-def cost_of(noise_multiplier: float) -> float:
-    return noise_multiplier**-2
-
-
-def epsilon_of(cost: float, delta: float) -> float:
-    return whole_client_epsilon(cost**-0.5, 1, delta) if cost > 0 else 0.0
-
-
-def most_cost(epsilon: float, delta: float) -> float:
-    import dp_accounting
-
-    return cost_of(float(dp_accounting.get_sigma_gaussian(epsilon, delta, 1e-15)))

@@ -1,7 +1,7 @@
 """What every action has, and the messages that carry one: the bodies of `PUT /invocations/{id}`.
 
 The engine gives an action its fields, the driver signs a URL for each of its objects, a trainer performs it, and at a
-site its `release` decides what of the product may leave.
+site its `of_noisy` or its `release` decides what of the product may leave: under the budget, or by an approval.
 """
 
 import inspect
@@ -16,6 +16,7 @@ from apodotiko import limits
 from apodotiko.accountant import Noise
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.actions.study import Study
 from apodotiko.counts import Counts
 from apodotiko.errors import presentable
 from apodotiko.json_type import Json
@@ -133,14 +134,18 @@ class Action(Message):
 
     @abstractmethod
     def release(self, exact: Product[Any], request: "Request", site: SiteRules) -> Product[Any]:
-        """Builds afresh what may leave a site, from the parts that are allowed. A new field thus stays until named."""
+        """Builds afresh what may leave a site for an approved study. A new field thus stays until it is named here."""
 
-    def objections(self, request: "Request", site: SiteRules) -> Iterator[DeclinedError]:
+    def objections(self, request: "Request") -> Iterator[DeclinedError]:
         """Why a site declines it, without a look at the data."""
         return iter(())
 
-    def withheld(self, site: SiteRules) -> Product[Any] | None:
-        """The answer of a site that would release nothing of it, and so does not even read its data."""
+    def departures(self, request: "Request", study: Study) -> Iterator[str]:
+        """The settings in which it asks for more than its study says."""
+        return iter(())
+
+    def without_approval(self, request: "Request") -> Product[Any] | None:
+        """A site's answer, made without its data, if the training need not wait for an approval of this."""
         return None
 
     def bounded(self, request: "Request", site: SiteRules) -> Self:
@@ -161,6 +166,15 @@ class Action(Message):
     def next_state(self) -> int | None:
         """The name of the client's state that it writes, by which a later request's `state_from` asks for it."""
         return None
+
+
+class EvaluatorsAction(Action):
+    """It gives whole tensors or reads others' results, so no site performs it."""
+
+    performer = "evaluator"
+
+    def release(self, exact: Product[Any], request: "Request", site: SiteRules) -> Product[Any]:
+        raise DeclinedError("tasks", f"a site does not {self.name}")
 
 
 ACTIONS: dict[str, type[Action]] = {}
@@ -225,6 +239,7 @@ class Request(Message):
     noise: Noise | None = None
     """This release's part of `privacy.epsilon`."""
     masking: Terms | None = None
+    study: Study | None = None
     state_from: Whole | None = None
     """The fit that wrote the client's own state. A site finds it at home by this, and ignores the links for it."""
     needs_gpu: bool = False

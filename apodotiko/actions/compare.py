@@ -11,6 +11,7 @@ from apodotiko.actions.action import Action, MetricName, Product, Request, Resul
 from apodotiko.actions.evaluate import CountsPerSample, HeldOut
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.actions.study import Study
 from apodotiko.resources.training import Metric
 from apodotiko.store import layout
 
@@ -73,33 +74,27 @@ class Compare(Action):
     def bounded(self, request: Request, site: SiteRules) -> Self:
         return self.model_copy(update={"rounds": min(self.rounds, site.most_epochs // request.local.epochs)})
 
-    def objections(self, request: Request, site: SiteRules) -> Iterator[DeclinedError]:
-        """The lone model's figures tell of the training data, with no noise and no charge."""
-        if site.has_budget or request.privacy:
+    def objections(self, request: Request) -> Iterator[DeclinedError]:
+        if request.privacy:
             yield DeclinedError("privacy", "figures of a model that was trained alone would carry no noise")
-        if not site.release.metrics:
-            yield DeclinedError("release.metrics", "this site does not evaluate")
+
+    def departures(self, request: Request, study: Study) -> Iterator[str]:
+        if not study.may_compare:
+            yield "comparison with training alone"
 
     def release(self, exact: Product[CompareResult], request: Request, site: SiteRules) -> Product[CompareResult]:
-        told, shows_counts = exact.result, site.release.counts
+        told = exact.result
         assert told
-        if min(told.samples, told.trained_samples) < site.release.least_count:
-            raise DeclinedError("release.leastCount", site.too_few)
+        site.require_enough(told.samples, told.trained_samples)
         compared = {
-            name: it if shows_counts else _without_intervals(it)
+            name: it
             for name, it in told.compared.items()
             if site.has_enough_behind(told.samples, told.counts_per_sample.get(name, 1))
         }
         result = CompareResult(
             compared=compared,
-            samples=site.stated(told.samples),
-            trained_samples=site.stated(told.trained_samples),
-            hides_counts=not shows_counts,
+            samples=told.samples,
+            trained_samples=told.trained_samples,
             alone_rounds=told.alone_rounds,
         )
         return Product(result)
-
-
-def _without_intervals(it: Compared) -> Compared:
-    """An interval's width would give the count away."""
-    return Compared(Estimate(it.federated.value), Estimate(it.alone.value), Estimate(it.difference.value))

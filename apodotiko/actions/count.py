@@ -22,9 +22,7 @@ class Count(Action):
     def perform(self, workplace: Workplace) -> Product[CountResult]:
         return Product(CountResult(samples=workplace.training_samples()))
 
-    def withheld(self, site: SiteRules) -> Product[CountResult] | None:
-        return None if site.release.counts else Product(CountResult(samples=site.release.stated_samples))
-
     def release(self, exact: Product[CountResult], request: Request, site: SiteRules) -> Product[CountResult]:
         assert exact.result
-        return Product(CountResult(samples=site.stated(exact.result.samples)))
+        site.require_enough(exact.result.samples)
+        return Product(CountResult(samples=exact.result.samples))

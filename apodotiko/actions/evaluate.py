@@ -72,26 +72,30 @@ class Evaluate(Action):
     def of_noisy(self, counts: Counts | None) -> Product[EvaluateResult]:
         return Product(EvaluateResult(counts=counts))
 
-    def withheld(self, site: SiteRules) -> Product[EvaluateResult] | None:
-        return None if site.release.metrics else _no_test_set("metrics: this site does not evaluate")
+    def without_approval(self, request: Request) -> Product[EvaluateResult] | None:
+        """With noise for whole clients, the fits need no approval, so the training can do without one."""
+        return (
+            _no_test_set("awaits approval: this site evaluates only an approved study")
+            if request.client_noise
+            else None
+        )
 
     def release(self, exact: Product[EvaluateResult], request: Request, site: SiteRules) -> Product[EvaluateResult]:
         told = exact.result
         assert told
-        if told.samples < site.release.least_count:
-            return _no_test_set(f"leastCount: {site.too_few}")
+        if told.samples < site.least_count:
+            return _no_test_set(f"policy.leastCount: {site.too_few}")
         named = {*told.metrics, *told.not_finite, *told.no_means}
         allowed = {it for it in named if site.has_enough_behind(told.samples, told.counts_per_sample.get(it, 1))}
         metrics = {name: value for name, value in told.metrics.items() if name in allowed}
         result = EvaluateResult(
-            samples=site.stated(told.samples),
-            hides_count=not site.release.counts,
+            samples=told.samples,
             metrics=metrics,
             not_finite=[name for name in told.not_finite if name in allowed],
             no_means=[name for name in told.no_means if name in allowed],
             counts_per_sample={name: count for name, count in told.counts_per_sample.items() if name in metrics},
         )
-        if not (told.has_tallies and site.release.tallies):
+        if not told.has_tallies:
             return Product(result)
         tallies = exact.arrays["tallies"]
         withheld = {MEANS_PREFIX + name for name in named - allowed}
@@ -102,4 +106,4 @@ class Evaluate(Action):
 
 def _no_test_set(why: str) -> Product[EvaluateResult]:
     """A refusal would make a training wait for its evaluation."""
-    return Product(EvaluateResult(), message=f"policy.release.{why}")
+    return Product(EvaluateResult(), message=why)

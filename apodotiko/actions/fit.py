@@ -1,6 +1,6 @@
 """A client works on the round's model, as the training's algorithm says, and uploads its update."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
@@ -8,7 +8,8 @@ from pydantic import Field
 from apodotiko.actions.action import Action, Product, Request, Result, Whole, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.opening import Opening
-from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.actions.site_rules import SiteRules
+from apodotiko.actions.study import Study
 from apodotiko.counts import Counts
 from apodotiko.reductions.encodings import Encoding
 from apodotiko.store import layout
@@ -27,7 +28,7 @@ class FitResult(Result):
     loss: float | None = None
     opening: Opening | None = None
     states_no_size: bool = False
-    """`samples` is a site's default stand-in, which says nothing of its data."""
+    """Under a budget, `samples` is a stand-in, which says nothing of the data."""
     model_bytes: Whole = 0
     """Of the round's model with the frozen tensors that fits have changed; 0 if there are none."""
 
@@ -85,24 +86,27 @@ class Fit(Action):
     def next_state(self) -> int | None:
         return self.state_to
 
+    def departures(self, request: Request, study: Study) -> Iterator[str]:
+        if self.control_variates and not study.control_variates:
+            yield "control variates"
+        if request.model_round > study.most_rounds:
+            yield "round"
+        if not study.varies_fits and self.max_samples:
+            yield "limit on samples"
+        if not study.varies_fits and self.proximal_mu not in (0, study.proximal_mu):
+            yield "proximal term"
+
     def release(self, exact: Product[FitResult], request: Request, site: SiteRules) -> Product[FitResult]:
         if (told := exact.result) is None:
             return Product(None)
-        rules, samples = site.release, site.stated(told.samples)
-        is_enough = min(told.samples, told.trained_samples) >= rules.least_count
-        # Noise without a budget hides nothing, since the caller can make it faint or average it away.
-        if not is_enough and not site.has_budget:
-            raise DeclinedError("release.leastCount", site.too_few)
-        stated = samples_trained(request.local.epochs * samples, self.max_samples)
-        rounded_seconds = 2.0 ** math.ceil(math.log2(max(1.0, told.duration_seconds)))
-        opening = told.opening if is_enough else None
+        site.require_enough(told.samples, told.trained_samples)
+        opening = told.opening
         result = FitResult(
-            samples=samples,
-            trained_samples=told.trained_samples if rules.counts else stated,
-            duration_seconds=told.duration_seconds if rules.durations else rounded_seconds,
-            loss=told.loss if rules.metrics and is_enough else None,
-            opening=opening if opening and opening.may_leave(told.trained_samples, rules) else None,
-            states_no_size=site.states_no_size,
+            samples=told.samples,
+            trained_samples=told.trained_samples,
+            duration_seconds=told.duration_seconds,
+            loss=told.loss,
+            opening=opening if opening and opening.may_leave(told.trained_samples, site.least_count) else None,
             model_bytes=told.model_bytes,
         )
         names = ["control", "update"] if self.control_variates else ["update"]

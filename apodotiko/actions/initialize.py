@@ -9,9 +9,8 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from apodotiko import limits
-from apodotiko.actions.action import Action, Message, Product, Request, Result, Whole, Workplace, registered
+from apodotiko.actions.action import EvaluatorsAction, Message, Product, Result, Whole, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects, Sizes
-from apodotiko.actions.site_rules import SiteRules
 from apodotiko.counts import Inquiry, PrivateTraining
 from apodotiko.json_type import Json
 from apodotiko.store import layout
@@ -60,7 +59,7 @@ class InitializeResult(Result):
 
 
 @registered
-class Initialize(Action):
+class Initialize(EvaluatorsAction):
     name: str = "initialize"
     control_variates: bool = False
     counts_random_layers: bool = False
@@ -71,7 +70,6 @@ class Initialize(Action):
     surveys: dict[str, int] = Field({}, exclude=True)
 
     result_type = InitializeResult
-    performer = "evaluator"
     needs_model = False
 
     def objects(self, assignment: Assignment) -> Objects:
@@ -84,7 +82,3 @@ class Initialize(Action):
 
     def perform(self, workplace: Workplace) -> Product[InitializeResult]:
         return workplace.first_model()
-
-    def release(self, exact: Product[InitializeResult], request: Request, site: SiteRules) -> Product[InitializeResult]:
-        """Only a site with no policy and no budget does the evaluator's work."""
-        return Product(exact.result, exact.arrays)

@@ -4,9 +4,8 @@ from typing import Any
 
 from pydantic import Field
 
-from apodotiko.actions.action import Action, MetricValues, Product, Request, Result, Workplace, registered
+from apodotiko.actions.action import EvaluatorsAction, MetricValues, Product, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
-from apodotiko.actions.site_rules import SiteRules
 from apodotiko.store import layout
 
 TALLIES_PREFIX = "tallies/"
@@ -23,12 +22,11 @@ class MergeResult(Result):
 
 
 @registered
-class Merge(Action):
+class Merge(EvaluatorsAction):
     name: str = "merge"
     tallies: dict[str, int] = Field({}, exclude=True)
 
     result_type = MergeResult
-    performer = "evaluator"
 
     def objects(self, assignment: Assignment) -> Objects:
         """What it writes is a tally too, for a merge in steps."""
@@ -37,7 +35,3 @@ class Merge(Action):
 
     def perform(self, workplace: Workplace) -> Product[MergeResult]:
         return workplace.merged_tallies()
-
-    def release(self, exact: Product[MergeResult], request: Request, site: SiteRules) -> Product[MergeResult]:
-        """Only a site with no policy and no budget does the evaluator's work."""
-        return Product(exact.result, exact.arrays)

@@ -10,7 +10,6 @@ from typing import Annotated
 from pydantic import Field, FiniteFloat
 
 from apodotiko import limits
-from apodotiko.actions.site_rules import ReleasePolicy
 
 OPENING_SAMPLES = 32
 """The opening ends with the batch that completes so many."""
@@ -21,8 +20,7 @@ class Opening:
     loss: FiniteFloat
     samples: Annotated[int, Field(ge=1, le=limits.SAMPLES)]
 
-    def may_leave(self, trained_samples: int, rules: ReleasePolicy) -> bool:
+    def may_leave(self, trained_samples: int, least_count: int) -> bool:
         """Beside the fit's mean loss, it tells whether any samples follow it, and what their loss is."""
         rest = trained_samples - self.samples
-        is_enough = self.samples >= rules.least_count and (rest == 0 or rest >= rules.least_count)
-        return rules.metrics and rules.counts and is_enough
+        return self.samples >= least_count and (rest == 0 or rest >= least_count)

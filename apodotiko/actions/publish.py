@@ -1,8 +1,7 @@
 """The evaluator writes the best model whole, as users load it."""
 
-from apodotiko.actions.action import Action, Product, Request, Result, Workplace, registered
+from apodotiko.actions.action import EvaluatorsAction, Product, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
-from apodotiko.actions.site_rules import SiteRules
 from apodotiko.store import layout
 
 
@@ -11,13 +10,12 @@ class PublishResult(Result):
 
 
 @registered
-class Publish(Action):
+class Publish(EvaluatorsAction):
     name: str = "publish"
     shards: int = 1
     """With only one, the model is a plain file."""
 
     result_type = PublishResult
-    performer = "evaluator"
 
     def objects(self, assignment: Assignment) -> Objects:
         """Each is known by its key. An index has no size that counts."""
@@ -26,7 +24,3 @@ class Publish(Action):
 
     def perform(self, workplace: Workplace) -> Product[PublishResult]:
         return workplace.published_model(self.shards)
-
-    def release(self, exact: Product[PublishResult], request: Request, site: SiteRules) -> Product[PublishResult]:
-        """Only a site with no policy and no budget does the evaluator's work."""
-        return Product(PublishResult(), exact.arrays, exact.documents)

@@ -1,14 +1,13 @@
 """A client sums up its data, so that all can agree on the model's inputs."""
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
 
 from apodotiko.actions.action import Action, Product, Request, Result, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
-from apodotiko.actions.site_rules import DeclinedError, SiteRules
+from apodotiko.actions.site_rules import SiteRules
 from apodotiko.counts import Counts
 from apodotiko.json_type import Json
 from apodotiko.store import layout
@@ -42,10 +41,6 @@ class Survey(Action):
     def of_noisy(self, counts: Counts | None) -> Product[SurveyResult]:
         assert counts
         return Product(SurveyResult(), documents={"survey": _as_text({"counts": counts.model_dump()})})
-
-    def objections(self, request: Request, site: SiteRules) -> Iterator[DeclinedError]:
-        if not site.release.surveys:
-            yield DeclinedError("release.surveys", "this site answers no survey")
 
     def release(self, exact: Product[SurveyResult], request: Request, site: SiteRules) -> Product[SurveyResult]:
         assert exact.result

@@ -5,10 +5,12 @@ from collections.abc import Callable
 
 from apodotiko.actions.action import Action, Links, Placement, Reply, Request
 from apodotiko.actions.initialize import SHARD_PREFIX, Initialize
+from apodotiko.actions.study import Study
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import terms_of
 from apodotiko.driver.plans import create_url, plan_of
+from apodotiko.driver.studies import study_of
 from apodotiko.engine.events import Answered, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import presentable
@@ -25,6 +27,7 @@ class Messages:
         self._journal, self._own_helper_key = journal, own_helper_key
         self._store, self._state, self._engine = journal.store, journal.state, journal.engine
         self._run_id, self._initial_model_urls = journal.checkpoint.run_id, initial_model_urls
+        self._newest_study: tuple[object, object, Study] | None = None
 
     @property
     def may_block(self) -> bool:
@@ -63,12 +66,20 @@ class Messages:
             privacy=spec.privacy,
             noise=invocation.noise,
             masking=self._terms(),
+            study=self._study(),
             state_from=invocation.state_from,
             links=Links(reads=reads, writes=writes, ca=self._store.ca),
         )
 
     def plan(self, fold: Fold) -> FoldPlan:
         return plan_of(self._journal, fold, self._terms(), self.name)
+
+    def _study(self) -> Study:
+        """Made anew only when the training is configured, so that a request costs the same in a fleet of any size."""
+        spec, clients, kept = self._state.spec, self._state.clients, self._newest_study
+        if kept is None or kept[0] is not spec or kept[1] is not clients:
+            kept = self._newest_study = spec, clients, study_of(self._journal.checkpoint.name, spec, clients)
+        return kept[2]
 
     def _terms(self) -> Terms | None:
         is_wide = self._state.preparing.sizes.has_wide_masks

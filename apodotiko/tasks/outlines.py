@@ -8,16 +8,12 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.plugins import built_in_tasks
 from apodotiko.resources.schema import Schema
 from apodotiko.tasks.summaries import SurveySummary
-
-if TYPE_CHECKING:
-    from apodotiko.actions.site_rules import ReleasePolicy  # The actions would slow `validate` down.
 
 
 @dataclass(frozen=True)
@@ -26,8 +22,8 @@ class Outline:
     """Of `spec.task.config`."""
     summary: type[SurveySummary] | None = None
     """How `describe` reads a survey, if it can."""
-    disclosed: Callable[[Json, "ReleasePolicy", Collection[str]], Json] | None = None
-    """What a site lets leave of a survey. It also gets the options of which the site has chosen every value."""
+    disclosed: Callable[[Json, int, Collection[str]], Json] | None = None
+    """What a site lets leave of a survey. It also gets the least count, and the options that the site has chosen."""
     loopholes: tuple[tuple[str, str], ...] = ()
     """Pairs of options, of which the first could undo what a site's policy requires of the second."""
     options_hint: str = ""
@@ -35,11 +31,13 @@ class Outline:
     why_not_compared: str = ""
     """What a report says where a central test set is the reason that no client was compared with training alone."""
     probing_options: tuple[str, ...] = ()
-    """Options that could test for single cells, and that a site's policy must therefore list by name."""
+    """Options that could test for single cells, and that a site's policy must therefore fix for work on its budget."""
     keeps_split: Callable[[Json, bool], bool] | None = None
     """Whether, under an agreement, no sample changes sides when data is added, or with True when it is rewritten."""
     offered_columns: Callable[[Path], tuple[list[str], str | None]] | None = None
     """For a new site's policy: the columns of a folder's tables without the identifiers, and the person, if any."""
+    every_column: Callable[[Path], list[str]] | None = None
+    """With the identifiers."""
     suffixes: tuple[str, ...] = ()
     """Of the files that it reads, by which a joining site finds the task for its data."""
     quoting_options: tuple[str, ...] = ()

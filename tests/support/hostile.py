@@ -4,18 +4,28 @@ import asyncio
 import itertools
 import json
 import random
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 
 import safetensors.torch
 import torch
 import yaml
+from typer.testing import CliRunner
 
+from apodotiko.accountant import noise_for
 from apodotiko.actions.action import Reply
+from apodotiko.errors import InputError
 from apodotiko.store.layout import PUBLISHED_MODEL
 from apodotiko.tasks.table.task import Table
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import AGREEMENT_KEY
+from apodotiko_client.causes import FailureError, cause_of
+from apodotiko_client.runner import JobRunner
 from apodotiko_client.site.agent import open_agent
+from apodotiko_client.site.approvals import Approvals
+from apodotiko_client.site.folder import SiteFolder
+from apodotiko_tools.cli.site_policy import commands
 from tests.support.requests import body_of
 from tests.support.servers import http_server
 
@@ -28,6 +38,56 @@ AGREEMENT = {
     "central": False,
 }
 NOISE = {"noise": "client", "noiseMultiplier": 5.0, "clipNorm": 1.0}
+COLUMNS = ["age", "city", "outcome", "note"]
+STUDY = {"name": "heart", "clients": ["north", "south"], "client_count": 2}
+
+
+def private(share=0.01, epsilon=8.0, **noise):
+    """A request's fields for this share of a training's budget."""
+    return {"privacy": {"epsilon": epsilon}, "noise": asdict(noise_for(share, epsilon, 1e-5)) | noise}
+
+
+def approve_waiting(folder):
+    """As a site's administrator would. Gives the studies' ids."""
+    approvals = Approvals(SiteFolder(folder))
+    return [approvals.approve(it.id).id for it in approvals.waiting()]
+
+
+@contextmanager
+def approving(*folders):
+    """Approves whatever comes to wait at these sites."""
+    has_ended = threading.Event()
+
+    def watch():
+        while not has_ended.wait(0.1):
+            for folder in folders:
+                with suppress(InputError):  # The study has just changed.
+                    approve_waiting(folder)
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()
+
+
+class NearTrainer:
+    """A trainer in the agent's own process, since a real one takes seconds to start."""
+
+    device, has_rested = "cpu", False
+
+    def __init__(self, *_):
+        self._runner = JobRunner()
+
+    def run(self, job, fetch, cancelled, out):
+        try:
+            return self._runner.run(job, fetch, cancelled)
+        except Exception as error:
+            raise FailureError(cause_of(error), repr(error)) from None
+
+    def close(self):
+        pass
 
 
 def write_patients(folder):
@@ -61,8 +121,8 @@ def model_file(agreement=AGREEMENT, config=CONFIG):
 
 def write_policy(folder, **fields):
     folder.mkdir(exist_ok=True)
-    tasks = [{"name": name, "anyOptions": True} for name in ("table", "troubled")]
-    (folder / "policy.yaml").write_text(yaml.safe_dump({"version": 1, "dataDir": "../data", "tasks": tasks} | fields))
+    tasks = [{"name": "table", "columns": COLUMNS}, {"name": "troubled"}]
+    (folder / "policy.yaml").write_text(yaml.safe_dump({"version": 2, "dataDir": "../data", "tasks": tasks} | fields))
     return folder
 
 
@@ -85,7 +145,7 @@ class Coordinator:
         out = f"{self.url}/models/{next(self._numbers)}?Signature=abc"
         reads = {"model": f"{self.url}/models/model"} | (reads or {})
         writes = dict.fromkeys(("update", "survey", "tallies", "model", PUBLISHED_MODEL), out) | (writes or {})
-        usual = {"format_version": 3, "run_id": "run", "task": "table", "config": CONFIG}
+        usual = {"format_version": 3, "run_id": "run", "task": "table", "config": CONFIG, "study": STUDY}
         usual |= {"client": {"name": "north", "index": 0, "count": 1}, "encoding": "deltas", "privacy": NOISE}
         return body_of(action, reads, writes, **usual | fields)
 
@@ -103,6 +163,15 @@ class Coordinator:
 
         return Reply.model_validate_json(asyncio.run(once()).body)
 
+    def ask_approved(self, agent, action="fit", **fields):
+        """For exact results. The administrator approves the study if it has to wait."""
+        fields = {"privacy": None, "id": f"id-{next(self._numbers)}"} | fields
+        if not (reply := self.ask(agent, action, **fields)).message.startswith("awaits approval"):
+            return reply
+        for waiting in agent.approvals.waiting():
+            agent.approvals.approve(waiting.id)
+        return self.ask(agent, action, **fields)
+
     def all_that_left(self):
         return b"\n".join([*self.answers, *(path.encode() + body for path, body in self.uploads)]).lower()
 
@@ -113,6 +182,12 @@ def coordinator(**options):
     with http_server(it.serve, **options) as server:
         it.url, it.seen = server.url, server.seen
         yield it
+
+
+def site_command(folder, *words, code=0):
+    done = CliRunner().invoke(commands, [*map(str, words), "--folder", str(folder)], catch_exceptions=False)
+    assert done.exit_code == code, done.output
+    return done.output
 
 
 def site_folder(folder, coordinator, **fields):

@@ -15,6 +15,7 @@ from sklearn.datasets import load_breast_cancer
 
 from apodotiko.driver.formats import read_checkpoint, read_entries
 from apodotiko.engine.records import EvaluationRecord, InvocationRecord, RoundRecord
+from tests.support.hostile import approving
 from tests.support.processes import BIN, until
 from tests.support.resources import flclient, training
 
@@ -88,12 +89,12 @@ class Site:
         self.environment = without_proxies() | {"APODOTIKO_SITE_FOLDER": str(self.folder), "OMP_NUM_THREADS": "1"}
         (self.root / "data").mkdir(parents=True)
         with (self.root / "data" / "patients.csv").open("w", newline="") as file:
-            csv.writer(file).writerows(rows_of(name, hospitals))
+            csv.writer(file).writerows(rows := rows_of(name, hospitals))
         self.folder.mkdir()
-        policy = {"version": 1, "dataDir": str(self.root / "data"), "stores": list(stores)}
-        policy |= {"tasks": [{"name": "table", "anyOptions": True}], "privacy": {"leastNoise": 0}}
-        policy |= {"release": {"counts": True, "metrics": True, "surveys": True}}
+        policy = {"version": 2, "dataDir": str(self.root / "data"), "stores": list(stores)}
+        policy |= {"tasks": [{"name": "table", "columns": list(map(str, rows[0]))}]}
         (self.folder / "policy.yaml").write_text(yaml.safe_dump(policy))
+        stack.enter_context(approving(self.folder))
         self.network, first = Network(stack), 4 * NAMES.index(name)
         router, self.address, link = f"10.79.0.{first + 1}", f"10.79.0.{first + 2}", f"site{first}"
         made = f"link add {link} type veth peer name uplink netns {self.network.pid}"

@@ -53,7 +53,7 @@ class Preparing(Stage):
             return
         were_known, own.sizes = result.sizes == own.sizes, result.sizes or own.sizes
         if result.needs == "surveys":
-            own.inquiry, own.surveys = result.inquiry, {}
+            own.inquiry, own.surveys, own.traits = result.inquiry, {}, result.traits
             self._survey()
         elif result.needs is None:
             self._adopt(Model(invocation.id, 0), result, answer.warnings)

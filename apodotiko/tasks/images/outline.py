@@ -1,7 +1,7 @@
 """The task `images` without torch: its options, its survey, and what a site lets leave of that."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -12,9 +12,6 @@ from apodotiko.tasks.folders import PHOTOS
 from apodotiko.tasks.options import SplitOptions
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.summaries import ColumnSummary, Count, SurveySummary
-
-if TYPE_CHECKING:
-    from apodotiko.actions.site_rules import ReleasePolicy
 
 # YAML makes a number of the class 1.
 _ClassName = Annotated[str, Field(min_length=1), BeforeValidator(lambda it: str(it) if type(it) is int else it)]
@@ -59,11 +56,11 @@ class PhotoSummary(SurveySummary):
         return {self.target(config): ColumnSummary(kind="text", values=self.counts)}
 
 
-def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, least_count: int, fixed: Collection[str]) -> Json:
     if survey.get("undeclared_range"):
         cure = f"have the training declare it, as in {survey['undeclared_range']}"
         raise InputError(f"the range of this site's images of more than 8 bits does not leave it; {cure}")
-    return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= rules.least_count]}
+    return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= least_count]}
 
 
 OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed, suffixes=PHOTOS)}

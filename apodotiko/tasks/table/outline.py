@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
 
@@ -16,19 +15,13 @@ from apodotiko.tasks.table.histograms import coarsened
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.questions import Question, in_one_line
 
-if TYPE_CHECKING:
-    from apodotiko.actions.site_rules import ReleasePolicy
-
 _NO_HELD_OUT_ROWS = (
     "No site was compared with training alone, since the test set is central. To have the sites hold rows out as well, "
     "set spec.task.config.testFraction."
 )
 _OPTIONS_HINT = """
-    # Name the column that may be predicted, and those that must not be used.
-    # options:
-    #   target: {oneOf: [outcome]}
-    #   ignore: {includes: [name, birthday]}
-    #   hidden: {any: true}"""
+    # To say which column may be predicted:
+    # options: {target: {oneOf: [outcome]}}"""
 _OF_NUMBERS = ("count", "mean", "variance", "is_measured", "same_unit")
 # The target is read even if it is ignored, and it picks the header. `columns` renames them all.
 _LOOPHOLES = (("target", "ignore"), ("columns", "ignore"))
@@ -73,7 +66,7 @@ class TableSummary(SurveySummary):
         return review_of(surveys, options(TableOptions, config))
 
 
-def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, least: int, fixed: Collection[str]) -> Json:
     # The header is found by the target's name, so a caller that chooses the target could make any row the header.
     if survey["header_doubts"] and "target" not in fixed:
         cure = "if it is the header, list the target under the task's options in the policy"
@@ -85,7 +78,7 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     # As a failure, it counts against the policy's mostErrorsPerDay.
     if faults := [it for it in questions if it.is_fault]:
         raise InputError(in_one_line(faults))
-    columns = {name: disclosed_column(it, rules) for name, it in survey["columns"].items()}
+    columns = {name: disclosed_column(it, least) for name, it in survey["columns"].items()}
     # Of an ignored column, even the name leaves only if it repeats, or is declared the person.
     identifiers = {
         name: {"rank": int(it["rank"]), "repeats": bool(it["repeats"])}
@@ -95,8 +88,7 @@ def disclosed(survey: Json, rules: "ReleasePolicy", fixed: Collection[str]) -> J
     return {"columns": columns, "identifiers": identifiers, "has_questions": bool(questions), "warnings": []}
 
 
-def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
-    least = rules.least_count
+def disclosed_column(summary: Json, least: int) -> Json:
     column = {"file": "its table", "kind": summary["kind"], "missing": summary["missing"]}
     if "values" in summary:
         column["values"] = {value: count for value, count in sorted(summary["values"].items()) if count >= least}
@@ -110,7 +102,7 @@ def disclosed_column(summary: Json, rules: "ReleasePolicy") -> Json:
         if summary.get("is_unit_own"):  # It is from the site's dictionary, and from no cell.
             column |= {"unit": summary["unit"], "is_unit_own": True}
         # Beside a target's values, a bin would tell how many rows have those that are too rare to be named.
-        if rules.histograms and "histogram" in summary and not summary.get("values"):
+        if "histogram" in summary and not summary.get("values"):
             bins = coarsened(summary["histogram"], least)
             column["histogram"] = {"edges": bins["edges"], "counts": bins["counts"]}
     return column
@@ -127,6 +119,12 @@ def _offered_columns(folder: Path) -> tuple[list[str], str | None]:
     return offered_columns(folder)
 
 
+def _every_column(folder: Path) -> list[str]:
+    from apodotiko.tasks.table.site_columns import every_column
+
+    return every_column(folder)
+
+
 OUTLINES = {
     "table": Outline(
         TableOptions,
@@ -138,6 +136,7 @@ OUTLINES = {
         ("columns", "encoding", "sheet"),
         _keeps_split,
         offered_columns=_offered_columns,
+        every_column=_every_column,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
         quoting_options=("dictionary", "map"),
     )

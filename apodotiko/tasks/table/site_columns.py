@@ -27,6 +27,10 @@ def offered_columns(folder: Path) -> tuple[list[str], str | None]:
     return [name for name in shared if name not in identifiers], next(chain(persons, *doubts), None)
 
 
+def every_column(folder: Path) -> list[str]:
+    return list(dict.fromkeys(name for sheet in _tables(folder) for name in sheet.columns))
+
+
 def _tables(folder: Path) -> list[Sheet]:
     """The largest, and those with most of its columns. The others are code books and notes."""
     if not folder.exists():

@@ -51,7 +51,11 @@ class FirstModel:
                     return Product(InitializeResult(needs="surveys", inquiry=agreed))
                 task.agreement, warnings = agreed, agreed.get("warnings", [])
             if warm.lacks_agreement:
-                return Product(InitializeResult(needs="surveys"))
+                # A site's administrator approves the algorithm before the survey.
+                traits = Traits(
+                    algorithm=type(task).registered_algorithm, waits_for_all=self._job.algorithm.waits_for_all
+                )
+                return Product(InitializeResult(needs="surveys", traits=traits))
             model = warm.new_model(initial=start is None)
             if start:
                 lazy.shape_from(start, model, "spec.initialModel")

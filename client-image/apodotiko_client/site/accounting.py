@@ -1,16 +1,75 @@
-"""Asks the accountant in a process of its own, whose scipy would double the memory of an idle agent."""
+"""What releases use of a site's budget.
 
+The accountant runs in a process of its own, since its scipy would double the memory of an idle agent.
+"""
+
+import json
+import math
 import subprocess
 import sys
-from collections.abc import Callable
-from functools import cache
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
+from dataclasses import astuple
+from functools import lru_cache
+from typing import Any
 
-_PROGRAM = "import sys; from {0.__module__} import {0.__name__} as f; print(f(*map(float, sys.argv[1:])))"
+from apodotiko.accountant import Noise, name_risk_for, used_share
+from apodotiko.engine.allowance import MOST_FOR_SURVEYS
+
+_LEAST_HUNDREDTHS = 5
+_MOST_REMEMBERED = 4096
 
 
-@cache
-def accounted(function: Callable[[float, float], float], amount: float, delta: float) -> float:
-    """It takes a second, so it is for what follows from the policy alone, and never from a request."""
-    return float(
-        subprocess.check_output([sys.executable, "-P", "-c", _PROGRAM.format(function), str(amount), str(delta)])
-    )
+class Budget:
+    def __init__(self, epsilon: float, delta: float) -> None:
+        self.epsilon, self.delta = epsilon, delta
+        self._shares: dict[Noise, float] = {}
+
+    def share_of(self, releases: Mapping[Noise, int]) -> float:
+        """Above 1, they do not fit. A noise that is new takes a second."""
+        shares = self._shares
+        if new := [it for it in releases if it not in shares]:
+            if len(shares) > len(releases) + _MOST_REMEMBERED:
+                shares = {it: shares[it] for it in releases if it in shares}
+            found = _accounted(_shares, tuple(map(astuple, new)), self.epsilon, self.delta)
+            shares = self._shares = shares | dict(zip(new, found, strict=True))
+        return math.fsum(count * shares[it] for it, count in releases.items())
+
+    def largest_training(self, spent: Mapping[Noise, int], epsilon: float, delta: float) -> float:
+        """The largest epsilon, up to this one, of a training that still fits whole. 0 if there is none."""
+        left = 1 - self.share_of(spent)
+        return float(_accounted(_largest_training, left, epsilon, delta, self.epsilon, self.delta))
+
+
+def _shares(noises: list[tuple[float, float, float]], epsilon: float, delta: float) -> list[float]:
+    return [used_share({Noise(*it): 1}, epsilon, delta) for it in noises]
+
+
+def _largest_training(left: float, epsilon: float, delta: float, site_epsilon: float, site_delta: float) -> float:
+    def fits(tried: float) -> bool:
+        return _most_share((tried, delta), (site_epsilon, site_delta)) <= left
+
+    if fits(epsilon):
+        return epsilon
+    hundredths = range(_LEAST_HUNDREDTHS, math.ceil(100 * epsilon))
+    fitting = bisect_left(hundredths, True, key=lambda it: not fits(it / 100))
+    return hundredths[fitting - 1] / 100 if fitting else 0.0
+
+
+def _most_share(training: tuple[float, float], site: tuple[float, float]) -> float:
+    """Of a site's budget. Each budget has its own Renyi order, so it depends on how the training divides its own."""
+    sums = max(used_share({it: 1}, *site) / used_share({it: 1}, *training) for it in (Noise(100), Noise(100, 0.1)))
+    names = used_share({Noise(1e9, name_risk=name_risk_for(1, training[1])): 1}, *site)
+    return sums + MOST_FOR_SURVEYS * max(0.0, names - sums)
+
+
+@lru_cache(maxsize=64)
+def _accounted(function: Callable[..., Any], *arguments: object) -> Any:
+    if "scipy" in sys.modules:
+        return function(*arguments)
+    command = [sys.executable, "-P", "-m", __name__, function.__name__]
+    return json.loads(subprocess.check_output(command, input=json.dumps(arguments).encode()))
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.load(sys.stdin))))

@@ -19,7 +19,7 @@ from apodotiko.transport.transfer import sync_folder
 from apodotiko.transport.versions import FORMAT_VERSION, check_version
 
 ChainLine = dict[str, Any]
-_NO_HASH = "0" * 64
+NO_HASH = "0" * 64
 _LINE = re.compile(rb'(\{.*),"hash":"([0-9a-f]{64})"\}\r?\n?')
 
 
@@ -34,7 +34,7 @@ class Chain:
         self._lock, self._file = threading.Lock(), open(path, "a+b", buffering=0)  # noqa: PTH123, SIM115
         try:
             last = self._mended_last_line()
-            entry: ChainLine = _entry(last, f"{path}: its last line") if last else {"line": 0, "hash": _NO_HASH}
+            entry: ChainLine = _entry(last, f"{path}: its last line") if last else {"line": 0, "hash": NO_HASH}
             sync_folder(path.parent)
         except BaseException:
             self._file.close()
@@ -79,7 +79,7 @@ class Chain:
 
 def read_chain(path: Path) -> Iterator[ChainLine]:
     """Checks every line that it gives. An agent may be writing meanwhile."""
-    previous = _NO_HASH
+    previous = NO_HASH
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
             if not line.endswith(b"\n") and not _LINE.fullmatch(line):

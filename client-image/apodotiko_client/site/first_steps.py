@@ -9,6 +9,7 @@ from apodotiko.errors import InputError, presentable, suggestion
 from apodotiko.tasks.folders import files_in
 from apodotiko.tasks.outlines import outlines
 from apodotiko_client.site.folder import SiteFolder
+from apodotiko_client.site.plain_words import quoted
 from apodotiko_client.site.policy import Policy, load_policy, write_first_policy
 from apodotiko_client.site.stores import is_within
 
@@ -38,6 +39,10 @@ def policy_lines(folder: Path, policy: Policy, wanted_stores: Sequence[str]) -> 
     yield f"{path} allows:"
     yield f"  data:    {policy.data_dir}"
     yield f"  tasks:   {', '.join(it.name for it in policy.tasks) or 'none'}"
+    for task in (it for it in policy.tasks if it.columns is not None):
+        yield f"  columns: {', '.join(map(quoted, task.columns or ())) or 'none'}"
+        yield f"  person:  {quoted(task.person) if task.person else 'each row counts as one'}"
+    yield f"  budget:  epsilon {policy.privacy.total_epsilon:g} for each person; exact results need your approval"
     yield f"  stores:  {', '.join(policy.stores) or 'none, but for a gateway that is its own'}"
     for store in wanted_stores:
         if not any(is_within(store, listed) for listed in policy.stores):

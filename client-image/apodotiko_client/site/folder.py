@@ -1,6 +1,7 @@
 """The files that a site keeps."""
 
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,16 +17,19 @@ class SiteFolder:
         self.policy, self.ledger, self.audit = path / "policy.yaml", path / "ledger.jsonl", path / "audit.jsonl"
         self.errors, self.results, self.work = path / "errors.log", path / "results", path / "work"
         self.states, self.frozen = path / "states", path / "frozen"
+        self.approvals, self.requests = path / "approvals.jsonl", path / "requests"
 
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def make_private(self) -> None:
-        """What derives from the data is for this user alone, also in a folder that was there and is open to all."""
+        """Also each part that derives from the data, since the folder may be a volume that belongs to another user."""
         for folder in (self.work, self.states, self.results):
             folder.mkdir(mode=0o700, exist_ok=True)
-        for path in (self.states, self.results, *self.path.glob(f"{self.errors.name}*")):
-            if (found := path.stat()).st_mode & 0o077 and found.st_uid == os.getuid():
+        for path in (self.path, self.audit, self.states, self.results, *self.path.glob(f"{self.errors.name}*")):
+            found = path.stat()
+            is_shared = found.st_mode & stat.S_ISVTX  # As /tmp is.
+            if found.st_mode & 0o077 and found.st_uid == os.getuid() and not is_shared:
                 path.chmod(found.st_mode & 0o700)
 
     @contextmanager

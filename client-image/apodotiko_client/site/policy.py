@@ -3,32 +3,31 @@
 Every check here reads the request and the policy, and never the data, so its message may leave the site.
 """
 
-import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
+import yaml
 from pydantic import AfterValidator, Field, model_validator
 
-from apodotiko.accountant import cost_of, epsilon_of
 from apodotiko.actions.action import Request
-from apodotiko.actions.site_rules import DeclinedError, ReleasePolicy, SiteRules
+from apodotiko.actions.site_rules import DeclinedError, SiteRules
 from apodotiko.errors import InputError
-from apodotiko.resources.documents import Location, read_documents
+from apodotiko.resources.documents import Document, Location, read_documents
 from apodotiko.resources.problems import dotted, validated
 from apodotiko.resources.schema import HttpUrl, Schema, Word
 from apodotiko.resources.secure import HelperKey
+from apodotiko.tasks.folders import plain
 from apodotiko.tasks.outlines import outlines
 from apodotiko.transport.versions import check_version
-from apodotiko_client.site.accounting import accounted
-from apodotiko_client.site.chain import read_chain
+from apodotiko_client.site import migration
 from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.hours import Span
 
-_IMPLIED_UPDATES = 100
+_VERSION = 2
 
 
 def _span(text: str) -> str:
@@ -45,6 +44,7 @@ def _zone(name: str) -> str:
 
 
 Folder = Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+Column = Annotated[str, Field(min_length=1, max_length=4096)]
 
 
 class Bound(Schema):
@@ -87,32 +87,45 @@ def _is_among(value: Any, values: list[Any]) -> bool:
     return any(it == value and isinstance(it, bool) == isinstance(value, bool) for it in values)
 
 
-def _probing_options() -> set[str]:
-    return {name for it in outlines().values() for name in it.probing_options}
-
-
 class TaskPolicy(Schema):
     name: Word
     """A task that is installed at the site."""
     data_dir: Folder | None = None
     """This task's data, if it is not in the policy's dataDir."""
+    columns: list[Column] | None = None
+    """The only columns that may be read. A table needs this list."""
+    person: Column | None = None
+    """The column that says whose row it is. Without it, the budget protects each row by itself."""
     options: dict[str, Bound] = {}
-    """Bounds on spec.task.config, by option. An option that is not listed is declined."""
-    any_options: bool = False
-    """Allow the options that are not listed, except a table's dictionary."""
+    """Bounds on spec.task.config, by option."""
+    any_options: bool = True
+    """Allow the options that are not listed."""
 
-    def objections(self, config: dict[str, Any]) -> Iterator[DeclinedError]:
-        rule = f"tasks[{self.name[:63]}].options"
-        probing = _probing_options() if self.name in outlines() else set()
-        for name in sorted(config.keys() - self.options.keys()):
-            if not self.any_options or name in probing:
-                yield DeclinedError(rule, f"spec.task.config.{name[:63]} is not listed")
+    @model_validator(mode="after")
+    def _ignores_only_what_is_there(self) -> Self:
+        """A misspelt name would keep nothing out."""
+        bound, listed = self.options.get("ignore"), {plain(it) for it in (*(self.columns or ()), self.person or "")}
+        lists = [bound.includes, *(bound.one_of or ())] if bound and self.columns is not None else []
+        for name in (it for names in lists if isinstance(names, list) for it in names if plain(str(it)) not in listed):
+            raise ValueError(f"options.ignore: {name} is not among the columns; to keep one out, do not list it there")
+        return self
+
+    def objections(self, config: dict[str, Any], is_on_the_budget: bool) -> Iterator[DeclinedError]:
+        rule, outline = f"tasks[{self.name[:63]}].options", outlines().get(self.name)
+        if outline and outline.offered_columns and not self.columns:
+            yield DeclinedError(f"tasks[{self.name}].columns", "it lists no column that may be read")
+        for name in sorted(config.keys() - self.options.keys()) if not self.any_options else ():
+            yield DeclinedError(rule, f"spec.task.config.{name[:63]} is not listed")
+        # Only the trainer can tell from which built-in task another derives.
+        probing = {name for it in ([outline] if outline else outlines().values()) for name in it.probing_options}
+        for name in sorted(config.keys() & probing - self.fixed) if is_on_the_budget else ():
+            reason = f"spec.task.config.{name} could test for single cells, so the policy must list it under oneOf"
+            yield DeclinedError(f"{rule}.{name}", reason)
         for name, bound in self.options.items():
             if objection := bound.objection(config.get(name)):
                 yield DeclinedError(f"{rule}.{name}", f"spec.task.config.{name} {objection}")
         required = {name for name, bound in self.options.items() if bound.includes or bound.one_of}
         free = {name for name in config.keys() - self.fixed if self.any_options or name in self.options}
-        # Every task's rules apply, since only the trainer can tell which task this one derives from.
         for name, undone in (pair for it in outlines().values() for pair in it.loopholes) if required else ():
             if name in free and undone in required:
                 reason = f"the policy must list its values under oneOf, or spec.task.config.{name} could undo {undone}"
@@ -125,14 +138,10 @@ class TaskPolicy(Schema):
 
 
 class PrivacyPolicy(Schema):
-    least_noise: float = Field(1.0, ge=0, le=1e6)
-    """The least noiseMultiplier, with noise: client. 0 lets exact updates leave, and so sets no budget."""
     total_epsilon: float = Field(8.0, gt=0, le=1e9)
-    """The budget of all trainings together, for as long as the ledger is kept."""
+    """The budget of all trainings together, for each person, for as long as the ledger is kept."""
     delta: float = Field(1e-5, ge=1e-15, lt=1)
     """The delta that totalEpsilon is given for."""
-    most_clip_norm: float = Field(100.0, gt=0, le=1e12)
-    """The largest clipNorm."""
 
 
 class SecureAggregationPolicy(Schema):
@@ -143,7 +152,7 @@ class SecureAggregationPolicy(Schema):
 
 
 class Policy(Schema):
-    version: Literal[1]
+    version: Literal[2]
     """The version of this file's format."""
     data_dir: Folder
     """The data. A relative path starts at this file's folder. The coordinator cannot choose another, or a subfolder."""
@@ -154,7 +163,8 @@ class Policy(Schema):
     privacy: PrivacyPolicy = PrivacyPolicy()
     secure_aggregation: SecureAggregationPolicy | None = None
     """If set, an update leaves only under a mask."""
-    release: ReleasePolicy = ReleasePolicy()
+    least_count: int = Field(10, ge=1, le=10**9)
+    """In an approved study, the fewest rows behind a category, a label, a mean, a metric or an update."""
     hours: list[Annotated[str, AfterValidator(_span)]] | None = Field(None, min_length=1)
     """When work may begin, such as Mon-Fri 18:00-07:00 or Sat-Sun. Default: always."""
     time_zone: Annotated[str, AfterValidator(_zone)] | None = None
@@ -164,11 +174,9 @@ class Policy(Schema):
     most_epochs: int = Field(100, ge=1, le=10_000)
     """The largest localTraining.epochs."""
     most_errors_per_day: int = Field(100, ge=1, le=10**9)
-    """After so many failures the site declines, since whether a task fails can tell of the data."""
+    """After so many failures of approved work the site declines more, since a failure can tell of the data."""
     idle_seconds: float = Field(600.0, gt=0, le=604_800)
     """How long the trainer keeps its memory after its last job."""
-
-    is_implied: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _lists_each_task_once(self) -> Self:
@@ -182,26 +190,21 @@ class Policy(Schema):
             raise objection
 
     def objections(self, request: Request) -> Iterator[DeclinedError]:
-        """By all rules but those on stores, hours and the budget."""
+        """By all rules but those on stores, hours, the budget and approvals."""
         try:
-            yield from self.task(request.task).objections(request.config)
+            yield from self.task(request.task).objections(request.config, request.charge is not None)
         except DeclinedError as unlisted:
             yield unlisted
-        is_evaluators = request.action.performer == "evaluator" or request.client is None
-        # These give whole tensors, with no noise and no charge, or read the data as a central test set.
-        if is_evaluators and (self.privacy.least_noise or not self.is_implied):
+        if request.action.performer == "evaluator" or request.client is None:
             yield DeclinedError("tasks", "a site does not make the first model, evaluate centrally or publish")
-        yield from request.action.objections(request, self.rules_for(request.task))
+        yield from request.action.objections(request)
         if request.local.epochs > self.most_epochs:
             yield DeclinedError("mostEpochs", f"spec.localTraining.epochs must be at most {self.most_epochs}")
-        yield from self._objections_to_privacy(request)
+        if exposure := request.action.exposure(request):
+            yield DeclinedError("privacy", exposure)
         yield from self._objections_to_masking(request)
 
     def task(self, name: str) -> TaskPolicy:
-        if self.is_implied:
-            # With no noise, exact results leave anyway.
-            free = dict.fromkeys(() if self.privacy.least_noise else _probing_options(), Bound(any=True))
-            return TaskPolicy.model_construct(name=name, any_options=True, options=free)
         for task in self.tasks:
             if task.name == name:
                 return task
@@ -214,8 +217,10 @@ class Policy(Schema):
         local = time.astimezone(ZoneInfo(self.time_zone) if self.time_zone else None)
         return self.hours is None or any(Span.parse(text).holds(local) for text in self.hours)
 
-    def rules_for(self, task: str, warn: Callable[[str], None] = lambda warning: None) -> SiteRules:
-        """`warn` gets a survey's warnings, which may quote data and never leave."""
+    def rules_for(
+        self, task: str, approved: Collection[str] = (), warn: Callable[[str], None] = lambda warning: None
+    ) -> SiteRules:
+        """`approved` are the options of the study. `warn` gets a survey's warnings, which may quote data."""
 
         def disclosed(disclosure: str, survey: dict[str, Any]) -> dict[str, Any]:
             for warning in survey.get("warnings", []):
@@ -223,10 +228,10 @@ class Policy(Schema):
             if disclosure:
                 task_rules = outlines()[disclosure].disclosed
                 assert task_rules
-                return task_rules(survey, self.release, self.task(task).fixed)
+                return task_rules(survey, self.least_count, self.task(task).fixed.union(approved))
             return survey | ({"warnings": []} if "warnings" in survey else {})  # Only its author knows what it holds.
 
-        return SiteRules(self.release, bool(self.privacy.least_noise), self.is_implied, self.most_epochs, disclosed)
+        return SiteRules(self.least_count, self.most_epochs, disclosed)
 
     def _objections_to_masking(self, request: Request) -> Iterator[DeclinedError]:
         rules, terms = self.secure_aggregation, request.masking
@@ -239,45 +244,42 @@ class Policy(Schema):
             needs = f"spec.secureAggregation.minClients must be at least {rules.least_clients}"
             yield DeclinedError("secureAggregation.leastClients", needs)
 
-    def _objections_to_privacy(self, request: Request) -> Iterator[DeclinedError]:
-        least, most_clip_norm = self.privacy.least_noise, self.privacy.most_clip_norm
-        noise = request.client_noise
-        if exposure := request.action.exposure(request):
-            yield DeclinedError("privacy", exposure)
-        if least and (noise is None or noise.noise_multiplier < least):
-            needs = f"this client needs noise: client and a noiseMultiplier of at least {least:g}"
-            yield DeclinedError("privacy.leastNoise", f"spec.privacy: {needs}")
-        if noise and noise.clip_norm > most_clip_norm:
-            yield DeclinedError("privacy.mostClipNorm", f"spec.privacy.clipNorm must be at most {most_clip_norm:g}")
-
-
-class _ImpliedPolicy(Policy):
-    """Any task with any options, any store, and the data folder of the client's name."""
-
-    is_implied = True
-
-
-def implied_policy(data_dir: Path, least_noise: float) -> Policy:
-    """For `client serve` without a policy file."""
-    fields: dict[str, Any] = {"version": 1, "dataDir": str(data_dir.absolute()), "tasks": [], "mostEpochs": 10_000}
-    privacy = {"leastNoise": least_noise, "mostClipNorm": 1e12}
-    if least_noise:
-        budget = accounted(epsilon_of, _IMPLIED_UPDATES * cost_of(max(least_noise, 0.01)), PrivacyPolicy().delta)
-        fields |= {"privacy": privacy | {"totalEpsilon": budget or 1e-9}, "release": {"surveys": True}}
-    else:
-        everything = dict.fromkeys(("counts", "durations", "metrics", "tallies", "surveys", "histograms"), True)
-        fields |= {"privacy": privacy, "release": everything | {"leastCount": 3}, "mostErrorsPerDay": 10**9}
-    return validated(_ImpliedPolicy, fields)
-
 
 def load_policy(path: Path) -> Policy:
+    """What release 0.1 left is converted first, for good."""
+    adopt_implied_policy(path)
     documents = read_documents(path)
     if len(documents) != 1:
         raise InputError(f"{path}: holds {len(documents)} YAML documents; a policy is exactly one")
     (document,) = documents
-    if isinstance(document.value, dict) and type(version := document.value.get("version")) is int and version > 1:
-        check_version(version, str(path))
-    policy = validated(Policy, document.value, (), document)
+    version = document.value.get("version") if isinstance(document.value, dict) else None
+    if type(version) is int and version > _VERSION:
+        check_version(version, str(path), _VERSION)
+    fields = _migrated(document, path) if type(version) is int and version == 1 else document.value
+    return _policy_of(fields, document, path)
+
+
+def _migrated(document: Document, path: Path) -> dict[str, Any]:
+    fields = migration.renamed(document.value)
+    data_of = _policy_of(fields, document, path).data_of
+    try:
+        fields = migration.with_columns(fields, data_of)
+        validated(Policy, fields)
+        migration.store(path, fields)
+    except (InputError, OSError) as error:
+        cure = "mend that, or write version 2 yourself, as docs/site-security.md says"
+        raise InputError(f"{path}: cannot be converted from version 1: {error}; {cure}") from None
+    return fields
+
+
+def adopt_implied_policy(path: Path) -> None:
+    """Where `client serve` once ran without a policy, a first one could have a larger budget than that had."""
+    if not path.exists() and (fields := migration.implied_fields(SiteFolder(path.parent))):
+        _migrated(Document(str(path), fields), path)
+
+
+def _policy_of(fields: Any, document: Document, path: Path) -> Policy:
+    policy = validated(Policy, fields, (), document)
     # Elsewhere an empty field means its default. Here that could lift a rule that was left unfinished.
     for place in _empty_fields(document.value):
         raise InputError(f"{document.where(place)}: {dotted(place)}: has no value; give it one, or remove the line")
@@ -301,49 +303,47 @@ def _empty_fields(value: Any, at: Location = ()) -> Iterator[Location]:
             yield from _empty_fields(part, (*at, key))
 
 
-def policy_in_force(folder: SiteFolder) -> Policy:
-    """The folder's file, or else the policy that `client serve` last took from its command line."""
-    entries = read_chain(folder.audit) if folder.audit.exists() and not folder.policy.exists() else ()
-    starts = [entry for entry in entries if entry["event"] == "started"]
-    return validated(Policy, starts[-1]["policy"]) if starts else load_policy(folder.policy)
-
-
-def write_first_policy(folder: Path, data_dir: Path, tasks: list[str], stores: list[str]) -> None:
-    """Leaves a policy that exists as it is."""
-    site = SiteFolder(folder)
+def write_first_policy(folder: Path, data_dir: Path, tasks: list[str], stores: Sequence[str] = ()) -> None:
+    """It needs no edit. A policy that exists is left as it is."""
+    site, data_dir = SiteFolder(folder), data_dir.absolute()
     for name in tasks:
         validated(TaskPolicy, {"name": name}, ("--task",))
-    site.create()
+    validated(Policy, {"version": _VERSION, "dataDir": str(data_dir), "tasks": [], "stores": list(stores)})
+    adopt_implied_policy(site.policy)
     if not site.policy.exists():
-        hints = {name: it.options_hint for name, it in outlines().items()}
-        listed = "".join(f"\n  - name: {json.dumps(it)}{hints.get(it, '')}" for it in dict.fromkeys(tasks))
-        data = json.dumps(str(data_dir.absolute()), ensure_ascii=False)
-        site.policy.write_text(
-            _FIRST_POLICY.format(data=data, tasks=listed or " []", stores=json.dumps(stores)), "utf-8"
-        )
+        listed = "".join(_first_task(name, data_dir) for name in dict.fromkeys(tasks)) or " []"
+        text = _FIRST_POLICY.format(data=_as_yaml(str(data_dir)), tasks=listed, stores=_as_yaml(list(stores)))
+        site.create()
+        site.policy.write_text(text, "utf-8")
+
+
+def _first_task(name: str, data_dir: Path) -> str:
+    text, outline = f"\n  - name: {_as_yaml(name)}", outlines().get(name)
+    if not (outline and outline.offered_columns):
+        return text
+    columns, person = outline.offered_columns(data_dir)
+    text += "\n    # No other column is read. Those that look like identifiers are left out.\n    columns:"
+    text += "".join(f"\n      - {_as_yaml(it)}" for it in columns if it) or " []"
+    text += "\n    # The column that says whose row it is. Without it, each row counts as a person.\n    "
+    return text + (f"person: {_as_yaml(person)}" if person else "# person: patient id") + outline.options_hint
+
+
+def _as_yaml(value: str | list[str]) -> str:
+    return yaml.safe_dump(value, default_style='"', default_flow_style=True, allow_unicode=True, width=2**30).strip()
 
 
 _FIRST_POLICY = """\
-# What a coordinator may ask of this site. All else is declined. Restart the agent after a change.
-# `apodotiko site check training.yaml` says whether a training would be accepted.
-version: 1
+# What a coordinator may ask of this site. Restart the agent after a change.
+# Results leave with noise, up to the budget below. Exact ones leave only for a study that you approve:
+# `apodotiko site requests` shows those that wait.
+version: 2
 dataDir: {data}
-# An option in spec.task.config is declined unless it is listed under the task's `options`.
 tasks:{tasks}
 # Where updates may go, besides the gateway itself, such as https://s3.example.org/models.
 stores: {stores}
 privacy:
-  leastNoise: 1  # 0 lets exact updates leave.
-  totalEpsilon: 8  # For all trainings together.
-# Exact figures, which the noise does not cover.
-release:
-  counts: false
-  durations: false
-  metrics: false
-  tallies: false  # Confusion matrices and histograms of scores, whose counts can be as low as 1.
-  surveys: false  # The tasks table and images need a survey from at least one client.
-  histograms: false  # With surveys, for `apodotiko describe`. No bin has fewer rows than leastCount.
-  leastCount: 10
+  totalEpsilon: 8  # For each person, over all trainings together.
+leastCount: 10  # In an approved study, the fewest rows behind a figure.
 # secureAggregation: {{helperKey: KEY, leastClients: 3}}  # Updates leave only under a mask.
 # hours: [Mon-Fri 18:00-07:00, Sat-Sun]
 # threads: 4

@@ -12,15 +12,11 @@ from apodotiko_client.site.policy import Policy, load_policy
 
 
 class PolicyFile:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._at_start = self._read()
+    def __init__(self, path: Path, in_force: Policy) -> None:
+        self._path, self._in_force = path, in_force
 
     def require_unchanged(self) -> None:
         with suppress(InputError):
-            if self._read() == self._at_start:
+            if self._path.exists() and load_policy(self._path) == self._in_force:
                 return
         raise DeclinedError("yaml", "has changed, and the site does no work until its agent is restarted")
-
-    def _read(self) -> Policy | None:
-        return load_policy(self._path) if self._path.exists() else None

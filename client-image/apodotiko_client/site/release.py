@@ -1,38 +1,42 @@
-"""The only way out of a site.
+"""The only way out of a site. Whatever derives from the data leaves on one of two grounds.
 
-`release` makes every byte that derives from the data and leaves: the objects that are uploaded, and the reply. Both
-come from the action's release rule, which builds them afresh from the parts that are allowed, and never by striking
-parts from what the trainer gave. So a field that is added to a result stays at the site until that rule names it.
+**The budget** holds against any coordinator. The job is first rehearsed without data, and a failure there is told. Then
+the ledger is charged. From then on the answer has one shape whatever happens: a job that fails leaves as noise alone.
 
-It trusts the site's policy and the code that the site has installed. It trusts nothing in the request, the model or an
-error's text.
+**An approval** lets one study's exact results leave. The action's rule builds them afresh from the parts that it names,
+so a field that is added to a result stays at the site.
+
+This trusts the site's policy and the code that the site has installed. It trusts nothing in the request, the model or
+an error's text.
 """
 
-import hashlib
 import logging
 import traceback
-from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from apodotiko import limits
-from apodotiko.actions.action import Links, Product, Reply, Request
+from apodotiko.actions.action import Product, Reply, Request
 from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.gateway.membership import site_key
 from apodotiko.transport.function import Execution
-from apodotiko_client.agent.encoding import noised_product, objects_of
+from apodotiko_client.agent.encoding import Write, noised_product, objects_of
 from apodotiko_client.causes import PHRASES, FailureError, cause_of, refusal_for
+from apodotiko_client.site.approvals import Approvals, AwaitsApprovalError
 from apodotiko_client.site.audit import AuditLog, ErrorLog
 from apodotiko_client.site.ledger import Ledger, Outgoing
 from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.policy_file import PolicyFile
+from apodotiko_client.site.proposal import Proposal
 from apodotiko_client.site.stores import AllowedTransfers
-from apodotiko_client.site.trainer_process import TrainerProcess
+from apodotiko_client.site.work import Work
 
 _log = logging.getLogger(__name__)
+_COUNTED_CAUSES = ("task", "input", "crashed")
 
 
 @dataclass(frozen=True)
@@ -40,86 +44,169 @@ class Site:
     policy: Policy
     policy_file: PolicyFile
     ledger: Ledger
+    approvals: Approvals
     audit: AuditLog
     errors: ErrorLog
     folder: Path
 
 
-def release(
-    site: Site,
-    call: Execution,
-    stores: AllowedTransfers,
-    trainer: TrainerProcess,
-    work: Callable[[], Product[Any]],
-    scratch: Path,
-) -> Reply:
-    """Checks the request, has `work` run it, uploads what may leave, and gives the reply. All is logged beforehand."""
-    request: Request = call.request
-    try:
-        site.audit.record_request(call)
+class Release:
+    """Of one invocation. All that leaves is logged beforehand."""
+
+    def __init__(self, site: Site, call: Execution, stores: AllowedTransfers, work: Work) -> None:
+        self._site, self._call, self._stores, self._work = site, call, stores, work
+        self._request: Request = call.request
+        self._proposal: Proposal | None = None
+        """None on the budget."""
+        self._study: str | None = None
+        self._is_recorded = False
+
+    def answer(self) -> Reply:
+        site, call = self._site, self._call
+        try:
+            reply = self._sent(self._outgoing())
+        except AwaitsApprovalError as error:
+            reply = Reply(refusal="declined", message=str(error))
+            if not site.audit.begins_to_wait(call.id, self._study) and not self._is_recorded:
+                return reply
+            _log.warning("the study %s awaits approval; see `apodotiko site requests`", self._study)
+        except DeclinedError as error:
+            _log.warning("invocation %s is declined: %s", call.id, presentable(str(error)))
+            reply = self._declined(str(error))
+        except Exception as error:
+            cause = cause_of(error, otherwise="agent")
+            id = site.errors.keep(call.id, _detail_of(error), "has failed")
+            if self._proposal and cause in _COUNTED_CAUSES:
+                site.errors.count_failure()
+            message = f"{PHRASES[cause]}; the site's log has this as error {id}"
+            reply = Reply(refusal=refusal_for(cause), message=message)
+        reply = reply.model_copy(update={"cold": self._work.was_cold, "device": self._work.device})
+        try:
+            self._record_request()
+            site.audit.record_reply(call, reply, site.ledger.newest_hash if reply.result else None)
+        except OSError:
+            return self._declined("the site cannot write its audit log")
+        return reply
+
+    def _outgoing(self) -> Outgoing:
+        site, request = self._site, self._request
         site.policy_file.require_unchanged()
         site.policy.check(request)
-        stores.check()
-        if request.action.contribution and (kept := site.ledger.kept(call.id)):
-            outgoing, request = kept  # It is charged by the noise that it has, and not by what is claimed now.
-            site.policy.check(request)
-        else:
-            outgoing = _packed(site, call, _allowed(site, call, work), scratch)
-        if call.cancelled.is_set():
-            raise FailureError("cancelled")
-        site.policy_file.require_unchanged()  # The work may have taken hours.
-        charge = site.ledger.charge(call.id, request) if request.action.contribution in outgoing.files else None
+        self._stores.check()
+        if kept := site.ledger.kept(self._call.id):
+            return self._again(*kept)
+        return self._on_the_budget() if request.charge else self._by_approval()
+
+    def _again(self, outgoing: Outgoing, made_for: Request) -> Outgoing:
+        self._start()
+        self._site.policy.check(made_for)
+        if made_for.action.name != self._request.action.name:
+            raise DeclinedError("privacy", f"this invocation was answered before, as a {made_for.action.name}")
+        return outgoing
+
+    def _on_the_budget(self) -> Outgoing:
+        site, id, request = self._site, self._call.id, self._request
+        self._start()
+        self._require_open()
+        site.ledger.require_room(id, request)
+        blank = self._work.rehearse()
+        self._require_allowed()
+        site.ledger.charge(id, request, self._work.digest())
+        noisy = self._noisy(blank)
+        return site.ledger.keep(id, request, Reply.of(noisy), self._objects_of(noisy))
+
+    def _noisy(self, blank: Product[Any]) -> Product[Any]:
+        """Only the caller's own cancelling, or the agent's end, gets out of here."""
+        exact = None
+        try:
+            exact = self._work.rehearsed()
+            for warning in exact.warnings[: limits.WARNINGS] if exact.result else ["it has no samples"]:
+                self._warn(warning)
+            noisy = noised_product(exact, blank, self._request)
+        except Exception as error:
+            if cause_of(error) == "cancelled":
+                raise
+            self._site.errors.keep(self._call.id, _detail_of(error), "has failed, and leaves as noise alone")
+            noisy = noised_product(None, blank, self._request)
+        self._work.hand_on_state(exact)
+        return noisy
+
+    def _by_approval(self) -> Outgoing:
+        site, request = self._site, self._request
+        try:
+            self._proposal = Proposal.of(request, site.policy)
+            self._require_allowed()
+        except (AwaitsApprovalError, DeclinedError):
+            if (answer := request.action.without_approval(request)) is None:
+                raise
+            self._proposal = self._study = None
+            self._start()
+            return Outgoing(Reply.of(answer))
+        self._start()
+        self._require_open()
+        if site.errors.failures_today() >= (most := site.policy.most_errors_per_day):
+            raise DeclinedError("mostErrorsPerDay", f"{most} invocations have failed in a day")
+        exact = self._work.exact()
+        for warning in exact.warnings[: limits.WARNINGS]:
+            self._warn(warning)
+        rules = site.policy.rules_for(request.task, request.config.keys(), self._warn)
+        allowed = request.action.release(exact, request, rules)
+        files = {}
+        for name, write in self._objects_of(allowed).items():  # As files, so that what is hashed is what is sent.
+            files[name] = self._work.scratch / f"{name}.leaving"
+            with files[name].open("wb") as file:
+                write(file)
+        self._require_allowed()
+        site.ledger.note_exact(request)
+        return Outgoing(Reply.of(allowed), files)
+
+    def _sent(self, outgoing: Outgoing) -> Reply:
+        site, call = self._site, self._call
         for name, path in outgoing.files.items():
-            what = {"to": stores.destination(name), "ledgerHash": charge} | _fingerprint(path)
-            site.audit.record("sent", call.caller, durable=True, id=call.id, **what)
-            stores.upload(name, path)
-        reply = outgoing.reply
-    except DeclinedError as error:
-        _log.warning("invocation %s is declined: %s", call.id, presentable(str(error)))
-        reply = Reply(refusal="declined", message=presentable(str(error)))
-    except Exception as error:
-        cause = cause_of(error, otherwise="agent")
-        detail = str(error) if isinstance(error, ApodotikoError) else traceback.format_exc()
-        id = site.errors.keep(call.id, detail, cause)
-        reply = Reply(refusal=refusal_for(cause), message=f"{PHRASES[cause]}; the site's log has this as error {id}")
-    reply = reply.model_copy(update={"cold": trainer.was_cold, "device": trainer.device})
-    try:
-        site.audit.record_reply(call, reply)
-    except OSError:
-        return Reply(refusal="declined", message="the site cannot write its audit log")
-    return reply
+            self._require_allowed()
+            is_update = name == self._request.action.contribution
+            site.audit.record_object(call, self._stores.destination(name), path, is_update, site.ledger.newest_hash)
+            self._stores.upload(name, path, before_each_try=self._require_allowed)
+        self._require_allowed()
+        return outgoing.reply
+
+    def _require_allowed(self) -> None:
+        """Again and again, since the work, or the wait for a store, may take hours."""
+        site, proposal = self._site, self._proposal
+        if self._call.cancelled.is_set():
+            raise FailureError("cancelled")
+        site.policy_file.require_unchanged()
+        if proposal:
+            approval = site.approvals.covering(proposal)
+            self._study = approval or proposal.id
+            if not approval:
+                site.approvals.file(proposal, self._call.caller)
+                raise AwaitsApprovalError(proposal.id)
+
+    def _require_open(self) -> None:
+        if not (policy := self._site.policy).is_open(datetime.now(UTC)):
+            raise DeclinedError("hours", f"this site works only at these times: {', '.join(policy.hours or [])}")
+
+    def _declined(self, why: str) -> Reply:
+        """A coordinator takes a decline to cost nothing, and would plan on budget that is spent."""
+        is_charged = self._site.ledger.has_charged(self._call.id)
+        return Reply(refusal="error" if is_charged else "declined", message=presentable(why))
+
+    def _start(self) -> None:
+        self._site.audit.ends_waiting(self._call.id)
+        self._record_request()
+
+    def _record_request(self) -> None:
+        if not self._is_recorded:
+            self._site.audit.record_request(self._call, self._study)
+            self._is_recorded = True
+
+    def _objects_of(self, product: Product[Any]) -> dict[str, Write]:
+        return objects_of(product, self._request, self._call.id, partial(site_key, self._site.folder))
+
+    def _warn(self, warning: str) -> None:
+        self._site.errors.keep(self._call.id, f"warning: {warning}", "has a warning")
 
 
-def _allowed(site: Site, call: Execution, work: Callable[[], Product[Any]]) -> Product[Any]:
-    """The parts of a trainer's product that the policy lets leave."""
-
-    def warn(warning: str) -> None:
-        site.errors.keep(call.id, f"warning: {warning}")
-
-    request: Request = call.request
-    rules = site.policy.rules_for(request.task, warn)
-    if answer := request.action.withheld(rules):
-        return answer
-    exact = work()
-    for warning in exact.warnings[: limits.WARNINGS]:
-        warn(warning)
-    return request.action.release(exact, request, rules)
-
-
-def _packed(site: Site, call: Execution, allowed: Product[Any], scratch: Path) -> Outgoing:
-    """As files, so that what is hashed is what is sent. `objects_of` clips an update and adds its noise and mask."""
-    request: Request = call.request
-    allowed = noised_product(allowed, allowed, request) if request.charge and allowed.result else allowed
-    reply, objects = Reply.of(allowed), objects_of(allowed, request, call.id, partial(site_key, site.folder))
-    if request.client_noise and (write := objects.get(request.action.contribution or "")):
-        return site.ledger.keep(call.id, request.model_copy(update={"links": Links()}), reply, write)
-    files = {name: scratch / f"{name}.leaving" for name in objects}
-    for name, path in files.items():
-        with path.open("wb") as file:
-            objects[name](file)
-    return Outgoing(reply, files)
-
-
-def _fingerprint(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        return {"bytes": path.stat().st_size, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+def _detail_of(error: Exception) -> str:
+    return str(error) if isinstance(error, ApodotikoError) else "".join(traceback.format_exception(error))

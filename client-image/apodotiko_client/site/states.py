@@ -7,11 +7,15 @@ That is only a number. Each training and each set of options has its own folder,
 import hashlib
 import json
 import re
+import shutil
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.transport.tensors import Arrays
 from apodotiko.transport.transfer import create_file
+from apodotiko_client.agent.encoding import Write
 from apodotiko_client.causes import FailureError
 from apodotiko_client.job import Job
 
@@ -28,14 +32,27 @@ class States:
             self._require_room(job)
             return None
         if (path := self._path(job, job.request.state_from)).exists():
-            return path
+            return path if path.stat().st_size else None
         raise FailureError("lostState", f"{path} is gone; put it back, or the policy's dataDir if that has changed")
 
     def keep(self, job: Job, state: Arrays) -> None:
+        self._write(job, state.write)
+
+    def keep_or_repeat(self, job: Job, state: Arrays | None, earlier: Path | None) -> None:
+        """Without a state the earlier one takes its name, or else an empty file, which stands for the first."""
+        if state:
+            with suppress(OSError):  # Its size may depend on the data.
+                return self.keep(job, state)
+        if earlier:
+            with suppress(OSError), earlier.open("rb") as original:
+                return self._write(job, partial(shutil.copyfileobj, original))
+        return self._write(job, lambda file: None)
+
+    def _write(self, job: Job, write: Write) -> None:
         if (name := job.request.action.next_state()) is None:
             return
         path = self._path(job, name)
-        create_file(path, state.write, replace=True)
+        create_file(path, write, replace=True)
         for old in _newest_first(path.parent)[_KEPT_VERSIONS:]:
             if old != self._path(job, job.request.state_from or 0):
                 old.unlink()

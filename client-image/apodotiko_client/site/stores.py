@@ -65,9 +65,14 @@ class AllowedTransfers:
     def source(self, name: str) -> tuple[Transfer, Callable[[], str]]:
         return self._route(partial(newest_source, self._call, name))
 
-    def upload(self, name: str, path: Path) -> None:
+    def upload(self, name: str, path: Path, before_each_try: Callable[[], None]) -> None:
         """If the object exists, an agent that died after its upload has already done this same invocation."""
-        transfer, url = self._route(partial(newest_destination, self._call, name))
+
+        def newest() -> Destination:
+            before_each_try()
+            return newest_destination(self._call, name)
+
+        transfer, url = self._route(newest)
         with path.open("rb") as original:
             transfer.upload(url, original)
 
@@ -96,6 +101,6 @@ class AllowedTransfers:
         """Raises if the URL is not allowed at all."""
         if self._gateway and is_within(url, self._gateway.url):
             return True
-        if self._policy.is_implied or any(is_within(url, prefix) for prefix in self._policy.stores):
+        if any(is_within(url, prefix) for prefix in self._policy.stores):
             return False
         raise DeclinedError("stores", f"{url.partition('?')[0][:200]} is not in a listed store")

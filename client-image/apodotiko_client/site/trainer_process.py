@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
 from pathlib import Path
@@ -24,12 +25,13 @@ from apodotiko_client.causes import FailureError
 from apodotiko_client.job import Fetch, Job
 
 _CANCEL_CHECK_SECONDS = 0.1
+_OUTPUT_LINE_BYTES = 2**14
 _THREAD_VARIABLES = ("APODOTIKO_CPU", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PASSED_ON = ("APODOTIKO_CPU", "APODOTIKO_DATA_DIR")
 
 
 class _Child:
-    def __init__(self, threads: int | None) -> None:
+    def __init__(self, threads: int | None, keep_output: Callable[[str], None]) -> None:
         self.connection, theirs = Pipe()
         environment = {k: v for k, v in os.environ.items() if k in _PASSED_ON or not k.startswith("APODOTIKO_")}
         environment = {"PYTHONHASHSEED": "0", "PYTHONUNBUFFERED": "1"} | environment
@@ -37,10 +39,19 @@ class _Child:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "apodotiko_client.site.child", str(theirs.fileno())],
                 stdin=subprocess.PIPE,  # It ends when this closes, even if the agent is killed.
+                stdout=subprocess.PIPE,  # What a task prints may quote cells.
+                stderr=subprocess.STDOUT,
                 env=environment | dict.fromkeys(_THREAD_VARIABLES if threads else (), str(threads)),
                 pass_fds=[theirs.fileno()],
                 process_group=0,
             )
+        threading.Thread(target=self._pass_on_output, args=[keep_output], daemon=True).start()
+
+    def _pass_on_output(self, keep: Callable[[str], None]) -> None:
+        assert self.process.stdout
+        with self.process.stdout as output:
+            while printed := output.readline(_OUTPUT_LINE_BYTES):
+                keep(printed.decode(errors="replace").rstrip())
 
     def run(self, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path) -> dict[str, Any]:
         self._send({"job": job.model_dump(mode="json"), "out": str(out)})
@@ -79,13 +90,15 @@ class _Child:
 class TrainerProcess:
     """One job at a time."""
 
-    def __init__(self, threads: int | None, idle_seconds: float) -> None:
-        self._threads, self._idle_seconds = threads, idle_seconds
+    def __init__(self, threads: int | None, idle_seconds: float, keep_output: Callable[[str], None]) -> None:
+        self._threads, self._idle_seconds, self._keep_output = threads, idle_seconds, keep_output
         self._child: _Child | None = None
         self._idle_timer: threading.Timer | None = None
         self._busy, self._closed = threading.Lock(), False
-        self.device, self.was_cold = "", False
-        """Of the newest job."""
+        self.device = ""
+        """As its first job found it."""
+        self.has_rested = True
+        """It has yet to start, or has stopped for being idle. A restart after a crash, which may be secret, is none."""
 
     def run(self, job: Job, fetch: Fetch, cancelled: threading.Event, out: Path) -> Product[Any]:
         """The product's arrays are files in the folder `out`."""
@@ -100,12 +113,13 @@ class TrainerProcess:
                 if self._closed:  # The agent is stopping, and has ended the trainer itself.
                     raise FailureError("cancelled") from None
                 raise
+            finally:
+                self._idle_timer = threading.Timer(self._idle_seconds, self._stop_if_idle)
+                self._idle_timer.daemon = True
+                self._idle_timer.start()
             if message["is_spoiled"]:
                 self._stop()
-            self._idle_timer = threading.Timer(self._idle_seconds, self._stop_if_idle)
-            self._idle_timer.daemon = True
-            self._idle_timer.start()
-        self.device = message["device"]
+        self.device = self.device or message["device"]
         if "cause" in message:
             raise FailureError(message["cause"], message["detail"])
         result = message["result"] and job.request.action.result_type.model_validate(message["result"])
@@ -126,13 +140,14 @@ class TrainerProcess:
             raise FailureError("cancelled")
         if self._child and self._child.process.poll() is not None:
             self._stop()
-        self.was_cold = self._child is None
-        self._child = self._child or _Child(self._threads)
+        self.has_rested = False
+        self._child = self._child or _Child(self._threads, self._keep_output)
         return self._child
 
     def _stop_if_idle(self) -> None:
         with self._busy:
             if threading.current_thread() is self._idle_timer:  # Else a job has come and gone since.
+                self.has_rested = True
                 self._stop()
 
     def _stop(self) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from apodotiko_client.warm.references import is_own_generator, reachable
+from apodotiko_client.warm.seeding import seed_torch
 
 
 def generators_in(*roots: object) -> list[Any]:
@@ -59,7 +60,7 @@ def move_on(generators: Iterable[Any], occasion: object) -> None:
         content = state.numpy().tobytes() if isinstance(state, torch.Tensor) else _as_bytes(state)
         digest = hashlib.sha256(content + repr(occasion).encode()).digest()
         if isinstance(generator, torch.Generator):
-            generator.manual_seed(int.from_bytes(digest[:8]))
+            seed_torch(generator, int.from_bytes(digest[:8]))
         elif isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(int.from_bytes(digest)).state
         elif isinstance(generator, np.random.RandomState):

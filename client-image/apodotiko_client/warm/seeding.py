@@ -20,16 +20,26 @@ from apodotiko_client.causes import FailureError
 from apodotiko_client.hardware import devices
 
 _TURN_SECONDS = 0.05
+_TWISTER_BYTES = slice(24, 24 + 8 * 624)
 _CANCEL_CHECK_SECONDS = 0.1
 
 
 def seed_everything(seed: int) -> None:
     # torch.manual_seed formats a stack for each kind of card that is not in use, which outlasts a small fit's batch.
-    torch.default_generator.manual_seed(seed)
+    seed_torch(torch.default_generator, seed)
     if devices.device().type == "cuda":
         torch.cuda.manual_seed_all(seed)
-    np.random.seed(seed % 2**32)
+    np.random.seed(seed % 2**32 if seed < 2**32 else divmod(seed % 2**64, 2**32))
     random.seed(seed)
+
+
+def seed_torch(generator: torch.Generator, seed: int) -> None:
+    """On the CPU torch keeps 32 bits of a seed, which are few enough to try. A longer one fills the whole state."""
+    generator.manual_seed(seed)
+    if seed >= 2**32 and generator.device.type == "cpu":
+        state = generator.get_state()
+        state.numpy()[_TWISTER_BYTES].view(np.uint64)[:] = np.random.SeedSequence(seed).generate_state(624)
+        generator.set_state(state)
 
 
 @contextmanager

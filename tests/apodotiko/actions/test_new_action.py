@@ -47,7 +47,7 @@ class Weigh(Action):
         return Product(result, documents={"notes": "{}"})
 
     def release(self, exact, request, site):
-        return Product(WeighResult(norm=exact.result.norm, samples=site.stated(exact.result.samples)))
+        return Product(WeighResult(norm=exact.result.norm))
 
 
 @pytest.fixture
@@ -86,6 +86,6 @@ def test_a_site_lets_only_that_leave_which_a_new_actions_rule_returns(tmp_path, 
     monkeypatch.setattr(TrainerProcess, "run", lambda _, job, fetch, cancelled, out: runner.run(job, fetch, cancelled))
     with coordinator() as store, site(tmp_path, store) as agent:
         store.objects["/models/model"] = MODEL
-        reply = store.ask(agent, "weigh", writes={"notes": f"{store.url}/models/notes"})
-    assert reply.result == WeighResult(norm=5, samples=1000)
+        reply = store.ask_approved(agent, "weigh", writes={"notes": f"{store.url}/models/notes"})
+    assert reply.result == WeighResult(norm=5, samples=0)
     assert not store.uploads

@@ -13,7 +13,7 @@ import apodotiko
 from apodotiko.task import Task
 from apodotiko_tools.cli import app
 from tests.support.bench import Bench
-from tests.support.hostile import CONFIG, NOISE, coordinator, site
+from tests.support.hostile import CONFIG, NOISE, STUDY, coordinator, site
 
 pytestmark = pytest.mark.usefixtures("warm_starts")
 
@@ -114,35 +114,24 @@ def test_more_visits_of_the_same_persons_narrow_no_interval(tmp_path):
 
 def compare(store, agent, **fields):
     usual = ALONE | {"privacy": None, "reads": {"first": f"{store.url}/models/model"}}
-    return store.ask(agent, "compare", **usual | fields)
+    return store.ask_approved(agent, "compare", **usual | fields)
 
 
 @pytest.mark.parametrize(
-    ("least_noise", "metrics", "privacy", "rule"),
-    [
-        (0, False, None, "release.metrics"),
-        (1, True, NOISE, "privacy"),
-        (1, True, None, "privacy"),
-        (0, True, NOISE, "privacy"),
-    ],
+    ("fields", "rule"), [({"privacy": NOISE}, "privacy"), ({"study": STUDY | {"may_compare": False}}, "approval")]
 )
-def test_a_site_compares_only_where_metrics_and_exact_updates_may_leave(tmp_path, least_noise, metrics, privacy, rule):
-    policy = {"privacy": {"leastNoise": least_noise}, "release": {"metrics": metrics, "counts": True}}
-    with coordinator() as store, site(tmp_path, store, **policy) as agent:
-        reply = compare(store, agent, privacy=privacy)
+def test_a_site_compares_only_for_an_exact_study_that_says_so(tmp_path, fields, rule):
+    with coordinator() as store, site(tmp_path, store) as agent:
+        reply = compare(store, agent, **fields)
     assert (reply.refusal, reply.result, store.seen) == ("declined", None, []) and f"policy.{rule}:" in reply.message
 
 
-def test_a_sites_comparison_keeps_to_its_counts_its_least_count_and_its_epochs(tmp_path):
-    policy = {"privacy": {"leastNoise": 0}, "release": {"metrics": True}, "mostEpochs": 2}
-    with coordinator() as store, site(tmp_path, store, **policy) as agent:
+def test_a_sites_comparison_keeps_to_its_least_count_and_its_epochs(tmp_path):
+    with coordinator() as store, site(tmp_path, store, mostEpochs=2) as agent:
         reply = compare(store, agent).result
         few = [
             compare(store, agent, config=CONFIG | {"testFraction": it, "validationFraction": 0}) for it in (0.1, 0.9)
         ]
-        cut_short = compare(store, agent, max_samples=1).result
-    assert (reply.samples, reply.trained_samples, reply.hides_counts, reply.alone_rounds) == (1000, 1000, True, 2)
+    assert (reply.samples, reply.trained_samples, reply.alone_rounds) == (11, 46, 2)
     assert "accuracy" in reply.compared and not store.uploads
-    assert {each.low for it in reply.compared.values() for each in (it.federated, it.alone, it.difference)} == {None}
-    assert all(it.message.startswith("policy.release.leastCount") and not it.result for it in few)
-    assert cut_short.compared == reply.compared
+    assert all(it.message.startswith("policy.leastCount") and not it.result for it in few)

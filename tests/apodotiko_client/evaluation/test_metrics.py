@@ -177,24 +177,19 @@ def test_a_damaged_tally_is_left_out_and_named(tmp_path):
     assert "of north cannot be used" in product.warnings[0]
 
 
-@pytest.mark.parametrize("allowed", [False, True])
-def test_tallies_leave_a_site_only_by_its_policy_and_no_metric_of_too_few_rows_does(allowed):
+def test_tallies_leave_a_site_and_no_metric_of_too_few_rows_does():
     screen = task(
         metrics=lambda output, target: {"rare": 0.5},
         count=lambda output, target: {"rare": 9},
         metric_objects=lambda: {"f1": classification.BinaryF1Score()},
     )
-    rules = {"metrics": True, "tallies": allowed}
-    policy = Policy.model_validate({"version": 1, "dataDir": "/data", "tasks": [], "release": rules})
+    policy = Policy.model_validate({"version": 2, "dataDir": "/data", "tasks": []})
     request, exact = request_of("evaluate"), evaluated(screen, TWO_SCORES, SICK, shares=True)
     left = request.action.release(exact, request, policy.rules_for("screen"))
-    assert (bool(left.arrays), left.result.has_tallies) == (allowed,) * 2
-    assert (left.result.hides_count, left.result.no_means) == (True, ["f1"])
-    assert (sorted(left.result.metrics), left.result.samples, left.result.counts_per_sample) == (
-        ["f1", "loss"],
-        1000,
-        {},
-    )
+    assert left.result.has_tallies
+    assert "means/rare" not in {slot.name for slot in left.arrays["tallies"].header.slots}
+    assert left.result.no_means == ["f1"]
+    assert (sorted(left.result.metrics), left.result.counts_per_sample) == (["f1", "loss"], {})
 
 
 def test_a_metric_object_in_the_wrong_place_is_pointed_to_the_right_one():

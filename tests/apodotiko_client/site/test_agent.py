@@ -17,41 +17,35 @@ import safetensors.torch
 import torch
 import trustme
 from PIL import Image
-from typer.testing import CliRunner
 
 from apodotiko.errors import InputError
 from apodotiko.tasks.table.task import Table
 from apodotiko.transport.function import Invocations
 from apodotiko.transport.tensors import AGREEMENT_KEY, CONTROL_PREFIX
 from apodotiko_client.site.agent import open_agent
-from apodotiko_client.site.chain import BrokenChainError, Chain, read_chain
-from apodotiko_client.site.ledger import Ledger
+from apodotiko_client.site.chain import Chain, read_chain
 from apodotiko_client.site.stores import GatewayStore
-from apodotiko_tools.cli.site_policy import commands
 from tests.support.command import saved
 from tests.support.hostile import (
     AGREEMENT,
+    COLUMNS,
     CONFIG,
     MARKER,
     NOISE,
+    STUDY,
+    approve_waiting,
     coordinator,
     model_file,
     site,
+    site_command,
     site_folder,
     write_policy,
 )
+from tests.support.plugins.odd_tasks import Secretive, Troubled
 from tests.support.processes import BIN, free_ports, succeeds, until
 from tests.support.resources import training
 
 TOKEN = "0123456789abcdef"
-OPEN = {"privacy": {"leastNoise": 0}, "release": dict.fromkeys(("counts", "durations", "metrics", "surveys"), True)}
-TWO_UPDATES = {"leastNoise": 5, "totalEpsilon": 1.1}
-
-
-@pytest.fixture
-def store():
-    with coordinator() as it:
-        yield it
 
 
 @pytest.fixture(scope="module")
@@ -59,43 +53,36 @@ def open_site(tmp_path_factory):
     """One for all tests that change nothing in it, since a trainer takes seconds to start."""
     folder = tmp_path_factory.mktemp("open")
     (folder / "photos").mkdir()
-    tasks = [{"name": "table", "anyOptions": True}, {"name": "images", "dataDir": "../photos"}]
-    with coordinator() as store, site(folder, store, tasks=tasks, **OPEN) as agent:
+    tasks = [{"name": "table", "columns": [*COLUMNS, "name"]}, {"name": "images", "dataDir": "../photos"}]
+    with coordinator() as store, site(folder, store, tasks=tasks) as agent:
         yield folder / "site", store, agent
-
-
-def command(folder, *words, code=0):
-    result = CliRunner().invoke(commands, [*map(str, words), "--folder", str(folder)], catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result.output
 
 
 def trainers():
     return [it for it in psutil.Process().children() if "apodotiko_client.site.child" in it.cmdline()]
 
 
-def test_exact_figures_leave_where_the_policy_allows_them_and_are_logged(open_site):
+def test_exact_figures_leave_for_an_approved_study_and_are_logged(open_site):
     folder, store, agent = open_site
-    fit, evaluation = store.ask(agent, id="exact", privacy=None), store.ask(agent, "evaluate", privacy=None)
+    fit, evaluation = store.ask_approved(agent, id="exact"), store.ask_approved(agent, "evaluate")
     assert (fit.result.samples, fit.result.trained_samples, fit.result.loss > 0, fit.device) == (46, 46, True, "cpu")
-    assert (evaluation.result.samples, agent.device) == (11, "cpu")
+    assert (evaluation.result.samples, evaluation.device) == (11, "cpu")
     assert {"accuracy", "auc", "loss"} <= set(evaluation.result.metrics)
-    asked, sent, replied, put = (it for it in read_chain(folder / "audit.jsonl") if it.get("id") == "exact")
+    asked, sent, replied, put = [it for it in read_chain(folder / "audit.jsonl") if it.get("id") == "exact"][-4:]
     path, update = store.uploads[-1]
     assert (asked["who"], asked["action"], asked["config"]) == ("the coordinator", "fit", CONFIG)
     assert asked["encoding"] == "deltas"
     assert (sent["to"], sent["bytes"]) == (store.url + path, len(update))
     assert (sent["sha256"], replied["reply"]["samples"], put["status"]) == (hashlib.sha256(update).hexdigest(), 46, 200)
     assert "Signature" not in (folder / "audit.jsonl").read_text()
-    assert "left without noise" in command(folder, "budget")
 
 
 def test_nothing_exact_leaves_for_fewer_rows_than_the_least_count(open_site):
     _, store, agent = open_site
     uploads = len(store.uploads)
-    for privacy in (None, NOISE | {"noiseMultiplier": 0.01}):  # This site has no budget.
-        assert store.ask(agent, privacy=privacy, max_samples=9).message.startswith("policy.release.leastCount")
-    one_row = store.ask(agent, "evaluate", config=CONFIG | {"testFraction": 0.02})
+    few = {"max_samples": 9, "study": STUDY | {"varies_fits": True}}
+    assert store.ask_approved(agent, **few).message.startswith("policy.leastCount")
+    one_row = store.ask_approved(agent, "evaluate", config=CONFIG | {"testFraction": 0.02})
     assert (one_row.refusal, one_row.result.samples, one_row.result.metrics, len(store.uploads)) == (
         None,
         0,
@@ -107,13 +94,13 @@ def test_nothing_exact_leaves_for_fewer_rows_than_the_least_count(open_site):
 def test_a_survey_names_only_what_is_common_whatever_the_options_and_still_gives_an_agreement(open_site):
     _, store, agent = open_site
     for config in ({"target": "name", "minCount": 1}, CONFIG | {"minCount": 1}):
-        assert store.ask(agent, "survey", config=config).refusal is None
+        assert store.ask_approved(agent, "survey", config=config).refusal is None
     agreement = Table(CONFIG).agree({"north": json.loads(store.uploads[-1][1])})
     assert agreement["target"]["labels"] == ["no", "yes"]
     assert [it.get("categories") for it in agreement["features"]] == [None, ["bonn", "ulm"], ["none"]]
     # A value as the target would make its row the header.
     for value in ("ulm", f"{MARKER}-7"):
-        assert store.ask(agent, "survey", config={"target": value}).refusal == "fatal"
+        assert store.ask_approved(agent, "survey", config={"target": value}).refusal == "fatal"
     assert MARKER.encode() not in store.all_that_left()
 
 
@@ -123,7 +110,7 @@ def test_a_survey_of_photos_names_only_common_classes_and_no_counts(open_site):
         (photos := folder.parent / "photos" / label).mkdir(parents=True, exist_ok=True)
         for number in range(count):
             Image.new("RGB", (8, 8)).save(photos / f"{number}.png")
-    assert store.ask(agent, "survey", task="images", config={}).refusal is None
+    assert store.ask_approved(agent, "survey", task="images", config={}).refusal is None
     assert json.loads(store.uploads[-1][1]) == {"format_version": 1, "labels": ["cat", "dog"]}
 
 
@@ -133,7 +120,12 @@ def test_control_variates_leave_with_an_exact_update_and_are_logged(open_site):
     controls = {CONTROL_PREFIX + name: torch.zeros_like(it) for name, it in model.items()}
     store.objects["/models/scaffold"] = safetensors.torch.save(model | controls, {AGREEMENT_KEY: json.dumps(AGREEMENT)})
     links = {"reads": {"model": f"{store.url}/models/scaffold"}, "writes": {"control": f"{store.url}/models/control"}}
-    assert store.ask(agent, id="scaffold", privacy=None, control_variates=True, **links).refusal is None
+    assert (
+        store.ask_approved(
+            agent, id="scaffold", control_variates=True, study=STUDY | {"control_variates": True}, **links
+        ).refusal
+        is None
+    )
     sent = [safetensors.torch.load(body).keys() for _, body in store.uploads[-2:]]
     assert sent == [controls.keys(), (model | controls).keys()]
     assert [it["event"] for it in read_chain(folder / "audit.jsonl") if it.get("id") == "scaffold"].count("sent") == 2
@@ -141,18 +133,20 @@ def test_control_variates_leave_with_an_exact_update_and_are_logged(open_site):
 
 def test_an_error_leaves_as_a_phrase_and_an_id_and_the_site_can_look_it_up(open_site):
     folder, store, agent = open_site
-    reply = store.ask(agent, "survey", config={"target": "name", "kind": "regression"})
+    reply = store.ask_approved(agent, "survey", config={"target": "name", "kind": "regression"})
     phrase, id = re.fullmatch(r"(.*); the site's log has this as error (\w{12})", reply.message).groups()
     assert (reply.refusal, phrase[:23]) == ("fatal", "its data cannot be read")
-    assert f"line 2, column name: '{MARKER}-0' is not a number" in command(folder, "log", "--error", id)
+    assert f"line 2, column name: '{MARKER}-0' is not a number" in site_command(folder, "log", "--error", id)
 
 
 def test_neither_the_clients_name_nor_the_model_reaches_data_that_the_options_keep_out(open_site):
     folder, store, agent = open_site
-    assert store.ask(agent, "count", client={"name": "old", "index": 0, "count": 1}).result.samples == 46
+    assert store.ask_approved(agent, "count", client={"name": "old", "index": 0, "count": 1}).result.samples == 46
     store.objects["/models/nosy"] = model_file(AGREEMENT | {"features": [{"name": "name", "categories": ["x"]}]})
     reads = {"model": f"{store.url}/models/nosy"}
-    assert store.ask(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, reads=reads).refusal == "fatal"
+    assert (
+        store.ask_approved(agent, run_id="nosy", config=CONFIG | {"ignore": ["name"]}, reads=reads).refusal == "fatal"
+    )
     assert "the model was made to read the column name" in (folder / "errors.log").read_text()
 
 
@@ -185,7 +179,7 @@ def test_a_cancelled_invocation_stops_waiting_for_its_store(open_site, monkeypat
     assert asyncio.run(cancelled()) == 204
 
 
-def test_the_gateways_store_is_allowed_under_its_own_authority_alone(tmp_path, monkeypatch):
+def test_the_gateways_store_is_allowed_under_its_own_authority_alone(tmp_path, monkeypatch, near_trainers):
     pinned, public = trustme.CA(), trustme.CA()
     public.cert_pem.write_to_path(tmp_path / "roots.pem")
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots.pem"))
@@ -196,56 +190,12 @@ def test_the_gateways_store_is_allowed_under_its_own_authority_alone(tmp_path, m
                 assert store.ask(agent, id=str(refusal), ca=public.cert_pem.bytes().decode()).refusal == refusal
 
 
-class Crash(BaseException):
-    pass
-
-
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_an_update_is_charged_once_and_before_it_leaves_and_is_never_drawn_again(tmp_path, store, monkeypatch):
-    ledger, charged_at_upload = tmp_path / "site" / "ledger.jsonl", []
-    store.on_upload = lambda path: charged_at_upload.append([it["id"] for it in read_chain(ledger)])
-
-    def crash(*_):
-        raise Crash
-
-    with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
-        first = store.ask(agent, id="a").result
-        assert (first.samples, first.loss, first.duration_seconds) == (1000, None, 1)
-        with monkeypatch.context() as patch, pytest.raises(ValueError):
-            patch.setattr(Ledger, "charge", crash)
-            store.ask(agent, id="b", run_id="another training")
-    with site(tmp_path, store, privacy=TWO_UPDATES) as agent:
-        # The claim of more noise must not lower the charge for an update that was made with less.
-        replies = [store.ask(agent, id=id, privacy=NOISE | {"noiseMultiplier": 99.0}) for id in "bab"]
-        assert [(it.refusal, it.result.samples) for it in replies] == [(None, 1000)] * 3
-        assert store.ask(agent, id="c").message.startswith("policy.privacy.totalEpsilon")
-        for place in (tmp_path / "site" / "results").iterdir():
-            (place / "reply.json").unlink()
-        assert "never drawn again" in store.ask(agent, id="a").message
-    a, b, a_again, b_again = (body for _, body in store.uploads)
-    assert a == a_again != b == b_again and charged_at_upload == [["a"], *[["a", "b"]] * 3]
-    spent = json.loads(command(tmp_path / "site", "budget", "-o", "json"))
-    assert (round(spent["epsilon"], 2), spent["noisedUpdates"], len(spent["trainings"])) == (1.06, 2, 2)
-
-    newest = command(tmp_path / "site", "log", "--verify").split()[-1]
-    assert "declined: policy.privacy.totalEpsilon" in command(tmp_path / "site", "log")
-    ledger.write_bytes(ledger.read_bytes().splitlines(keepends=True)[0])
-    with pytest.raises(BrokenChainError, match="lacks updates that the audit log saw leave"):
-        command(tmp_path / "site", "log", "--expect", newest)
-    (tmp_path / "site" / "audit.jsonl").write_bytes(b"")
-    with pytest.raises(BrokenChainError, match="no line has the hash"):
-        command(tmp_path / "site", "log", "--expect", newest)
-    ledger.unlink()
-    with pytest.raises(BrokenChainError, match="is gone"), open_agent(tmp_path / "site"):
-        pass
-
-
-@pytest.mark.parametrize("failing", ["sent", "charge"])
+@pytest.mark.parametrize("failing", ["sent", "charged", "drawn"])
 def test_no_update_leaves_unless_it_is_written_down(open_site, monkeypatch, failing):
     (_, store, agent), append = open_site, Chain.append
 
     def full_disk(self, fields, durable=True):
-        return os.close(-1) if fields.get("event", "charge") == failing else append(self, fields, durable)
+        return os.close(-1) if fields["event"] == failing else append(self, fields, durable)
 
     monkeypatch.setattr(Chain, "append", full_disk)
     uploads = len(store.uploads)
@@ -256,7 +206,7 @@ def test_a_closed_site_starts_no_trainer_and_a_folder_takes_one_agent(tmp_path, 
     before, later = trainers(), datetime.now(UTC) + timedelta(hours=2)
     with site(tmp_path, store, hours=[f"{later:%H}:00-{later:%H}:30"], timeZone="UTC") as agent:
         assert not agent.is_open() and store.ask(agent).message.startswith("policy.hours")
-        assert (store.ask(agent, "evaluate").result.samples, store.ask(agent, "count").result.samples) == (0, 1000)
+        assert store.ask_approved(agent, "count").message.startswith("policy.hours")
         assert trainers() == before
         with pytest.raises(InputError, match="another agent"), open_agent(tmp_path / "site"):
             pass
@@ -270,17 +220,41 @@ def test_a_trainer_that_dies_hangs_or_spoils_cuda_is_replaced_and_failures_are_l
 
     async def cancelled():
         invocations = Invocations(agent.function())
-        await store.put(invocations, "hang", store.request("count", **troubled("hang")), 0.5)
+        await store.put(invocations, "hang", store.request("count", privacy=None, **troubled("hang")), 0.5)
         return (await invocations.cancel("hang", "the coordinator")).status
 
-    with site(tmp_path, store, mostErrorsPerDay=2, **OPEN) as agent:
+    with site(tmp_path, store, mostErrorsPerDay=2) as agent:
+        store.ask(agent, "count", privacy=None, **troubled("hang"))
+        approve_waiting(tmp_path / "site")
         assert asyncio.run(cancelled()) == 204 and trainers() == before
-        assert store.ask(agent, "count", **troubled("cuda")).message.startswith("the task failed")
+        assert store.ask_approved(agent, "count", **troubled("cuda")).message.startswith("the task failed")
         assert trainers() == before
-        no_gpu = store.ask(agent, "count", needs_gpu=True)
-        assert no_gpu.cold and (no_gpu.device != "cpu" or "it is meant to train on a GPU, but" in no_gpu.message)
-        assert store.ask(agent, "count", **troubled("die")).message.startswith("its trainer ended unexpectedly")
-        assert store.ask(agent, "count").message.startswith("policy.mostErrorsPerDay")
+        no_gpu = store.ask_approved(agent, "count", needs_gpu=True)
+        assert no_gpu.device != "cpu" or "it is meant to train on a GPU, but" in no_gpu.message
+        assert store.ask_approved(agent, "count", **troubled("die")).message.startswith(
+            "its trainer ended unexpectedly"
+        )
+        assert store.ask_approved(agent, "count").message.startswith("policy.mostErrorsPerDay")
+
+
+def test_a_trainer_that_dies_on_the_budget_shows_in_no_reply_and_no_cell_is_printed(tmp_path, store, capfd, caplog):
+    """Not even as a cold start, in a later one."""
+    first, url = Secretive().model().state_dict(), f"{store.url}/models"
+    store.objects["/models/model"] = safetensors.torch.save(Troubled({}).model().state_dict())
+    for layer in "01":
+        store.objects[f"/models/{layer}"] = safetensors.torch.save({k: v for k, v in first.items() if k[0] == layer})
+    printing = {"task": "secretive", "config": {"note": MARKER}, "reads": {"model": f"{url}/0", "frozen": f"{url}/1"}}
+    with site(tmp_path, store, tasks=[{"name": "troubled"}, {"name": "secretive"}], mostErrorsPerDay=1) as agent:
+        died = store.ask(agent, task="troubled", config={"trouble": {"all": "die"}})
+        approved = store.ask_approved(agent, **printing)
+        assert (approved.refusal, approved.cold) == (None, False)
+        assert store.ask(agent, task="troubled", config={}) == died.model_copy(update={"cold": False})
+        errors = tmp_path / "site" / "errors.log"
+        until(lambda: f'"printed": "{MARKER}"' in errors.read_text(), "what the task has printed")
+    assert "the trainer ended with code 9" in errors.read_text()
+    assert "leaves as noise alone" in caplog.text
+    assert "code 9" not in caplog.text
+    assert MARKER not in "".join([*capfd.readouterr(), caplog.text])
 
 
 @contextmanager
@@ -306,7 +280,7 @@ def test_the_agent_holds_no_torch_and_its_trainer_no_token_and_stops_when_idle(t
     site_folder(tmp_path, store, idleSeconds=1, threads=1)
     with serving("--folder", tmp_path / "site") as (agent, ask):
         assert not agent.children() and ask("a", store.request())["cold"]
-        (trainer,) = agent.children()
+        trainer = agent.children()[0]
         assert TOKEN not in trainer.environ().values() and trainer.environ()["OMP_NUM_THREADS"] == "1"
         assert not any("torch" in it.path or "scipy/" in it.path for it in agent.memory_maps())
         until(lambda: not agent.children(), "the trainer to stop")
@@ -316,24 +290,27 @@ def test_a_policy_holds_even_for_own_data_and_a_killed_agent_takes_its_trainer_a
     site_folder(tmp_path, store)
     with serving("--folder", tmp_path / "site", APODOTIKO_OWN_DATA="true") as (agent, ask):
         assert ask("a", store.request(privacy=None))["refusal"] == "declined"
-        assert ask("b", store.request())["refusal"] is None
-        (trainer,) = agent.children()
+        approve_waiting(tmp_path / "site")
+        assert ask("b", store.request(privacy=None))["refusal"] is None
+        trainer = agent.children()[0]
         agent.send_signal(signal.SIGKILL)
         until(lambda: not trainer.is_running() or trainer.status() == psutil.STATUS_ZOMBIE, "the trainer to end")
 
 
 def test_check_says_what_the_agent_would(tmp_path):
     (tmp_path / "data").mkdir()
-    folder = write_policy(tmp_path / "site", privacy=TWO_UPDATES, stores=["https://s3.example.org/models"])
+    folder = write_policy(tmp_path / "site", privacy={"totalEpsilon": 2.5}, stores=["https://s3.example.org/models"])
 
     def said(code, bucket="models", **fields):
         store = {"url": f"s3://{bucket}/runs", "endpoint": "https://s3.example.org"}
         spec = {"task": "table", "config": CONFIG, "privacy": NOISE, "store": store}
-        return command(folder, "check", saved(tmp_path, training(**spec | fields)), code=code)
+        return site_command(folder, "check", saved(tmp_path, training(**spec | fields)), code=code)
 
-    assert all(it in said(0) for it in ("holds 2 more updates", "policy.release.surveys", "policy.release.metrics"))
-    every_rule = said(1, privacy=None, localTraining={"epochs": 101})
-    assert all(f"policy.{it}: " in every_rule for it in ("privacy.leastNoise", "mostEpochs", "release.surveys"))
+    assert all(it in said(0) for it in ("holds 2 more updates", "surveys and evaluations are exact"))
+    assert all(it in said(0, privacy={"epsilon": 2}) for it in ("holds the whole training", "Approval: none is needed"))
+    assert "the largest that still does is 2.5" in said(1, privacy={"epsilon": 3})
+    assert "its results are exact, so they will wait until you approve" in said(0, privacy=None)
+    assert "policy.mostEpochs: " in said(1, privacy=None, localTraining={"epochs": 101})
     assert "failed  Policy: policy.tasks: " in said(1, task="digits", config={})
     assert "failed  Store: policy.stores" in said(1, bucket="elsewhere")
     assert "failed  Task: spec.task.config.target" in said(1, config={})

@@ -6,33 +6,32 @@ import pytest
 
 from apodotiko.actions.action import Product
 from apodotiko.actions.count import CountResult
-from apodotiko_client.site.agent import Agent, open_agent
+from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.audit import ErrorLog
-from apodotiko_client.site.policy import implied_policy
+from apodotiko_client.site.work import Work
 from tests.support.hostile import ROWS, coordinator, site, site_folder, write_policy
 
-COUNTS = {"release": {"counts": True}}
 CHANGED = "policy.yaml: has changed"
 EDITS = {
     "tightened": write_policy,
     "removed": lambda folder: (folder / "policy.yaml").unlink(),
-    "half written": lambda folder: (folder / "policy.yaml").write_text("version: 1\ntasks: ["),
+    "half written": lambda folder: (folder / "policy.yaml").write_text("version: 2\ntasks: ["),
 }
 
 
 @pytest.fixture
 def store(monkeypatch):
-    monkeypatch.setattr(Agent, "_train", lambda *_: Product(CountResult(samples=ROWS)))
+    monkeypatch.setattr(Work, "exact", lambda *_: Product(CountResult(samples=ROWS)))
     with coordinator() as it:
         yield it
 
 
 @pytest.mark.parametrize("edit", EDITS)
 def test_nothing_leaves_under_a_policy_that_has_been_replaced(tmp_path, store, edit):
-    with site(tmp_path, store, **COUNTS) as agent:
-        assert store.ask(agent, "count").result.samples == ROWS
+    with site(tmp_path, store) as agent:
+        assert store.ask_approved(agent, "count").result.samples == ROWS
         EDITS[edit](tmp_path / "site")
-        reply = store.ask(agent, "count")
+        reply = store.ask_approved(agent, "count")
     assert reply.result is None
     assert reply.message.startswith(CHANGED)
 
@@ -42,22 +41,16 @@ def test_work_that_was_begun_under_the_earlier_policy_stays(tmp_path, store, mon
         write_policy(tmp_path / "site")
         return Product(CountResult(samples=ROWS))
 
-    monkeypatch.setattr(Agent, "_train", train_while_the_policy_is_tightened)
-    with site(tmp_path, store, **COUNTS) as agent:
-        assert store.ask(agent, "count").message.startswith(CHANGED)
-
-
-def test_a_first_policy_ends_the_one_from_the_command_line(tmp_path, store):
-    with open_agent(tmp_path / "site", policy=implied_policy(tmp_path, 0)) as agent:
-        write_policy(tmp_path / "site")
-        assert store.ask(agent, "count").message.startswith(CHANGED)
+    monkeypatch.setattr(Work, "exact", train_while_the_policy_is_tightened)
+    with site(tmp_path, store) as agent:
+        assert store.ask_approved(agent, "count").message.startswith(CHANGED)
 
 
 def test_a_new_comment_is_no_new_policy(tmp_path, store):
-    with site(tmp_path, store, **COUNTS) as agent:
+    with site(tmp_path, store) as agent:
         with (tmp_path / "site" / "policy.yaml").open("a") as file:
             file.write("# Approved in March.\n")
-        assert store.ask(agent, "count").result.samples == ROWS
+        assert store.ask_approved(agent, "count").result.samples == ROWS
 
 
 @pytest.mark.parametrize("was_used", [False, True])
@@ -69,8 +62,8 @@ def test_no_other_user_reads_errors_states_or_updates_in_a_folder_that_is_open(t
             (folder / "states").mkdir()
             (folder / "errors.log").touch()
         with open_agent(folder):
-            ErrorLog(folder / "errors.log").keep("id", "a cell")
+            ErrorLog(folder / "errors.log").keep("id", "a cell", "has failed")
     finally:
         os.umask(umask)
-    modes = {name: (folder / name).stat().st_mode & 0o777 for name in ("errors.log", "states", "results", "work")}
-    assert modes == {"errors.log": 0o600, "states": 0o700, "results": 0o700, "work": 0o700}
+    private = ("errors.log", "audit.jsonl", "states", "results", "work", ".")
+    assert [(folder / name).stat().st_mode & 0o777 for name in private] == [0o600] * 2 + [0o700] * 4

@@ -7,14 +7,10 @@ import yaml
 
 from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import InputError
-from apodotiko_client.causes import PHRASES
-from apodotiko_client.site import policy as policies
+from apodotiko.tasks.outlines import outlines
 from apodotiko_client.site.hours import Span
-from apodotiko_client.site.ledger import Spending
-from apodotiko_client.site.policy import implied_policy, load_policy, write_first_policy
+from apodotiko_client.site.policy import load_policy, write_first_policy
 from apodotiko_client.site.stores import is_within
-from tests.support.manual import blocks
-from tests.support.processes import ROOT
 from tests.support.requests import request_of
 
 OPTIONS = {
@@ -24,11 +20,13 @@ OPTIONS = {
     "hidden": {"any": True},
 }
 CONFIG = {"target": "outcome", "ignore": ["id", "name"], "testFraction": 0.2}
+COLUMNS = ["name", "age", "outcome"]
+TABLE = {"name": "table", "columns": COLUMNS, "options": OPTIONS, "anyOptions": False}
 NOISE = {"noise": "client", "noiseMultiplier": 1.0, "clipNorm": 1.0}
 
 
 def policy(folder, text="", **fields):
-    usual = {"version": 1, "dataDir": "data", "tasks": [{"name": "table", "options": OPTIONS}]}
+    usual = {"version": 2, "dataDir": "data", "tasks": [TABLE]}
     (folder / "policy.yaml").write_text(yaml.safe_dump(usual | fields) + text)
     return load_policy(folder / "policy.yaml")
 
@@ -46,7 +44,6 @@ def request(**fields):
         ({"action": "publish"}, "tasks"),
         ({"action": "evaluate", "client": None}, "tasks"),
         ({"action": "merge"}, "tasks"),
-        ({"action": "survey"}, "release.surveys"),
         ({"config": CONFIG | {"minCount": 1}}, "tasks[table].options"),
         ({"config": CONFIG | {"target": "name"}}, "tasks[table].options.target"),
         ({"config": CONFIG | {"target": True}}, "tasks[table].options.target"),
@@ -57,15 +54,11 @@ def request(**fields):
             for it in (0.01, 0.6, None, "0.2", float("nan"))
         ),
         ({"local": {"epochs": 101}}, "mostEpochs"),
-        ({"privacy": None}, "privacy.leastNoise"),
-        ({"privacy": NOISE | {"noise": "server"}}, "privacy.leastNoise"),
-        ({"privacy": NOISE | {"noiseMultiplier": 0.99}}, "privacy.leastNoise"),
-        ({"privacy": NOISE | {"clipNorm": 101.0}}, "privacy.mostClipNorm"),
         ({"encoding": "weights"}, "privacy"),
         ({"control_variates": True}, "privacy"),
     ],
 )
-def test_the_defaults_decline_by_the_name_of_the_rule(tmp_path, fields, rule):
+def test_a_policy_declines_by_the_name_of_the_rule(tmp_path, fields, rule):
     policy(tmp_path).check(request())
     with pytest.raises(DeclinedError) as declined:
         policy(tmp_path).check(request(**fields))
@@ -83,8 +76,8 @@ def test_the_defaults_decline_by_the_name_of_the_rule(tmp_path, fields, rule):
 @pytest.mark.parametrize("name", ["table", "our-table"])
 def test_no_free_option_can_undo_an_ignore_that_the_policy_requires(tmp_path, name, bounds, config, rule):
     def checked(bounds):
-        task = {"name": name, "anyOptions": True, "options": {"ignore": {"includes": ["name"]}} | bounds}
-        policy(tmp_path, tasks=[task]).check(request(task=name, config=config | {"ignore": ["name"]}))
+        task = {"name": name, "columns": COLUMNS, "options": {"ignore": {"includes": ["name"]}} | bounds}
+        policy(tmp_path, tasks=[task]).check(request(task=name, config=config | {"ignore": ["name"]}, privacy=None))
 
     checked({option: {"oneOf": [value]} for option, value in config.items()})
     with pytest.raises(DeclinedError, match=rf"options.{rule}: .*could undo ignore"):
@@ -94,32 +87,54 @@ def test_no_free_option_can_undo_an_ignore_that_the_policy_requires(tmp_path, na
 @pytest.mark.parametrize("fields", [{"control_variates": True}, {"encoding": "weights"}, {"encoding": "int8"}])
 def test_a_mask_goes_only_with_exact_changes_and_nothing_beside_them(tmp_path, fields):
     masked = {"privacy": None, "masking": {"helper_key": "key", "min_clients": 3, "max_weight": 9, "max_change": 1}}
-    implied_policy(tmp_path, 0).check(request(**masked))
+    policy(tmp_path).check(request(**masked))
     with pytest.raises(DeclinedError, match=r"spec\.secureAggregation"):
-        implied_policy(tmp_path, 0).check(request(**masked | fields))
+        policy(tmp_path).check(request(**masked | fields))
 
 
-def test_only_a_function_with_no_policy_and_no_noise_may_be_an_evaluator(tmp_path):
-    implied_policy(tmp_path, 0).check(request(action="publish", privacy=None))
-    for stricter in (implied_policy(tmp_path, 1), policy(tmp_path, privacy={"leastNoise": 0})):
-        with pytest.raises(DeclinedError, match="publish"):
-            stricter.check(request(action="publish"))
+@pytest.mark.parametrize("name", ["table", "our-table"])
+def test_any_option_is_allowed_but_on_the_budget_the_policy_must_fix_one_that_could_probe(tmp_path, name):
+    def checked(options, **fields):
+        task = {"name": name, "columns": COLUMNS, "options": options}
+        policy(tmp_path, tasks=[task]).check(request(task=name, **{"config": {probing: ["x"]}} | fields))
+
+    for probing in outlines()["table"].probing_options:
+        checked({}, config={"target": "age", "hidden": [3]})
+        checked({}, privacy=None)
+        checked({probing: {"oneOf": [["x"]]}})
+        for loose in ({}, {probing: {"any": True}}):
+            with pytest.raises(DeclinedError, match=f"options.{probing}: .*oneOf"):
+                checked(loose)
+
+
+@pytest.mark.parametrize("columns", [{}, {"columns": []}])
+def test_a_table_without_a_list_of_columns_is_declined(tmp_path, columns):
+    with pytest.raises(DeclinedError, match=r"tasks\[table\].columns"):
+        policy(tmp_path, tasks=[{"name": "table"} | columns]).check(request())
+
+
+def test_an_ignored_name_that_is_no_column_is_a_fault(tmp_path):
+    with pytest.raises(InputError, match="name is not among the columns"):
+        policy(tmp_path, tasks=[TABLE | {"columns": ["Full name", "outcome"]}])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("privacy: {leastNoice: 2}", r"policy.yaml:\d+.*privacy.leastNoice: unknown field; did you mean leastNoise\?"),
+        (
+            "privacy: {totalEpsilom: 2}",
+            r"policy.yaml:\d+.*privacy.totalEpsilom: unknown field; did you mean totalEpsilon\?",
+        ),
         ("privacy: {totalEpsilon: '8,5'}", "privacy.totalEpsilon: '8,5' is not a number"),
-        ("release: {counts: 'no'}", "release.counts: 'no' is not true or false"),
+        ("release: {counts: true}", "release: unknown field"),
         ("hours: [evenings]", r"hours\[0\]: 'evenings' is not a day"),
         ("hours: ['25:00-07:00']", "two different times"),
         ("hours: []", "hours: .*at least 1 item"),
         ("hours:", r"policy.yaml:\d+.*hours: has no value"),
-        ("privacy:\n  leastNoise:", "privacy.leastNoise: has no value"),
+        ("privacy:\n  totalEpsilon:", "privacy.totalEpsilon: has no value"),
         ("timeZone: Europe/Atlantis", "timeZone: .* is not a time zone"),
         ("stores: [s3://models]", r"stores\[0\]: .* is not an http\(s\) URL"),
-        ("version: 1", "version"),
+        ("version: 2", "version"),
         ("---\nthreads: 1", "holds 2 YAML documents"),
     ],
 )
@@ -136,15 +151,19 @@ def test_a_bound_that_was_left_unfinished_does_not_allow_everything(tmp_path, bo
 
 def test_a_policy_from_a_newer_release_asks_for_an_upgrade(tmp_path):
     with pytest.raises(InputError, match="upgrade Apodotiko"):
-        policy(tmp_path, version=2, newRule=True)
+        policy(tmp_path, version=3, newRule=True)
 
 
-def test_the_first_policy_is_the_defaults_and_never_replaces_one(tmp_path):
-    write_first_policy(tmp_path / "site", tmp_path / "d: ä", ["table", "no"], [])
-    write_first_policy(tmp_path / "site", tmp_path, [], [])
-    expected = policy(tmp_path, dataDir="d: ä", tasks=[{"name": "table"}, {"name": "no"}])
+def test_the_first_policy_is_the_defaults_with_the_datas_columns_and_never_replaces_one(tmp_path):
+    rows = [f"P{row // 2:03},{30 + row % 7},{'no' if row % 3 else 'yes'}" for row in range(40)]
+    (data := tmp_path / "d: ä").mkdir()
+    (data / "visits.csv").write_text("\n".join(["Patient ID,Age: {years} 🙂,no", *rows]), "utf-8")
+    write_first_policy(tmp_path / "site", data, ["table", "no"], ["https://s3.example.org/models"])
+    write_first_policy(tmp_path / "site", tmp_path, [])
+    tasks = [{"name": "table", "columns": ["age: {years} 🙂", "no"], "person": "patient id"}, {"name": "no"}]
+    expected = policy(tmp_path, dataDir="d: ä", tasks=tasks, stores=["https://s3.example.org/models"])
     assert load_policy(tmp_path / "site" / "policy.yaml") == expected
-    assert expected.data_of("table") == tmp_path / "d: ä"
+    assert expected.data_of("table") == data
     assert (tmp_path / "site").stat().st_mode & 0o777 == 0o700
 
 
@@ -187,28 +206,3 @@ def test_hours_are_in_the_policys_time_zone(tmp_path):
 )
 def test_a_store_is_matched_by_its_origin_and_whole_folders(url, is_allowed):
     assert is_within(url, "https://s3.example.org/models/") == is_allowed
-
-
-def test_the_policy_on_the_sites_page_accepts_that_pages_training(tmp_path):
-    resources, *_, example = blocks("yaml", "sites.md")
-    (tmp_path / "policy.yaml").write_text(example)
-    config = list(yaml.safe_load_all(resources))[-1]["spec"]["task"]["config"]
-    for action in ("survey", "fit", "evaluate", "compare"):
-        asked = request(
-            action=action, config=config, privacy=None, rounds=1, metric={"name": "loss", "goal": "minimize"}
-        )
-        assert not list(load_policy(tmp_path / "policy.yaml").objections(asked))
-
-
-def test_the_security_page_has_a_valid_policy_every_field_and_true_figures(tmp_path):
-    page, (example,) = (ROOT / "docs" / "site-security.md").read_text(), blocks("yaml", "site-security.md")
-    (tmp_path / "policy.yaml").write_text(example)
-    assert load_policy(tmp_path / "policy.yaml").release.least_count == 20
-    models = {"": policies.Policy, "tasks[].": policies.TaskPolicy}
-    models |= {"privacy.": policies.PrivacyPolicy, "release.": policies.ReleasePolicy}
-    names = {prefix + field.alias for prefix, model in models.items() for field in model.model_fields.values()}
-    assert not [name for name in names - {"tasks", "privacy", "release"} if f"`{name}`" not in page]
-    held = [Spending().updates_left(policies.PrivacyPolicy(), noise) for noise in (1, 5, 20)]
-    assert "{} updates at a multiplier of 1, {} at 5, and {:,} at 20".format(*held) in page
-    assert f"One of {len(PHRASES)} " in page
-    assert {Spending().updates_left(implied_policy(tmp_path, it).privacy, it) for it in (0.01, 1, 5, 300)} == {100}

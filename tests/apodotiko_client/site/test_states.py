@@ -15,9 +15,9 @@ from tests.support.hostile import MARKER, coordinator, site_folder
 from tests.support.plugins.odd_tasks import Secretive
 
 
-def test_local_layers_state_and_prints_stay_at_the_site_whatever_the_links_say(tmp_path):
+def test_local_layers_state_and_prints_stay_at_the_site_whatever_the_links_say(tmp_path, near_trainers):
     first = Secretive().model().state_dict()
-    rules = {"tasks": [{"name": "secretive", "anyOptions": True}], "privacy": {"leastNoise": 0}}
+    rules = {"tasks": [{"name": "secretive"}]}
     with coordinator() as store:
         for name, prefix in (("model", "0."), ("frozen", "1.")):
             part = {key: tensor for key, tensor in first.items() if key.startswith(prefix)}
@@ -33,7 +33,7 @@ def test_local_layers_state_and_prints_stay_at_the_site_whatever_the_links_say(t
                 "reads": reads,
                 "writes": {"state": reads["state"]},
             }
-            reply = store.ask(agent, task="secretive", config={"note": note}, privacy=None, **fields)
+            reply = store.ask_approved(agent, task="secretive", config={"note": note}, **fields)
             assert not reply.refusal, reply.message
             (file,) = folder.glob(f"states/*/{state_to}.safetensors")
             assert note.encode() in file.read_bytes()
@@ -43,7 +43,7 @@ def test_local_layers_state_and_prints_stay_at_the_site_whatever_the_links_say(t
             # The second fit's answer was lost, so the third goes on from the first.
             assert [fit(agent, *ids) for ids in ((None, 1), (1, 2), (1, 3), (3, 4), (4, 5))] == [1, 2, 2, 3, 4]
             assert len(list(folder.glob("states/*/*"))) == 3
-            other = store.ask(agent, task="secretive", config={"note": "other"}, privacy=None, state_from=5, state_to=6)
+            other = store.ask_approved(agent, task="secretive", config={"note": "other"}, state_from=5, state_to=6)
             assert other.refusal == "lostState"
             assert str(folder) not in other.message
             assert fit(agent, None, 6, note="other options") == torch.tensor(1)

@@ -9,7 +9,7 @@ from apodotiko import Task
 from apodotiko.actions.action import Product
 from apodotiko.actions.fit import FitResult
 from apodotiko.actions.opening import Opening
-from apodotiko.actions.site_rules import ReleasePolicy, SiteRules
+from apodotiko.actions.site_rules import SiteRules
 from tests.support.bench import Bench
 from tests.support.requests import request_of
 
@@ -37,18 +37,10 @@ def test_it_is_the_shared_models_loss_however_soon_the_client_fits_its_rows(tmp_
 
 
 @pytest.mark.parametrize(
-    ("rules", "trained", "leaves"),
-    [
-        ({"metrics": True, "counts": True}, 300, True),
-        ({"metrics": True, "counts": True}, 32, True),
-        ({"metrics": True, "counts": True}, 33, False),
-        ({"metrics": True, "counts": True, "leastCount": 50}, 300, False),
-        ({"metrics": True}, 300, False),
-        ({"counts": True}, 300, False),
-    ],
+    ("least_count", "trained", "leaves"), [(10, 300, True), (10, 32, True), (10, 33, False), (50, 300, False)]
 )
-def test_it_leaves_a_site_only_with_metrics_and_counts_and_enough_rows_on_both_sides(rules, trained, leaves):
-    request, site = request_of("fit"), SiteRules(ReleasePolicy(**rules), False, False, 10, lambda _, it: it)
+def test_it_leaves_a_site_only_with_enough_rows_on_both_sides(least_count, trained, leaves):
+    request, site = request_of("fit"), SiteRules(least_count, 10, lambda _, it: it)
     told = FitResult(samples=trained, trained_samples=trained, loss=0.4, opening=Opening(1.0, 32))
     released = request.action.release(Product(told, {"update": None}), request, site)
     assert (released.result.opening is not None) == leaves

@@ -7,7 +7,7 @@ import pytest
 
 from apodotiko_client.site.chain import read_chain
 from tests.support.command import apodotiko, saved
-from tests.support.hostile import MARKER, write_patients, write_policy
+from tests.support.hostile import MARKER, approving, write_patients, write_policy
 from tests.support.processes import BIN, free_ports, until
 from tests.support.resources import flclient, training
 from tests.support.sheets import csv_of, save
@@ -60,9 +60,9 @@ def test_a_slip_is_named(tmp_path, options, message):
 
 def test_each_site_tells_only_what_its_policy_allows_and_none_trains(tmp_path):
     rules = {
-        "frank": {"surveys": True, "histograms": True, "leastCount": 10},
-        "wary": {"surveys": True, "leastCount": 20},
-        "mute": {},
+        "frank": {"leastCount": 10},
+        "wary": {"leastCount": 20},
+        "mute": {"tasks": []},
     }
     (port,), gateway, environment = free_ports(1), ("--gateway-dir", tmp_path / "gateway"), without_proxies()
     for name in rules:
@@ -76,21 +76,22 @@ def test_each_site_tells_only_what_its_policy_allows_and_none_trains(tmp_path):
         log = tmp_path / "log"
         process = stack.enter_context(killed(command, log, cwd=tmp_path, env=environment))
         until(lambda: "listening on" in log.read_text(), log.read_text)
-        for name, release in rules.items():
+        for name, policy in rules.items():
             write_patients(tmp_path / name / "data")
-            folder = ("--folder", write_policy(tmp_path / name / "site", release=release))
+            folder = ("--folder", write_policy(tmp_path / name / "site", **policy))
             apodotiko("site", "join", tmp_path / f"{name}.json", *folder, env=environment)
             stack.enter_context(
                 killed([BIN / "apodotiko", "site", "run", *folder], tmp_path / name / "log", env=environment)
             )
+        stack.enter_context(approving(*(tmp_path / name / "site" for name in rules)))
         assert process.wait(300) == 0, log.read_text()
     printed = log.read_text()
     description = json.loads(printed[printed.index("{\n") :])
     columns = {it["name"]: it["sites"] for it in description["columns"]}
-    assert MARKER not in printed and "policy.release.surveys" in description["silent"]["mute"]
+    assert MARKER not in printed and "policy.tasks" in description["silent"]["mute"]
     assert [columns["outcome"][it]["values"] for it in ("frank", "wary")] == [{"no": 38, "yes": 19}, {"no": 38}]
     assert min(columns["age"]["frank"]["histogram"]["counts"]) >= 10
-    assert "mean" in columns["age"]["wary"] and "histogram" not in columns["age"]["wary"]
+    assert "mean" in columns["age"]["wary"]
     for name in rules:
         asked = {it["action"] for it in read_chain(tmp_path / name / "site/audit.jsonl") if it["event"] == "asked"}
         assert asked == {"survey"}

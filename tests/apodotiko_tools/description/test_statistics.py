@@ -10,7 +10,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.tasks.images.outline import PhotoSummary
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_of
@@ -73,9 +72,8 @@ def test_only_a_real_difference_is_pointed_out(tmp_path):
 def test_what_a_site_withholds_is_shown_as_withheld_and_not_as_zero(tmp_path):
     large = csv_of(age=AGES[0][:40], town=["ulm", "bonn"] * 20)
     small = csv_of(age=AGES[0][:9] + [""] * 11, town=["ulm"] * 11 + ["bonn"] * 9)
-    description, columns = described(tmp_path, large, small, policy=ReleasePolicy(leastCount=10))
+    description, columns = described(tmp_path, large, small, policy=10)
     assert columns["age"]["sites"]["c1"] == {"kind": "number", "rows": 20, "missing": 11}
-    assert "histogram" not in columns["age"]["sites"]["c0"]
     assert ["c1", "0", "55%", "-", "45%"] in [line.split() for line in as_text(description).splitlines()]
 
 
@@ -91,7 +89,7 @@ def test_bins_are_right_and_full_and_no_choice_of_min_count_cuts_one(values, min
 
 def test_a_site_sends_no_bins_beside_labels_since_they_would_count_the_rare_ones(tmp_path):
     (survey,) = surveys_of(tmp_path, sites(csv_of(age=AGES[0][:42], outcome=[0, 1] * 20 + [2] * 2))).values()
-    released = {name: disclosed_column(it, ReleasePolicy(histograms=True)) for name, it in survey["columns"].items()}
+    released = {name: disclosed_column(it, 10) for name, it in survey["columns"].items()}
     assert released["outcome"]["values"] == {"0": 20, "1": 20} and "histogram" not in released["outcome"]
     assert released["age"]["histogram"].keys() == {"edges", "counts"}
 

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError
 from apodotiko.tasks.table.columns import agree_on_columns
 from apodotiko.tasks.table.encoding import encode_targets
@@ -118,7 +117,7 @@ def test_what_a_site_releases_is_enough_for_the_warnings_and_names_no_rare_label
     table = csv_of(id=range(40), weight=AGES, outcome=["benign", "other"] * 19 + ["bengin"] * 2)
     (survey,) = surveys_of(tmp_path, sites(table), ignore=["wieght"]).values()
     released = {
-        "columns": {name: disclosed_column(it, ReleasePolicy(leastCount=10)) for name, it in survey["columns"].items()},
+        "columns": {name: disclosed_column(it, 10) for name, it in survey["columns"].items()},
         "warnings": [],
     }
     first, second = agree_on_columns({"c0": released}, table_options(ignore=["wieght"]), tmp_path)["warnings"]

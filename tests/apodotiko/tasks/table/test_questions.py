@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from apodotiko.actions.site_rules import ReleasePolicy
 from apodotiko.errors import InputError, presentable
 from apodotiko.resources.documents import parse_documents
 from apodotiko.task import Client
@@ -221,7 +220,7 @@ def test_a_client_that_was_not_surveyed_is_asked_before_it_trains(tmp_path):
 
 
 def test_a_site_keeps_its_questions_and_still_stops_the_training(tmp_path):
-    files, rules = sites(csv_of(x=[*KILOS, 9999])), ReleasePolicy(leastCount=5)
+    files, rules = sites(csv_of(x=[*KILOS, 9999])), 5
     survey = surveys_of(tmp_path, files)["c0"]
     released = disclosed(survey, rules, ())
     assert "9999]" not in json.dumps(released).replace('"', "")
@@ -235,7 +234,7 @@ def test_a_site_keeps_its_questions_and_still_stops_the_training(tmp_path):
 def test_a_site_does_not_pass_over_its_own_test_folder(tmp_path):
     survey = surveys_of(tmp_path, {"c0/t.csv": csv_of(x=KILOS), "c0/test/t.csv": csv_of(x=KILOS)})["c0"]
     with pytest.raises(InputError, match="the folder test beside this site's tables would not be read"):
-        disclosed(survey, ReleasePolicy(), ())
+        disclosed(survey, 10, ())
 
 
 def test_the_first_dictionary_changes_no_reading(tmp_path):

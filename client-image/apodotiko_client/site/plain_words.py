@@ -1,0 +1,117 @@
+"""A study as its site's administrator reads it.
+
+The coordinator wrote much of it. Each such piece is shown whole, in quotes, with nothing that a terminal would act on,
+and no line of it can begin where a label does.
+"""
+
+import json
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from apodotiko_client.site.approvals import Asked
+from apodotiko_client.site.policy import Policy
+from apodotiko_client.site.proposal import Proposal
+
+_WIDTH, _LABEL_WIDTH = 100, 15
+
+
+def study_text(asked: Asked, approved: Iterable[Asked], policy: Policy) -> str:
+    approved, parts = list(approved), _parts(asked.proposal, policy)
+    state = f"was approved at {asked.time}" if asked in approved else f"waits, and was last asked for at {asked.time}"
+    opening = {"Asked by": [quoted(asked.caller)]}
+    if asked not in approved and (same := [it for it in approved if it.proposal.run_id == asked.proposal.run_id]):
+        before = _parts(same[-1].proposal, policy)
+        changed = ", ".join(label.lower() for label in parts if parts[label] != before[label]) or "other sites"
+        opening["Changed"] = [f"{changed}, since you approved this training as {same[-1].id}"]
+    lines = [f"Study {asked.id} {state}"]
+    for label, texts in (opening | parts).items():
+        for number, text in enumerate(texts):
+            first = f"  {label}:" * (number == 0)
+            indents = {"initial_indent": first.ljust(_LABEL_WIDTH), "subsequent_indent": " " * (_LABEL_WIDTH + 2)}
+            lines += textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, **indents).wrap(text)  # type: ignore[arg-type]
+    return "\n".join(lines)
+
+
+def quoted(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(it if it.isprintable() else json.dumps(it)[1:-1].replace("\x7f", "\\u007f") for it in text)
+
+
+def _parts(proposal: Proposal, policy: Policy) -> dict[str, list[str]]:
+    return {
+        "Training": [f"{quoted(proposal.study.name)}, as the run {quoted(proposal.run_id)}"],
+        "Task": [f"{quoted(proposal.task)}, on the data in {proposal.data_dir}"],
+        "Options": [f"{quoted(name)}: {quoted(it)}" for name, it in sorted(proposal.options.items())] or ["none"],
+        "Columns": list(_columns(proposal)),
+        "Rounds": [f"up to {proposal.study.most_rounds:,}"],
+        "Algorithm": list(_algorithm(proposal, policy)),
+        "Other sites": [_other_sites(proposal)],
+        "Will leave": list(_what_leaves(proposal, policy)),
+        "Masks": list(_masks(proposal)),
+    }
+
+
+def _columns(proposal: Proposal) -> Iterator[str]:
+    if proposal.columns is None:
+        yield "the policy lists none, so the task reads what its code reads"
+        return
+    yield ", ".join(map(quoted, proposal.columns)) or "none"
+    if proposal.person:
+        yield f"{quoted(proposal.person)} only tells whose rows they are"
+
+
+def _algorithm(proposal: Proposal, policy: Policy) -> Iterator[str]:
+    study = proposal.study
+    strategy = _settings(study.strategy.model_dump(exclude_defaults=True, exclude={"name"}))
+    yield f"{quoted(proposal.algorithm)}, under the strategy {quoted(study.strategy.name)}" + (
+        strategy and f": {strategy}"
+    )
+    yield f"each fit here: {_settings(proposal.local.manifest())}, seed {proposal.seed}"
+    if study.varies_fits:
+        yield f"the strategy may set each fit's samples, proximal term and epochs, up to {policy.most_epochs} epochs"
+    elif study.proximal_mu:
+        yield f"each fit has a proximal term of {study.proximal_mu:g}"
+    for what, part in (("the server's step", study.server_step), ("a robust fold", study.robustness)):
+        if part:
+            yield f"{what}: {_settings(part.manifest())}"
+    if proposal.privacy:
+        yield f"privacy: {_settings(proposal.privacy.manifest())}"
+
+
+def _settings(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {quoted(it)}" for name, it in values.items())
+
+
+def _other_sites(proposal: Proposal) -> str:
+    study = proposal.study
+    named = ", ".join(quoted(it) for it in study.clients if it != proposal.site)
+    unnamed = study.client_count - len(study.clients)
+    return (named or "none") + f" and {unnamed:,} more" * (unnamed > 0) + f"; this site is {quoted(proposal.site)}"
+
+
+def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
+    study, privacy = proposal.study, proposal.privacy
+    if privacy and (privacy.epsilon or privacy.noise == "client"):
+        yield "- the model's updates, with noise. The budget pays for these, and they need no approval"
+    else:
+        masked = "under a mask" if proposal.masks else "exact. Whoever chooses the model can rebuild rows from them"
+        yield f"- the model's updates, {masked}"
+        yield "- for each fit, the number of samples, the duration and the loss"
+    if study.control_variates:
+        yield "- each fit's mean gradient, exact, as a control variate"
+    yield "- a summary of the data, if the task asks for one: for a table, counts, means, categories and histograms"
+    yield "- each model's loss and metrics on held-out samples, with their count and the tallies behind them"
+    if study.may_compare:
+        yield "- the metrics of a model that this site trains alone"
+    yield f"No figure leaves with fewer than {policy.least_count} rows behind it, except for a count in a tally."
+
+
+def _masks(proposal: Proposal) -> Iterator[str]:
+    if not (masks := proposal.masks):
+        yield "none: the coordinator sees this site's own updates"
+        return
+    yield f"the coordinator sees updates only in sums of at least {masks.min_clients} sites; all else has no mask"
+    where = f"at {quoted(proposal.study.helper_url)}" if proposal.study.helper_url else "that the coordinator runs"
+    yield f"the helper {where} has the key {quoted(masks.helper_key)}; check it with the helper's own party"
+    yield f"the grid is made for {masks.max_weight:,} samples and changes of {masks.max_change:g}"
