@@ -2,19 +2,12 @@
 
 import json
 from dataclasses import dataclass
-from statistics import NormalDist
-from typing import Annotated, Self
+from typing import Annotated
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from apodotiko import limits
-from apodotiko.accountant import Noise
-from apodotiko.gaussian import with_noise
 from apodotiko.json_type import Json
-
-_MOST_NAMES = 1000
-_NAME_CHARACTERS = 200
 
 
 class Counts(BaseModel):
@@ -37,26 +30,6 @@ class Counts(BaseModel):
     @property
     def shape(self) -> tuple[dict[str, int], set[str]]:
         return {key: len(values) for key, values in self.totals.items()}, set(self.names)
-
-    def noised(self, noise: Noise) -> Self:
-        """A name leaves only past a threshold that one person's would reach by chance alone."""
-
-        def noisy(values: list[float]) -> list[float]:
-            return list(map(float, with_noise(np.array(values), noise.multiplier)))
-
-        threshold, names = self.threshold(noise), {}
-        for group, counts in sorted(self.names.items()):
-            pairs = zip(counts, noisy(list(counts.values())), strict=True)
-            passed = [(name, count) for name, count in pairs if count > threshold and len(name) <= _NAME_CHARACTERS]
-            names[group] = dict(sorted(sorted(passed, key=lambda it: (-it[1], it[0]))[:_MOST_NAMES]))
-        totals = {key: noisy(values) for key, values in sorted(self.totals.items())}
-        return type(self)(totals=totals, names=names, deviation=noise.multiplier)
-
-    def threshold(self, noise: Noise) -> float:
-        if not (noise.name_risk and self.names):
-            return float("inf")
-        # A person who is changed has one name before and another after.
-        return 1 - noise.multiplier * NormalDist().inv_cdf(noise.name_risk / (2 * len(self.names)))
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from apodotiko.accountant import Noise, name_risk_for
 from apodotiko.counts import Inquiry
+from apodotiko_client.agent.noise import noised_counts
 
 _WHOLE_BUDGET = 1.3
 """About the deviation of one release that takes all of an epsilon of 8."""
@@ -19,7 +20,7 @@ def privately_agreed(task, clients, seed=0):
     with mock.patch("apodotiko.gaussian._standard_normal", draw.standard_normal):
         while isinstance(step, Inquiry):
             noise = Noise(_WHOLE_BUDGET / math.sqrt(step.share), name_risk=name_risk_for(step.share, 1e-5))
-            answers = {it.name: task.count_privately(it, step.question, True).noised(noise) for it in clients}
+            answers = {it.name: noised_counts(task.count_privately(it, step.question, True), noise) for it in clients}
             shares.append(step.share)
             step = task.agree_privately(step.question, answers)
     task.agreement = step

@@ -17,7 +17,7 @@ from apodotiko.reductions.marks import marks_of
 from apodotiko.secure import masks
 from apodotiko.secure.masked import MaskedWork
 from apodotiko.transport.tensors import Arrays, Header, narrow
-from apodotiko_client.agent.noise import noised, noised_sum
+from apodotiko_client.agent.noise import noised, noised_counts, noised_sum
 
 Write = Callable[[IO[bytes]], object]
 SigningKey = Callable[[], Ed25519PrivateKey]
@@ -32,7 +32,7 @@ def noised_product(exact: Product[Any] | None, blank: Product[Any], request: Req
     name, charge = request.action.contribution, request.charge
     assert charge
     exact = exact if exact and exact.result and _shape(exact, name) == _shape(blank, name) else blank
-    leaving = request.action.of_noisy(exact.counts and exact.counts.noised(charge))
+    leaving = request.action.of_noisy(exact.counts and noised_counts(exact.counts, charge))
     assert leaving
     if name is None:
         return leaving

@@ -1,17 +1,21 @@
-"""Noise on an update: for a sum over persons, or for a whole client, whose change is clipped first."""
+"""Noise on a sum over persons, or on a whole client's change, which is clipped first."""
 
 import math
 from collections.abc import Iterator, Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from apodotiko.accountant import Noise
+from apodotiko.counts import Counts
 from apodotiko.gaussian import with_noise
 from apodotiko.resources.learning import ClientNoise
 
 Flat = Mapping[str, NDArray[Any]]
 _BLOCK = 2**13
+_MOST_NAMES, _NAME_CHARACTERS = 1000, 200
 
 
 def noised(changes: Flat, privacy: ClientNoise) -> dict[str, NDArray[Any]]:
@@ -23,6 +27,23 @@ def noised(changes: Flat, privacy: ClientNoise) -> dict[str, NDArray[Any]]:
 
 def noised_sum(sums: Flat, multiplier: float) -> dict[str, NDArray[Any]]:
     return _with_noise(sums, 1.0 if math.isfinite(_norm(sums)) else math.inf, multiplier, 1.0)
+
+
+def noised_counts(exact: Counts, noise: Noise) -> Counts:
+    """A name leaves only past a threshold that one person's would reach by chance alone."""
+
+    def noisy(values: list[float]) -> list[float]:
+        return list(map(float, with_noise(np.array(values), noise.multiplier)))
+
+    names: dict[str, dict[str, float]] = {group: {} for group in sorted(exact.names)}
+    for group, counts in exact.names.items() if noise.name_risk else ():
+        # A person who is changed has one name before and another after.
+        threshold = 1 - noise.multiplier * NormalDist().inv_cdf(noise.name_risk / (2 * len(names)))
+        pairs = zip(counts, noisy(list(counts.values())), strict=True)
+        passed = [(name, count) for name, count in pairs if count > threshold and len(name) <= _NAME_CHARACTERS]
+        names[group] = dict(sorted(sorted(passed, key=lambda it: (-it[1], it[0]))[:_MOST_NAMES]))
+    totals = {key: noisy(values) for key, values in sorted(exact.totals.items())}
+    return Counts(totals=totals, names=names, deviation=noise.multiplier)
 
 
 def _with_noise(values: Flat, unit: float, multiplier: float, scale: float) -> dict[str, NDArray[Any]]:

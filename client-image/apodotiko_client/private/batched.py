@@ -55,7 +55,7 @@ class Batched:
         losses = torch.vmap(lambda scores, truth: self._task.loss(scores[None], truth[None]))(output, target)
         if self._is_dense:
             return self._by_a_second_pass(losses, factors)
-        losses.sum().backward()
+        losses.sum().backward()  # type: ignore[no-untyped-call]
         each = {name: it.grad_sample.flatten(1) for name, it in self._trained.items()}  # type: ignore[attr-defined]
         norms = torch.stack([it.norm(dim=1).double() for it in each.values()]).norm(dim=0)
         by = factors(norms)

@@ -60,7 +60,7 @@ class _GradientSum:
         batched = self._batched(rows[:_TRIAL_ROWS]) if len(rows) > _TRIAL_ROWS else None
         size = min(batched.most_at_once, self._rows.most_at_once) if batched else 1
         set_to_train(self._model)
-        for some, their_weights in zip(rows.split(size), weights.split(size), strict=True):
+        for some, their_weights in zip(torch.split(rows, size), torch.split(weights, size), strict=True):
             self._job.turn.between_batches()
             if batched:
                 with suppress(Exception):  # The rows are then taken one by one, so that a bad one harms no other.

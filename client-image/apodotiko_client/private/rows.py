@@ -30,7 +30,7 @@ class Rows:
         self.have_own_batches = overrides(job.task, "collate")
         """Then a row may look different beside others, as with padding."""
         is_loader = isinstance(source, torch_data.DataLoader)
-        self._dataset = source.dataset if is_loader else () if source is None else source
+        self._dataset: Any = source.dataset if is_loader else () if source is None else source
         if isinstance(self._dataset, torch_data.IterableDataset) or (is_loader and source.batch_sampler is None):
             cure = "give a data set with __len__ and __getitem__, whose items are single samples"
             raise InputError(f"spec.privacy.epsilon: persons cannot be drawn from a stream or from batches; {cure}")
