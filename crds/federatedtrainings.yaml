@@ -980,7 +980,7 @@ spec:
                     minimum: 1.0e-09
                     type: number
                     description: 'How far a parameter can move in one fit of a client with maxSamples samples, and still fit
-                      32 bits. Default: 8, or with privacy, clipNorm times (1 + 8 noiseMultiplier).'
+                      32 bits. Default: 8; with privacy.epsilon 65,536; with privacy.clipNorm that times (1 + 8 noiseMultiplier).'
                 type: object
                 description: Clients mask their updates, and the coordinator sees only the sums of groups.
               evaluation:

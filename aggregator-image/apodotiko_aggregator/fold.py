@@ -75,7 +75,13 @@ def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], 
         if frozen:
             frozen.close()
     deferred = [part.id for part in plan.parts if part.id in contributions.deferred]
-    return FoldOutcome(dict(sorted(contributions.rejected.items())), deferred=deferred, cut=contributions.cut)
+    return FoldOutcome(
+        dict(sorted(contributions.rejected.items())),
+        deferred=deferred,
+        cut=contributions.cut,
+        unused=contributions.unused,
+        groups=contributions.groups,
+    )
 
 
 def _store(plan: FoldPlan, advanced: Advanced, combined: Combined, transfer: Transfer) -> None:

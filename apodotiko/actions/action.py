@@ -49,10 +49,6 @@ class Result(Message):
         """Those fields of `InvocationRecord` that it fills. The recorded event holds all of it."""
         return {}
 
-    def weight(self) -> int:
-        """What its contribution is multiplied by under a mask, where the aggregator cannot weigh it."""
-        return 1
-
 
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 

@@ -35,9 +35,6 @@ class FitResult(Result):
     def figures(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("samples", "trained_samples", "duration_seconds", "loss")}
 
-    def weight(self) -> int:
-        return self.samples
-
 
 @registered
 class Fit(Action):

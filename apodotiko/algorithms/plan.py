@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from apodotiko.reductions.encodings import Encoding
-from apodotiko.reductions.interface import Part
+from apodotiko.reductions.interface import GroupFigures, Part
 from apodotiko.secure.masked import Masking
 from apodotiko.transport.parts import Destination
 from apodotiko.transport.versions import FORMAT_VERSION, MESSAGE_VERSION, check_message_version, check_version
@@ -70,7 +70,7 @@ class FoldPlan:
 
 
 class FoldOutcome(msgspec.Struct, frozen=True):
-    """`rejected`, `deferred` and `cut` are as the reduction noted them in its `Contributions`."""
+    """All but the error is as the reduction noted them in its `Contributions`."""
 
     rejected: dict[int, str] = {}
     error: str | None = None
@@ -78,6 +78,8 @@ class FoldOutcome(msgspec.Struct, frozen=True):
     """The error is that the reduction cannot be made for a while."""
     deferred: list[int] = []
     cut: list[int] = []
+    unused: dict[int, str] = {}
+    groups: list[GroupFigures] = []
 
     def encode(self) -> bytes:
         # A reason may quote a name that is not valid Unicode, which only the standard library's JSON can carry.

@@ -11,15 +11,23 @@ from apodotiko.secure.masked import MaskedPart, Masking, Terms
 
 _USUAL_CHANGE = 8.0
 _NOISE_DEVIATIONS = 8
+# In units of one person's gradient. It holds a noise of thousands, and the grid's step of 0.001 is far below any noise.
+_USUAL_SUM_OVER_PERSONS = 2.0**16
 
 
 def terms_of(spec: TrainingSpec, strategy: Strategy, own_helper_key: str | None, is_wide: bool = False) -> Terms | None:
-    secure, privacy = spec.secure_aggregation, spec.privacy and spec.privacy.of_whole_clients("client")
-    if secure is None:
+    if (secure := spec.secure_aggregation) is None:
         return None
     key = own_helper_key or (secure.helper.public_key if secure.helper else "")
-    usual = privacy.clip_norm * (1 + _NOISE_DEVIATIONS * privacy.noise_multiplier) if privacy else _USUAL_CHANGE
-    return Terms(key, secure.min_clients, max_weight(spec, strategy), secure.max_change or max(usual, 1e-9), is_wide)
+    return Terms(key, secure.min_clients, max_weight(spec, strategy), secure.max_change or _usual_change(spec), is_wide)
+
+
+def _usual_change(spec: TrainingSpec) -> float:
+    if spec.privacy is None:
+        return _USUAL_CHANGE
+    if whole := spec.privacy.of_whole_clients("client"):
+        return max(whole.clip_norm * (1 + _NOISE_DEVIATIONS * whole.noise_multiplier), 1e-9)
+    return _USUAL_SUM_OVER_PERSONS
 
 
 def masking_of(spec: TrainingSpec, terms: Terms, run_id: str, fold: Fold, name: Callable[[int], str]) -> Masking:

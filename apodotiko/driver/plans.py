@@ -85,4 +85,5 @@ def fold_event(id: int, outcome: FoldOutcome) -> Folded | FoldFailed:
     if outcome.error:
         return FoldFailed(id, presentable(outcome.error), outcome.is_unavailable)
     rejected = {update: presentable(reason) for update, reason in outcome.rejected.items()}
-    return Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut)
+    unused = {update: presentable(reason) for update, reason in outcome.unused.items()}
+    return Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut, unused=unused, groups=outcome.groups)

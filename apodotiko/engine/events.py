@@ -6,6 +6,7 @@ from typing import Literal
 from apodotiko.actions.action import AnyResult, Refusal
 from apodotiko.actions.opening import Opening
 from apodotiko.engine.state import Obstacle
+from apodotiko.reductions.interface import GroupFigures
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
 
@@ -92,6 +93,9 @@ class Folded:
     """Updates that the reduction could not take this time. They go back in line."""
     cut: list[int] = field(default_factory=list)
     """Masked updates that 32 bits did not suit."""
+    unused: dict[int, str] = field(default_factory=dict)
+    """Why some of the deferred can never count."""
+    groups: list[GroupFigures] = field(default_factory=list)
     queued: list[int] = field(default_factory=list)
     """The fits that no pod has been given yet. They move on to the new model."""
     type: Literal["folded"] = "folded"

@@ -65,6 +65,17 @@ class Part:
     """Which of a plan's `base_urls` to add its change to, for a strategy that averages whole models."""
 
 
+@dataclass(frozen=True)
+class GroupFigures:
+    """What the sum of a masked group has told of its members."""
+
+    ids: list[int]
+    samples: int
+    """Of all together."""
+    loss: float | None
+    """The mean of their fits' losses."""
+
+
 @dataclass
 class Contributions:
     """What is to be combined. The reduction notes here, by their ids, what became of the parts."""
@@ -84,6 +95,9 @@ class Contributions:
     """Nothing is wrong with these, but they can count only in a later reduction."""
     cut: list[int] = field(default_factory=list)
     """These were masked in too few bits. Those that are also deferred can never count."""
+    unused: dict[int, str] = field(default_factory=dict)
+    """Why some of the deferred can never count, though no client is known to be at fault."""
+    groups: list[GroupFigures] = field(default_factory=list)
     marks: dict[int, Marks] = field(default_factory=dict)
     """Of each that was opened. What it lacks counts as untrained and unchanged."""
     donors: dict[str, int] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from apodotiko.gaussian import with_noise
 from apodotiko.reductions.blocks import BlockReader, Opened, batches
 from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError
 from apodotiko.reductions.mean import weighted_mean
@@ -75,9 +76,10 @@ def _largest_share(parts: list[Part]) -> float:
 
 
 def _noised(means: Stretches, names: set[str], deviation: float) -> Stretches:
-    random = np.random.default_rng()  # From the system's entropy. Whoever knew a seed could subtract the noise.
     for slot, values in means:
-        yield slot, values + random.normal(0, deviation, len(values)) if slot.name in names else values
+        with np.errstate(all="ignore"):  # A contribution that is not finite is rejected afterwards.
+            noisy = with_noise(values, deviation) if slot.name in names else values
+        yield slot, noisy
 
 
 def _trimmed(reader: BlockReader, opened: list[Opened], cut: int) -> Stretches:

@@ -30,7 +30,7 @@ class SecureAggregation(Schema):
     training that this grid does not suit goes on with 64 bits. With 1, all clients weigh the same."""
     max_change: float | None = Field(None, ge=1e-9, le=1e12)
     """How far a parameter can move in one fit of a client with maxSamples samples, and still fit 32 bits.
-    Default: 8, or with privacy, clipNorm times (1 + 8 noiseMultiplier)."""
+    Default: 8; with privacy.epsilon 65,536; with privacy.clipNorm that times (1 + 8 noiseMultiplier)."""
 
 
 def _rule(field: str, message: str, cel: str, holds: Any) -> Rule:

@@ -2,8 +2,9 @@
 
 A client multiplies its values by its weight, rounds them to integers and adds a mask. The seed of the mask travels in
 the update's header, sealed to the helper and signed. The seal and the signature cover the *binding*: everything that
-decides what the integers mean. The helper builds each member's binding from one statement for the whole group, so
-updates of different trainings, models or scales can never be unmasked together.
+decides what the integers mean, and the *setup*, a digest of the settings and the model that they came from. The helper
+builds each member's binding from one statement for the whole group, so updates that differ in any of this can never be
+unmasked together. Nothing in the header depends on the data.
 
 The aggregator has neither pydantic nor cryptography, so this file needs neither.
 """
@@ -24,9 +25,9 @@ from apodotiko.transport.tensors import Header, Readable, Slot
 from apodotiko.transport.versions import FORMAT_VERSION
 
 UNMASKINGS = "/unmaskings"
-WEIGHT_KEY, WAS_CUT_KEY = "apodotiko.weight", "apodotiko.wasCut"
+SETUP_KEY = "apodotiko.setup"
 CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY = "apodotiko.clientKey", "apodotiko.sealedSeed", "apodotiko.signature"
-FRACTION_SCALE = 2.0**52
+FRACTION_SCALE, LOSS_SCALE = 2.0**52, 2.0**24
 # Of the 32 bits that wide masks add, half make the grid finer, and half make room.
 _WIDE_ROOM = 2**16
 
@@ -62,12 +63,19 @@ class Terms:
         return self.limit(place.bits) / self.max_weight / self.max_change / (_WIDE_ROOM if self.is_wide else 1)
 
     def weight(self, samples: int) -> int:
-        return weight_of(samples, self.max_weight)
+        """What a client multiplies its update by."""
+        return 1 if self.max_weight == 1 else max(1, samples)
 
 
-def weight_of(samples: int, max_weight: int) -> int:
-    """What a client multiplies its update by."""
-    return 1 if max_weight == 1 else max(1, samples)
+class Figures(NamedTuple):
+    """The last of the wide integers, summed over a group. A flag is 0 unless some member has set it."""
+
+    samples: int
+    loss: int
+    lacks_loss: int
+    was_cut: int
+    has_failed: int
+    """With this or `was_cut`, all other integers of the sum are random."""
 
 
 class TensorPlace(NamedTuple):
@@ -117,6 +125,7 @@ def lay_out(header: Header, reduction: Sum, is_wide: bool = False) -> tuple[list
         width = min(bits, 64)
         places.append(TensorPlace(slot, is_change, bits, counts[width], reduction.is_exact, reduction.bound))
         counts[width] += 2 * slot.size + 2 if bits == 128 and slot.size else slot.size
+    counts[64] += len(Figures._fields)
     counts[32] += len(flagged(places))
     tensors = [[it.slot.name, it.slot.shape, it.is_change, it.bits] for it in places if it.slot.size]
     described = json.dumps([tensors, reduction.bound] if reduction.is_exact else tensors)
@@ -124,7 +133,7 @@ def lay_out(header: Header, reduction: Sum, is_wide: bool = False) -> tuple[list
 
 
 def flagged(places: list[TensorPlace]) -> list[str]:
-    """The parameters. The narrow integers end with one for each, which is 1 if the fit gave it a gradient."""
+    """The parameters. The narrow integers end with a flag for each, which says whether the fit gave it a gradient."""
     return [it.slot.name for it in places if it.is_change and it.slot.size]
 
 
@@ -136,6 +145,7 @@ class MaskedWork(NamedTuple):
     name: str
     """The invocation's, as the function is called with it."""
     model_round: int
+    setup: str
 
 
 @dataclass(frozen=True)
@@ -149,10 +159,9 @@ class Ticket:
     signature: str
 
 
-def binding(training: str, terms: Terms, shape: Shape, attempt: str, model_round: int, client_key: str) -> bytes:
+def binding(work: MaskedWork, terms: Terms, shape: Shape, client_key: str) -> bytes:
     agreed = [terms.helper_key, terms.min_clients, terms.max_weight, float(terms.max_change).hex()]
-    own = [attempt, model_round, client_key]
-    return json.dumps(["apodotiko mask", FORMAT_VERSION, training, *agreed, *asdict(shape).values(), *own]).encode()
+    return json.dumps(["apodotiko mask", FORMAT_VERSION, *work, *agreed, *asdict(shape).values(), client_key]).encode()
 
 
 @dataclass(frozen=True)
@@ -162,8 +171,13 @@ class Unmasking:
     training: str
     terms: Terms
     shape: Shape
+    setup: str
     tickets: list[Ticket]
     format_version: int = FORMAT_VERSION
+
+    def binding_of(self, ticket: Ticket) -> bytes:
+        work = MaskedWork(self.training, ticket.attempt, ticket.model_round, self.setup)
+        return binding(work, self.terms, self.shape, ticket.client_key)
 
     def encode(self) -> bytes:
         fields = asdict(self)

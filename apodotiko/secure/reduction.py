@@ -1,10 +1,11 @@
 """A sum of masked contributions, made one group after the other, in memory that does not grow with their number."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from apodotiko import limits
 from apodotiko.errors import ApodotikoError
 from apodotiko.reductions.exact import FixedPoint
-from apodotiko.reductions.interface import Contributions, Part, Reduction, SpoiledError, Stream
+from apodotiko.reductions.interface import Contributions, GroupFigures, Part, Reduction, SpoiledError, Stream
 from apodotiko.reductions.marks import Marks
 from apodotiko.reductions.stretches import Combined, Stretches, Sum
 from apodotiko.secure import masked as wire
@@ -27,6 +28,7 @@ _BATCH, _OPENERS = 32, 16
 _LONGEST_TICKET_PART = 128
 # Changes whose largest sum has fewer steps of the grid are mostly rounding.
 _LEAST_STEPS = 64
+_UNLIKE = "too few of its group had the same model and settings, as after a change of spec.localTraining"
 
 
 class Masked(Reduction[Combined]):
@@ -40,7 +42,7 @@ class Masked(Reduction[Combined]):
         groups = _Groups(self._inner, self._masking, contributions, self._unmask)
         groups.add_all()
         contributions.deferred = {part.id for part in contributions.accepted} - {part.id for part in groups.summed}
-        if self._inner.is_exact:
+        if self._inner.is_exact and not contributions.unused:
             contributions.require_all()
         if not groups.summed:
             raise SpoiledError
@@ -53,9 +55,7 @@ class Masked(Reduction[Combined]):
 class _Inspected:
     part: Part
     ticket: Ticket
-    weight: int
-    """What its client multiplied it by."""
-    was_cut: bool
+    setup: str
 
 
 def settled_group(
@@ -67,7 +67,7 @@ def settled_group(
     """
     tickets = dict(zip(ids, group.tickets, strict=True))
     while len(ids) >= least:
-        asked = Unmasking(group.training, group.terms, group.shape, [tickets[id] for id in ids])
+        asked = replace(group, tickets=[tickets[id] for id in ids])
         try:
             return ids, stack.enter_context(unmask(asked))
         except GroupRefusedError as refusal:
@@ -92,18 +92,27 @@ class _Groups:
         self._exact = FixedPoint(self._shape.wide) if inner.is_exact else None
         self._sums = [np.empty(slot.size, STORAGE[slot.dtype]) for slot in self._shape.slots]
         self._steps = {it.slot.name: 0 for it in self._places if it.bits == 32 and it.slot.size}
+        ends = [it.start + 2 * it.slot.size for it in self._places if it.bits == 128 and it.slot.size]
+        trained = slice(self._shape.narrow - len(wire.flagged(self._places)), None)
+        self._flags = [[end + at for end in ends for at in (0, 1)], trained]
         self._parts = {part.id: part for part in contributions.parts}
         self.summed: list[Part] = []
+        """Each with an equal share of its group's weight."""
 
     def add_all(self) -> None:
+        contributions = self._contributions
         with ThreadPoolExecutor(_OPENERS) as openers:
-            groups = [self._inspected(members, openers) for members in self._masking.groups]
-            # Without a cut update the mean would be skewed. The round is done again, so no sum of this one is opened.
-            if any(it.was_cut for updates in groups for it in updates.values()):
-                self._contributions.cut = [part.id for part in self._contributions.accepted]
-                return
+            groups = [it for members in self._masking.groups for it in self._alike(self._inspected(members, openers))]
             for updates in groups:
-                self._add(updates, openers)
+                if self._exact and contributions.unused:
+                    break
+                if self._add(updates, openers):  # Without a cut update the mean would be skewed, so nothing counts.
+                    self.summed, contributions.groups = [], []
+                    contributions.cut = [part.id for part in contributions.accepted]
+                    return
+        if self._exact and (why := next(iter(contributions.unused.values()), None)):
+            self.summed, contributions.groups = [], []
+            contributions.unused = {part.id: why for part in contributions.accepted}
         untrained = self.untrained()
         trained = [it.slot for it in self._places if it.slot.name in self._steps and it.slot.name not in untrained]
         if sum(it.size if self._steps[it.name] < _LEAST_STEPS else -it.size for it in trained) > 0:
@@ -140,17 +149,29 @@ class _Groups:
                     stretch = mean if self._exact or slot.dtype in FLOATS else np.rint(mean).astype(STORAGE[slot.dtype])
                 yield slot, stretch
 
-    def _add(self, updates: dict[int, _Inspected], openers: ThreadPoolExecutor) -> None:
-        group = Unmasking(
-            self._masking.training, self._masking.terms, self._shape, [it.ticket for it in updates.values()]
-        )
+    def _alike(self, updates: list[_Inspected]) -> list[dict[int, _Inspected]]:
+        """The engine forms a group of fits that it asked the same of, but only they know what they got."""
+        by_setup: dict[str, dict[int, _Inspected]] = defaultdict(dict)
+        for update in updates:
+            by_setup[update.setup][update.part.id] = update
+        groups = list(by_setup.values())
+        too_small = [
+            it for it in groups if len(groups) > 1 and (self._exact or len(it) < self._masking.terms.min_clients)
+        ]
+        self._contributions.unused |= {id: _UNLIKE for group in too_small for id in group}
+        return [it for it in groups if it not in too_small]
+
+    def _add(self, updates: dict[int, _Inspected], openers: ThreadPoolExecutor) -> bool:
+        """Gives whether a member's change was cut."""
+        setup, tickets = next(iter(updates.values())).setup, [it.ticket for it in updates.values()]
+        group = Unmasking(self._masking.training, self._masking.terms, self._shape, setup, tickets)
         least, rejected = group.terms.min_clients, self._contributions.rejected
         if self._exact:  # The others' masks are not spent on a sum that lacks one.
             self._contributions.require_all()
             least = max(least, len(updates))
         with ExitStack() as stack:
             if not (settled := settled_group(group, list(updates), self._unmask, stack, rejected, least)):
-                return
+                return False
             members = [updates[id] for id in settled[0]]
             for start in range(0, len(members), _BATCH):
                 with ExitStack() as batch:
@@ -160,11 +181,26 @@ class _Groups:
                     if stream.is_damaged:  # The group's masks are spent, so none can be left out.
                         problem = "arrived damaged: it does not match its checksum"
                         raise ApodotikoError(f"the masked update of {member.part.client} {problem}")
-        self._count(members)
+        parts = [it.part for it in members]
+        figures = wire.Figures(*self._sums[0][-len(wire.Figures._fields) :].view("<i8").tolist())
+        if figures.was_cut and not (figures.has_failed or self._exact or group.terms.is_wide):
+            return True
+        if figures.was_cut or figures.has_failed or not 1 <= figures.samples / len(parts) <= limits.SAMPLES:
+            why = f"a member of the group {', '.join(it.client for it in parts)} has failed; see the sites' logs"
+            self._contributions.unused |= dict.fromkeys(settled[0], why)
+        else:
+            self._count(parts, figures)
+        return False
 
-    def _count(self, members: list[_Inspected]) -> None:
-        """Adds the group's sums to the totals."""
-        self.summed += [it.part for it in members]
+    def _count(self, parts: list[Part], figures: wire.Figures) -> None:
+        """Adds the group's sums to the totals. Its members weigh the same but for what each has multiplied in."""
+        factor = math.fsum(it.weight for it in parts) / len(parts)
+        share = 1 if self._masking.terms.max_weight == 1 else figures.samples / len(parts)
+        self.summed += [replace(it, weight=factor * share) for it in parts]
+        loss = None if figures.lacks_loss else figures.loss / wire.LOSS_SCALE / len(parts)
+        self._contributions.groups.append(GroupFigures([it.id for it in parts], figures.samples, loss))
+        for sums, flags in zip(self._sums, self._flags, strict=True):
+            sums[flags] = sums[flags] != 0
         for place in (it for it in self._places if it.slot.name in self._steps):
             steps = self._sums[1][place.start : place.start + place.slot.size].view("<i4")
             self._steps[place.slot.name] = max(self._steps[place.slot.name], int(steps.max()), -int(steps.min()))
@@ -172,8 +208,6 @@ class _Groups:
             wide = self._sums[0].view("<i8")
             self._exact.add(np.stack([wide >> 32 << 32, wide % 2**32]))  # float64 holds either half exactly.
             return
-        # The members weigh the same but for what each has multiplied in itself.
-        factor = math.fsum(it.part.weight for it in members) / sum(it.weight for it in members)
         for totals, sums in zip(self._totals, self._sums, strict=True):
             for total, integers in zip(_stretches(totals), _stretches(sums), strict=True):
                 total += factor * integers.view(f"<i{sums.itemsize}")
@@ -195,12 +229,12 @@ class _Groups:
         stream.header()
         return stream
 
-    def _inspected(self, members: list[MaskedPart], openers: ThreadPoolExecutor) -> dict[int, _Inspected]:
+    def _inspected(self, members: list[MaskedPart], openers: ThreadPoolExecutor) -> list[_Inspected]:
         """Before the helper is asked, since a group cannot lose a member afterwards."""
         if len(members) > limits.largest_group(self._masking.terms.min_clients):
             raise ApodotikoError(f"the sum of a group of {len(members)} could wrap around")
         found = openers.map(self._inspect, [member for member in members if member.id in self._parts])
-        return {it.part.id: it for it in found if it}
+        return [it for it in found if it]
 
     def _inspect(self, member: MaskedPart) -> _Inspected | None:
         part = self._parts[member.id]
@@ -210,19 +244,19 @@ class _Groups:
 
     def _parsed(self, header: Header, member: MaskedPart, part: Part) -> _Inspected | None:
         said = header.metadata
+        if wire.SEALED_SEED_KEY in said and wire.SETUP_KEY not in said:
+            self._contributions.unused[part.id] = "it was masked by an earlier release"
+            return None
         if [it for it in header.slots if it.size] != [it for it in self._shape.slots if it.size]:
             if wire.SEALED_SEED_KEY not in said or self._exact:
                 raise BadTensorsError("it is not a masked update of this model")
             self._contributions.cut.append(part.id)  # Its fit began before the masks were widened.
             return None
-        proof = [said.get(key, "") for key in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY)]
-        if not all(0 < len(it) <= _LONGEST_TICKET_PART and it.isascii() for it in proof):
+        keys = wire.SETUP_KEY, wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY
+        setup, *proof = (said.get(key, "") for key in keys)
+        if not all(0 < len(it) <= _LONGEST_TICKET_PART and it.isascii() for it in (setup, *proof)):
             raise BadTensorsError("it lacks a sealed and signed seed")
-        weight = said.get(wire.WEIGHT_KEY, "")
-        if not (weight.isdecimal() and len(weight) < 11 and int(weight) == self._masking.terms.weight(int(weight))):
-            raise BadTensorsError("its weight is out of bounds")
-        ticket = Ticket(member.attempt, member.model_round, *proof)
-        return _Inspected(part, ticket, int(weight), said.get(wire.WAS_CUT_KEY) == "1")
+        return _Inspected(part, Ticket(member.attempt, member.model_round, *proof), setup)
 
 
 def _stretches(values: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -58,6 +58,9 @@ class Adaptive(Strategy):
     def work(self, round: Round, client: ClientState) -> Work:
         batch, samples = round.spec.local_training.batch_size, round.notes["samples"].pop(client.name)
         own = client.samples or round.notes.get("usualSamples")
+        if round.spec.secure_aggregation:  # Masks hide how long a fit computes, and need the same work from all.
+            own = round.notes.get("usualSamples")
+            samples = own * round.spec.local_training.epochs if own else 0
         if own and _is_from_scratch(round) and not _restart_seconds(round):
             samples = min(samples, own * (FIRST_EPOCHS + EPOCHS_GROWTH * (round.number - 1)))
         return Work(batch * (max(1, int(samples / batch + 0.5)) if samples else PROBE_BATCHES))

@@ -115,6 +115,8 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
         yield Finding("Privacy", "warning", drowned)
     yield from _of_the_sizes(plan, run)
     spec = plan.training.spec
+    if spec.secure_aggregation:  # A masked fit does not tell how much of its data it has trained on.
+        return
     private = state.preparing.traits.private  # The trial's one step took every person.
     passes = min(1, private.passes / spec.stop.max_rounds) if private else spec.local_training.epochs
     seconds = max(it.duration_seconds * it.samples * passes / it.trained_samples for it in fits)

@@ -15,9 +15,10 @@ from flwr.common import ndarrays_to_parameters
 from flwr.common.secure_aggregation.secaggplus_constants import Key
 from safetensors.numpy import load_file
 
+from apodotiko.secure.masks import masked
 from apodotiko.tasks.benchmarks.femnist import Femnist
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.encoding import as_sent
+from apodotiko_client.agent.masking import member_of
 from benchmarks.wall_clock import paired
 from benchmarks.wall_clock.fold import PEAK, UPDATES
 from tests.support.masks import Federation, arrays, key_of, serving
@@ -55,7 +56,7 @@ def measure(folder, data_dir):
     request = request_of("fit", encoding="deltas", masking=federation.terms)
 
     def ours():
-        as_sent(arrays(tensors), 100, request, "run-0", lambda: key_of("c0"))
+        masked(arrays(tensors), 100, 1.0, member_of(request, "run-0", {}, key_of("c0")))
 
     for shares in (3, UPDATES):
         ratio, detail = paired(ours, flower_client(tensors, shares), 5, time.process_time)
@@ -76,7 +77,7 @@ def measure(folder, data_dir):
 
     def plain_plan():
         plan = secure_plan()
-        parts = [replace(part, url=exact[part.id].as_uri()) for part in plan.parts]
+        parts = [replace(it, url=exact[it.id].as_uri(), weight=100 + at) for at, it in enumerate(plan.parts)]
         return replace(plan, parts=parts, encoding="deltas", masking=None)
 
     def fold(plan):

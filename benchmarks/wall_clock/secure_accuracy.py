@@ -24,4 +24,4 @@ def measure(folder, data_dir):
                 summary = apodotiko.simulate(spec, out, data_dir=data_dir, workers=1, quiet=True)
                 accuracies.append(summary["metrics"]["accuracy"])
             detail = "{:.4f} plain, {:.4f} masked".format(*accuracies)
-            yield f"Difference in accuracy: {task}, {strategy}", abs(accuracies[0] - accuracies[1]), 0.01, detail
+            yield f"Accuracy lost: {task}, {strategy}", accuracies[0] - accuracies[1], 0.01, detail

@@ -27,6 +27,8 @@ class Job(BaseModel):
     """As a site's policy names them."""
     is_rehearsal: bool = False
     """All is done but reading the data. It gives the product's shape, with zeros, and its failure tells nothing."""
+    fixed_parts: str = ""
+    """For masked work, a digest of what a warm task takes from its first model and never reads again."""
 
     @property
     def identity(self) -> tuple[object, ...]:

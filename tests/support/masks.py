@@ -5,12 +5,14 @@ import json
 import socket
 import subprocess
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from io import BytesIO
 
 import numpy as np
 from safetensors.numpy import load_file
 
+from apodotiko.actions.action import Product
+from apodotiko.actions.fit import FitResult
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.reductions.interface import Part
 from apodotiko.reductions.marks import Marks
@@ -23,7 +25,8 @@ from apodotiko.secure.seeds import public_text
 from apodotiko.secure.signing import derived_key
 from apodotiko.transport.tensors import BUFFERS_KEY, STORAGE, Arrays, Header, Slot
 from apodotiko_aggregator.fold import run_fold
-from apodotiko_client.agent.encoding import as_sent
+from apodotiko_client.agent.encoding import noised_product
+from apodotiko_client.agent.masking import member_of
 from tests.support.processes import BIN, succeeds, until
 from tests.support.requests import request_of
 
@@ -78,7 +81,7 @@ class Federation:
         self.tensors = model or {"w": np.zeros(5, np.float32)}
         self.model = self.save(first := arrays(self.tensors, buffers))
         self.shape = wire.lay_out(first.header, WeightedMean())[1]
-        self.clients, self.samples, self.paths, self.tickets = {}, {}, {}, {}
+        self.clients, self.setups, self.paths, self.tickets = {}, {}, {}, {}
 
     def restart_helper(self):
         self.helper = open_helper(self.folder / "helper", self.roster)
@@ -88,38 +91,38 @@ class Federation:
             content.write(file)
         return path
 
-    def upload(
-        self, client, tensors=None, samples=100, run_id="run", privacy=None, reduction=None, marks=None, **terms
-    ):
-        """Gives the update's id."""
-        id, masking = next(self._numbers), replace(self.terms, **terms)
-        request = request_of("fit", run_id=run_id, encoding="deltas", masking=masking, privacy=privacy)
+    def upload(self, client, tensors=None, samples=100, reduction=None, marks=None, loss=None, fails=False, **fields):
+        """Gives the update's id. `fields` are of the terms, or of the request."""
+        id, terms = next(self._numbers), {it: fields.pop(it) for it in fields.keys() & asdict(self.terms).keys()}
+        hashes, usual = {"model": fields.pop("model", "the same")}, {"run_id": "run", "encoding": "deltas"}
+        request = request_of("fit", masking=replace(self.terms, **terms), **usual | fields)
         exact = arrays(tensors or self.tensors, self._buffers, **marks or {})
-        if reduction:
-            attempt = wire.MaskedWork(run_id, f"run-{id}", 0)
-            update = masks.masked(exact, samples, masking, attempt, key_of(client), reduction or WeightedMean())
-        else:
-            update = as_sent(exact, samples, request, f"run-{id}", lambda: key_of(client))
-        self.clients[id] = client
+        if request.charge:
+            product = Product(FitResult(), {"update": exact})
+            exact = noised_product(product, product, request).arrays["update"]
+        member = member_of(request, f"run-{id}", hashes, key_of(client))
+        member = member._replace(reduction=reduction or member.reduction)
+        update = masks.spoiled(exact.header, member) if fails else masks.masked(exact, samples, loss, member)
         proof = (update.header.metadata[it] for it in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY))
-        self.samples[id], self.paths[id] = samples, self.save(update)
+        self.clients[id], self.setups[id], self.paths[id] = client, member.work.setup, self.save(update)
         self.tickets[id] = wire.Ticket(f"run-{id}", 0, *proof)
         return id
 
     def group(self, *members, **changes):
-        """A member is an id, or a ticket."""
-        tickets = [self.tickets.get(it, it) for it in members]
-        return replace(wire.Unmasking("run", self.terms, self.shape, tickets), **changes)
+        """A member is an id, or a ticket. The group claims the first one's setup."""
+        tickets, setup = [self.tickets.get(it, it) for it in members], self.setups[members[0]] if members else ""
+        return replace(wire.Unmasking("run", self.terms, self.shape, setup, tickets), **changes)
+
+    def sum_of(self, *ids):
+        """The wide and the narrow integers, as the coordinator sees them."""
+        answer = BytesIO(b"".join(self.helper.unmask(self.group(*ids))))
+        masks = {it.name: np.frombuffer(answer.read(it.bytes), STORAGE[it.dtype]) for it in self.shape.slots}
+        sums = (sum(load_file(self.paths[id])[name] for id in ids) - mask for name, mask in masks.items())
+        return [it.view(f"<i{it.itemsize}") for it in sums]
 
     def plan(self, *groups, discounts=None, url=None, ca=None, **options):
         parts = [
-            Part(
-                id,
-                self.paths[id].as_uri(),
-                discount * self.terms.weight(self.samples[id]),
-                self.clients[id],
-                0,
-            )
+            Part(id, self.paths[id].as_uri(), discount, self.clients[id], 0)
             for group, discount in zip(groups, discounts or [1] * len(groups), strict=True)
             for id in group
         ]

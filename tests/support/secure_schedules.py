@@ -43,7 +43,9 @@ class SecureCluster(ModelCluster):
                 wire.Terms(**request["masking"]),
                 request["model_round"],
             )
-            binding = wire.binding(request["run_id"], terms, _SHAPE, name, round, public_text(key))
+            binding = wire.binding(
+                wire.MaskedWork(request["run_id"], name, round, str(round)), terms, _SHAPE, public_text(key)
+            )
             self._tickets[out] = public_text(key), *new_seed(terms.helper_key, binding, key)[1:]
 
     @contextmanager
@@ -70,7 +72,8 @@ class SecureCluster(ModelCluster):
         try:
             for members in masking.groups:
                 tickets = [wire.Ticket(it.attempt, it.model_round, *self._tickets[urls[it.id]]) for it in members]
-                group = wire.Unmasking(masking.training, masking.terms, _SHAPE, tickets)
+                group = wire.Unmasking(masking.training, masking.terms, _SHAPE, str(members[0].model_round), tickets)
+                assert len({it.model_round for it in members}) == 1, "a group mixes models"
                 with ExitStack() as stack:
                     settled = settled_group(
                         group, [it.id for it in members], self._unmask, stack, rejected, masking.terms.min_clients

@@ -6,6 +6,7 @@ otherwise shut such a client out. A large fleet is sampled by design, and there 
 
 from apodotiko.engine import budget, declines, outage, stopping
 from apodotiko.engine.bookkeeper import Bookkeeper
+from apodotiko.engine.stages import cohorts
 from apodotiko.engine.stages.quorum import HOPELESS_FAILURES, named
 from apodotiko.engine.state import ClientState, Obstacle, State, Update
 from apodotiko.engine.strategy import LARGE_FLEET
@@ -35,9 +36,10 @@ def awaited(bookkeeper: Bookkeeper, max_staleness: int) -> list[ClientState]:
     state = bookkeeper.state
     if not requires_everyone(state):
         return []
-    present = {update.client for update in state.training.updates}
-    missing = [client for client in uncounted(state) if client.name not in present]
     is_last = stopping.is_last_round(state)
+    too_few = cohorts.incomplete(state) if is_last else set()
+    present = {update.client for update in state.training.updates if update.id not in too_few}
+    missing = [client for client in uncounted(state) if client.name not in present]
     if hopeless := [client for client in missing if _is_hopeless(state, client, is_last)]:
         _fail(bookkeeper, hopeless, "mend that")
         return []

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from apodotiko.engine import budget
 from apodotiko.engine.bookkeeper import Bookkeeper
+from apodotiko.engine.stages import cohorts
 from apodotiko.engine.state import ClientState, Obstacle, State, Update
 from apodotiko.engine.strategy import Round, Strategy
 
@@ -38,7 +39,7 @@ def least_clients(state: State) -> int:
 def missing_clients(state: State) -> int:
     """How many more must answer before the updates in line may be folded."""
     least, clients, needs_all = least_clients(state), set[str](), state.preparing.traits.waits_for_all
-    for update in state.training.updates:
+    for update in cohorts.in_line(state):
         if len(clients) >= least:
             break
         if not needs_all or update.client in state.clients:  # One that has left cannot stand in for another.
@@ -49,13 +50,15 @@ def missing_clients(state: State) -> int:
 def shortfall(bookkeeper: Bookkeeper, missing: int, invoke: Callable[[list[ClientState]], None]) -> Obstacle | None:
     """Brings in the clients that a round lacks, and says whom it waits for. Fails the training if that is hopeless."""
     state = bookkeeper.state
-    present, least = {update.client for update in state.training.updates}, least_clients(state)
+    present, least = {update.client for update in cohorts.in_line(state)}, least_clients(state)
     others = [client for name, client in state.clients.items() if name not in present]
     if _is_hopeless(state, others, missing):
         cause, _ = max(state.training.causes.items(), key=lambda item: item[1])
         bookkeeper.fail(TOO_FEW, f"fewer than {least} clients deliver an update; {cause}")
         return None
-    coming = sum(fit.client not in present and not fit.obstacle for fit in state.fits.values())
+    coming = sum(
+        fit.client not in present and fit.model == state.model and not fit.obstacle for fit in state.fits.values()
+    )
     if missing > coming and (free := free_of(state, others)):
         # No round passes meanwhile, so a client that sits out may have to come back early.
         queue = sorted(

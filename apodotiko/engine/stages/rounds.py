@@ -19,7 +19,7 @@ from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import Cancel, CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded
 from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
-from apodotiko.engine.stages import groups, participation, quorum, staleness
+from apodotiko.engine.stages import cohorts, groups, participation, quorum, staleness
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import ClientState, Fold, Invocation, Model, Obstacle, Update
 from apodotiko.engine.state.losses import with_fit
@@ -94,6 +94,7 @@ class Rounds(Stage):
         if own.fold is None and (obstacle := participation.held_for_approval(state, closes)):
             own.fold_waits_for = obstacle
             return
+        closes = closes and not groups.waits_for_company(state, strategy)
         may_fold = closes and not quorum.missing_clients(state)
         if may_fold and self._awaits_clients():
             return
@@ -148,6 +149,7 @@ class Rounds(Stage):
     def fleet_or_model_changed(self) -> None:
         for fit in list(self._state.fits.values()):
             self._go_on_unless_needed(fit)
+        self._drop_stranded()
         if self._state.rounds and participation.uncounted(self._state):
             self._own.first_whole_round = self._own.first_round_of_all = self._state.rounds + 1
 
@@ -189,15 +191,18 @@ class Rounds(Stage):
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         state, own = self._state, self._own
-        result, keeps_state = answer.result, state.preparing.traits.keeps_client_state
-        assert isinstance(result, FitResult)
+        assert isinstance(answer.result, FitResult)
+        result, keeps_state = (
+            groups.as_seen(state, invocation, answer.result),
+            state.preparing.traits.keeps_client_state,
+        )
         if problem := implausible(result):
             self.refused(invocation, "error", problem)
             return
         if invocation.noise:  # It tells no duration, which depends on who was drawn.
             seconds = max(limits.SHORTEST_FIT_SECONDS, invocation.running_seconds(state.now))
-            answer = replace(answer, result=(result := result.model_copy(update={"duration_seconds": seconds})))
-        self._bookkeeper.close(invocation, "answered", answer=answer)
+            result = result.model_copy(update={"duration_seconds": seconds})
+        self._bookkeeper.close(invocation, "answered", answer=replace(answer, result=result))
         for warning in answer.warnings:
             self._bookkeeper.warn_once("LocalTraining", warning)
         self._resize(state.preparing.sizes.grown_to(result.model_bytes))
@@ -214,10 +219,14 @@ class Rounds(Stage):
             self.strategy.answered(Round(state), client, update)
         if self._is_fresh(update):
             own.updates.append(update)
+        if invocation.model != state.model:
+            self._drop_stranded()
 
     def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
         state, client = self._state, self._bookkeeper.client_of(invocation)
         self._bookkeeper.close(invocation, kind, message)
+        if invocation.model != state.model:
+            self._drop_stranded()
         if client and kind not in outage.REASONS:
             client.tries_away, client.waits_for = 0, ""
         if kind in ("error", "fatal", "timeout"):
@@ -239,6 +248,8 @@ class Rounds(Stage):
         state.retries.pop("Fold", None)
         left_out = rejected.keys() | deferred
         kept = [pair for pair in zip(fold.updates, fold.weights, strict=True) if pair[0].id not in left_out]
+        kept = groups.as_summed(state, self.strategy, kept, outcome.groups)
+        self._drop_unused(outcome.unused, is_all_lost=not kept)
         if outcome.cut:
             self._widen_masks(set(outcome.cut))
         if kept:
@@ -254,6 +265,7 @@ class Rounds(Stage):
                 client.stale_in_a_row, client.was_folded = 0, True
                 client.control = update.id if self.strategy.uses_control_variates else None
         if not kept:
+            self._drop_stranded()
             return
         total = math.fsum(weight for _, weight in kept)
         parts = [
@@ -268,7 +280,8 @@ class Rounds(Stage):
         self.fleet_or_model_changed()
         own.moments = None if fold.server_step.name == "average" else fold.id
         own.updates = [update for update in own.updates if self._is_fresh(update)]
-        for fit in filter(None, map(state.fits.get, outcome.queued)):
+        # A masked fit stays with its cohort.
+        for fit in filter(None, map(state.fits.get, [] if state.spec.secure_aggregation else outcome.queued)):
             fit.model, fit.round = own.model, fold.round + 1
         oldest = fold.round + 1 - self.strategy.max_staleness(Round(state))
         # On a laptop most fits wait for a worker. One that is too stale before it begins is not worth beginning.
@@ -278,6 +291,7 @@ class Rounds(Stage):
             else:
                 self._bookkeeper.close(fit, "cancelled")
                 staleness.note_drop(self._bookkeeper, self._bookkeeper.client_of(fit))
+        self._drop_stranded()
 
     def warn_of_shut_out(self) -> None:
         round = Round(self._state)
@@ -314,12 +328,34 @@ class Rounds(Stage):
 
     def _widen_masks(self, cut: set[int]) -> None:
         """`cut` are the updates that 32 bits did not suit. Those that the fold handed back can never count."""
-        own = self._own
         self._resize(replace(self._state.preparing.sizes, has_wide_masks=True))
+        self._drop_from_line(dict.fromkeys(cut, "it was masked in 32 bits, and the training needs 64"))
+
+    def _drop_unused(self, reasons: dict[int, str], is_all_lost: bool) -> None:
+        """No client can be blamed for a masked group, so the folds that bring nothing are counted."""
+        self._drop_from_line(reasons)
+        why = next(iter(reasons.values()), None)
+        if why and is_all_lost:
+            self._bookkeeper.retry_or_fail("Group", why)
+        elif why:
+            self._bookkeeper.warn_once("GroupFailed", why)
+        if not is_all_lost:
+            self._state.retries.pop("Group", None)
+
+    def _drop_stranded(self) -> None:
+        stranded = cohorts.stranded(self._state)
+        self._drop_from_line({it.id: "too few other updates of its model are left for a group" for it in stranded})
+        for update in stranded:
+            staleness.note_drop(self._bookkeeper, self._bookkeeper.client_of(update.invocation))
+
+    def _drop_from_line(self, reasons: dict[int, str]) -> None:
+        if not reasons:
+            return
+        own = self._own
         for update in own.updates:
-            if update.id in cut:
-                self._drop(update, "unused", "it was masked in 32 bits, and the training needs 64")
-        own.updates = [update for update in own.updates if update.id not in cut]
+            if update.id in reasons:
+                self._drop(update, "unused", reasons[update.id])
+        own.updates = [update for update in own.updates if update.id not in reasons]
 
     def _abandon_fold(self, fold: Fold) -> None:
         self._own.fold = None
@@ -337,29 +373,31 @@ class Rounds(Stage):
                 available = free
         if available:
             self._open_fits(available)
-        if own.opened_at is None and (state.fits or own.updates):
+        if own.opened_at is None and (state.fits or own.updates) and not groups.lacks_fits(state):
             own.opened_at = state.now
 
     def _open_fits(self, available: list[ClientState]) -> None:
         round = Round(self._state)
-        for client in self.strategy.select(round, available):
-            if not client.busy:
-                self._open_fit(round, client)
+        available = groups.eligible(self._state, available)
+        chosen = self.strategy.select(round, available) if available else []
+        if not groups.lacks_company(self._state, chosen):
+            self._open_for(round, chosen)
 
-    def _open_fit(self, round: Round, client: ClientState) -> None:
-        self._bookkeeper.open("fit", self._state.model, client, self.strategy.work(round, client))
+    def _open_for(self, round: Round, chosen: list[ClientState]) -> None:
+        clients = list({it.name: it for it in chosen if not it.busy}.values())
+        works = groups.shared_work(self._bookkeeper, [self.strategy.work(round, it) for it in clients])
+        for client, work in zip(clients, works, strict=True):
+            self._bookkeeper.open("fit", self._state.model, client, work)
 
     def _awaits_clients(self) -> bool:
         """Brings in those that must count before the round may close."""
         state = self._state
         awaited = participation.awaited(self._bookkeeper, self.strategy.max_staleness(Round(state)))
-        if free := quorum.free_of(state, awaited):
+        if free := groups.eligible(state, quorum.free_of(state, awaited)):
             round = Round(state)
             round.updates = []  # Their clients must not fill the round's places.
             # With nothing else running, a client that the strategy would never select is taken all the same.
-            for client in self.strategy.select(round, free) or ([] if state.fits else free):
-                if not client.busy:
-                    self._open_fit(round, client)
+            self._open_for(round, self.strategy.select(round, free) or ([] if state.fits else free))
         if awaited:
             self._own.fold_waits_for = participation.wait_for(awaited)
         return bool(awaited) or state.phase != "Running"
@@ -403,18 +441,19 @@ class Rounds(Stage):
         round = Round(state)
         assert state.model is not None
         chosen = participation.with_first_updates(state, strategy.to_fold(round) or own.updates)
-        round.updates = updates = groups.with_groups(state, chosen)
+        round.updates = updates = groups.with_groups(state, strategy, chosen)
         # A client could buy any weight with its sample count, so the guarded folds do not ask for it.
-        is_guarded = state.spec.privacy or state.spec.robustness
+        # Under masks, each client has multiplied its count in.
+        is_guarded = state.spec.privacy or state.spec.robustness or state.spec.secure_aggregation
         counted = [replace(it, samples=1, trained_samples=1) if is_guarded else it for it in updates]
-        counted = counted if state.spec.secure_aggregation else _with_usual_sizes(counted)
+        counted = _with_usual_sizes(counted)
         weights = [strategy.weight(round, update) for update in counted]
         if not all(0 < weight < math.inf for weight in weights):
             self._bookkeeper.fail(
                 "StrategyFailed", "the strategy gave an update a weight that is not a positive number"
             )
             return
-        weights = groups.shared_weights(state.spec, strategy, updates, weights)
+        weights = groups.shared_weights(state.spec, updates, weights)
         total = math.fsum(weights)
         own.fold = Fold(
             id=state.take_id(),

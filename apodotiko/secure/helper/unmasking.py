@@ -10,7 +10,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from apodotiko import limits
 from apodotiko.errors import InputError, presentable
 from apodotiko.secure.helper.vault import Vault
-from apodotiko.secure.masked import GroupRefusedError, Shape, Unmasking, binding
+from apodotiko.secure.masked import GroupRefusedError, Shape, Unmasking
 from apodotiko.secure.seeds import BLOCK, Mask, opened_seed, public_text
 from apodotiko.transport.tensors import STORAGE
 from apodotiko.transport.versions import check_version
@@ -41,13 +41,7 @@ class Helper:
         """The sum of the masks. The seeds are spent before this returns, and so before any of the sum is known."""
         self._check_sizes(group)
         opened = [
-            opened_seed(
-                self._vault.key,
-                binding(group.training, group.terms, group.shape, it.attempt, it.model_round, it.client_key),
-                it.client_key,
-                it.sealed_seed,
-                it.signature,
-            )
+            opened_seed(self._vault.key, group.binding_of(it), it.client_key, it.sealed_seed, it.signature)
             for it in group.tickets
         ]
         seeds = [seed for seed in opened if seed]
@@ -75,7 +69,7 @@ class Helper:
         invalid: dict[int, str] = {}
         for at, (ticket, seed) in enumerate(zip(group.tickets, seeds, strict=True)):
             if seed is None:
-                invalid[at] = "its seed was not signed and sealed for this training, attempt, round, model and scale"
+                invalid[at] = "its seed was not signed and sealed for this training, attempt, model, settings and scale"
             elif ticket.client_key not in known:
                 invalid[at] = f"its key {ticket.client_key} is not on the helper's roster"
             elif known[ticket.client_key] in members or seed in members.values():

@@ -1,4 +1,4 @@
-"""From a product to the objects that are uploaded. Here alone noise is added, and a contribution masked or rounded."""
+"""From a product to the objects that are uploaded. Here alone noise is added, and a contribution rounded."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -6,22 +6,17 @@ from functools import partial
 from typing import IO, Any
 
 import numpy as np
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from numpy.typing import NDArray
 
 from apodotiko.actions.action import Product, Request
-from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import InputError
 from apodotiko.reductions.encodings import SCALE_PREFIX, Encoding, parameter_names, update_slots
 from apodotiko.reductions.marks import marks_of
-from apodotiko.secure import masks
-from apodotiko.secure.masked import MaskedWork
+from apodotiko.secure.masked import SEALED_SEED_KEY
 from apodotiko.transport.tensors import Arrays, Header, narrow
 from apodotiko_client.agent.noise import noised, noised_counts, noised_sum
 
 Write = Callable[[IO[bytes]], object]
-SigningKey = Callable[[], Ed25519PrivateKey]
-"""Asked only for a mask, since a client that never masks has no key."""
 
 
 def noised_product(exact: Product[Any] | None, blank: Product[Any], request: Request) -> Product[Any]:
@@ -50,26 +45,21 @@ def _shape(product: Product[Any], contribution: str | None) -> object:
     return arrays and arrays.header.slots, product.counts and product.counts.shape
 
 
-def objects_of(product: Product[Any], request: Request, id: str, signing_key: SigningKey) -> dict[str, Write]:
-    """By name, in the order of their upload. `id` is the invocation's, to which a mask is bound.
+def objects_of(product: Product[Any], request: Request) -> dict[str, Write]:
+    """By name, in the order of their upload.
 
-    A request with a `charge` takes only what `noised_product` gave.
+    A request with a `charge` takes only what `noised_product` gave, and a masked one only what has its mask.
     """
     arrays, name = dict(product.arrays), request.action.contribution
     if name and product.result:
         if (request.charge or request.masking) and len(arrays) + len(product.documents) > 1:
             raise InputError(f"more than the {name} would leave, without its noise or its mask")
-        arrays[name] = as_sent(arrays[name], product.result.weight(), request, id, signing_key)
+        if not request.masking:
+            arrays[name] = _rounded(arrays[name], request.action.contribution_encoding())
+        elif SEALED_SEED_KEY not in arrays[name].header.metadata:
+            raise InputError(f"the {name} would leave without its mask")
     objects: dict[str, Write] = {name: it.write for name, it in arrays.items()}
     return objects | {name: partial(_write_text, text) for name, text in product.documents.items()}
-
-
-def as_sent(contribution: Arrays, weight: int, request: Request, id: str, signing_key: SigningKey) -> Arrays:
-    if request.masking:
-        attempt = MaskedWork(request.run_id, id, request.model_round)
-        reduction = algorithm_named(request.algorithm).reduction(None)
-        return masks.masked(contribution, weight, request.masking, attempt, signing_key(), reduction)
-    return _rounded(contribution, request.action.contribution_encoding())
 
 
 def _write_text(text: str, file: IO[bytes]) -> None:

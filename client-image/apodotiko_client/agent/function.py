@@ -25,6 +25,7 @@ from apodotiko.transport.transfer import Transfer
 from apodotiko_client.agent.encoding import noised_product, objects_of
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.intake import LANES, function_of, lane_of, newest_destination, newest_source
+from apodotiko_client.agent.masking import StartingModel, is_masked, masked_product, member_of
 from apodotiko_client.causes import failure_of, telling_loss
 from apodotiko_client.hardware import devices
 from apodotiko_client.job import Job
@@ -70,12 +71,16 @@ class ClientFunction:
         if exposure := request.action.exposure(request):
             raise InputError(exposure)
         transfer, job = self._transfer(request.links.ca), Job.of(request, self._data_dir)
-        product = self._runners[self._lane(request)].run(job, partial(self._fetch, call, transfer), call.cancelled)
+        with StartingModel(request, partial(self._fetch, call, transfer)) as start:
+            product = self._runners[self._lane(request)].run(start.pinned(job), start.fetch, call.cancelled)
         if request.charge and product.result:
             noisy = noised_product(product, product, request)
             # Noise for whole clients is not meant to hide their figures from the data's owner.
             product = noisy if request.is_private else replace(product, arrays=noisy.arrays)
-        objects = objects_of(product, request, call.id, lambda: derived_key(given_secret(), call.request.client.name))
+        if is_masked(request) and product.result:
+            member = member_of(request, call.id, start.hashes, derived_key(given_secret(), call.request.client.name))
+            product = replace(masked_product(product, request, member), state=product.state)
+        objects = objects_of(product, request)
         if product.state and "state" in request.links.writes:
             objects["state"] = product.state.write
         for name, write in objects.items():

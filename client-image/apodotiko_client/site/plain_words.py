@@ -97,7 +97,10 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     else:
         masked = "under a mask" if proposal.masks else "exact. Whoever chooses the model can rebuild rows from them"
         yield f"- the model's updates, {masked}"
-        yield "- for each fit, the number of samples, the duration and the loss"
+        if proposal.masks:
+            yield "- under the same mask, each fit's number of samples, its loss, and whether it failed"
+        else:
+            yield "- for each fit, the number of samples, the duration and the loss"
     if study.control_variates:
         yield "- each fit's mean gradient, exact, as a control variate"
     yield "- a summary of the data, if the task asks for one: for a table, counts, means, categories and histograms"
@@ -111,7 +114,8 @@ def _masks(proposal: Proposal) -> Iterator[str]:
     if not (masks := proposal.masks):
         yield "none: the coordinator sees this site's own updates"
         return
-    yield f"the coordinator sees updates only in sums of at least {masks.min_clients} sites; all else has no mask"
+    yield f"the coordinator sees updates only in sums of at least {masks.min_clients} sites"
+    yield "summaries, losses, metrics and tallies of held-out samples have no mask, and are for a model of its choice"
     where = f"at {quoted(proposal.study.helper_url)}" if proposal.study.helper_url else "that the coordinator runs"
     yield f"the helper {where} has the key {quoted(masks.helper_key)}; check it with the helper's own party"
     yield f"the grid is made for {masks.max_weight:,} samples and changes of {masks.max_change:g}"

@@ -4,7 +4,7 @@
 the ledger is charged. From then on the answer has one shape whatever happens: a job that fails leaves as noise alone.
 
 **An approval** lets one study's exact results leave. The action's rule builds them afresh from the parts that it names,
-so a field that is added to a result stays at the site.
+so a field that is added to a result stays at the site. Masked work is rehearsed too, and fails under its mask.
 
 This trusts the site's policy and the code that the site has installed. It trusts nothing in the request, the model or
 an error's text.
@@ -14,17 +14,18 @@ import logging
 import traceback
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from apodotiko import limits
 from apodotiko.actions.action import Product, Reply, Request
-from apodotiko.actions.site_rules import DeclinedError
+from apodotiko.actions.site_rules import DeclinedError, SiteRules
 from apodotiko.errors import ApodotikoError, presentable
 from apodotiko.gateway.membership import site_key
+from apodotiko.secure.masks import Member
 from apodotiko.transport.function import Execution
-from apodotiko_client.agent.encoding import Write, noised_product, objects_of
+from apodotiko_client.agent.encoding import noised_product, objects_of
+from apodotiko_client.agent.masking import failed_product, is_masked, masked_product, member_of
 from apodotiko_client.causes import PHRASES, FailureError, cause_of, refusal_for
 from apodotiko_client.site.approvals import Approvals, AwaitsApprovalError
 from apodotiko_client.site.audit import AuditLog, ErrorLog
@@ -113,7 +114,8 @@ class Release:
         self._require_allowed()
         site.ledger.charge(id, request, self._work.digest())
         noisy = self._noisy(blank)
-        return site.ledger.keep(id, request, Reply.of(noisy), self._objects_of(noisy))
+        leaving = masked_product(noisy, request, self._member()) if is_masked(request) else noisy
+        return site.ledger.keep(id, request, Reply.of(leaving), objects_of(leaving, request))
 
     def _noisy(self, blank: Product[Any]) -> Product[Any]:
         """Only the caller's own cancelling, or the agent's end, gets out of here."""
@@ -146,19 +148,36 @@ class Release:
         self._require_open()
         if site.errors.failures_today() >= (most := site.policy.most_errors_per_day):
             raise DeclinedError("mostErrorsPerDay", f"{most} invocations have failed in a day")
-        exact = self._work.exact()
-        for warning in exact.warnings[: limits.WARNINGS]:
-            self._warn(warning)
         rules = site.policy.rules_for(request.task, request.config.keys(), self._warn)
-        allowed = request.action.release(exact, request, rules)
+        allowed = self._masked(rules) if is_masked(request) else self._allowed(self._work.exact(), rules)
         files = {}
-        for name, write in self._objects_of(allowed).items():  # As files, so that what is hashed is what is sent.
+        for name, write in objects_of(allowed, request).items():  # As files, so that what is hashed is what is sent.
             files[name] = self._work.scratch / f"{name}.leaving"
             with files[name].open("wb") as file:
                 write(file)
         self._require_allowed()
         site.ledger.note_exact(request)
         return Outgoing(Reply.of(allowed), files)
+
+    def _allowed(self, exact: Product[Any], rules: SiteRules) -> Product[Any]:
+        for warning in exact.warnings[: limits.WARNINGS]:
+            self._warn(warning)
+        return self._request.action.release(exact, self._request, rules)
+
+    def _masked(self, rules: SiteRules) -> Product[Any]:
+        """Having too few samples is a failure too, or a decline would tell that the fit had not failed."""
+        blank, exact = self._work.rehearse(), None
+        request, member = self._request, self._member()
+        try:
+            exact = self._work.rehearsed()
+            leaving = masked_product(self._allowed(exact, rules), request, member, like=blank)
+        except Exception as error:
+            if cause_of(error) == "cancelled":
+                raise
+            self._site.errors.keep(self._call.id, _detail_of(error), "has failed, and spoils its group's sum")
+            leaving = failed_product(blank, request, member)
+        self._work.hand_on_state(exact)
+        return leaving
 
     def _sent(self, outgoing: Outgoing) -> Reply:
         site, call = self._site, self._call
@@ -201,8 +220,8 @@ class Release:
             self._site.audit.record_request(self._call, self._study)
             self._is_recorded = True
 
-    def _objects_of(self, product: Product[Any]) -> dict[str, Write]:
-        return objects_of(product, self._request, self._call.id, partial(site_key, self._site.folder))
+    def _member(self) -> Member:
+        return member_of(self._request, self._call.id, self._work.start.hashes, site_key(self._site.folder))
 
     def _warn(self, warning: str) -> None:
         self._site.errors.keep(self._call.id, f"warning: {warning}", "has a warning")

@@ -15,6 +15,7 @@ from apodotiko import limits
 from apodotiko.actions.action import Product, Request
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.frozen_files import FrozenFiles
+from apodotiko_client.agent.masking import StartingModel
 from apodotiko_client.causes import telling_loss
 from apodotiko_client.job import Job
 from apodotiko_client.site.policy import Policy
@@ -42,6 +43,7 @@ class Work:
         self._trainer = workshop.trainers[lane]
         self._files: dict[str, Path] = {}
         """The inputs of a rehearsed job."""
+        self.start = StartingModel(call.request, lambda name, most: nullcontext(self._file(name, most)))
         self._earlier_state: Path | None = None
         self.was_cold, self.device = False, ""
         """Of the job whose failure would be told."""
@@ -99,7 +101,7 @@ class Work:
         job = Job.of(request, policy.data_of(request.task), name_picks_folder=False)
         # No list is an empty one, also for a task of the site's own that derives from a table.
         job = job.model_copy(update={"columns": tuple(task.columns or ()), "person": task.person})
-        return _with_inputs(job, [name for name in job.inputs if name != "state"])
+        return _with_inputs(self.start.pinned(job), [name for name in job.inputs if name != "state"])
 
     def _told(
         self, trainer: TrainerProcess, job: Job, fetch: Callable[[str, int], AbstractContextManager[Path]]

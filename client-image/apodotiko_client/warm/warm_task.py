@@ -57,7 +57,7 @@ class WarmTask:
 
     def serves(self, job: Job) -> bool:
         mine, theirs = ((it.identity, it.request.is_private, it.columns, it.person) for it in (self._first_job, job))
-        return mine == theirs
+        return mine == theirs and job.fixed_parts in ("", self._first_job.fixed_parts)
 
     def rewind(self) -> bool:
         """Back to just after `model()`. False if that cannot be done, and it is of no more use."""

@@ -89,6 +89,12 @@ def test_a_group_that_is_too_small_fails_the_sum(masked):
     assert "cannot count e: too few others" in masked.outcome.error
 
 
+def test_a_failure_under_a_mask_has_the_whole_sum_made_again(masked):
+    masked.ids["f"] = masked.upload("f", SUMS["f"], reduction=ExactSum(), fails=True)
+    assert masked.solve("abc", "def") is None
+    assert masked.outcome.unused.keys() == set(masked.ids.values())
+
+
 def test_a_value_out_of_range_is_not_cut_under_a_mask(masked):
     with pytest.raises(ApodotikoError, match=r"xy reaches 2.68e\+08, the most that this sum can mask"):
         masked.send("a", SUMS["a"] | {"xy": np.full(5, -(2.0**28))})

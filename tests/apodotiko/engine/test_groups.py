@@ -9,8 +9,9 @@ from importlib.metadata import entry_points
 import pytest
 
 from apodotiko.engine.events import Folded, FoldFailed
-from apodotiko.engine.records import DropRecord, RoundRecord
+from apodotiko.engine.records import DropRecord, RoundRecord, WarningRecord
 from apodotiko.engine.strategy import Round
+from apodotiko.reductions.interface import GroupFigures
 from tests.support.scenario import Scenario
 
 STRATEGIES = sorted(
@@ -37,9 +38,9 @@ def test_a_round_closes_once_it_has_a_group_and_waits_for_nobody_else():
     scenario = secure()
     scenario.answer("ab")
     assert scenario.state.fold is None and scenario.state.training.fold_waits_for is None
-    scenario.answer("c", samples=200)
+    scenario.answer("c")
     assert (groups(scenario), scenario.training) == (["abc"], ["d", "e", "f"])
-    assert scenario.fold() == pytest.approx({"a": 0.25, "b": 0.25, "c": 0.5})
+    assert scenario.fold() == pytest.approx(dict.fromkeys("abc", 1 / 3))
 
 
 def test_staleness_discounts_apply_between_groups():
@@ -53,16 +54,66 @@ def test_staleness_discounts_apply_between_groups():
     assert weights["d"] / weights["a"] == pytest.approx(1 / math.sqrt(2))
 
 
-def test_stragglers_that_are_too_few_share_a_group_at_the_mean_of_its_discounts():
-    scenario = secure(concurrencyRatio=0.5)
-    scenario.answer("abc")
-    scenario.configure(concurrencyRatio=1.0)
+def test_a_round_waits_for_stragglers_that_could_form_no_group_of_their_own():
+    scenario = secure("abcde")
+    scenario.answer("abcd")
+    assert scenario.state.fold is None
+    scenario.answer("e")
+    assert groups(scenario) == ["abcde"]
+
+
+def test_a_fold_leaves_company_for_a_straggler():
+    scenario = secure("abcdef", concurrencyRatio=0.8)
+    scenario.answer("abcde")
+    assert groups(scenario) == ["abc"]
     scenario.fold()
-    scenario.answer("def")
-    scenario.answer("a", samples=300)
-    scenario.configure(concurrencyRatio=0.5)
-    assert groups(scenario) == ["adef"]
-    assert scenario.fold() == pytest.approx({"a": 0.5, "d": 1 / 6, "e": 1 / 6, "f": 1 / 6})
+    scenario.configure(concurrencyRatio=0.01)
+    scenario.answer("f")
+    assert groups(scenario) == ["def"]
+
+
+def test_late_updates_whose_company_has_failed_are_dropped_with_the_cause():
+    scenario = secure()
+    scenario.answer("abc")
+    scenario.fold()
+    scenario.answer("de")
+    scenario.refuse("f")
+    why = "too few other updates of its model are left for a group"
+    assert [(it.client, it.message) for it in scenario.said(DropRecord)] == [("d", why), ("e", why)]
+
+
+def test_a_queued_fit_stays_with_its_model():
+    scenario = secure()
+    scenario.answer("abc")
+    scenario.step(Folded(scenario.state.fold.id, queued=[scenario.fit_of("f").id]))
+    assert scenario.fit_of("f").model == scenario.fit_of("e").model != scenario.state.model
+
+
+def test_groups_that_keep_failing_end_the_training_and_blame_nobody():
+    scenario, why = secure("abc"), "a member of the group a, b, c has failed; see the sites' logs"
+    for _ in range(8):
+        scenario.answer("abc")
+        ids = [update.id for update in scenario.state.fold.updates]
+        scenario.step(Folded(scenario.state.fold.id, deferred=ids, unused=dict.fromkeys(ids, why)))
+    assert (scenario.state.reason, scenario.state.message, scenario.state.totals.failures) == ("GroupFailed", why, 0)
+    assert len(scenario.said(DropRecord)) == 24
+
+
+def test_a_strategy_that_sizes_each_clients_work_is_told_that_all_get_the_same():
+    scenario = secure("abc", "fedcompass")
+    for _ in range(2):
+        for client, seconds in zip("abc", (1, 2, 4), strict=True):
+            scenario.answer(client, at=scenario.state.now + seconds)
+        scenario.fold()
+    assert "SameWork" in [it.reason for it in scenario.said(WarningRecord)]
+
+
+def test_adaptive_gives_whole_epochs_once_it_knows_the_usual_size_however_long_it_waited():
+    scenario = secure("abc", "adaptive")
+    scenario.answer("abc", at=60)
+    ids = [update.id for update in scenario.state.fold.updates]
+    scenario.step(Folded(scenario.state.fold.id, groups=[GroupFigures(ids, 600, None)]))
+    assert {fit.work.max_samples for fit in scenario.state.fits.values()} == {5 * 200}
 
 
 def test_a_group_that_is_too_small_brings_in_another_client_and_says_so():
@@ -110,7 +161,7 @@ def test_too_small_a_fleet_trains_nobody_until_it_grows():
 
 
 def test_a_helper_that_is_away_stops_the_clock_and_gets_the_same_group_again():
-    scenario = secure("abcd", strategy="fedbuff", outageTimeoutSeconds=7200)
+    scenario = secure(strategy="fedbuff", outageTimeoutSeconds=7200)
     scenario.answer("abc")
     first = {update.id: update.group for update in scenario.state.fold.updates}
     while scenario.state.now < 3600:
@@ -130,20 +181,27 @@ def test_a_helper_that_is_away_stops_the_clock_and_gets_the_same_group_again():
 
 
 def test_the_rest_of_a_broken_group_goes_back_in_line():
-    scenario = secure("abcd")
-    scenario.answer("abc")
+    scenario = secure("abcd", clientsPerRound=3)
+    scenario.answer(scenario.training)
     a, b, c = (update.id for update in scenario.state.fold.updates)
     scenario.step(Folded(scenario.state.fold.id, {a: "it is cut short"}, deferred=[b, c]))
-    scenario.answer("d")
-    assert groups(scenario) == ["bcd"] and [it.id for it in scenario.said(DropRecord)] == [a]
+    scenario.answer(scenario.training)
+    assert {b, c} < {it.id for it in scenario.state.fold.updates}
+    assert [it.id for it in scenario.said(DropRecord)] == [a]
 
 
-def test_a_client_weighs_with_all_of_its_samples():
-    scenario = secure("abc", settings={"maxSamples": 100})
-    scenario.answer("ab", samples=50)
-    scenario.answer("c", samples=4900)
-    scenario.step(Folded(scenario.state.fold.id))
-    assert [it.weight for it in scenario.said(RoundRecord)[0].updates] == pytest.approx([0.01, 0.01, 0.98])
+def test_members_share_what_their_groups_sum_has_told():
+    scenario = secure(concurrencyRatio=0.5)
+    scenario.answer("abcdef")
+    scenario.configure(concurrencyRatio=1.0)
+    scenario.fold()
+    scenario.answer("abc")
+    ids = [update.id for update in scenario.state.fold.updates]
+    told = [GroupFigures(ids[:3], 30, 0.5), GroupFigures(ids[3:], 600, None)]
+    scenario.step(Folded(scenario.state.fold.id, groups=told))
+    late, *_, fresh = scenario.said(RoundRecord)[1].updates
+    assert (late.samples, fresh.samples, scenario.state.clients["a"].samples) == (10, 200, 200)
+    assert fresh.weight / late.weight == pytest.approx(20 * math.sqrt(2))
 
 
 def test_a_round_that_does_not_fit_32_bits_is_done_again_with_64_and_blames_nobody():
@@ -159,10 +217,10 @@ def test_a_round_that_does_not_fit_32_bits_is_done_again_with_64_and_blames_nobo
 
 def test_a_spent_privacy_budget_ends_a_training_whose_last_group_cannot_fill():
     privacy = {"clipNorm": 1, "noiseMultiplier": 1, "noise": "client", "maxEpsilon": 5}
-    scenario = secure("abcd", privacy=privacy)
-    scenario.answer("abc")
+    scenario = secure("abcd", privacy=privacy, clientsPerRound=3, requireEveryClient=False)
+    scenario.answer(scenario.training)
     scenario.fold()
-    scenario.answer("d")
+    scenario.answer(scenario.training)
     assert scenario.state.reason == "PrivacyBudget"
 
 
@@ -178,10 +236,11 @@ def test_every_group_is_valid_and_final_whatever_happens(strategy, fleet, least)
         if state.fold and (not state.fits or chance.random() < 0.3):
             members = defaultdict(list)
             for update, weight in zip(state.fold.updates, state.fold.weights, strict=True):
-                own = update.samples if scenario.engine.rounds.strategy.weighs_by_samples else 1
-                members[update.group].append((update.id, update.client, weight / own))
-            for ids, clients, discounts in (zip(*group, strict=True) for group in members.values()):
+                setup = update.invocation.model, update.invocation.work
+                members[update.group].append((update.id, update.client, weight, setup))
+            for ids, clients, discounts, setups in (zip(*group, strict=True) for group in members.values()):
                 assert least <= len(set(clients)) == len(clients) <= 32
+                assert len(set(setups)) == 1
                 assert max(discounts) == pytest.approx(min(discounts))
                 assert all(asked.setdefault(id, set(ids)) == set(ids) for id in ids)
             failure = FoldFailed(state.fold.id, "no", is_unavailable=chance.random() < 0.5)

@@ -5,9 +5,11 @@ import pytest
 import torch
 from opacus.accountants import PRVAccountant
 
-from apodotiko.algorithms.plan import Guard
+from apodotiko.algorithms.plan import FoldPlan, Guard
 from apodotiko.engine.budget import epsilon, spent_epsilon
+from apodotiko.reductions.interface import Part
 from apodotiko.resources.learning import Privacy
+from apodotiko_aggregator.fold import run_fold
 from apodotiko_client.agent.encoding import as_int8
 from tests.support.folding import Folding
 from tests.support.scenario import Scenario
@@ -39,6 +41,27 @@ def test_the_servers_noise_covers_the_largest_share_of_one_client_and_is_never_t
     second = folding.fold(updates, **options)["w"] - first
     assert (first.std(), second.std()) == pytest.approx((3 * 2 * share,) * 2, rel=0.02)
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.03
+
+
+def test_the_servers_noise_comes_from_the_system_alone_and_hides_the_low_bits(tmp_path, monkeypatch):
+    monkeypatch.setattr("apodotiko.gaussian.os.urandom", lambda count: np.random.default_rng(1).bytes(count))
+    options = {"encoding": "deltas", "guard": Guard("clip", 1, noise_multiplier=1)}
+    folded = []
+    for folder in (tmp_path / "first", tmp_path / "second"):
+        folder.mkdir()
+        folded.append(Folding(folder, {"w": np.zeros(1000)}).fold([{"w": np.full(1000, 1e-3 / 3)}], **options)["w"])
+    assert np.array_equal(*folded)
+    assert not (folded[0] * 2**16 % 1).any()
+
+
+def test_a_second_try_at_a_fold_stores_no_second_draw(tmp_path):
+    folding, model = Folding(tmp_path, {"w": np.zeros(10)}), tmp_path / "model"
+    urls = (it.as_uri() for it in (folding.model, model, tmp_path / "outcome"))
+    plan = FoldPlan([Part(1, folding.model.as_uri())], *urls, encoding="deltas", guard=Guard("clip", 1, 0, 1))
+    assert not run_fold(plan, files=True).error
+    first = model.read_bytes()
+    assert run_fold(plan, files=True).error
+    assert model.read_bytes() == first
 
 
 @pytest.mark.filterwarnings("ignore")

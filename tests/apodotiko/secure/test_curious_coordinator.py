@@ -15,7 +15,7 @@ from apodotiko.secure.helper.roster import read_roster
 from apodotiko.secure.helper.server import open_helper
 from apodotiko.secure.helper.unmasking import parse_group
 from apodotiko.secure.helper.vault import Vault
-from apodotiko.secure.masked import GroupRefusedError, binding
+from apodotiko.secure.masked import GroupRefusedError
 from apodotiko.secure.seeds import public_text
 from tests.support.masks import Federation, key_of
 
@@ -32,7 +32,7 @@ def answer(helper, group):
 def resigned(federation, id, client):
     """Another's sealed seed, signed by a client that is on the roster and helps the coordinator."""
     ticket, key = federation.tickets[id], key_of(client)
-    text = binding("run", federation.terms, federation.shape, ticket.attempt, 0, public_text(key))
+    text = federation.group(id).binding_of(replace(ticket, client_key=public_text(key)))
     signature = base64.b64encode(key.sign(text + base64.b64decode(ticket.sealed_seed))).decode()
     return replace(ticket, client_key=public_text(key), signature=signature)
 
@@ -80,6 +80,22 @@ ATTEMPTS = {
         lambda it, d, e, **_: it.group(d, e, it.upload("g", max_weight=1)),
         "not signed",
     ),
+    **{
+        f"members that were given {what}": (
+            lambda it, d, given=given, **_: it.group(d, *(it.upload(client, **given) for client in "ghe")),
+            "not signed",
+        )
+        for what, given in {
+            "no step size": {"local": {"learningRate": 1e-30}},
+            "another model": {"model": "dead units"},
+            "other options": {"config": {"target": "constant"}},
+            "another task": {"task": "other"},
+            "another seed": {"seed": 1},
+            "one sample's work": {"max_samples": 1},
+            "a strong pull to the start": {"proximal_mu": 1e30},
+            "a tiny clipping norm": {"privacy": {"noise": "client", "clipNorm": 1e-30, "noiseMultiplier": 1}},
+        }.items()
+    },
     "an answered group at another width": (
         lambda it, a, b, c, **_: it.group(a, b, c, shape=replace(it.shape, wide=5, narrow=0)),
         "not signed",

@@ -13,8 +13,11 @@ from safetensors.numpy import load_file
 from apodotiko import limits
 from apodotiko.algorithms.plan import FoldPlan, Step
 from apodotiko.errors import ApodotikoError
-from apodotiko.reductions.interface import Part
+from apodotiko.reductions.interface import GroupFigures, Part
+from apodotiko.reductions.mean import WeightedMean
+from apodotiko.secure.masked import CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY, Figures, lay_out
 from apodotiko.secure.seeds import SUITE, Mask, new_seed, opened_seed, public_text
+from apodotiko.transport.tensors import Arrays, Header, Slot, read_header
 from apodotiko_aggregator.fold import run_fold
 from tests.support.masks import Federation, arrays, key_of, noise_score, write_roster
 
@@ -103,7 +106,7 @@ def test_a_fold_equals_the_plain_one_to_within_the_rounding(tmp_path, options):
 def test_an_update_looks_like_noise_with_its_buffers_and_is_never_the_same_twice(tmp_path):
     federation = Federation(tmp_path, zeros := {name: np.zeros_like(it) for name, it in model(0).items()}, BUFFERS)
     first, second = (load_file(federation.paths[federation.upload("a", zeros)]) for _ in range(2))
-    assert (first["wide"].size, first["narrow"].size) == (9 + 2 * (2_003 + 3), 75_003 + 3)
+    assert (first["wide"].size, first["narrow"].size) == (9 + 2 * (2_003 + 3) + 5, 75_003 + 3)
     for name in ("wide", "narrow"):
         assert noise_score(first[name].tobytes()) < 7 and noise_score((first[name] - second[name]).tobytes()) < 7
     assert not np.isin(first["wide"].view("<u4")[:8], first["narrow"][:8]).any(), "the widths share no key stream"
@@ -149,13 +152,91 @@ def test_nothing_counts_in_a_fold_with_a_value_that_does_not_fit_and_64_bits_the
         federation.upload("a", ones(1e30))
 
 
-def test_no_sum_is_opened_in_a_fold_that_is_done_again(tmp_path, monkeypatch):
+def test_one_cut_group_has_the_whole_fold_done_again(tmp_path):
     federation = Federation(tmp_path)
     fitting = [federation.upload(client, ones(1)) for client in "abc"]
-    cut = [federation.upload(client, ones(1e6)) for client in "def"]
-    monkeypatch.setattr(federation.helper, "unmask", lambda _: pytest.fail("the helper was asked"))
+    cut = [federation.upload(client, ones(1e6 if client == "d" else 1)) for client in "def"]
     assert federation.fold(fitting, cut) is None
     assert federation.outcome.cut == federation.outcome.deferred == fitting + cut
+
+
+def test_a_header_is_the_same_whatever_the_data_is(tmp_path):
+    federation = Federation(tmp_path)
+    fits = {"tensors": ones(1e6)}, {"tensors": ones(1), "samples": 7, "loss": 0.5}, {"fails": True}
+    headers = set()
+    for path in (federation.paths[federation.upload("a", **it)] for it in fits):
+        with path.open("rb") as file:
+            header = read_header(file, path.stat().st_size)
+        fresh = {key: len(header.metadata[key]) for key in (SEALED_SEED_KEY, SIGNATURE_KEY)}
+        headers.add(repr((header.slots, header.metadata | fresh)))
+    assert len(headers) == 1
+
+
+@pytest.mark.parametrize("odd", [{"fails": True}, {"tensors": {"w": np.full(10_000, 1e6, np.float32)}}])
+def test_a_sum_with_a_member_that_failed_or_was_cut_shows_nothing_of_the_others(tmp_path, odd):
+    federation = Federation(tmp_path, {"w": np.zeros(10_000, np.float32)})
+    wide, narrow = federation.sum_of(federation.upload("a"), *(federation.upload(it, **odd) for it in "bc"))
+    figures = Figures(*wide)
+    assert noise_score(narrow.tobytes()) < 7
+    assert abs(figures.samples) > 10**6
+    assert (bool(figures.has_failed), bool(figures.was_cut)) == ("fails" in odd, "fails" not in odd)
+
+
+def test_a_failure_costs_its_group_and_blames_nobody(tmp_path):
+    federation = Federation(tmp_path)
+    failed = [federation.upload(client, ones(5), fails=client == "b") for client in "abc"]
+    assert federation.fold(failed, [federation.upload(it, ones(1)) for it in "def"])["w"] == pytest.approx(1, abs=1e-4)
+    why = "a member of the group a, b, c has failed; see the sites' logs"
+    assert (federation.outcome.unused, federation.outcome.rejected) == (dict.fromkeys(failed, why), {})
+
+
+def test_a_sum_tells_its_groups_samples_and_loss_unless_a_member_has_none(tmp_path):
+    federation = Federation(tmp_path)
+    told = [federation.upload(client, samples=10 * at, loss=at) for at, client in enumerate("abc", 1)]
+    untold = [federation.upload(client, loss=0.5 if client == "d" else None) for client in "def"]
+    federation.fold(told, untold)
+    assert federation.outcome.groups == [GroupFigures(told, 60, 2.0), GroupFigures(untold, 300, None)]
+    assert abs(Figures(*federation.sum_of(*untold)[0]).loss) > 2**30, "one member's loss shows"
+
+
+def test_a_sum_does_not_count_the_members_that_trained_or_changed_a_tensor(tmp_path):
+    names = [f"layer.{at}" for at in range(100)]
+    federation = Federation(tmp_path, {it: np.zeros(1, np.float32) for it in names}, names[:50])
+    idle = {"untrained": names, "unchanged": names}
+    wide, narrow = federation.sum_of(federation.upload("a"), *(federation.upload(it, marks=idle) for it in "bc"))
+    assert len(set(wide[2:200:4])) == len(set(narrow[50:])) == 50
+
+
+@pytest.mark.parametrize("buffers", [[], ["w"]])
+def test_the_low_bits_of_a_wide_sum_do_not_show_the_member_with_small_values(tmp_path, buffers):
+    terms = {"is_wide": True, "max_weight": 1, "max_change": 2.0**-16 * (1 - 2**-16)}
+    federation = Federation(tmp_path, {"w": np.zeros(10_000, np.float32)}, buffers, **terms)
+    federation.shape = lay_out(arrays(federation.tensors, buffers).header, WeightedMean(), True)[1]
+    large = {"w": np.random.default_rng(0).uniform(0.5, 0.9, 10_000).astype(np.float32)}
+    wide, _ = federation.sum_of(federation.upload("a"), *(federation.upload(it, large) for it in "bc"))
+    low_bits = wide[10_000 * len(buffers) :][:10_000].astype("<u2")
+    assert noise_score(low_bits.tobytes()) < 7
+
+
+def test_only_members_with_the_same_setup_are_unmasked_together(tmp_path):
+    federation = Federation(tmp_path)
+    same = [federation.upload(client, ones(1)) for client in "abc"]
+    other = [federation.upload(client, ones(5), local={"learningRate": 0.5}) for client in "de"]
+    assert federation.fold(same[:1] + other) is None
+    assert list(federation.outcome.unused) == same[:1] + other
+    assert federation.fold(other + same)["w"] == pytest.approx(1, abs=1e-4)
+    assert (list(federation.outcome.unused), federation.outcome.rejected) == (other, {})
+
+
+def test_updates_that_an_earlier_release_has_masked_are_done_again_in_32_bits(tmp_path):
+    federation = Federation(tmp_path)
+    said = dict.fromkeys((CLIENT_KEY, SEALED_SEED_KEY, SIGNATURE_KEY), "AAAA") | {"apodotiko.weight": "100"}
+    earlier = Arrays(Header([Slot("narrow", "U32", (6,))], said), lambda _: np.ones(6, "<u4"))
+    ids = [federation.upload(client) for client in "abc"]
+    federation.paths |= dict.fromkeys(ids, federation.save(earlier))
+    assert federation.fold(ids) is None
+    assert federation.outcome.unused == dict.fromkeys(ids, "it was masked by an earlier release")
+    assert (federation.outcome.cut, federation.outcome.rejected) == ([], {})
 
 
 @pytest.mark.parametrize("is_wide", [False, True])

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from apodotiko.engine.records import RoundRecord
 from apodotiko.errors import InputError
 from apodotiko.resources.loader import load_plan
-from apodotiko.secure.masked import CLIENT_KEY, WEIGHT_KEY
+from apodotiko.secure.masked import CLIENT_KEY
 from apodotiko.store.folder import FolderStore
 from apodotiko_tools.cli import app
 from tests.support.command import apodotiko, saved
@@ -124,7 +124,6 @@ def test_a_site_that_demands_masks_sends_nothing_else(tmp_path):
         noise_score(safetensors.numpy.load(it)["narrow"].tobytes()) < 7 for it in (exact, noised)
     )
     said = json.loads(exact[8 : 8 + int.from_bytes(exact[:8], "little")])["__metadata__"]
-    assert said[WEIGHT_KEY] == "46"
     assert said[CLIENT_KEY] == command("site", "key", "--folder", tmp_path / "site").strip()
 
     resource = training(clients=4, task="table", config={"target": "outcome"})

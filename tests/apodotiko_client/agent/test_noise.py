@@ -52,7 +52,7 @@ def update(values, metadata=None, others=(), **fields):
     request = request_of("fit", **fields)
     if request.charge and not others:
         product = noised_product(product, product, request)
-    objects_of(product, request, "id", None)["update"](file := io.BytesIO())
+    objects_of(product, request)["update"](file := io.BytesIO())
     return safetensors.torch.load(file.getvalue())["w"]
 
 

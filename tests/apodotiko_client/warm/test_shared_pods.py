@@ -251,7 +251,8 @@ def test_a_shared_pod_uses_each_clients_own_control_variate(tmp_path):
 def test_a_shared_pod_signs_each_clients_mask_with_that_clients_key(tmp_path, monkeypatch):
     keys, bench = [], Pods(tmp_path, Plain())
     monkeypatch.setenv("APODOTIKO_SIGNING_SECRET", "s" * 32)
-    monkeypatch.setattr(function, "objects_of", lambda product, request, id, key: keys.append(key()) or {})
+    monkeypatch.setattr(function, "masked_product", lambda product, _, member: keys.append(member.key) or product)
+    monkeypatch.setattr(function, "objects_of", lambda product, request: {})
     for index in TURNS:
         bench.ask("fit", index, bench.inputs(index), masking=Terms("key", 3, 10, 8.0), encoding="deltas")
     assert list(map(public_text, keys)) == [public_text(derived_key(b"s" * 32, f"c{index}")) for index in TURNS]
