@@ -1,7 +1,7 @@
 """Checks, from the surveys, that data which lies side by side has gone to the clients that it is meant for."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,16 @@ def check_sources(root: Path, surveys: dict[str, dict[str, Any]], holds_data: Ca
                 f"test on it, put it in {root / CENTRAL_TEST_FOLDER}. Otherwise {MOVE_IT}"
             )
     return [f"{root}: these belong to no surveyed client, and are not read: {listed(strays)}"]
+
+
+def sources_by_name(root: Path, clients: Collection[str]) -> dict[str, dict[str, Any]]:
+    """For `check_sources`, where noisy surveys do not say. Empty unless each client has data of its name here."""
+    entries = visible(root) if root.is_dir() else []
+    found = {client: [it for it in entries if is_named_after(it, client)] for client in clients}
+    if not all(found.values()):
+        return {}
+    own = {client: max(paths, key=lambda it: (len(slug(it)), it.is_dir())) for client, paths in found.items()}
+    return {client: {"source": path.name, "clients": len(own)} for client, path in own.items()}
 
 
 def _check_dealing(root: Path, sources: dict[str, Path]) -> None:

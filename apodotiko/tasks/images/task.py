@@ -25,7 +25,7 @@ from apodotiko.tasks.images.scale import agreed_scale, how_to_declare, range_of,
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.rarity import MANY_PERSONS, only, rare_label_warnings, rare_labels, without_rare
-from apodotiko.tasks.sources import check_sources
+from apodotiko.tasks.sources import check_sources, sources_by_name
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, keys_of, sides_by_place
 
 _LEAST_PHOTOS = 3
@@ -71,11 +71,12 @@ class Images(PredictingTask):
         return class_counts(question, photos)
 
     def agree_privately(self, question: dict[str, Any] | None, answers: dict[str, Counts]) -> Inquiry | dict[str, Any]:
+        strays = check_sources(self.data_dir, sources_by_name(self.data_dir, answers), has_photos)
         found = first_inquiry(self._options.classes) if question is None else classes_from(question, answers)
         if isinstance(found, Inquiry):
             return found
         labels, warnings = found
-        agreement = self._agreement_on(labels, agreed_scale({}, self._options.pixel_range), warnings)
+        agreement = self._agreement_on(labels, agreed_scale({}, self._options.pixel_range), warnings + strays)
         return agreement | {"group_norm": not self._options.pretrained}
 
     def private_training(self) -> PrivateTraining:

@@ -46,9 +46,12 @@ _SUM = re.compile(
 
 def read_delimited_rows(source: TableFile) -> Sheet:
     content = source.path.read_bytes()
-    marked = next((name for mark, name in _MARKED if content.startswith(mark)), None)
-    text = content.decode(marked, "replace") if marked else content.decode("utf_8_sig", "surrogateescape")
     code_page = code_page_of(source)
+    wide = (
+        code_page if codecs.lookup(code_page).name.startswith(("utf-16", "utf-32")) and b"\0" in content[:4] else None
+    )
+    marked = next((name for mark, name in _MARKED if content.startswith(mark)), wide)
+    text = content.decode(marked, "replace") if marked else content.decode("utf_8_sig", "surrogateescape")
     for line in islice((it for it in _LINE.finditer(text) if it[0].strip(BLANK + SEPARATORS)), HEADER_WITHIN):
         for separator in SEPARATORS:
             cells, end = _record(text, line, separator)
@@ -56,10 +59,7 @@ def read_delimited_rows(source: TableFile) -> Sheet:
                 header = find_header(source, [(1, cells)])
                 return sheet_of_rows(source, header, _records(text, end, separator, header), separator)
     header = find_header(source, [(1, [])])
-    # With no header to show the separator, each row shows its own.
-    each = ([_record(line[0], _LINE.match(line[0]), it)[0] for it in SEPARATORS] for line in _LINE.finditer(text))  # type: ignore[arg-type]
-    rows = (next((it for it in tried if len(it) == len(header.titles)), tried[0]) for tried in each)
-    return sheet_of_rows(source, header, rows, ",")
+    return sheet_of_rows(source, header, _headless_records(text, header), ",")
 
 
 def sheet_of_rows(source: TableFile, header: TitleRow, rows: Iterable[list[str]], separator: str = "") -> Sheet:
@@ -109,6 +109,15 @@ def _records(text: str, start: int, separator: str, header: TitleRow) -> Iterato
         cells, start = _record(text, line, separator)
         if start > line.end() and not _fits(cells, header):
             cells, start = [line[0]], line.end()
+        yield cells
+
+
+def _headless_records(text: str, header: TitleRow) -> Iterator[list[str]]:
+    """With no header to show the separator, each row shows its own."""
+    start = 0
+    while line := _LINE.search(text, start):
+        tried = (_record(text, line, separator) for separator in SEPARATORS)
+        cells, start = next((it for it in tried if _fits(it[0], header)), ([line[0]], line.end()))
         yield cells
 
 

@@ -20,11 +20,12 @@ from apodotiko.task import Client
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, with_summary
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
+from apodotiko.tasks.sources import sources_by_name
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides, sides_by_place
 from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names
-from apodotiko.tasks.table.files import read_folder
+from apodotiko.tasks.table.files import check_table_sources, read_folder
 from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.network import (
     ClampedNetwork,
@@ -80,6 +81,7 @@ class Table(PredictingTask):
     def agree_privately(self, question: Json | None, answers: dict[str, Counts]) -> Inquiry | Json:
         if question is None:
             return first_inquiry(self._options)
+        strays = check_table_sources(self.data_dir, sources_by_name(self.data_dir, answers), self._options)
         findings = Findings(question, answers, self._options)
         if inquiry := findings.next_inquiry():
             return inquiry
@@ -88,7 +90,7 @@ class Table(PredictingTask):
             "central": (self.data_dir / CENTRAL_TEST_FOLDER).is_dir(),
             "split": agreed_split(agreement["features"], self.seed),
             "surveyed": [],  # An exact training that starts from this model must check every client's cells.
-            "warnings": with_summary(agreement["warnings"]),
+            "warnings": with_summary(agreement["warnings"] + strays),
         }
 
     def private_training(self) -> PrivateTraining:

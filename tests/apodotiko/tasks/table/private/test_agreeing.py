@@ -1,6 +1,7 @@
 """What noisy surveys find of tables as people save them."""
 
 import random
+from dataclasses import replace
 from datetime import date, timedelta
 
 import pyreadstat
@@ -130,7 +131,7 @@ def test_a_client_without_rows_is_named_and_none_at_all_stop_it(tmp_path):
     save(fleet[1].data_dir / "t.csv", "age,outcome\n")
     assert agreed(fleet).agreement["warnings"][0].startswith("c1 seems to have no rows")
     with pytest.raises(InputError, match=r"no client seems to have rows.*errors\.log"):
-        agreed(fleet[1:])
+        agreed([replace(fleet[1], name="south")])
 
 
 def test_dates_in_doubt_are_told_of_until_their_order_is_given(tmp_path):
@@ -163,6 +164,32 @@ def test_without_a_site_a_repeating_identifier_is_the_person(tmp_path):
     task = agreed(fleet)
     assert list(task.features) == ["age"]
     assert len(set(task.train_data(fleet[0]).persons.tolist())) == _ROWS // 2
+
+
+def test_data_that_no_client_would_read_stops_it(tmp_path):
+    with pytest.raises(InputError, match="no client would read c2"):
+        agreed(clients(tmp_path, count=3, is_site=False)[:2])
+
+
+@pytest.mark.parametrize(
+    ("content", "config"),
+    [
+        ("age\toutcome\r\n50\tшипы\r\n".encode("utf-16"), {}),
+        ("age,outcome\n50,шипы\n".encode("utf-16-le"), {"encoding": "utf-16-le"}),
+        ("age;outcome;\n50;шипы;\nGesamt;1;\n".encode("cp1251"), {"encoding": "cp1251"}),
+        ('50; "шипы"\n'.encode("utf-8-sig"), {"columns": ["age", "outcome"]}),
+    ],
+    ids=["marked", "unmarked", "code page", "no header"],
+)
+def test_a_site_reads_files_as_they_are_saved(tmp_path, content, config):
+    save(tmp_path / "t.csv", content)
+    client, question = (
+        Client(0, 1, tmp_path, columns=("age", "outcome")),
+        {"probes": {"outcome": {"kind": "text", "givesNames": True}}},
+    )
+    assert list(Table({"target": "outcome"} | config).count_privately(client, question, True).names["outcome"]) == [
+        "шипы"
+    ]
 
 
 def test_without_a_site_a_fault_of_the_file_stops_it(tmp_path):
