@@ -94,7 +94,7 @@ class _Groups:
         self._steps = {it.slot.name: 0 for it in self._places if it.bits == 32 and it.slot.size}
         ends = [it.start + 2 * it.slot.size for it in self._places if it.bits == 128 and it.slot.size]
         trained = slice(self._shape.narrow - len(wire.flagged(self._places)), None)
-        self._flags = [[end + at for end in ends for at in (0, 1)], trained]
+        self._flags: list[list[int] | slice] = [[end + at for end in ends for at in (0, 1)], trained]
         self._parts = {part.id: part for part in contributions.parts}
         self.summed: list[Part] = []
         """Each with an equal share of its group's weight."""

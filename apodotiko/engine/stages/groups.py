@@ -17,7 +17,7 @@ from apodotiko.actions.fit import FitResult
 from apodotiko.engine import stopping
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.stages.cohorts import Cohort, cohorts
-from apodotiko.engine.stages.quorum import TOO_FEW
+from apodotiko.engine.stages.quorum import TOO_FEW, missing_clients
 from apodotiko.engine.state import ClientState, Invocation, Obstacle, State, Update, Work
 from apodotiko.engine.strategy import Round, Strategy
 from apodotiko.reductions.interface import GroupFigures
@@ -94,7 +94,7 @@ def as_seen(state: State, fit: Invocation, result: FitResult) -> FitResult:
 
 def waits_for_company(state: State, strategy: Strategy) -> bool:
     """Whether a round that would close has nothing to fold, and soon will."""
-    if not state.spec.secure_aggregation or _ready(state, strategy):
+    if not state.spec.secure_aggregation or (_ready(state, strategy) and not missing_clients(state)):
         return False
     least = state.spec.least_clients
     for model, cohort in cohorts(state).items():

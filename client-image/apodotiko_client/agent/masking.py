@@ -81,7 +81,7 @@ def failed_product(blank: Product[Any], request: Request, member: masks.Member) 
 
 def _alone(product: Product[Any], request: Request, mask: Callable[[Arrays], Arrays]) -> Product[Any]:
     name = request.action.contribution or ""
-    return Product(request.action.result_type(), {name: mask(product.arrays[name])})
+    return Product(request.action.result_type(action=request.action.name), {name: mask(product.arrays[name])})
 
 
 def _agreement_in(model: Path) -> object:

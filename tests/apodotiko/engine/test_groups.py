@@ -82,6 +82,16 @@ def test_late_updates_whose_company_has_failed_are_dropped_with_the_cause():
     assert [(it.client, it.message) for it in scenario.said(DropRecord)] == [("d", why), ("e", why)]
 
 
+def test_the_last_round_waits_for_a_group_of_its_own_model_without_an_alarm():
+    scenario = secure(stop={"maxRounds": 2})
+    scenario.answer("abc")
+    scenario.fold()
+    scenario.answer("def")
+    assert (scenario.state.fold, scenario.state.training.fold_waits_for) == (None, None)
+    scenario.answer("abc")
+    assert groups(scenario) == ["abc", "def"]
+
+
 def test_a_queued_fit_stays_with_its_model():
     scenario = secure()
     scenario.answer("abc")
