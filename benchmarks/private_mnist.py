@@ -64,6 +64,9 @@ def federated(task, seed):
 def pooled(task, seed, rate):
     torch.manual_seed(seed)
     model, data = task.model(), Gathered(*task.train_data(apodotiko.Client(0, 1, task.data_dir)).tensors)
+    for layer in model.modules():
+        if isinstance(layer, nn.Conv2d):  # Opacus reads its input as if the channels were never last.
+            layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
     is_dense = not isinstance(task, SmallCnn)
     private, optimizer, *own_loss, loader = PrivacyEngine().make_private_with_epsilon(
         module=model,

@@ -36,6 +36,8 @@ class Batched:
         for layer in self._model.modules():
             if getattr(layer, "inplace", False):  # It would overwrite what a hook needs.
                 vars(layer)["inplace"] = False
+            if isinstance(layer, nn.Conv2d):  # Opacus reads its input as if the channels were never last.
+                layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
         self._is_dense = self._has_only_dense_layers(batch)
         wrapper = GradSampleModuleFastGradientClipping if self._is_dense else GradSampleModule
         self._opacus = wrapper(self._model, loss_reduction="sum", strict=False)

@@ -29,7 +29,7 @@ from apodotiko_client.warm.running_job import RunningJob
 
 # Leaves room for the rounding of norms and sums.
 _LENGTH = 1 - 1e-3
-_TRIAL_ROWS, _TRIAL_TOLERANCE = 3, 1e-4
+_TRIAL_ROWS, _TRIAL_TOLERANCE = 8, 1e-3
 
 
 def private_update(job: RunningJob) -> Product[FitResult]:
@@ -70,19 +70,20 @@ class _GradientSum:
                 set_to_train(self._model)
             for row, weight in zip(some, their_weights.tolist(), strict=True):
                 with self._rows.failing_alone(self.warnings):
-                    self._take(self._of_row(self._rows.batch(row[None]), weight, self._clip_norm))
+                    self._take(_clipped(*self._gradient(self._rows.batch(row[None])), weight, self._clip_norm))
 
     def _take(self, sums: Tensors) -> None:
         for name, it in sums.items():
             self.sums[name] += it
 
-    def _of_row(self, batch: Any, weight: float, clip_norm: float) -> Tensors:
+    def _gradient(self, batch: Any) -> tuple[Tensors, float]:
+        """Of one row, with its norm."""
         found = torch.autograd.grad(self._loss(batch), list(self._trained.values()), allow_unused=True)
         named = {name: it.to_dense().double() for name, it in zip(self._trained, found, strict=True) if it is not None}
         norm = torch.stack([it.norm() for it in named.values()]).norm()
         if not norm.isfinite():
             raise InputError("spec.privacy.epsilon: a sample's gradient is not finite; look for NaN in the data")
-        return {name: it * (weight * _LENGTH / norm.clamp(min=clip_norm)) for name, it in named.items()}
+        return named, float(norm)
 
     def _loss(self, batch: Any) -> Tensor:
         if overrides(self._task, "train_step") or not (step := lightning.own_step(self._model)):
@@ -98,16 +99,23 @@ class _GradientSum:
             return None
         with suppress(Exception):
             self._model.eval()
-            batch, tiny = self._rows.batch(rows), 1e-12  # Every row is then cut, so a wrong norm shows.
+            batch = self._rows.batch(rows)
             singles = (tree_map_only(Tensor, itemgetter(slice(at, at + 1)), batch) for at in range(len(rows)))
-            alone = [self._of_row(it, 1.0, tiny) for it in singles]
+            alone = [self._gradient(it) for it in singles]
+            # The longest is cut, so that a wrong norm shows. The shortest may be no more than rounding.
+            clip_norm = max(norm for _, norm in alone) / 2
+            expected = [_clipped(*it, 1.0, clip_norm) for it in alone]
             batched = Batched(self._task, self._model, self._trained, batch)
             batched.set_mode(draws=False)
-            together = _at_once(batched, batch, torch.ones(len(rows), dtype=torch.float64), tiny)
-            gaps = [(it - sum(one.get(name, 0) for one in alone)).norm() for name, it in together.items()]
+            together = _at_once(batched, batch, torch.ones(len(rows), dtype=torch.float64), clip_norm)
+            gaps = [(it - sum(one.get(name, 0) for one in expected)).norm() for name, it in together.items()]
             batched.set_mode(draws=True)
             return batched if torch.stack(gaps).norm() < _TRIAL_TOLERANCE else None
         return None
+
+
+def _clipped(gradient: Tensors, norm: float, weight: float, clip_norm: float) -> Tensors:
+    return {name: it * (weight * _LENGTH / max(norm, clip_norm)) for name, it in gradient.items()}
 
 
 def _at_once(batched: Batched, batch: Any, weights: Tensor, clip_norm: float) -> Tensors:

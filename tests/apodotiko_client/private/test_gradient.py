@@ -65,6 +65,11 @@ def convolving():
     return nn.Sequential(*layers, nn.Linear(8, 3))
 
 
+def channels_last():
+    layers = nn.Unflatten(1, (1, 2, 3)), nn.Conv2d(1, 4, 2, padding=1), nn.Tanh(), nn.Conv2d(4, 2, 2), nn.Flatten()
+    return nn.Sequential(*layers, nn.Linear(12, 3)).to(memory_format=torch.channels_last)
+
+
 def frozen_norm():
     return nn.Sequential(nn.Linear(6, 5), nn.BatchNorm1d(5).requires_grad_(False), nn.Linear(5, 3))
 
@@ -125,7 +130,7 @@ def assert_sums(task, folder, weights, **how):
 @pytest.mark.parametrize(
     ("task", "is_batched"),
     [
-        *((Own(it), True) for it in (dense, convolving, frozen_norm, used_twice)),
+        *((Own(it), True) for it in (dense, convolving, channels_last, frozen_norm, used_twice)),
         (Weighing(dense), True),
         *((Own(it), False) for it in (mixing, used_outside, recurrent)),
     ],
@@ -165,7 +170,7 @@ def test_persons_are_drawn_whole_and_not_by_any_seed(tmp_path):
 
 
 @pytest.mark.parametrize("build", [dense, convolving])
-@pytest.mark.parametrize("row", [0, 7])
+@pytest.mark.parametrize("row", [0, 10])
 def test_a_bad_row_stops_its_owner_and_at_a_site_harms_no_other(build, row, tmp_path):
     spoilt, unknown = INPUTS.clone(), LABELS.clone()
     spoilt[row, 0], unknown[row] = torch.nan, 9
