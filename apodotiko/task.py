@@ -39,6 +39,8 @@ class Client:
     """At a site, the only columns that its policy lets a task read."""
     person: str | None = None
     """At a site, the column that its policy names as the person."""
+    least_count: int | None = None
+    """At a site, the fewest persons that its policy wants behind a figure of an exact survey."""
 
 
 class Task:

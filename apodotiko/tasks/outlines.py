@@ -22,8 +22,8 @@ class Outline:
     """Of `spec.task.config`."""
     summary: type[SurveySummary] | None = None
     """How `describe` reads a survey, if it can."""
-    disclosed: Callable[[Json, int, Collection[str]], Json] | None = None
-    """What a site lets leave of a survey. It also gets the least count, and the options that the site has chosen."""
+    disclosed: Callable[[Json, Collection[str]], Json] | None = None
+    """What a site lets leave of a survey. It also gets the options that the site has chosen."""
     loopholes: tuple[tuple[str, str], ...] = ()
     """Pairs of options, of which the first could undo what a site's policy requires of the second."""
     options_hint: str = ""

@@ -38,6 +38,10 @@ class ColumnSummary(BaseModel):
     mean: Number = 0
     variance: float = Field(0, ge=0, lt=1e300)
     values: dict[str, Count] = {}
+    unnamed: Count = 0
+    """At a site, the rows that have other values than those."""
+    rounded_to: int = Field(1, ge=1, le=10**9)
+    """A site's least count. Its counts are multiples of that, and include smaller groups."""
     histogram: Histogram | None = None
     written: dict[str, tuple[str, Count]] = {}
     """How most cells spell a value, with their number."""

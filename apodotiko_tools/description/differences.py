@@ -42,7 +42,7 @@ def _of_values(own: Json, everyone: list[Json]) -> Iterator[tuple[str, str]]:
     rows, found = [it["rows"] - it["missing"] for it in (own, *everyone)], []
     for value in sorted({value for it in everyone for value in it["values"]}):
         here, *each = (it["values"].get(value, 0) for it in (own, *everyone))
-        doubt, *doubts = (0 if value in it["values"] else it["unnamed"] for it in (own, *everyone))
+        doubt, *doubts = (0 if value in it["values"] else _unsure(it) for it in (own, *everyone))
         there, doubt_there = sum(each) - here, sum(doubts) - doubt
         cases = [(here + doubt, there), (here, there + doubt_there)]
         gaps = [_shares_apart(ours, rows[0], ours + theirs, sum(rows[1:])) for ours, theirs in cases]
@@ -56,6 +56,10 @@ def _of_values(own: Json, everyone: list[Json]) -> Iterator[tuple[str, str]]:
             found.append((round(abs(ours - theirs), 9), is_above, message))
     if found:
         yield "values", max(found)[2]
+
+
+def _unsure(figures: Json) -> int:
+    return int(figures["unnamed"] + max(0, figures.get("roundedBy", 1) - 1))
 
 
 def _of_numbers(own: Json, overall: Json, kind: str) -> Iterator[tuple[str, str]]:

@@ -1,7 +1,7 @@
 """From the clients' surveys to the figures that `describe` shows, in the form of its JSON.
 
-Counts, means and deviations merge exactly. A quantile is given as the range in which the histograms prove it to lie,
-since any single number would be a guess.
+Counts, means and deviations merge exactly, so they are as coarse as the sites made them. A quantile is given as the
+range in which the histograms prove it to lie, since any single number would be a guess.
 """
 
 import math
@@ -21,6 +21,7 @@ _OVERALL_BINS = 12
 
 def description_of(surveys: Surveys) -> Json:
     rows = {site: _rows(columns) for site, columns in surveys.answered.items()}
+    steps = {site: max((it.rounded_to for it in each.values()), default=1) for site, each in surveys.answered.items()}
     names = {name for columns in surveys.answered.values() for name in columns}
     described = []
     for name in sorted(names, key=lambda it: (it != surveys.target, it)):
@@ -44,7 +45,8 @@ def description_of(surveys: Surveys) -> Json:
         "training": surveys.training,
         "target": surveys.target,
         "rows": sum(rows.values()),
-        "sites": {site: {"rows": count} for site, count in rows.items()},
+        "sites": {site: {"rows": count, "roundedTo": steps[site]} for site, count in rows.items()},
+        "isBeyondBudget": surveys.is_beyond_budget,
         "silent": surveys.silent,
         "columns": described,
         "differences": [it for column in described for it in differences_in(column, list(rows))],
@@ -56,12 +58,14 @@ def description_of(surveys: Surveys) -> Json:
 
 def _rows(columns: dict[str, ColumnSummary]) -> int:
     """Too few only if the client withholds some values of every column."""
-    return max((it.missing + (it.count or sum(it.values.values())) for it in columns.values()), default=0)
+    return max((it.missing + (it.count or sum(it.values.values()) + it.unnamed) for it in columns.values()), default=0)
 
 
 def _figures(parts: list[ColumnSummary], rows: int) -> Json:
     missing = sum(it.missing for it in parts)
     figures: Json = {"rows": rows, "missing": missing}
+    if rounding := sum(it.rounded_to for it in parts if it.rounded_to > 1):
+        figures["roundedBy"] = rounding
     if values := +sum((Counter(it.values) for it in parts), Counter[str]()):
         figures["values"] = dict(sorted(values.items(), key=lambda it: (-it[1], it[0])))
         figures["unnamed"] = max(0, rows - missing - values.total())
@@ -72,12 +76,12 @@ def _figures(parts: list[ColumnSummary], rows: int) -> Json:
         figures |= {"count": count, "mean": mean, "deviation": math.sqrt(variance)}
     if binned := [it.histogram for it in measured if it.histogram and it.histogram.edges]:
         unplaced = sum(it.count for it in measured if not (it.histogram and it.histogram.edges))
-        figures["quantiles"] = {share: _quantile(binned, unplaced, float(share)) for share in QUANTILES}
+        figures["quantiles"] = {share: _quantile(binned, unplaced, float(share), rounding) for share in QUANTILES}
         figures["histogram"] = _merged(binned)
     return figures
 
 
-def _quantile(histograms: list[Histogram], unplaced: int, share: float) -> Json:
+def _quantile(histograms: list[Histogram], unplaced: int, share: float, rounding: int) -> Json:
     """The smallest value with that share of the rows at or below it is `atLeast` one edge, and `below` another."""
     edges = np.unique(np.concatenate([it.edges for it in histograms]))
     fewest_below, most_below = np.zeros(len(edges)), np.full(len(edges), float(unplaced))
@@ -87,8 +91,8 @@ def _quantile(histograms: list[Histogram], unplaced: int, share: float) -> Json:
         most_below += sums[np.searchsorted(it.edges, edges, side="left") + 1]
     rank = math.ceil(share * (unplaced + sum(sum(it.counts) for it in histograms)))
     return {
-        "atLeast": max(edges[most_below < rank].tolist(), default=None),
-        "below": min(edges[fewest_below >= rank].tolist(), default=None),
+        "atLeast": max(edges[most_below + rounding < rank].tolist(), default=None),
+        "below": min(edges[fewest_below - rounding >= rank].tolist(), default=None),
     }
 
 

@@ -1,7 +1,7 @@
 """A description's figures as text, for the terminal and the page alike."""
 
 from datetime import date, timedelta
-from textwrap import indent
+from textwrap import fill, indent
 
 from apodotiko.errors import presentable
 from apodotiko.json_type import Json
@@ -15,6 +15,24 @@ LEGEND = (
     "A quantile lies in its range, from the first number up to but not including the second. "
     f"A {_WITHHELD} is a figure that has too few rows behind it, or that a site withholds."
 )
+BEYOND_BUDGET = (
+    "These figures are exact, and from this machine's data. spec.privacy.epsilon does not cover them, so do not "
+    "pass them on. The training itself takes only noisy counts."
+)
+
+
+def notices(description: Json) -> list[str]:
+    """What a reader must know before the first figure."""
+    found = [BEYOND_BUDGET] * description["isBeyondBudget"]
+    for step in sorted({it["roundedTo"] for it in description["sites"].values()} - {1}):
+        sites = [presentable(site) for site, it in description["sites"].items() if it["roundedTo"] == step]
+        found.append(
+            f"At {', '.join(sites[:10])}{' and others' * (len(sites) > 10)}, counts are rounded to multiples of "
+            f"{step}, and means and deviations are as coarse. A group of fewer than {step} persons is counted with the "
+            "largest one, so 0 and 100% can hide a few. Far values are drawn in. A column's figures stay as they were "
+            f"until {step} persons have changed."
+        )
+    return found
 
 
 def percent(share: float) -> str:
@@ -40,7 +58,7 @@ def shares(figures: Json, values: list[str]) -> list[float | None]:
     if not (known := figures.get("values")):
         return [None] * (len(values) + 1)
     present = max(1, figures["rows"] - figures["missing"], sum(known.values()))
-    counts = [known.get(it, None if figures["unnamed"] else 0) for it in values]
+    counts = [known.get(it, None if figures["unnamed"] or "roundedBy" in figures else 0) for it in values]
     return [None if it is None else it / present for it in (*counts, present - sum(filter(None, counts)))]
 
 
@@ -92,6 +110,7 @@ def remarks(description: Json) -> dict[str, list[str]]:
 def as_text(description: Json) -> str:
     """The remarks come last, where a terminal leaves them in sight."""
     parts = [_aligned(description["training"], site_table(description))]
+    parts += [fill(it, 100, break_on_hyphens=False) for it in notices(description)]
     for column in description["columns"]:
         title = "\n  ".join(filter(None, (heading(column, description["target"]), reading(column))))
         parts.append(_aligned(title, column_table(column)))

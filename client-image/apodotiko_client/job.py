@@ -24,6 +24,7 @@ class Job(BaseModel):
     """Whether a subfolder of the client's name, if there is one, holds its data."""
     columns: tuple[str, ...] | None = None
     person: str | None = None
+    least_count: int | None = None
     """As a site's policy names them."""
     is_rehearsal: bool = False
     """All is done but reading the data. It gives the product's shape, with zeros, and its failure tells nothing."""

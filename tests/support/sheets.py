@@ -5,9 +5,12 @@ from types import SimpleNamespace
 
 import xlsxwriter
 
+from apodotiko.actions.action import Product
 from apodotiko.tasks.options import options
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
 from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.outline import disclosed
+from apodotiko_client.site.surveys import SurveyMemory
 
 
 def table_options(**config):
@@ -40,14 +43,14 @@ def save(path, content):
     return path
 
 
-def surveys_of(root, files, names=None, **config):
+def surveys_of(root, files, names=None, least_count=None, **config):
     """As on a laptop. By default each folder in `files` is a client."""
     for name, content in files.items():
         save(root / name, content)
     names, surveys = names or sorted({name.partition("/")[0] for name in files}), {}
     for index, name in enumerate(names):
         is_own = (root / name).is_dir()
-        place = {"data_dir": root / name if is_own else root, "has_own_data": is_own}
+        place = {"data_dir": root / name if is_own else root, "has_own_data": is_own, "least_count": least_count}
         client = SimpleNamespace(index=index, count=len(names), name=name, columns=None, person=None, **place)
         surveys[name] = json.loads(json.dumps(survey_table(client, table_options(**config)), allow_nan=False))
     return surveys
@@ -55,6 +58,15 @@ def surveys_of(root, files, names=None, **config):
 
 def agreement_of(root, files, names=None, **config):
     return agree_on_columns(surveys_of(root, files, names, **config), table_options(**config), root)
+
+
+def released(root, table, least_count=10, memory=None, **config):
+    """What leaves a site that has this table, and keeps its earlier surveys in the file `memory`."""
+    (survey,) = surveys_of(root, sites(table), least_count=least_count, **config).values()
+    if memory:
+        product = SurveyMemory(memory, least_count).steadied(Product(None, documents={"survey": json.dumps(survey)}))
+        survey = json.loads(product.documents["survey"])
+    return disclosed(survey, ())
 
 
 def sites(*tables):

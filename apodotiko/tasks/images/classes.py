@@ -4,12 +4,28 @@ import json
 from collections import Counter
 from itertools import combinations
 
+import numpy as np
+
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
+from apodotiko.tasks.disclosure import rounded_counts, sketches_of
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.images.layout import Layout
+from apodotiko.tasks.splitting import keys_of
 from apodotiko.tasks.table.spelling import are_alike, are_the_same
 
 _MOST_COMPARED, _MOST_PRINTED = 200, 20
+
+
+def rounded_classes(layout: Layout, least: int) -> Json:
+    """What a site may tell of them. Copies of one photo are one person's."""
+    labels, places = np.unique([label for _, label in layout.photos], return_inverse=True)
+    _, persons = np.unique(keys_of(layout.digests), return_inverse=True)
+    unnamed, *counts = rounded_counts(places + 1, persons, np.zeros(len(labels) + 1, int), least)
+    named = {label: count for label, count in zip(labels.tolist(), counts, strict=True) if count}
+    sketches = sketches_of(keys_of(labels.tolist())[places], persons, least)
+    figures = {"kind": "text", "values": named, "unnamed": unnamed}
+    return {"form": ["text", least], "figures": figures, "sketches": sketches}
 
 
 def agreed_classes(surveys: dict[str, Json], declared: list[str]) -> list[str]:

@@ -40,6 +40,11 @@ class Layout:
         """Those that a finished model is to be measured on."""
         return self.parts[max(self.parts) if self.has_train_folder or TRAIN not in self.parts else TRAIN]
 
+    @property
+    def digests(self) -> list[bytes]:
+        """Of each photo's contents."""
+        return [digest_of(path) for path, _ in self.photos]
+
     def split(self, seed: int, test_fraction: float, validation_fraction: float, is_central: bool) -> dict[int, Photos]:
         """The user's own split, with the sides that it lacks drawn from the photos that are to be trained on."""
         given = dict(self.parts)

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.schema import text
+from apodotiko.tasks.disclosure import ROUNDED
 from apodotiko.tasks.folders import PHOTOS
 from apodotiko.tasks.options import SplitOptions
 from apodotiko.tasks.outlines import Outline
@@ -45,6 +46,8 @@ class ImageOptions(SplitOptions):
 class PhotoSummary(SurveySummary):
     labels: list[str]
     counts: dict[str, Count] = {}
+    unnamed: Count = 0
+    rounded_to: int = Field(1, ge=1, le=10**9)
 
     @staticmethod
     def target(config: Json) -> str:
@@ -53,14 +56,17 @@ class PhotoSummary(SurveySummary):
     def as_columns(self, config: Json) -> dict[str, ColumnSummary]:
         if not self.counts:
             raise InputError(f"it gives no counts, and names the classes {', '.join(self.labels) or 'of no photo'}")
-        return {self.target(config): ColumnSummary(kind="text", values=self.counts)}
+        column = ColumnSummary(kind="text", values=self.counts, unnamed=self.unnamed, rounded_to=self.rounded_to)
+        return {self.target(config): column}
 
 
-def disclosed(survey: Json, least_count: int, fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, fixed: Collection[str]) -> Json:
     if survey.get("undeclared_range"):
         cure = f"have the training declare it, as in {survey['undeclared_range']}"
         raise InputError(f"the range of this site's images of more than 8 bits does not leave it; {cure}")
-    return {"labels": [label for label in survey["labels"] if survey["counts"][label] >= least_count]}
+    (classes,) = survey[ROUNDED].values()
+    counts, unnamed = classes["figures"]["values"], classes["figures"]["unnamed"]
+    return {"labels": sorted(counts), "counts": counts, "unnamed": unnamed, "rounded_to": classes["form"][-1]}
 
 
 OUTLINES = {"images": Outline(ImageOptions, PhotoSummary, disclosed, suffixes=PHOTOS)}

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from apodotiko.counts import Counts, Inquiry, PrivateTraining
 from apodotiko.errors import InputError, suggestion
 from apodotiko.task import Client
+from apodotiko.tasks.disclosure import ROUNDED
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, source_of, with_summary
-from apodotiko.tasks.images.classes import agreed_classes
+from apodotiko.tasks.images.classes import agreed_classes, rounded_classes
 from apodotiko.tasks.images.layout import has_photos, layout_of, photos_by_place
 from apodotiko.tasks.images.normalisation import freeze_batch_norms, use_group_norms
 from apodotiko.tasks.images.outline import ImageOptions
@@ -49,6 +50,8 @@ class Images(PredictingTask):
         if TRAIN not in layout.parts:
             raise InputError(f"{layout.folder}: has only held-out photos; put those to train on in a folder train")
         survey = {"labels": sorted(counts), "counts": counts, "warnings": warnings} | source
+        if client.least_count:
+            survey[ROUNDED] = {"the classes of photos": rounded_classes(layout, client.least_count)}
         depth = surveyed(examine([path for path, _ in layout.photos]))
         if depth and not self._options.pixel_range:
             survey |= {"depth": depth, "undeclared_range": how_to_declare(range_of(list(depth.values())))}
@@ -60,7 +63,7 @@ class Images(PredictingTask):
         labels, scale = agreed_classes(surveys, self._options.classes), agreed_scale(surveys, self._options.pixel_range)
         counts = sum((Counter(it.get("counts", {})) for it in surveys.values()), Counter[str]())
         least = MANY_PERSONS if self.hides_clients else _LEAST_PHOTOS
-        # A site that gives no counts names only the classes that its policy holds to be common.
+        # A stored survey without counts is a site's, which named only common classes.
         counts += Counter({label: least for it in surveys.values() if "counts" not in it for label in it["labels"]})
         if rare := rare_labels(labels, counts, least, labels if self._options.classes else ()):
             warnings += rare_label_warnings(labels, rare, least, "classes")

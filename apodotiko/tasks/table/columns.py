@@ -30,14 +30,14 @@ if TYPE_CHECKING:
 
 _LEFT_OUT = {
     "identifier": "as they look like identifiers (to use one, give it the role feature in spec.task.config.dictionary)",
-    "unusable": "being empty or without repeating values",
+    "unusable": "being empty, without repeating values, or the same for all but a few persons at each site",
 }
 _HELD = {"number": "numbers", "date": "dates", "text": "text"}
 
 
 def survey_table(client: "Client", options: TableOptions) -> Json:
     sheets = read_folder(own_folder(client), options, allowed=Allowed.of(client, options))
-    return survey_columns(sheets, options) | source_of(client)
+    return survey_columns(sheets, options, client.least_count) | source_of(client)
 
 
 def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: Path) -> Json:
@@ -182,6 +182,8 @@ class Draft:
         """`others` is the share of the values that are none of the categories."""
         total, self.values[name] = values.total, values
         others = 1 - sum(total[it] for it in common) / max(1, self._rows - self.missing[name])
+        # A site counts a few rare values with its commonest.
+        others = max(others, 0.01 * any(_is_rounded(it["columns"][name]) for it in self.surveys.values()))
         share = {"others": others} if others > 0 and not values.declared else {}
         self.features.append({"name": name, "categories": sorted(common)} | values.form.for_agreement() | share)
         self.questions += doubts.category_questions(name, values, real, self.missing[name])
@@ -196,9 +198,14 @@ def _asked_by(client: str, survey: Json) -> list[Question]:
 
 def _rows_of(survey: Json) -> int:
     counts = (
-        it["missing"] + (it.get("count") or sum(it.get("values", {}).values())) for it in survey["columns"].values()
+        it["missing"] + (it.get("count") or sum(it.get("values", {}).values()) + it.get("unnamed", 0))
+        for it in survey["columns"].values()
     )
     return max(counts, default=0)
+
+
+def _is_rounded(summary: Json) -> bool:
+    return bool(summary.get("rounded_to", 1) > 1)
 
 
 def _unit_of(summaries: dict[str, Json]) -> Json:
@@ -308,11 +315,13 @@ def _target(summaries: list[Json], values: Values, is_text: bool, name: str, has
 
 
 def _scaling(summaries: list[Json]) -> Json:
-    """Exactly the mean and deviation of all clients' values together."""
+    """The mean and deviation of all clients' values together."""
     parts = [summary for summary in summaries if "count" in summary]
     if not parts:
         return {}
     count = sum(it["count"] for it in parts)
     mean = math.fsum(it["count"] * it["mean"] for it in parts) / count
     deviation = math.sqrt(math.fsum(it["count"] * (it["variance"] + (it["mean"] - mean) ** 2) for it in parts) / count)
+    if deviation <= 1e-12 * abs(mean) and any(map(_is_rounded, parts)):
+        return {}  # A few values that no survey shows may be of any size, and would swamp the other inputs.
     return {"mean": mean, "deviation": deviation if deviation > 1e-12 * abs(mean) else 1.0}

@@ -23,18 +23,14 @@ MOST_COLUMNS = 200
 """A wider table sends no histograms, which would not fit into a survey."""
 _STEPS_PER_DEVIATION = 4
 _DEVIATIONS = 4
-_SUPPORTS = np.array([0, 1, 3, *(digit * 10**power for power in range(10) for digit in (5, 10, 20, 30))])
 
 
 def histogram_of(values: NDArray[np.float64], least: int) -> dict[str, list[Any]]:
-    """`counts` has one more entry than `edges`, and a bin includes its lower edge.
-
-    `supports` has, rounded down, the rows that each edge has on its emptier side.
-    """
+    """`counts` has one more entry than `edges`, and a bin includes its lower edge."""
     with np.errstate(all="ignore"):
         mean, deviation = float(values.mean()), float(values.std())
     if not max(1e-9 * abs(mean), 1e-100) < deviation < 1e100:
-        return {"edges": [], "counts": [len(values)], "supports": []}
+        return {"edges": [], "counts": [len(values)]}
     step = round_step(deviation / _STEPS_PER_DEVIATION)
     if step < 1 and (values == values.round()).mean() > 0.9:  # Of most rows, so that it tells nothing of one.
         step = 1
@@ -45,12 +41,6 @@ def histogram_of(values: NDArray[np.float64], least: int) -> dict[str, list[Any]
     for above, number in enumerate(range(first, last + 1), start=1):
         length = min(number & -number or len(counts), len(counts))
         supports.append(min(counts[max(0, above - length) : above].sum(), counts[above : above + length].sum()))
-    rounded = _SUPPORTS[np.searchsorted(_SUPPORTS, supports, side="right") - 1]
-    return coarsened({"edges": edges, "counts": counts.tolist(), "supports": rounded.tolist()}, least)
-
-
-def coarsened(histogram: dict[str, list[Any]], least: int) -> dict[str, list[Any]]:
-    """Every bin holds at least `least` rows, if the column does."""
-    kept = [place for place, support in enumerate(histogram["supports"]) if support >= least]
-    counts = np.add.reduceat(histogram["counts"], [0, *(place + 1 for place in kept)]).tolist()
-    return {name: [histogram[name][place] for place in kept] for name in ("edges", "supports")} | {"counts": counts}
+    kept = [place for place, support in enumerate(supports) if support >= least]
+    merged = np.add.reduceat(counts, [0, *(place + 1 for place in kept)])
+    return {"edges": [edges[place] for place in kept], "counts": merged.tolist()}

@@ -7,11 +7,12 @@ from pydantic import BaseModel
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
+from apodotiko.tasks.disclosure import ROUNDED
 from apodotiko.tasks.folders import STATISTICAL, TABLES, TEXTS, WORKBOOKS, plain
 from apodotiko.tasks.options import options
 from apodotiko.tasks.outlines import Outline
+from apodotiko.tasks.rarity import only
 from apodotiko.tasks.summaries import ColumnSummary, Count, Review, SurveySummary
-from apodotiko.tasks.table.histograms import coarsened
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.questions import Question, in_one_line
 
@@ -22,7 +23,6 @@ _NO_HELD_OUT_ROWS = (
 _OPTIONS_HINT = """
     # To say which column may be predicted:
     # options: {target: {oneOf: [outcome]}}"""
-_OF_NUMBERS = ("count", "mean", "variance", "is_measured", "same_unit")
 # The target is read even if it is ignored, and it picks the header. `columns` renames them all.
 _LOOPHOLES = (("target", "ignore"), ("columns", "ignore"))
 
@@ -66,7 +66,7 @@ class TableSummary(SurveySummary):
         return review_of(surveys, options(TableOptions, config))
 
 
-def disclosed(survey: Json, least: int, fixed: Collection[str]) -> Json:
+def disclosed(survey: Json, fixed: Collection[str]) -> Json:
     # The header is found by the target's name, so a caller that chooses the target could make any row the header.
     if survey["header_doubts"] and "target" not in fixed:
         cure = "if it is the header, list the target under the task's options in the policy"
@@ -78,7 +78,7 @@ def disclosed(survey: Json, least: int, fixed: Collection[str]) -> Json:
     # As a failure, it counts against the policy's mostErrorsPerDay.
     if faults := [it for it in questions if it.is_fault]:
         raise InputError(in_one_line(faults))
-    columns = {name: disclosed_column(it, least) for name, it in survey["columns"].items()}
+    columns = {name: _disclosed_column(it, survey[ROUNDED][name]) for name, it in survey["columns"].items()}
     # Of an ignored column, even the name leaves only if it repeats, or is declared the person.
     identifiers = {
         name: {"rank": int(it["rank"]), "repeats": bool(it["repeats"])}
@@ -88,24 +88,21 @@ def disclosed(survey: Json, least: int, fixed: Collection[str]) -> Json:
     return {"columns": columns, "identifiers": identifiers, "has_questions": bool(questions), "warnings": []}
 
 
-def disclosed_column(summary: Json, least: int) -> Json:
-    column = {"file": "its table", "kind": summary["kind"], "missing": summary["missing"]}
-    if "values" in summary:
-        column["values"] = {value: count for value, count in sorted(summary["values"].items()) if count >= least}
-        # A spelling or a mark is a value like any other.
-        marks = {mark: count for mark, count in summary.get("marks", {}).items() if count >= least}
-        written = {value: [it, least] for value, (it, rows) in summary.get("written", {}).items() if rows >= least}
-        real = [value for value in summary.get("real", ()) if value in column["values"]]
-        column |= {name: it for name, it in (("marks", marks), ("written", written), ("real", real)) if it}
-    if summary.get("count", 0) >= least:
-        column |= {name: summary[name] for name in _OF_NUMBERS if name in summary}
+def _disclosed_column(summary: Json, rounded: Json) -> Json:
+    """Of the exact summary, only what says how the column is read."""
+    figures, least = rounded["figures"], rounded.get("form", [1])[-1]
+    column = {"file": "its table", "kind": figures["kind"], "missing": figures["missing"], "rounded_to": least}
+    if "count" in figures:
+        column |= only(("count", "mean", "variance", "histogram"), figures)
+        column |= only(("is_measured", "same_unit"), summary)
         if summary.get("is_unit_own"):  # It is from the site's dictionary, and from no cell.
             column |= {"unit": summary["unit"], "is_unit_own": True}
-        # Beside a target's values, a bin would tell how many rows have those that are too rare to be named.
-        if "histogram" in summary and not summary.get("values"):
-            bins = coarsened(summary["histogram"], least)
-            column["histogram"] = {"edges": bins["edges"], "counts": bins["counts"]}
-    return column
+    if figures["kind"] in ("text", "empty") or (summary.get("values") and "values" in figures):
+        column = {key: it for key, it in column.items() if key != "histogram"} | {"values": figures.get("values", {})}
+        real = [value for value in summary.get("real", ()) if value in column["values"]]
+        found = only(("unnamed", "marks", "written"), figures) | {"real": real}
+        column |= {key: it for key, it in found.items() if it}
+    return column | ({"words": figures["words"]} if figures.get("words") else {})
 
 
 def _keeps_split(agreement: Json, is_rewritten: bool) -> bool:

@@ -45,6 +45,7 @@ def fit_to_publish(agreement: Json, surveys: dict[str, Json], options: TableOpti
     warnings = rare_label_warnings(target.get("labels", []), target.get("rare", []), least, "dictionary")
     words = {word for it in surveys.values() for column in it["columns"].values() for word in column.get("words", ())}
     features = list(map(settled, agreement["features"]))
+    words -= {word for column in (*features, target) for word in _of_unnamed_values(column, options)}
     changes = {"target": target, "features": features, "model": model, "common_words": sorted(words)}
     return agreement | changes | {"warnings": agreement["warnings"] + warnings}
 
@@ -88,6 +89,15 @@ def published_config(config: Json, agreement: Json, options: TableOptions) -> Js
             mode="json", exclude_unset=True, exclude_none=True
         )
     return found
+
+
+def _of_unnamed_values(column: Json, options: TableOptions) -> list[str]:
+    """The spellings of what the published model will not name."""
+    if "mean" in column:
+        return []
+    named = set(map(plain, without_rare(column.get("categories", column.get("labels", [])), column)))
+    spellings = options.declared.of(column["name"]).spellings.items()
+    return [old for old, new in spellings if category(new) and named.isdisjoint({plain(new), category(new)})]
 
 
 def _by_persons(summaries: dict[str, Json], name: str, options: TableOptions) -> Values:

@@ -44,7 +44,7 @@ def _shown(draft: Draft, client: str, name: str) -> ColumnSummary:
     """With the labels and categories that the model learns, as they were written."""
     summary = draft.surveys[client]["columns"][name]
     if name in draft.left_out.get("identifier", ()):
-        return ColumnSummary(kind="identifier", missing=summary["missing"])
+        return ColumnSummary(kind="identifier", missing=summary["missing"], rounded_to=summary.get("rounded_to", 1))
     if not (values := draft.values.get(name)):
         return ColumnSummary.model_validate(summary)
     counts, before = values.by_client[client], summary.get("values") or summary.get("codes", {})
@@ -61,7 +61,10 @@ def _reading(draft: Draft, name: str) -> str:
         return "the person, whose rows stay on one side of the split"
     if not agreed:
         why = next((why for why, names in draft.left_out.items() if name in names), None)
-        reasons = {"identifier": "an identifier, and left out", "unusable": "empty or without repeats, and left out"}
+        reasons = {
+            "identifier": "an identifier, and left out",
+            "unusable": "empty, constant or without repeats, and left out",
+        }
         return reasons.get(why or "", "nothing yet, until its question is settled")
     if listed := agreed.get("labels") or agreed.get("categories"):
         kind = counted(len(listed), *(("label",) if "labels" in agreed else ("category", "categories")))

@@ -7,16 +7,18 @@ from itertools import islice
 
 import numpy as np
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
-from apodotiko.tasks.disclosure import Persons
+from apodotiko.tasks.disclosure import ROUNDED, Persons
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.rarity import MANY_PERSONS, is_generic
 from apodotiko.tasks.table import cell_doubts
-from apodotiko.tasks.table.behind import person_column, persons_by_value, persons_of, persons_who_differ
+from apodotiko.tasks.table.behind import person_column, persons_by_value, persons_of, persons_who_differ, values_by_row
 from apodotiko.tasks.table.categories import (
     LEADING_ZERO,
+    MARKS,
     Form,
     category,
     declared_values,
@@ -42,6 +44,7 @@ from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import dictionary_for_all
 from apodotiko.tasks.table.persons import CODE_TITLE, identifiers_in, may_hold_codes, words_of
 from apodotiko.tasks.table.questions import Question, as_lines, merged
+from apodotiko.tasks.table.rounding import Reading, rounded_column
 from apodotiko.tasks.table.sheet import NO_VALUE, Sheet, is_text, sample, with_nulls
 
 MOST_CATEGORIES = 100
@@ -51,7 +54,8 @@ _MOST_QUESTIONS = 200
 _OPEN_CLASS = re.compile(r"[<>≤≥]|\d ?\+|\d ?(-|to) ?\d|less|more|under|over")
 
 
-def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
+def survey_columns(sheets: list[Sheet], options: TableOptions, least_count: int | None = None) -> Json:
+    """With a site's `least_count`, it also holds the figures that may leave that site."""
     target, ignored = plain(options.target), set(options.named_columns["ignore"])
     present = {name for sheet in sheets for name in sheet.columns}
     warnings = [warning for sheet in sheets for warning in sheet.warnings]
@@ -59,17 +63,21 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
     identifiers, columns, questions = identifiers_in(sheets, options), {}, _misspelt_entries(sheets, present)
     wanted = {*options.named_columns["numeric"], *options.named_columns["categorical"]}
     person = person_column(identifiers)
-    persons = persons_of(sheets, person)
+    if least_count:  # No option of a training may make ten persons of one patient's ten rows.
+        person = person_column(identifiers_in(sheets, TableOptions.model_construct(target=""))) or person
+    persons, read = persons_of(sheets, person), dict[str, _Column]()
     for name in sorted(present - (ignored - {target})):
         column = _Column(sheets, name, options, warnings, persons, person is not None)
         is_left_out = name in identifiers and (name not in wanted or column.entry.role is not None)
         columns[name] = {"file": str(sheets[0].path)} | (column.as_identifier() if is_left_out else column.summary())
         questions += column.questions
+        read |= {name: column} if least_count else {}
     for summary in columns.values() if len(columns) > MOST_COLUMNS else ():
         summary.pop("histogram", None)
     questions = merged(questions)[:_MOST_QUESTIONS]
     own = dictionary_for_all(sheets)
-    return {
+    rounded = {ROUNDED: _rounded(read, columns, target, least_count)} if least_count else {}
+    return rounded | {
         "columns": columns,
         "identifiers": identifiers,
         "ignored": sorted(present & ignored),
@@ -81,6 +89,17 @@ def survey_columns(sheets: list[Sheet], options: TableOptions) -> Json:
             f"{it.path}: the row with {target} looks like data" for it in sheets if it.header_may_be_data
         ],
     }
+
+
+def _rounded(read: dict[str, "_Column"], summaries: dict[str, Json], target: str, least: int) -> Json:
+    """A few rows without a target are left out, since a fit counts all the others."""
+    persons, labels = read[target].persons, read[target].reading(summaries[target])
+    is_unlabelled = labels.places < 0 if labels else np.zeros(len(persons), bool)
+    rows = ~is_unlabelled | (len(np.unique(persons[is_unlabelled])) >= least)
+    found = {name: column.rounded(summaries[name], rows, least) for name, column in read.items()}
+    for column in found.values() if len(found) > MOST_COLUMNS else ():
+        column["figures"].pop("histogram", None)
+    return found
 
 
 def _for_a_log(questions: list[Question], own: str) -> str:
@@ -114,6 +133,7 @@ class _Column:
         self._own = self.sheets[0].dictionary.of(self.name)
         self._is_target = self.name == plain(self.options.target)
         self._rows = sum(sheet.rows for sheet in self.sheets)
+        self._numbers, self._form = np.empty(0), Form(MARKS)
 
     def as_identifier(self) -> Json:
         missing = sum(with_nulls(sheet.cells(self.name)).null_count for sheet in self.sheets)
@@ -125,7 +145,8 @@ class _Column:
             self._cleaned = [as_declared(sheet, self.name, self.options) for sheet in self.sheets]
             self._texts = sum((sample(sheet.cells(self.name)) for sheet in self._cleaned), Counter[str]())
             real = {"real": sorted(map(plain, self._own.real_values))} if self._own.real_values else {}
-            return self._by_kind() | real | self._common_words()
+            words = self._common_words(self.options.min_count)
+            return self._by_kind() | real | ({"words": words} if words else {})
         except UnclearOrderError as error:
             self.questions.append(cell_doubts.order_question(self.name, error.example))
             self.questions += cell_doubts.century_questions(self.name, list(self._texts), self.entry)
@@ -135,14 +156,46 @@ class _Column:
             self.questions.append(Question(column=self.name, text=str(error), is_fault=True))
         return {"kind": "unclear", "missing": 0}
 
-    def _common_words(self) -> Json:
+    def reading(self, summary: Json) -> Reading | None:
+        """None while a question is open, as its answer may change a few cells."""
+        kind, marks = summary["kind"], dict[str, NDArray[np.bool_]]()
+        if kind == "identifier":
+            return Reading(kind, np.minimum(values_by_row(self.sheets, self.name)[1], 0), [""], {}, 1)
+        if self.questions:
+            return None
+        if "marks" in summary:
+            found, places = values_by_row(self._cleaned, self.name, self._form)
+            texts: list[str] = found.to_pylist()
+            are_missing = MARKS - real_marks(self._own) if kind != "number" else MARKS
+            marks = {text: places == place for place, text in enumerate(texts) if text in are_missing}
+        if kind in ("number", "date"):
+            numbers, places = np.unique(self._numbers, return_inverse=True)
+            places[np.isnan(self._numbers)] = -1
+            return Reading(kind, places, numbers[~np.isnan(numbers)], marks, MOST_NUMERIC_LABELS)
+        named = sorted(set(texts) - marks.keys())  # So that the order of the rows does not show.
+        order = {text: place for place, text in enumerate(named)}
+        places = np.array([*(order.get(it, -1) for it in texts), -1])[places]
+        return Reading("text", places, named, marks, MOST_LABELS if self._is_target else MOST_CATEGORIES)
+
+    def rounded(self, summary: Json, rows: NDArray[np.bool_], least: int) -> Json:
+        if not (reading := self.reading(summary)):
+            return {"figures": {"kind": "unclear", "missing": 0}, "sketches": []}
+        column = rounded_column(reading, rows, self.persons, least)
+        figures = column["figures"]
+        if reading.kind != "identifier":
+            named, spellings = {*figures.get("values", ()), *figures["marks"]}, summary.get("written", {}).items()
+            figures["written"] = {value: [it, least] for value, (it, n) in spellings if value in named and n >= least}
+            figures["words"] = self._common_words(least)
+        return column
+
+    def _common_words(self, least: int) -> list[str]:
         """Those of the training's dictionary that many cells have, and that a published model may therefore quote."""
         shared = self.options.declared.of(self.name)
         quoted = (*shared.spellings, *shared.real_values, *(it.value for it in shared.missing_values or ()))
         if not (words := {word: value for word in quoted if not is_generic(word) and (value := category(word))}):
-            return {}
+            return []
         counts = persons_by_value(self.sheets, self.name, Form(), self.persons, list(words.values()))
-        return {"words": sorted(word for word, value in words.items() if counts[value] >= self.options.min_count)}
+        return sorted(word for word, value in words.items() if counts[value] >= least)
 
     def _by_kind(self) -> Json:
         texts, kind, name = self._texts, self.entry.kind, self.name
@@ -286,7 +339,7 @@ class _Column:
         }
 
     def _moments(self, values: Numbers) -> Json:
-        known, least = values[~np.isnan(values)], self.options.min_count
+        self._numbers, known, least = values, values[~np.isnan(values)], self.options.min_count
         summary: Json = {"missing": len(values) - len(known)}
         if len(known) >= least:
             summary |= {"count": len(known), "mean": float(known.mean()), "variance": float(known.var())}
@@ -319,7 +372,7 @@ class _Column:
             )
         for sheet in self.sheets if declared else ():
             check_declared_values(sheet, name, self.options)
-        persons = self._behind(counts)
+        self._form, persons = counts.form, self._behind(counts)
         values = counts.values if self._is_target else self._common(counts, persons)
         least = 1 if self._is_target else self.options.min_count
         marks = {mark: count for mark, count in counts.marks.items() if count >= least}

@@ -30,6 +30,7 @@ from apodotiko_client.site.policy_file import PolicyFile
 from apodotiko_client.site.release import Release, Site
 from apodotiko_client.site.states import States
 from apodotiko_client.site.stores import AllowedTransfers, GatewayStore
+from apodotiko_client.site.surveys import SurveyMemory
 from apodotiko_client.site.trainer_process import TrainerProcess
 from apodotiko_client.site.work import Work, Workshop
 
@@ -90,5 +91,6 @@ def open_agent(folder: Path, gateway: GatewayStore | None = None) -> Iterator[Ag
         files.make_private()
         audit.append({"event": "started", "who": "", "release": __version__, "policy": policy.manifest()})
         _log.info("the audit log's newest hash is %s", audit.newest_hash)
-        site = Site(policy, policy_file, ledger, Approvals(files), audit, ErrorLog(files.errors), files.path)
+        errors, surveys = ErrorLog(files.errors), SurveyMemory(files.surveys, policy.least_count)
+        site = Site(policy, policy_file, ledger, Approvals(files), audit, errors, surveys, files.path)
         yield stack.enter_context(closing(Agent(site, files, gateway)))

@@ -16,7 +16,7 @@ class SiteFolder:
         self.path = path
         self.policy, self.ledger, self.audit = path / "policy.yaml", path / "ledger.jsonl", path / "audit.jsonl"
         self.errors, self.results, self.work = path / "errors.log", path / "results", path / "work"
-        self.states, self.frozen = path / "states", path / "frozen"
+        self.states, self.frozen, self.surveys = path / "states", path / "frozen", path / "surveys.json"
         self.approvals, self.requests = path / "approvals.jsonl", path / "requests"
 
     def create(self) -> None:

@@ -228,7 +228,7 @@ class Policy(Schema):
             if disclosure:
                 task_rules = outlines()[disclosure].disclosed
                 assert task_rules
-                return task_rules(survey, self.least_count, self.task(task).fixed.union(approved))
+                return task_rules(survey, self.task(task).fixed.union(approved))
             return survey | ({"warnings": []} if "warnings" in survey else {})  # Only its author knows what it holds.
 
         return SiteRules(self.least_count, self.most_epochs, disclosed)

@@ -34,6 +34,7 @@ from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.policy_file import PolicyFile
 from apodotiko_client.site.proposal import Proposal
 from apodotiko_client.site.stores import AllowedTransfers
+from apodotiko_client.site.surveys import SurveyMemory
 from apodotiko_client.site.work import Work
 
 _log = logging.getLogger(__name__)
@@ -48,6 +49,7 @@ class Site:
     approvals: Approvals
     audit: AuditLog
     errors: ErrorLog
+    surveys: SurveyMemory
     folder: Path
 
 
@@ -162,7 +164,7 @@ class Release:
     def _allowed(self, exact: Product[Any], rules: SiteRules) -> Product[Any]:
         for warning in exact.warnings[: limits.WARNINGS]:
             self._warn(warning)
-        return self._request.action.release(exact, self._request, rules)
+        return self._request.action.release(self._site.surveys.steadied(exact), self._request, rules)
 
     def _masked(self, rules: SiteRules) -> Product[Any]:
         """Having too few samples is a failure too, or a decline would tell that the fit had not failed."""

@@ -100,7 +100,8 @@ class Work:
         request = request.model_copy(update={"action": action, "shuffle_seed": 2**62 + secrets.randbits(62)})
         job = Job.of(request, policy.data_of(request.task), name_picks_folder=False)
         # No list is an empty one, also for a task of the site's own that derives from a table.
-        job = job.model_copy(update={"columns": tuple(task.columns or ()), "person": task.person})
+        rules = {"columns": tuple(task.columns or ()), "person": task.person, "least_count": policy.least_count}
+        job = job.model_copy(update=rules)
         return _with_inputs(self.start.pinned(job), [name for name in job.inputs if name != "state"])
 
     def _told(

@@ -118,7 +118,8 @@ class WarmTask:
         own, job = self.task.data_dir / placement.name, self._first_job
         folder = own if job.name_picks_folder and own.is_dir() else self.task.data_dir
         has_own_data = folder == own or not self.is_pooled
-        return Client(placement.index, placement.count, folder, placement.name, has_own_data, job.columns, job.person)
+        policy = job.columns, job.person, job.least_count
+        return Client(placement.index, placement.count, folder, placement.name, has_own_data, *policy)
 
     def data(self, placement: Placement | None, split: Split, round: int) -> Data:
         """Also leaves the task as making this data left it."""

@@ -44,6 +44,7 @@ from tests.support.hostile import (
 from tests.support.plugins.odd_tasks import Secretive, Troubled
 from tests.support.processes import BIN, free_ports, succeeds, until
 from tests.support.resources import training
+from tests.support.sheets import save
 
 TOKEN = "0123456789abcdef"
 
@@ -104,14 +105,32 @@ def test_a_survey_names_only_what_is_common_whatever_the_options_and_still_gives
     assert MARKER.encode() not in store.all_that_left()
 
 
-def test_a_survey_of_photos_names_only_common_classes_and_no_counts(open_site):
+def test_surveys_give_no_lone_amount_and_no_added_row_even_after_a_restart(tmp_path, near_trainers):
+    rows = [f"{40 + row % 30},{48213 * (row == 11)},{int(row < 14)},{'yes' if row % 3 else 'no'}" for row in range(104)]
+    tasks, told = [{"name": "table", "dataDir": "../own", "columns": ["age", "payout", "hiv", "outcome"]}], []
+    save(table := tmp_path / "own" / "t.csv", "")
+    with coordinator() as store:
+        for added in ([], ["47,0,1,yes"]):
+            table.write_text("\n".join(["age,payout,hiv,outcome", *rows, *added]))
+            with site(tmp_path, store, tasks=tasks) as agent:
+                assert store.ask_approved(agent, "survey").refusal is None
+            told.append(json.loads(store.uploads[-1][1])["columns"])
+    assert [told[0][name]["mean"] for name in ("payout", "hiv")] == [0, 0.1]
+    assert told[1] == told[0]
+
+
+def test_a_survey_of_photos_names_only_common_classes_and_rounds_their_counts(open_site):
     folder, store, agent = open_site
     for label, count in (("cat", 10), ("dog", 12), (MARKER, 9)):
         (photos := folder.parent / "photos" / label).mkdir(parents=True, exist_ok=True)
         for number in range(count):
-            Image.new("RGB", (8, 8)).save(photos / f"{number}.png")
+            Image.new("RGB", (8, 8), (number, count, 0)).save(photos / f"{number}.png")
     assert store.ask_approved(agent, "survey", task="images", config={}).refusal is None
-    assert json.loads(store.uploads[-1][1]) == {"format_version": 1, "labels": ["cat", "dog"]}
+    told = json.loads(store.uploads[-1][1])
+    assert (told["labels"], told["counts"]) == (["cat", "dog"], {"cat": 10, "dog": 20})
+    Image.new("RGB", (8, 8), "white").save(photos / "tenth.png")
+    assert store.ask_approved(agent, "survey", task="images", config={}).refusal is None
+    assert json.loads(store.uploads[-1][1]) == told
 
 
 def test_control_variates_leave_with_an_exact_update_and_are_logged(open_site):

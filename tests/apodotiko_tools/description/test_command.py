@@ -58,19 +58,30 @@ def test_a_slip_is_named(tmp_path, options, message):
     assert message in apodotiko("describe", saved(tmp_path, training()), *options, cwd=tmp_path, code=2).stderr
 
 
+def test_exact_figures_are_never_shown_as_if_a_budget_covered_them(tmp_path):
+    save(tmp_path / "data/t-c-0.csv", csv_of(age=[*range(40, 60)] * 2))
+    spec = {"task": "table", "config": {"target": "outcome"}, "privacy": {"epsilon": 8}, "localTraining": {}}
+    printed = apodotiko("describe", saved(tmp_path, training(clients=1, **spec)), "--out", "page.html", cwd=tmp_path)
+    for text in (printed.stdout, (tmp_path / "page.html").read_text()):
+        assert "spec.privacy.epsilon does not cover them" in " ".join(text.split())
+    assert "49.5" in printed.stdout
+    file = saved(tmp_path, training(clients=1, stop={"maxRounds": 1}, **spec | {"privacy": {"epsilon": 1000}}))
+    apodotiko("run", file, "--out", "run", "--workers", 1, cwd=tmp_path)
+    assert "sent only noisy counts" in apodotiko("describe", "run", cwd=tmp_path, code=2).stderr
+    at_a_site = saved(tmp_path, flclient("north", site={}), training(clients=0, clientSelector={}, **spec))
+    assert "each site must approve" in apodotiko("describe", at_a_site, cwd=tmp_path, code=2).stderr
+
+
 def test_each_site_tells_only_what_its_policy_allows_and_none_trains(tmp_path):
-    rules = {
-        "frank": {"leastCount": 10},
-        "wary": {"leastCount": 20},
-        "mute": {"tasks": []},
-    }
+    rules = {"frank": {"leastCount": 10}, "wary": {"leastCount": 20}}
     (port,), gateway, environment = free_ports(1), ("--gateway-dir", tmp_path / "gateway"), without_proxies()
     for name in rules:
         invitation = ("--url", f"https://127.0.0.1:{port}", "--out", tmp_path / f"{name}.json")
         apodotiko("gateway", "invite", name, *gateway, *invitation)
     spec = {"task": "table", "config": {"target": "outcome", "minCount": 1}, "clientSelector": {}}
     spec["privacy"] = {"noise": "client", "noiseMultiplier": 5, "clipNorm": 1}
-    file = saved(tmp_path, *(flclient(name, site={}) for name in rules), training(clients=0, **spec))
+    mute = flclient("mute", site={"surveyWaitSeconds": 1})
+    file = saved(tmp_path, *(flclient(name, site={}) for name in rules), mute, training(clients=0, **spec))
     command = [BIN / "apodotiko", "describe", file, "--listen", f"127.0.0.1:{port}", *gateway, "-o", "json"]
     with ExitStack() as stack:
         log = tmp_path / "log"
@@ -88,8 +99,8 @@ def test_each_site_tells_only_what_its_policy_allows_and_none_trains(tmp_path):
     printed = log.read_text()
     description = json.loads(printed[printed.index("{\n") :])
     columns = {it["name"]: it["sites"] for it in description["columns"]}
-    assert MARKER not in printed and "policy.tasks" in description["silent"]["mute"]
-    assert [columns["outcome"][it]["values"] for it in ("frank", "wary")] == [{"no": 38, "yes": 19}, {"no": 38}]
+    assert MARKER not in printed and list(description["silent"]) == ["mute"]
+    assert [columns["outcome"][it]["values"] for it in ("frank", "wary")] == [{"no": 40, "yes": 20}, {"no": 60}]
     assert min(columns["age"]["frank"]["histogram"]["counts"]) >= 10
     assert "mean" in columns["age"]["wary"]
     for name in rules:

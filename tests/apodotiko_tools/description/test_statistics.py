@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 
 from apodotiko.errors import InputError
 from apodotiko.tasks.images.outline import PhotoSummary
-from apodotiko.tasks.table.histograms import MOST_COLUMNS, coarsened, histogram_of
-from apodotiko.tasks.table.outline import TableSummary, disclosed_column
+from apodotiko.tasks.table.histograms import MOST_COLUMNS, histogram_of
+from apodotiko.tasks.table.outline import TableSummary
 from apodotiko_tools.description.page import render_page
 from apodotiko_tools.description.statistics import description_of
 from apodotiko_tools.description.surveys import Surveys, summary_in
 from apodotiko_tools.description.wording import as_text
-from tests.support.sheets import csv_of, sites, surveys_of
+from tests.support.sheets import csv_of, released, sites, surveys_of
 
 DRAW = random.Random(5)
 AGES = [[round(DRAW.gauss(mean, 8), 1) for _ in range(200)] for mean in (50, 50, 50, 60)]
@@ -33,13 +33,12 @@ def received(survey):
     return columns_of(json.dumps(survey | {"format_version": 1}).encode(), TableSummary, {"target": "outcome"})
 
 
-def described(root, *tables, policy=None):
-    answered = {}
-    for site, survey in surveys_of(root, sites(*tables)).items():
-        if policy:
-            survey = {"columns": {name: disclosed_column(it, policy) for name, it in survey["columns"].items()}}
-        answered[site] = received(survey)
-    description = description_of(Surveys("t", "outcome", answered))
+def described(root, *tables, at_sites=False):
+    if at_sites:
+        surveys = {f"c{number}": released(root, table) for number, table in enumerate(tables)}
+    else:
+        surveys = surveys_of(root, sites(*tables))
+    description = description_of(Surveys("t", "outcome", {site: received(it) for site, it in surveys.items()}))
     return description, {it["name"]: it for it in description["columns"]}
 
 
@@ -72,26 +71,36 @@ def test_only_a_real_difference_is_pointed_out(tmp_path):
 def test_what_a_site_withholds_is_shown_as_withheld_and_not_as_zero(tmp_path):
     large = csv_of(age=AGES[0][:40], town=["ulm", "bonn"] * 20)
     small = csv_of(age=AGES[0][:9] + [""] * 11, town=["ulm"] * 11 + ["bonn"] * 9)
-    description, columns = described(tmp_path, large, small, policy=10)
-    assert columns["age"]["sites"]["c1"] == {"kind": "number", "rows": 20, "missing": 11}
-    assert ["c1", "0", "55%", "-", "45%"] in [line.split() for line in as_text(description).splitlines()]
+    description, columns = described(tmp_path, large, small, at_sites=True)
+    assert columns["age"]["sites"]["c1"] == {"kind": "empty", "rows": 20, "missing": 20, "roundedBy": 10}
+    assert ["c1", "0", "100%", "-"] in [line.split() for line in as_text(description).splitlines()]
+    for text in (as_text(description), render_page(description)):
+        assert "At c0, c1, counts are rounded to multiples of 10" in text
+
+
+def test_a_quantile_lies_in_its_range_though_the_counts_are_rounded(tmp_path):
+    tables = [it[: 54 + 33 * number] for number, it in enumerate(AGES)]
+    _, columns = described(tmp_path, *(csv_of(age=it) for it in tables), at_sites=True)
+    for values, figures in zip(tables, columns["age"]["sites"].values(), strict=True):
+        for share, it in figures["quantiles"].items():
+            true = np.quantile(values, float(share), method="inverted_cdf")
+            assert (it["atLeast"] or -math.inf) <= true < (it["below"] or math.inf)
 
 
 @settings(max_examples=100)
 @given(VALUES, st.integers(1, 30), st.integers(1, 30))
-def test_bins_are_right_and_full_and_no_choice_of_min_count_cuts_one(values, min_count, least):
-    found = coarsened(histogram_of(np.array(values), min_count), least)
+def test_bins_are_right_and_full_and_no_choice_of_min_count_cuts_one(values, least, more):
+    found = histogram_of(np.array(values), least)
     edges = [-math.inf, *found["edges"], math.inf]
     assert found["counts"] == [sum(low <= it < high for it in values) for low, high in pairwise(edges)]
-    assert min(found["counts"]) >= min(max(least, min_count), len(values))
-    assert set(found["edges"]) <= set(histogram_of(np.array(values), least)["edges"])
+    assert min(found["counts"]) >= min(least, len(values))
+    assert set(histogram_of(np.array(values), least + more)["edges"]) <= set(found["edges"])
 
 
 def test_a_site_sends_no_bins_beside_labels_since_they_would_count_the_rare_ones(tmp_path):
-    (survey,) = surveys_of(tmp_path, sites(csv_of(age=AGES[0][:42], outcome=[0, 1] * 20 + [2] * 2))).values()
-    released = {name: disclosed_column(it, 10) for name, it in survey["columns"].items()}
-    assert released["outcome"]["values"] == {"0": 20, "1": 20} and "histogram" not in released["outcome"]
-    assert released["age"]["histogram"].keys() == {"edges", "counts"}
+    columns = released(tmp_path, csv_of(age=AGES[0][:42], outcome=[0, 1] * 20 + [2] * 2))["columns"]
+    assert columns["outcome"]["values"] == {"0": 20, "1": 20} and "histogram" not in columns["outcome"]
+    assert columns["age"]["histogram"].keys() == {"edges", "counts"}
 
 
 def test_a_wide_table_has_no_histograms(tmp_path):

@@ -3,7 +3,6 @@ import re
 import shutil
 import struct
 import zlib
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -190,11 +189,11 @@ def test_a_site_keeps_the_range_of_its_images(tmp_path):
     deep(tmp_path / "cat/1.tif", 4000, np.uint16)
 
     def released(**config):
-        return disclosed(Images(config).survey(Client(0, 1, tmp_path)), SimpleNamespace(least_count=1), ())
+        return disclosed(Images(config).survey(Client(0, 1, tmp_path, least_count=1)), ())
 
     with pytest.raises(InputError, match=re.escape("pixelRange: [0, 4095]")):
         released()
-    assert released(pixelRange=[0, 4095]) == {"labels": ["cat"]}
+    assert released(pixelRange=[0, 4095])["labels"] == ["cat"]
 
 
 def test_a_tiff_of_32_bits_may_have_no_sign(tmp_path):

@@ -13,14 +13,12 @@ from apodotiko.tasks.table.columns import agree_on_columns
 from apodotiko.tasks.table.dictionary import Dictionary
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, numbers_of
 from apodotiko.tasks.table.files import read_folder
-from apodotiko.tasks.table.outline import disclosed
 from apodotiko.tasks.table.persons import check_split_columns
 from tests.support.manual import blocks
-from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
+from tests.support.sheets import agreement_of, csv_of, released, save, sites, surveys_of, table_options
 
 MARCH_14 = (date(2024, 3, 14) - date(1970, 1, 1)).days
 NAMES = [f"{first} {last}" for first in ("Ida", "Omar", "Li", "Ruth") for last in ("Vogt", "Sousa", "Okoye", "Berg")]
-LEAST_COUNT = 3
 
 
 def read(root, cells, **entry):
@@ -140,8 +138,9 @@ def test_no_dictionary_reaches_an_ignored_column(tmp_path, ignored):
 
 def test_a_coordinator_cannot_split_by_an_ignored_column(tmp_path):
     config = {"ignore": ["hiv"], "dictionary": {"fields": [{"name": "hiv", "role": "person"}]}}
-    survey = surveys_of(tmp_path, sites(csv_of(hiv=["pos", "neg"] * 9, age=range(18))), **config)["c0"]
-    assert "hiv" not in json.dumps(disclosed(survey, LEAST_COUNT, ()))
+    table = csv_of(hiv=["pos", "neg"] * 9, age=range(18))
+    survey = surveys_of(tmp_path, sites(table), **config)["c0"]
+    assert "hiv" not in json.dumps(released(tmp_path, table, 3, **config))
     options = table_options(**config)
     with pytest.raises(InputError, match="no client takes the ignored column hiv for a person"):
         agree_on_columns({"c0": survey}, options, tmp_path)
@@ -165,7 +164,8 @@ def test_an_identifier_that_repeats_is_the_person_and_stays_at_its_site(tmp_path
     config = {"ignore": [title] * is_ignored}
     survey = surveys_of(tmp_path, sites(visits(title, persons)), **config)["c0"]
     assert f'"{persons[1]}"'.lower() not in json.dumps(survey).lower()
-    agreement = agree_on_columns({"c0": disclosed(survey, LEAST_COUNT, ())}, table_options(**config), tmp_path)
+    told = released(tmp_path, visits(title, persons), 2, **config)
+    agreement = agree_on_columns({"c0": told}, table_options(**config), tmp_path)
     assert (agreement["persons"], len(agreement["features"])) == ([title.lower()], 2)
     assert agreement["warnings"][0].startswith(f"{title.lower()} names the person")
 
@@ -251,5 +251,5 @@ def test_genotypes_keep_their_case(tmp_path):
 
 def test_a_site_releases_only_a_spelling_that_enough_rows_have(tmp_path):
     table = csv_of(x=range(8), outcome=["Benign"] * 4 + ["Rare", "Rare", "RARE", "rARE"])
-    released = disclosed(surveys_of(tmp_path, sites(table))["c0"], LEAST_COUNT, ())
-    assert agree_on_columns({"c0": released}, table_options(), tmp_path)["target"]["written"] == ["Benign", "rare"]
+    told = released(tmp_path, table, 3)
+    assert agree_on_columns({"c0": told}, table_options(), tmp_path)["target"]["written"] == ["Benign", "rare"]

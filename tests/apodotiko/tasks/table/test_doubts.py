@@ -11,8 +11,7 @@ from apodotiko.errors import InputError
 from apodotiko.tasks.table.columns import agree_on_columns
 from apodotiko.tasks.table.encoding import encode_targets
 from apodotiko.tasks.table.files import read_sheet
-from apodotiko.tasks.table.outline import disclosed_column
-from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
+from tests.support.sheets import agreement_of, csv_of, released, save, sites, surveys_of, table_options
 
 DRAW = random.Random(3)
 AGES = [DRAW.randint(20, 80) for _ in range(40)]
@@ -115,14 +114,10 @@ def test_a_slip_in_the_options_is_an_error(tmp_path, config, message):
 
 def test_what_a_site_releases_is_enough_for_the_warnings_and_names_no_rare_label(tmp_path):
     table = csv_of(id=range(40), weight=AGES, outcome=["benign", "other"] * 19 + ["bengin"] * 2)
-    (survey,) = surveys_of(tmp_path, sites(table), ignore=["wieght"]).values()
-    released = {
-        "columns": {name: disclosed_column(it, 10) for name, it in survey["columns"].items()},
-        "warnings": [],
-    }
-    first, second = agree_on_columns({"c0": released}, table_options(ignore=["wieght"]), tmp_path)["warnings"]
+    told = released(tmp_path, table, ignore=["wieght"])
+    first, second = agree_on_columns({"c0": told}, table_options(ignore=["wieght"]), tmp_path)["warnings"]
     assert "wieght may be misspelt; did you mean weight?" in first and second.endswith(": id")
-    assert "bengin" not in str(released) and "mean" not in released["columns"]["id"]
+    assert "bengin" not in str(told) and "mean" not in told["columns"]["id"]
 
 
 def test_validate_checks_a_built_in_tasks_options_without_torch(tmp_path):

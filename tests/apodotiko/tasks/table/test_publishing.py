@@ -132,7 +132,8 @@ def test_the_options_keep_what_reads_a_file_and_lose_what_quotes_a_rare_cell(tmp
 
 def test_under_privacy_for_whole_clients_nothing_rests_on_one_client(tmp_path):
     north, south = ({"town": [it, "Bonn"] * 60, "ward": ["eye"] * 12 + ["general"] * 108} for it in ("Ulm", "Kiel"))
-    task = agreed(tmp_path, north, south, hides_clients=True)
+    task = agreed(tmp_path, north, south, hides_clients=True, map={"town": {"Ulm": "Neu-Ulm"}})
+    assert "ulm" not in text_of(task)
     assert [feature(task, it)["categories"] for it in ("town", "ward")] == [["bonn"], ["general"]]
     assert feature(task, "glucose") == {"name": "glucose", "mean": 5.5, "deviation": 0.5}
 

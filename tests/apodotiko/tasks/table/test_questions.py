@@ -12,9 +12,9 @@ from apodotiko.errors import InputError, presentable
 from apodotiko.resources.documents import parse_documents
 from apodotiko.task import Client
 from apodotiko.tasks.table.columns import agree_on_columns
-from apodotiko.tasks.table.outline import TableSummary, disclosed
+from apodotiko.tasks.table.outline import TableSummary
 from apodotiko.tasks.table.task import Table
-from tests.support.sheets import agreement_of, csv_of, save, sites, surveys_of, table_options
+from tests.support.sheets import agreement_of, csv_of, released, save, sites, surveys_of, table_options
 
 AGES = [20 + n * 7 % 31 * 2 for n in range(60)]
 KILOS = [55 + n * 17 % 40 + 0.5 for n in range(60)]
@@ -220,21 +220,21 @@ def test_a_client_that_was_not_surveyed_is_asked_before_it_trains(tmp_path):
 
 
 def test_a_site_keeps_its_questions_and_still_stops_the_training(tmp_path):
-    files, rules = sites(csv_of(x=[*KILOS, 9999])), 5
-    survey = surveys_of(tmp_path, files)["c0"]
-    released = disclosed(survey, rules, ())
-    assert "9999]" not in json.dumps(released).replace('"', "")
+    table = csv_of(x=[*KILOS, 9999])
+    told = released(tmp_path, table, 5)
+    assert "9999]" not in json.dumps(told).replace('"', "")
     with pytest.raises(InputError, match=r"c0 has questions about its cells.*errors\.log"):
-        agree_on_columns({"c0": released}, table_options(), tmp_path)
-    (tmp_path / "c0/dictionary.yaml").write_text(survey["warnings"][-1].partition("\n")[2])
-    released = disclosed(surveys_of(tmp_path, files)["c0"], rules, ())
-    assert agree_on_columns({"c0": released}, table_options(), tmp_path)["features"][0]["mean"] == MEAN_KILOS
+        agree_on_columns({"c0": told}, table_options(), tmp_path)
+    lines = surveys_of(tmp_path, sites(table))["c0"]["warnings"][-1]
+    (tmp_path / "c0/dictionary.yaml").write_text(lines.partition("\n")[2])
+    agreement = agree_on_columns({"c0": released(tmp_path, table, 5)}, table_options(), tmp_path)
+    assert agreement["features"][0]["mean"] == pytest.approx(MEAN_KILOS, abs=1)
 
 
 def test_a_site_does_not_pass_over_its_own_test_folder(tmp_path):
-    survey = surveys_of(tmp_path, {"c0/t.csv": csv_of(x=KILOS), "c0/test/t.csv": csv_of(x=KILOS)})["c0"]
+    save(tmp_path / "c0/test/t.csv", csv_of(x=KILOS))
     with pytest.raises(InputError, match="the folder test beside this site's tables would not be read"):
-        disclosed(survey, 10, ())
+        released(tmp_path, csv_of(x=KILOS))
 
 
 def test_the_first_dictionary_changes_no_reading(tmp_path):
