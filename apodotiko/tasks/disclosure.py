@@ -44,7 +44,7 @@ def rounded_counts(groups: NDArray[Any], persons: Persons, pools: NDArray[Any], 
 
 
 def to_multiples(counts: NDArray[Any], least: int) -> NDArray[np.int64]:
-    return (np.floor(counts / least + 0.5) * least).astype(np.int64)
+    return np.asarray(np.floor(counts / least + 0.5) * least, np.int64)
 
 
 def sketches_of(cells: Keys, persons: Persons, least: int) -> list[Json]:

@@ -36,13 +36,3 @@ def sides(keys: Keys, seed: int, test_fraction: float, validation_fraction: floa
     found[draws >= 1 - validation_fraction] = VALIDATION
     found[draws < test_fraction] = TEST
     return found
-
-
-def sides_by_place(count: int, test_fraction: float, seed: int) -> Sides:
-    """For a stored model whose agreement names no split. Any other would test it on samples that it has trained on."""
-    import torch  # The rest of this module also serves where there is none.
-
-    order = torch.randperm(count, generator=torch.Generator().manual_seed(seed)).numpy()
-    found = np.full(count, TRAIN, np.int8)
-    found[order[: min(round(count * test_fraction), max(0, count - 1))]] = TEST
-    return found

@@ -27,7 +27,8 @@ from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.rarity import MANY_PERSONS, only, rare_label_warnings, rare_labels, without_rare
 from apodotiko.tasks.sources import check_sources, sources_by_name
-from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, keys_of, sides_by_place
+from apodotiko.tasks.split_by_place import sides_by_place
+from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, keys_of
 
 _LEAST_PHOTOS = 3
 _PUBLISHED = ("rare", "central", "split", "scale", "side", "mean", "std", "group_norm")

@@ -95,7 +95,7 @@ def _of_unnamed_values(column: Json, options: TableOptions) -> list[str]:
     """The spellings of what the published model will not name."""
     if "mean" in column:
         return []
-    named = set(map(plain, without_rare(column.get("categories", column.get("labels", [])), column)))
+    named = set(map(plain, without_rare(column.get("labels") or column["categories"], column)))
     spellings = options.declared.of(column["name"]).spellings.items()
     return [old for old, new in spellings if category(new) and named.isdisjoint({plain(new), category(new)})]
 
@@ -103,7 +103,7 @@ def _of_unnamed_values(column: Json, options: TableOptions) -> list[str]:
 def _by_persons(summaries: dict[str, Json], name: str, options: TableOptions) -> Values:
     def counted(summary: Json) -> Json:
         rows = summary.get("values") or summary.get("codes", {})
-        return summary | {"values": {value: summary.get("persons", rows).get(value, it) for value, it in rows.items()}}
+        return summary | {"values": {value: summary.get("persons", {}).get(value, it) for value, it in rows.items()}}
 
     return values_of({client: counted(it) for client, it in summaries.items()}, name, options)
 

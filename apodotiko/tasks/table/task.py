@@ -21,7 +21,8 @@ from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, with
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.sources import sources_by_name
-from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides, sides_by_place
+from apodotiko.tasks.split_by_place import sides_by_place
+from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides
 from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.columns import agree_on_columns, survey_table
 from apodotiko.tasks.table.encoding import encode_features, encode_targets, input_names

@@ -48,8 +48,10 @@ class SurveyMemory:
         raise DeclinedError("leastCount", f"{reason}; read it as before, or wait until more have changed")
 
     def _read(self) -> dict[str, list[Json]]:
+        if not self._path.exists():
+            return {}
         try:
-            stored = json.loads(self._path.read_text()) if self._path.exists() else {"version": 1, "columns": {}}
+            stored = json.loads(self._path.read_text())
             check_version(stored["version"], str(self._path))
             return dict(stored["columns"])
         except (ValueError, KeyError, TypeError):
