@@ -18,7 +18,6 @@ from apodotiko.engine.records import InvocationRecord, WarningRecord
 from apodotiko.errors import ApodotikoError, InputError, MissingObjectError
 from apodotiko.json_type import Json
 from apodotiko.resources.loader import Plan
-from apodotiko.resources.training import TrainingSpec
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
 from apodotiko.store.interface import Store
@@ -49,7 +48,7 @@ class Surveys:
 async def survey_now(plan: Plan, options: RunOptions) -> Surveys:
     _summary_of(plan.training.spec.task.name)
     trial = plan.changed(store=None, suspend=False, initialModel=None, mlflow=None, continueFrom=None)
-    if has_budget := _has_budget(plan.training.spec):
+    if has_budget := bool(plan.training.spec.epsilon):
         if any(it.site or it.url for it in plan.clients.values()):
             cure = "to ask the sites for them, describe a copy without spec.privacy, which each site must approve"
             raise InputError(f"spec.privacy.epsilon: does not cover the exact figures that describe shows; {cure}")
@@ -66,7 +65,7 @@ def stored_surveys(store: Store) -> Surveys:
         raise ApodotikoError("the training has not begun, so its clients are not surveyed yet")
     checkpoint, task = stored[0], stored[0].state.spec.task
     summary, state = _summary_of(task.name), checkpoint.state
-    if _has_budget(state.spec):
+    if state.spec.epsilon:
         cure = "to see exact figures of data on this machine, give the training's file"
         raise InputError(f"{checkpoint.name} has spec.privacy.epsilon, so its clients sent only noisy counts; {cure}")
     surveys = Surveys(checkpoint.name, summary.target(task.config))
@@ -102,10 +101,6 @@ def questions_in(store: Store) -> str:
     with suppress(ApodotikoError):
         return stored_surveys(store).questions
     return ""
-
-
-def _has_budget(spec: TrainingSpec) -> bool:
-    return bool(spec.privacy and spec.privacy.epsilon)
 
 
 def _summary_of(task: str) -> type[SurveySummary]:

@@ -1,6 +1,8 @@
 """What a run has come to: its published model's figures, or why it has none."""
 
+from apodotiko.engine.budget import spent_epsilon
 from apodotiko.engine.figures import chosen_on
+from apodotiko.engine.state import State
 from apodotiko.engine.stopping import MAJORITY_ANSWERS
 from apodotiko.errors import counted
 from apodotiko_tools.report.run import StoredRun
@@ -33,4 +35,12 @@ def result_sentences(run: StoredRun) -> list[str]:
         return [f"So far, the model of round {round} was the last to be measured: {text}"]
     said = [f"Best is the {run.metric.name} of the published model, which is from round {round}: {text}"]
     said += ["Only a panel of the clients measured it, since spec.stop.maxCostUsd was spent"] * (not figures.asked_all)
-    return said + [FLATTERS.capitalize()] * (chosen_on(state) == "test")
+    return said + [FLATTERS.capitalize()] * (chosen_on(state) == "test") + _privacy_sentences(state)
+
+
+def _privacy_sentences(state: State) -> list[str]:
+    if (spent := spent_epsilon(state)) is None:
+        return []
+    if state.spec.epsilon:
+        return [f"It spent epsilon {spent:.3g} for each person, which covers these metrics: they have noise in them"]
+    return [f"It spent epsilon {spent:.3g} for each client's updates, which does not cover these exact metrics"]

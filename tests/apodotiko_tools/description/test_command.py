@@ -68,6 +68,7 @@ def test_exact_figures_are_never_shown_as_if_a_budget_covered_them(tmp_path):
     file = saved(tmp_path, training(clients=1, stop={"maxRounds": 1}, **spec | {"privacy": {"epsilon": 1000}}))
     apodotiko("run", file, "--out", "run", "--workers", 1, cwd=tmp_path)
     assert "sent only noisy counts" in apodotiko("describe", "run", cwd=tmp_path, code=2).stderr
+    assert "they have noise in them" in " ".join(apodotiko("report", "run", cwd=tmp_path).stdout.split())
     at_a_site = saved(tmp_path, flclient("north", site={}), training(clients=0, clientSelector={}, **spec))
     assert "each site must approve" in apodotiko("describe", at_a_site, cwd=tmp_path, code=2).stderr
 
