@@ -53,7 +53,7 @@ class PrivateTraining:
     clip_norm: float = 1.0
     """A person's gradient is cut to this length."""
     learning_rate: float | None = None
-    """Of the first step. It falls evenly to 0. Default: 0.02 for a model that starts at random, and else 0.002."""
+    """Of the first step. It falls evenly to 0. Default: 0.007 for a model that starts at random, else 0.002."""
     passes: float = 20.0
     """How often each person is in a step's sample, on average. With as many as there are rounds, all always are."""
 

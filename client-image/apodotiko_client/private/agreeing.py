@@ -12,7 +12,7 @@ from apodotiko.task import Task, overrides
 from apodotiko_client.private.counting import PERSONS
 
 HEAD_COUNT = Inquiry(question={}, share=0.01)
-_RATE_FROM_SCRATCH, _RATE_FROM_PRETRAINED = 0.02, 0.002
+_RATE_FROM_SCRATCH, _RATE_FROM_PRETRAINED = 0.007, 0.002
 _DEVIATIONS = 3
 
 
