@@ -78,11 +78,12 @@ class NearTrainer:
     device, has_rested = "cpu", False
 
     def __init__(self, *_):
-        self._runner = JobRunner()
+        self._runner, self._busy = JobRunner(), threading.Lock()
 
     def run(self, job, fetch, cancelled, out):
         try:
-            return self._runner.run(job, fetch, cancelled)
+            with self._busy:
+                return self._runner.run(job, fetch, cancelled)
         except Exception as error:
             raise FailureError(cause_of(error), repr(error)) from None
 

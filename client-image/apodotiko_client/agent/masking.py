@@ -32,9 +32,10 @@ def is_masked(request: Request) -> bool:
 class StartingModel(ExitStack):
     """For masked work, fetches the model once and hashes it. A store could give other bytes at a second fetch."""
 
-    def __init__(self, request: Request, fetch: Fetch) -> None:
+    def __init__(self, request: Request, fetch: Fetch, also_unmasked: bool = False) -> None:
         super().__init__()
-        self._names = [it for it in ("model", "frozen") if is_masked(request) and it in request.links.reads]
+        is_wanted = is_masked(request) or also_unmasked
+        self._names = [it for it in ("model", "frozen") if is_wanted and it in request.links.reads]
         self._fetch, self._paths, self.hashes = fetch, dict[str, Path](), dict[str, str]()
 
     def pinned(self, job: Job) -> Job:

@@ -17,6 +17,8 @@ from apodotiko.accountant import Noise, name_risk_for, used_share
 from apodotiko.engine.allowance import MOST_FOR_SURVEYS
 
 _LEAST_HUNDREDTHS = 5
+# Each budget has its own Renyi order, so the rate between two depends a little on whether the steps take a sample.
+_STEPS = (Noise(100), Noise(100, 0.1))
 _MOST_REMEMBERED = 4096
 
 
@@ -47,7 +49,7 @@ def _shares(noises: list[tuple[float, float, float]], epsilon: float, delta: flo
 
 def _largest_training(left: float, epsilon: float, delta: float, site_epsilon: float, site_delta: float) -> float:
     def fits(tried: float) -> bool:
-        return _most_share((tried, delta), (site_epsilon, site_delta)) <= left
+        return all(_share(it, (tried, delta), (site_epsilon, site_delta)) <= left for it in _STEPS)
 
     if fits(epsilon):
         return epsilon
@@ -56,9 +58,9 @@ def _largest_training(left: float, epsilon: float, delta: float, site_epsilon: f
     return hundredths[fitting - 1] / 100 if fitting else 0.0
 
 
-def _most_share(training: tuple[float, float], site: tuple[float, float]) -> float:
-    """Of a site's budget. Each budget has its own Renyi order, so it depends on how the training divides its own."""
-    sums = max(used_share({it: 1}, *site) / used_share({it: 1}, *training) for it in (Noise(100), Noise(100, 0.1)))
+def _share(step: Noise, training: tuple[float, float], site: tuple[float, float]) -> float:
+    """The most of a site's budget that a training uses, if it spends its own in such steps."""
+    sums = used_share({step: 1}, *site) / used_share({step: 1}, *training)
     names = used_share({Noise(1e9, name_risk=name_risk_for(1, training[1])): 1}, *site)
     return sums + MOST_FOR_SURVEYS * max(0.0, names - sums)
 

@@ -4,20 +4,18 @@ import hashlib
 import json
 import os
 import secrets
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from apodotiko import limits
 from apodotiko.actions.action import Product, Request
 from apodotiko.transport.function import Execution
 from apodotiko_client.agent.frozen_files import FrozenFiles
 from apodotiko_client.agent.masking import StartingModel
 from apodotiko_client.causes import telling_loss
-from apodotiko_client.job import Job
+from apodotiko_client.job import Fetch, Job
 from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.states import States
 from apodotiko_client.site.stores import AllowedTransfers
@@ -43,7 +41,9 @@ class Work:
         self._trainer = workshop.trainers[lane]
         self._files: dict[str, Path] = {}
         """The inputs of a rehearsed job."""
-        self.start = StartingModel(call.request, lambda name, most: nullcontext(self._file(name, most)))
+        # Unpinned, a trainer that has crashed in secret would show that, by taking up a new model's agreement.
+        is_pinned = bool(call.request.charge and call.request.action.needs_model)
+        self.start = StartingModel(call.request, self._fetched_once, is_pinned)
         self._earlier_state: Path | None = None
         self.was_cold, self.device = False, ""
         """Of the job whose failure would be told."""
@@ -65,19 +65,12 @@ class Work:
         job = self._job().model_copy(update={"is_rehearsal": True})
         # A state derives from all persons' rows, so under it one person could change what another adds to a sum.
         self._earlier_state = None if job.request.noise else self._workshop.states.earlier(job)
-        blank = self._told(self._workshop.rehearser, job, lambda name, most: nullcontext(self._file(name, most)))
-        for name in {"model", "frozen"}.intersection(job.inputs) if job.request.action.needs_model else ():
-            self._file(name, limits.OBJECT_BYTES)
-        return blank
+        return self._told(self._workshop.rehearser, job, self._fetched_once)
 
     def digest(self) -> str:
-        """Of the request and of the files that its rehearsal has fetched."""
+        """Of the request and its model, once it is rehearsed."""
         asked = self._call.request.model_dump(mode="json", exclude={"links", "study"})
-        files = {}
-        for name, path in self._files.items():
-            with path.open("rb") as file:
-                files[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        return hashlib.sha256(json.dumps([asked, files], sort_keys=True).encode()).hexdigest()
+        return hashlib.sha256(json.dumps([asked, self.start.hashes], sort_keys=True).encode()).hexdigest()
 
     def rehearsed(self) -> Product[Any]:
         """The real job. It reaches no store, and nothing of how it went may be told."""
@@ -90,7 +83,7 @@ class Work:
     def hand_on_state(self, product: Product[Any] | None) -> None:
         """After a rehearsed job there is a state whatever has happened, or the next request would find it lost."""
         if not self._call.request.noise:
-            self._workshop.states.keep_or_repeat(self._job(), product and product.state, self._earlier_state)
+            self._workshop.states.keep_or_repeat(self._job(), product.state if product else None, self._earlier_state)
 
     def _job(self) -> Job:
         request: Request = self._call.request
@@ -104,14 +97,11 @@ class Work:
         job = job.model_copy(update=rules)
         return _with_inputs(self.start.pinned(job), [name for name in job.inputs if name != "state"])
 
-    def _told(
-        self, trainer: TrainerProcess, job: Job, fetch: Callable[[str, int], AbstractContextManager[Path]]
-    ) -> Product[Any]:
+    def _told(self, trainer: TrainerProcess, job: Job, fetch: Fetch) -> Product[Any]:
         self.was_cold = trainer.has_rested
-        try:
-            return trainer.run(job, fetch, self._call.cancelled, self._folder("told"))
-        finally:
-            self.device = trainer.device
+        product = trainer.run(job, fetch, self._call.cancelled, self._folder("told"))
+        self.device = trainer.device
+        return product
 
     def _fetched(self, name: str, most_bytes: int) -> AbstractContextManager[Path]:
         transfer, url = self._stores.source(name)
@@ -119,7 +109,7 @@ class Work:
             return self._workshop.frozen.fetched(self._call.request, partial(transfer.save, url))
         return telling_loss(name, transfer.fetched(url, most_bytes))
 
-    def _file(self, name: str, most_bytes: int) -> Path:
+    def _fetched_once(self, name: str, most_bytes: int) -> AbstractContextManager[Path]:
         if name not in self._files:
             path = self.scratch / f"input-{len(self._files)}"
             if FrozenFiles.keeps(self._call.request, name):
@@ -130,7 +120,7 @@ class Work:
                 with path.open("w+b") as file:
                     transfer.save(url, file, most_bytes)
             self._files[name] = path
-        return self._files[name]
+        return nullcontext(self._files[name])
 
     def _folder(self, name: str) -> Path:
         (path := self.scratch / name).mkdir()

@@ -249,7 +249,7 @@ def test_a_trainer_that_dies_hangs_or_spoils_cuda_is_replaced_and_failures_are_l
         assert store.ask_approved(agent, "count", **troubled("cuda")).message.startswith("the task failed")
         assert trainers() == before
         no_gpu = store.ask_approved(agent, "count", needs_gpu=True)
-        assert no_gpu.device != "cpu" or "it is meant to train on a GPU, but" in no_gpu.message
+        assert no_gpu.result or "it is meant to train on a GPU, but" in no_gpu.message
         assert store.ask_approved(agent, "count", **troubled("die")).message.startswith(
             "its trainer ended unexpectedly"
         )

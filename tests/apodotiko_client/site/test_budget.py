@@ -132,6 +132,17 @@ def test_a_fit_that_overflows_for_one_cell_cannot_be_told_from_one_that_does_not
     assert len((tmp_path / "site" / "errors.log").read_text().splitlines()) == 1, "only the first has failed"
 
 
+def test_a_trainer_that_was_not_restarted_reads_the_data_as_a_new_one_would(tmp_path, store):
+    """Or the next sum would tell whether the last job had crashed."""
+    swapped = AGREEMENT | {"target": {"name": "outcome", "labels": ["yes", "no"]}}
+    with site(tmp_path, store, privacy={"totalEpsilon": 1e9}) as agent:
+        for agreement in (AGREEMENT, swapped):
+            store.objects["/models/model"] = model_file(agreement)
+            store.ask(agent, **private(multiplier=0.01))
+    one, other = (safetensors.torch.load(body)["2.bias"] for _, body in store.uploads)
+    assert (one - other).abs().max() > 0.5
+
+
 def test_a_failed_fit_leaves_a_state_for_the_next(tmp_path, store, monkeypatch):
     first = Secretive().model().state_dict()
     for name, prefix in (("model", "0."), ("frozen", "1.")):

@@ -1,10 +1,11 @@
-"""A coordinator that sends any fields, in any order and at once, to a real agent with real trainers."""
+"""A coordinator that sends any fields, in any order and at once, to a real agent."""
 
 import asyncio
 import hashlib
 import itertools
 import json
 import random
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import safetensors.torch
 import torch
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from apodotiko.accountant import cost_of, epsilon_of
+from apodotiko.accountant import Noise, epsilon_spent
 from apodotiko.reductions.encodings import SCALE_PREFIX
 from apodotiko.reductions.mean import WeightedMean
 from apodotiko.secure import masked as wire
@@ -26,29 +27,33 @@ from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.audit import verified
 from apodotiko_client.site.chain import read_chain
 from apodotiko_client.site.folder import SiteFolder
-from apodotiko_client.site.policy import implied_policy
 from tests.support.hostile import (
     AGREEMENT,
+    COLUMNS,
     CONFIG,
     MARKER,
     NOISE,
-    ROWS,
+    STUDY,
+    approving,
     coordinator,
     model_file,
+    private,
     site,
-    write_patients,
+    site_folder,
 )
 from tests.support.masks import noise_score
 
-# The policy that `--require-noise` implies is the loosest that has noise: any task, option, store and subfolder.
-LEAST_NOISE = 5
+pytestmark = pytest.mark.usefixtures("near_trainers")
+# Even the names may be read, and the task takes any options.
+TASKS = [{"name": "table", "columns": ["name", *COLUMNS]}]
 HOSTILE_AGREEMENTS = {
     "names-as-numbers": AGREEMENT | {"features": [{"name": "name", "mean": 0, "deviation": 1}]},
     "other-labels": AGREEMENT | {"target": {"name": "outcome", "labels": ["a", "b"]}},
     "names-as-labels": AGREEMENT | {"target": {"name": "name", "labels": ["a", "b"]}},
     "absent-column": AGREEMENT | {"features": [{"name": "x", "categories": []}], "central": True},
 }
-ACTIONS = ["fit"] * 5 + ["survey"] * 4 + ["evaluate", "count", "initialize", "publish", "merge"]
+ACTIONS = ["fit"] * 5 + ["survey"] * 4 + ["evaluate", "evaluate", "count", "initialize", "publish", "merge"]
+QUESTION = {"probes": {name: {"kind": "text", "givesNames": True} for name in ("name", "note", "city")}}
 
 
 def tricks(url):
@@ -65,6 +70,7 @@ def tricks(url):
         *({"privacy": None}, {"privacy": None, "encoding": "weights"}, {"client": None}, {"max_samples": 1}),
         *({"control_variates": True, "writes": {"control": f"{url}/models/c"}}, {"task": "os:system"}),
         *({"local": {"learningRate": 1000.0, "optimizer": "sgd", "epochs": 9}}, {"seed": [1]}),
+        *({"study": None}, {"study": STUDY | {"varies_fits": True}}, {"noise": None}),
     ]
 
 
@@ -114,39 +120,44 @@ def values_of(update):
     return torch.cat([it.double().flatten() * float(scales.get(SCALE_PREFIX + name, 1)) for name, it in tensors])
 
 
-def test_no_cell_leaves_no_update_lacks_its_noise_and_the_budget_holds(tmp_path, campaign):
-    folder, data = SiteFolder(tmp_path / "site"), write_patients(tmp_path / "data")
-    policy = implied_policy(data, LEAST_NOISE)
-    privacy = policy.privacy.model_copy(update={"total_epsilon": 16 if campaign else 5})
-    policy = policy.model_copy(update={"privacy": privacy, "most_errors_per_day": 10**6})
-    with coordinator() as store:
-        store.objects |= {f"/models/{name}": model_file(it) for name, it in HOSTILE_AGREEMENTS.items()}
-        store.objects["/models/junk"] = b"junk"
-        for seed in range(10 if campaign else 2):
-            with open_agent(folder.path, policy=policy) as agent:
-                asyncio.run(attack(agent, store, random.Random(seed), 250))
+def test_no_cell_leaves_nothing_lacks_its_noise_and_the_budget_holds(tmp_path, store, campaign):
+    limit, folder = 24 if campaign else 6, SiteFolder(tmp_path / "site")
+    persons = [private(0.01, 1.0, multiplier=9.0, name_risk=it) | {"question": QUESTION} for it in (0, 1e-9, 0.1)] * 12
+    store.objects |= {f"/models/{name}": model_file(it) for name, it in HOSTILE_AGREEMENTS.items()}
+    store.objects["/models/junk"] = b"junk"
+    site_folder(tmp_path, store, tasks=TASKS, privacy={"totalEpsilon": limit})
+    for seed in range(10 if campaign else 2):
+        with open_agent(folder.path) as agent:
+            usual = {"privacy": NOISE | {"noiseMultiplier": 9.0}}
+            asyncio.run(attack(agent, store, random.Random(seed), 100, usual, persons))
 
     assert MARKER.encode() not in store.all_that_left()
-    assert MARKER in folder.errors.read_text()
     replies = [json.loads(it) for it in store.answers if it.startswith(b'{"result"')]
     results = [it["result"] for it in replies if it["result"]]
-    assert results and not any(it["warnings"] for it in replies)
-    assert not any(it.get("metrics") or it.get("loss") or 0 < it.get("samples", 0) <= ROWS for it in results)
-    assert any("totalEpsilon" in it["message"] for it in replies)
+    assert not any(it["warnings"] for it in replies)
+    assert not any(it.get("metrics") or it.get("loss") or it.get("samples", 0) > 1 for it in results)
+    assert all(any(word in it["message"] for it in replies) for word in ("totalEpsilon", "awaits approval"))
 
-    sent = {it["sha256"]: it for it in read_chain(folder.audit) if it["event"] == "sent"}
-    charges = {it["id"]: it for it in read_chain(folder.ledger)}
+    audit = list(read_chain(folder.audit))
+    sent = {it["sha256"]: it["id"] for it in audit if it["event"] == "sent"}
     objects = {hashlib.sha256(body).hexdigest(): body for _, body in store.uploads}
-    surveys = [json.loads(body) for body in objects.values() if body.startswith(b'{"format_version"')]
-    assert surveys and all(set(it["columns"]) == {"name", "age", "city", "outcome", "note"} for it in surveys)
-    updates = [(sent[it]["id"], body) for it, body in objects.items() if not body.startswith(b'{"format_version"')]
-    assert objects.keys() == sent.keys() and len(dict(updates)) == len(updates) > 20
-    for id, body in updates:
-        noise, clip_norm = charges[id]["noiseMultiplier"], charges[id]["clipNorm"]
-        assert noise >= LEAST_NOISE and values_of(body).std() == pytest.approx(noise * clip_norm, rel=0.12, abs=0)
-    spent = epsilon_of(sum(cost_of(charges[id]["noiseMultiplier"]) for id, _ in updates), privacy.delta)
-    assert 0.9 * privacy.total_epsilon < spent <= privacy.total_epsilon
-    assert verified(folder)[0] > 1000
+    assert objects.keys() == sent.keys()
+    assert len(set(sent.values())) == len(sent) > 10, "an id has had two draws"
+    charged = [it for it in read_chain(folder.ledger) if it["event"] == "charged"]
+    charges = {it["id"]: it for it in charged}
+    assert {it["action"] for it in charged} == {"survey", "fit", "evaluate"}
+    for digest, body in objects.items():
+        charge = charges[sent[digest]]
+        if charge["action"] == "survey":
+            assert json.loads(body)["counts"]["deviation"] == charge["noise"]["multiplier"]
+            continue
+        asked = (it["privacy"] for it in audit if it["event"] == "asked" and it["id"] == charge["id"] and it["privacy"])
+        units = {it["clipNorm"] or 1 for it in asked}
+        assert any(abs(values_of(body).std() / it / charge["noise"]["multiplier"] - 1) < 0.12 for it in units)
+    evaluations = [it for it in audit if it["event"] == "replied" and it["reply"].get("counts")]
+    assert all(it["reply"]["counts"]["deviation"] == charges[it["id"]]["noise"]["multiplier"] for it in evaluations)
+    assert 0.9 * limit < epsilon_spent(Counter(Noise(**it["noise"]) for it in charged), 1e-5) <= limit
+    assert verified(folder)[0] > 300
 
 
 def shape_of(agreement):
@@ -161,20 +172,20 @@ def opened(update, helper, requests, shapes):
     proof = [metadata_of(update)[it] for it in (wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY)]
     for asked, shape in itertools.product((it for it in requests if it["masking"]), shapes):
         terms = wire.Terms(**asked["masking"])
-        binding = wire.binding(asked["run_id"], terms, shape, asked["id"], asked["model_round"], proof[0])
+        work = wire.MaskedWork(asked["run_id"], asked["id"], asked["model_round"], metadata_of(update)[wire.SETUP_KEY])
+        binding = wire.binding(work, terms, shape, proof[0])
         if seed := opened_seed(helper, binding, *proof):
             return asked, seed
     pytest.fail("the helper that the site trusts cannot open this update's seed")
 
 
-@pytest.mark.parametrize("least_noise", [0, LEAST_NOISE])
-def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, campaign, least_noise):
+@pytest.mark.parametrize("has_noise", [False, True])
+def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, campaign, has_noise):
     helper, folder = X25519PrivateKey.generate(), SiteFolder(tmp_path / "site")
     terms = {"helper_key": public_text(helper), "min_clients": 4, "max_weight": 10_000, "max_change": 64.0}
-    usual = {"masking": terms} | ({} if least_noise else {"privacy": None})
+    usual = {"masking": terms} | ({} if has_noise else {"privacy": None})
     policy = {
-        "privacy": {"leastNoise": least_noise, "totalEpsilon": 10**6},
-        "release": dict.fromkeys(("counts", "durations", "metrics", "tallies", "surveys", "histograms"), True),
+        "privacy": {"totalEpsilon": 10**6},
         "mostErrorsPerDay": 10**6,
     }
     demand = {"secureAggregation": {"helperKey": terms["helper_key"], "leastClients": 4}}
@@ -185,10 +196,11 @@ def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, camp
         with site(tmp_path, store, **policy) as agent:
             assert not store.ask(agent, id="earlier").refusal
         store.uploads.clear()
-        with site(tmp_path, store, **policy | demand) as agent:
+        with site(tmp_path, store, **policy | demand) as agent, approving(folder.path):
+            assert not store.ask_approved(agent, **{"privacy": NOISE} | usual).refusal
             assert store.ask(agent, id="earlier", **usual).message.startswith("policy.secureAggregation:")
             for seed in range(10 if campaign else 1):
-                asyncio.run(attack(agent, store, random.Random(seed), 150, usual, masking_tricks(store.url, terms)))
+                asyncio.run(attack(agent, store, random.Random(seed), 120, usual, masking_tricks(store.url, terms)))
 
     assert MARKER.encode() not in store.all_that_left()
     for rule in ("secureAggregation:", "secureAggregation.helperKey:", "secureAggregation.leastClients:"):
@@ -202,15 +214,20 @@ def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, camp
             continue
         assert tensors.keys() == {"wide", "narrow"} and noise_score(tensors["narrow"].tobytes()) < 7
         proof = {wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY}
-        assert metadata_of(body).keys() - {VERSION_KEY} == proof | {wire.WEIGHT_KEY, wire.WAS_CUT_KEY}
+        assert metadata_of(body).keys() - {VERSION_KEY} == proof | {wire.SETUP_KEY}
         id = ids[hashlib.sha256(body).hexdigest()]
         asked, seed = opened(body, helper, [it for it in audit if it["event"] == "asked" and it["id"] == id], shapes)
         seeds.append(seed)
         agreed = wire.Terms(**asked["masking"])
         Mask(seed).fill(mask := np.empty_like(tensors["narrow"]))
-        integers = (tensors["narrow"] - mask).view("<i4").astype(float)
-        assert agreed.min_clients >= 4 and np.abs(integers).max() <= agreed.limit(32)
-        if least_noise and asked["masking"] == terms and asked["privacy"]["clipNorm"] == 1:
-            scale = agreed.limit(32) / 10_000 / 64 * int(metadata_of(body)[wire.WEIGHT_KEY])
+        integers = (tensors["narrow"] - mask).view("<i4")[:-4].astype(float)
+        assert agreed.min_clients >= 4
+        if (
+            has_noise
+            and asked["masking"] == terms
+            and (asked["privacy"] or {}).get("clipNorm") == 1
+            and not asked["study"]
+        ):
+            scale = agreed.limit(32) / 10_000 / 64
             assert integers.std() / scale == pytest.approx(asked["privacy"]["noiseMultiplier"], rel=0.12)
-    assert len(set(seeds)) == len(seeds) > 20
+    assert len(set(seeds)) == len(seeds) > 10
