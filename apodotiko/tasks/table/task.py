@@ -104,6 +104,9 @@ class Table(PredictingTask):
         check_version(self._priors.get("version"), "the table's model")
         numeric = {it["name"] for it in self.agreement["features"] if "categories" not in it}
         log_shares = torch.tensor(self._priors.get("shares", [1.0])).log()
+        # On a GPU, a single row whose label has no score would end the whole job.
+        if log_shares.shape != (len(self._labels) or 1,):
+            raise InputError("the model's agreement must have one share for each label")
         first_scores = torch.zeros_like(log_shares) if self._priors.get("balanced") else log_shares - log_shares.mean()
         if self._priors.get("private"):
             return ClampedNetwork(len(inputs), hidden, first_scores)

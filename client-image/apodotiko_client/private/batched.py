@@ -1,23 +1,27 @@
-"""The clipped gradients of a whole batch at once, by Opacus."""
+"""The clipped gradients of a whole batch at once.
+
+No row may change what another adds, not even in its last bit, which a hostile model could blow up to a whole gradient.
+The kernels round by the size of the batch, so every batch is filled up to one size. And what is added is the very
+gradient that was measured, since a second pass could round to quite another.
+"""
 
 import copy
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from opacus.grad_sample import GradSampleModule, GradSampleModuleFastGradientClipping
+from opacus.grad_sample import GradSampleModule
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from apodotiko.task import Task
 from apodotiko_client.model.names import plain_name
 from apodotiko_client.model.weights import Tensors
 from apodotiko_client.private.suitability import set_to_train
 
-Factors = Callable[[Tensor], Tensor]
-"""From the norms of the rows' gradients, what each is multiplied by."""
 _GRADIENT_VALUES = 2**22
 """Of all rows together. More would leave the processor's cache, and be slower."""
+_DENSE_ROWS, _OTHER_ROWS = 1024, 128
 
 # Opacus hooks the first layer too, whose input needs no gradient.
 warnings.filterwarnings("ignore", "Full backward hook is firing")
@@ -26,7 +30,7 @@ warnings.filterwarnings("ignore", "Full backward hook is firing")
 class Batched:
     """It works on a copy of the model, since Opacus leaves its hooks and notes on the layers."""
 
-    def __init__(self, task: Task, model: nn.Module, trained: Tensors, batch: Any) -> None:
+    def __init__(self, task: Task, model: nn.Module, trained: Tensors, batch: Any, most_rows: int) -> None:
         """`batch` shows what the layers get."""
         own = set(map(id, trained.values()))
         shared = {id(it): it for it in (*model.parameters(), *model.buffers()) if id(it) not in own}
@@ -38,54 +42,79 @@ class Batched:
                 vars(layer)["inplace"] = False
             if isinstance(layer, nn.Conv2d):  # Opacus reads its input as if the channels were never last.
                 layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
-        self._is_dense = self._has_only_dense_layers(batch)
-        wrapper = GradSampleModuleFastGradientClipping if self._is_dense else GradSampleModule
-        self._opacus = wrapper(self._model, loss_reduction="sum", strict=False)
-        values = sum(it.numel() for it in trained.values())
-        self.most_at_once = 2**14 if self._is_dense else max(1, _GRADIENT_VALUES // values)
-
-    def set_mode(self, draws: bool) -> None:
-        """Without `draws`, dropout is off. Opacus looks only at layers that say that they train."""
+        self._calls: list[tuple[nn.Module, Tensor, Tensor]] = []
+        """Of dense layers, with the input and the output."""
+        self._opacus = None
+        if not self._watch_dense_layers(batch):
+            self._opacus = GradSampleModule(self._model, loss_reduction="sum", strict=False)
+        fitting = _GRADIENT_VALUES // sum(it.numel() for it in trained.values())
+        most = min(max(fitting, 1), _OTHER_ROWS) if self._opacus else min(max(4 * fitting, 64), _DENSE_ROWS)
+        self.size = 1 << (min(most, most_rows).bit_length() - 1)
+        """A power of two, which leaves no rows over for a kernel to treat apart."""
         set_to_train(self._model)
-        for layer in () if draws else self._model.modules():
+
+    def switch_draws_off(self) -> None:
+        """Such as dropout. Opacus looks only at layers that say that they train."""
+        for layer in self._model.modules():
             layer.training = any(it.requires_grad for it in layer.parameters(recurse=False))
 
-    def clipped_sum(self, batch: Any, factors: Factors) -> Tensors:
-        self._opacus.zero_grad(set_to_none=True)
-        output, target = self._task.predict(self._model, batch)
+    def clipped_sum(self, batch: Any, weights: Tensor, length: float) -> tuple[Tensors, bool]:
+        """Of each row's gradient, cut to `length` and weighted. Also whether all were finite, as no other counts."""
+        places = torch.arange(self.size)
+        filled = tree_map_only(Tensor, lambda it: it[places.to(it.device) % len(weights)], batch)
+        weights = nn.functional.pad(weights, (0, self.size - len(weights)))
+        self._calls.clear()
+        if self._opacus:
+            self._opacus.zero_grad(set_to_none=True)
+        output, target = self._task.predict(self._model, filled)
         # Each by itself, since a loss may weigh a row by the others in its batch.
-        losses = torch.vmap(lambda scores, truth: self._task.loss(scores[None], truth[None]))(output, target)
-        if self._is_dense:
-            return self._by_a_second_pass(losses, factors)
-        losses.sum().backward()  # type: ignore[no-untyped-call]
+        loss = torch.vmap(lambda scores, truth: self._task.loss(scores[None], truth[None]))(output, target).sum()
+        parts = self._of_any_layers(loss) if self._opacus else self._of_dense_layers(loss)
+        norms = torch.stack([_squares(left) * _squares(right) for left, right in parts.values()]).sum(0).sqrt()
+        is_finite = norms.isfinite()
+        factors = torch.where(is_finite, weights.to(norms.device) * length / norms.clamp(min=length), 0)
+        are_finite, sums = bool(is_finite.all()), {}
+        for name, (left, right) in parts.items():
+            if not are_finite:
+                left, right = (torch.where(is_finite[:, None], it, 0) for it in (left, right))
+            sums[name] = ((left * factors[:, None].to(left.dtype)).T @ right).view(self._trained[name].shape)
+        return sums, are_finite
+
+    def _of_any_layers(self, loss: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each parameter two matrices. A row's gradient is the outer product of their rows."""
+        loss.backward()  # type: ignore[no-untyped-call]
         each = {name: it.grad_sample.flatten(1) for name, it in self._trained.items()}  # type: ignore[attr-defined]
-        norms = torch.stack([it.norm(dim=1).double() for it in each.values()]).norm(dim=0)
-        by = factors(norms)
-        return {name: (by.to(it.dtype) @ it).view(self._trained[name].shape) for name, it in each.items()}
+        return {name: (it.new_ones(self.size, 1), it) for name, it in each.items()}
 
-    def _by_a_second_pass(self, losses: Tensor, factors: Factors) -> Tensors:
-        """The norms come without any row's gradient being written out."""
-        parameters = list(self._trained.values())
-        losses.sum().backward(retain_graph=True)  # type: ignore[no-untyped-call]
-        by = factors(self._opacus.get_norm_sample().double()).to(losses.dtype)
-        self._opacus.disable_hooks()
-        sums = torch.autograd.grad((losses * by).sum(), parameters)
-        self._opacus.enable_hooks()
-        return dict(zip(self._trained, sums, strict=True))
+    def _of_dense_layers(self, loss: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """No row's gradient is written out. In float32, one factor's square could vanish beside the other's."""
+        parts, slopes = {}, torch.autograd.grad(loss, [output for _, _, output in self._calls])
+        for (layer, inputs, _), slope in zip(self._calls, map(Tensor.double, slopes), strict=True):
+            parts[id(layer.weight)] = slope, inputs.detach().double()
+            parts[id(layer.bias)] = slope, slope.new_ones(self.size, 1)
+        return {name: parts[id(it)] for name, it in self._trained.items()}
 
-    def _has_only_dense_layers(self, batch: Any) -> bool:
-        """Each a Linear that sees one vector for a row, once.
-
-        In any other layer a row's gradient is a sum, whose terms a hostile model could make huge and cancel. The
-        rounding of a second pass would then be larger than the norm that the first had found.
-        """
+    def _watch_dense_layers(self, batch: Any) -> bool:
+        """If each layer that trains is a Linear with weights of its own, and sees one vector for a row, once."""
         layers = [it for it in self._model.modules() if any(p.requires_grad for p in it.parameters(recurse=False))]
-        seen: list[int] = []
-        hooks = [
-            it.register_forward_hook(lambda _, __, output: seen.append(getattr(output, "ndim", 0))) for it in layers
-        ]
+        trained = [it for layer in layers for it in layer.parameters() if it.requires_grad]
+        if any(type(it) is not nn.Linear for it in layers) or len(trained) > len(self._trained):
+            return False
+        calls = self._calls
+
+        def note(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+            calls.append((layer, inputs[0], output))
+            return output.clone()  # What follows may work in place.
+
+        hooks = [it.register_forward_hook(note) for it in layers]
         with torch.no_grad():
             self._task.predict(self._model, batch)
-        for it in hooks:
+        is_dense = [output.ndim for _, _, output in calls] == [2] * len(layers)
+        for it in () if is_dense else hooks:
             it.remove()
-        return seen == [2] * len(layers) and all(type(it) is nn.Linear for it in layers)
+        return is_dense
+
+
+def _squares(rows: Tensor) -> Tensor:
+    """Unlike `norm`, `sum` loses no small terms of a long row."""
+    return rows.square().sum(1).double()

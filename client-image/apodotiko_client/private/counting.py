@@ -9,7 +9,7 @@ from apodotiko.counts import Counts
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.task import AgreeingTask
-from apodotiko_client.private.rows import Rows
+from apodotiko_client.private.rows import Rows, secret_seed
 from apodotiko_client.warm.running_job import RunningJob
 
 PERSONS = "persons"
@@ -36,7 +36,7 @@ def held_out_counts(job: RunningJob) -> Counts:
     task, model, rows = job.task, job.warm.model, Rows(job, "test")
     if not rows.person_count and job.request.client is None:
         raise InputError("spec.evaluation.mode: is central, but the task has no central test set")
-    job.enter_client()
+    job.enter_client(secret_seed())
     model.eval()
     places, weights = rows.sample(1.0)
     for row, weight in zip(places, weights.tolist(), strict=True):

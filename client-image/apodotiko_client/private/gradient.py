@@ -7,6 +7,7 @@ that is right for any model. Opacus does whole batches far faster, and is used w
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -21,7 +22,8 @@ from apodotiko.task import overrides
 from apodotiko_client.model.changes import Changes
 from apodotiko_client.model.weights import Tensors, wide
 from apodotiko_client.private.batched import Batched
-from apodotiko_client.private.rows import Rows
+from apodotiko_client.private.made_up import made_up_batch, made_up_weights
+from apodotiko_client.private.rows import Rows, secret_seed
 from apodotiko_client.private.suitability import require_suitable, set_to_train
 from apodotiko_client.training import lightning
 from apodotiko_client.training.descent import update_of
@@ -29,7 +31,8 @@ from apodotiko_client.warm.running_job import RunningJob
 
 # Leaves room for the rounding of norms and sums.
 _LENGTH = 1 - 1e-3
-_TRIAL_ROWS, _TRIAL_TOLERANCE = 8, 1e-3
+_TRIAL_PERSONS, _TRIAL_ROWS, _TRIAL_TOLERANCE = 3, 4, 1e-3
+_NOT_FINITE = "spec.privacy.epsilon: a sample's gradient is not finite; look for NaN in the data"
 
 
 def private_update(job: RunningJob) -> Product[FitResult]:
@@ -42,7 +45,7 @@ def private_update(job: RunningJob) -> Product[FitResult]:
     if not rows.person_count:
         return Product(None)
     job.task.current_round = job.request.model_round + 1
-    job.enter_client(job.request.shuffle_seed)
+    job.enter_client(secret_seed())
     with Changes(job.warm.weights, job.warm.stored, job.request, []) as changes:
         total.add(*rows.sample(job.request.noise.sampling_rate))
     changes.thawing()  # Stops if one person's pass has left anything for the next.
@@ -57,24 +60,39 @@ class _GradientSum:
         self.warnings: list[str] = []
 
     def add(self, rows: Tensor, weights: Tensor) -> None:
-        batched = self._batched(rows[:_TRIAL_ROWS]) if len(rows) > _TRIAL_ROWS else None
-        size = min(batched.most_at_once, self._rows.most_at_once) if batched else 1
+        if (example := self._passed_trial()) is not None:
+            self._add_in_batches(rows, weights, example)
+            return
         set_to_train(self._model)
-        for some, their_weights in zip(torch.split(rows, size), torch.split(weights, size), strict=True):
+        for row, weight in zip(rows, weights.tolist(), strict=True):
+            with self._rows.failing_alone(self.warnings):
+                self._take(_clipped(*self._gradient(self._rows.batch(row[None])), weight, self._clip_norm))
+
+    def _add_in_batches(self, rows: Tensor, weights: Tensor, example: Any) -> None:
+        """A batch that fails is halved until the bad row is alone. Taken singly, the others would round otherwise."""
+        batched = self._batched(example)
+        waiting = list(torch.arange(len(rows)).split(batched.size)) if len(rows) else []
+        while waiting:
             self._job.turn.between_batches()
-            if batched:
-                with suppress(Exception):  # The rows are then taken one by one, so that a bad one harms no other.
-                    self._take(_at_once(batched, self._rows.batch(some), their_weights, self._clip_norm))
+            some = waiting.pop()
+            try:
+                sums, are_finite = batched.clipped_sum(self._rows.batch(rows[some]), weights[some], self._clip_norm)
+            except Exception:
+                batched = self._batched(example)  # Opacus may have kept half of a pass.
+                if len(some) > 1:
+                    waiting += some.chunk(2)
                     continue
-                batched = self._batched(rows[:_TRIAL_ROWS])  # Opacus may have kept half of a pass.
-                set_to_train(self._model)
-            for row, weight in zip(some, their_weights.tolist(), strict=True):
                 with self._rows.failing_alone(self.warnings):
-                    self._take(_clipped(*self._gradient(self._rows.batch(row[None])), weight, self._clip_norm))
+                    raise
+            else:
+                self._take(sums)
+                if not are_finite:
+                    with self._rows.failing_alone(self.warnings):
+                        raise InputError(_NOT_FINITE)
 
     def _take(self, sums: Tensors) -> None:
         for name, it in sums.items():
-            self.sums[name] += it
+            self.sums[name].add_(it, alpha=_LENGTH / self._clip_norm)
 
     def _gradient(self, batch: Any) -> tuple[Tensors, float]:
         """Of one row, with its norm."""
@@ -82,7 +100,7 @@ class _GradientSum:
         named = {name: it.to_dense().double() for name, it in zip(self._trained, found, strict=True) if it is not None}
         norm = torch.stack([it.norm() for it in named.values()]).norm()
         if not norm.isfinite():
-            raise InputError("spec.privacy.epsilon: a sample's gradient is not finite; look for NaN in the data")
+            raise InputError(_NOT_FINITE)
         return named, float(norm)
 
     def _loss(self, batch: Any) -> Tensor:
@@ -92,39 +110,39 @@ class _GradientSum:
         loss: Tensor = given["loss"] if isinstance(given, Mapping) else given
         return loss
 
-    def _batched(self, rows: Tensor) -> Batched | None:
-        """If these rows give the same together as one by one. A model may mix its batch, or suit no hook."""
-        is_half = any(it.element_size() < 4 for it in self._trained.values())
-        if is_half or self._rows.have_own_batches:
+    def _batched(self, example: Any) -> Batched:
+        return Batched(self._task, self._model, self._trained, example, self._rows.most_at_once)
+
+    def _passed_trial(self) -> Any:
+        """A batch whose rows give the same together as one by one. None if the model mixes its batch, or suits no hook.
+
+        Its values and the weights are made up, so that neither a person nor a coordinator has a say.
+        """
+        if self._rows.have_own_batches or any(it.element_size() < 4 for it in self._trained.values()):
             return None
-        with suppress(Exception):
-            self._model.eval()
-            batch = self._rows.batch(rows)
-            singles = (tree_map_only(Tensor, itemgetter(slice(at, at + 1)), batch) for at in range(len(rows)))
-            alone = [self._gradient(it) for it in singles]
-            # The longest is cut, so that a wrong norm shows. The shortest may be no more than rounding.
-            clip_norm = max(norm for _, norm in alone) / 2
-            expected = [_clipped(*it, 1.0, clip_norm) for it in alone]
-            batched = Batched(self._task, self._model, self._trained, batch)
-            batched.set_mode(draws=False)
-            together = _at_once(batched, batch, torch.ones(len(rows), dtype=torch.float64), clip_norm)
-            gaps = [(it - sum(one.get(name, 0) for one in expected)).norm() for name, it in together.items()]
-            batched.set_mode(draws=True)
-            return batched if torch.stack(gaps).norm() < _TRIAL_TOLERANCE else None
+        self._model.eval()
+        with made_up_weights(self._trained):
+            for like in islice(self._rows.one_of_each_person(), _TRIAL_PERSONS):
+                with suppress(Exception):  # This person's row may have an odd shape.
+                    batch = made_up_batch(like, _TRIAL_ROWS)
+                    return batch if self._is_the_same_together(batch) else None
         return None
 
+    def _is_the_same_together(self, batch: Any) -> bool:
+        singles = (tree_map_only(Tensor, itemgetter(slice(at, at + 1)), batch) for at in range(_TRIAL_ROWS))
+        gradients = [self._gradient(it) for it in singles]
+        # The longest is cut, so that a wrong norm shows. The shortest may be no more than rounding.
+        length = max(norm for _, norm in gradients) / 2
+        alone = [_clipped(*it, 1.0, length) for it in gradients]
+        with suppress(Exception):
+            if (batched := self._batched(batch)).size < _TRIAL_ROWS:
+                return False
+            batched.switch_draws_off()
+            together, _ = batched.clipped_sum(batch, torch.ones(_TRIAL_ROWS, dtype=torch.float64), length)
+            gaps = [(it - sum(one.get(name, 0) for one in alone)).norm() for name, it in together.items()]
+            return bool(torch.stack(gaps).norm() < _TRIAL_TOLERANCE * length)
+        return False
 
-def _clipped(gradient: Tensors, norm: float, weight: float, clip_norm: float) -> Tensors:
-    return {name: it * (weight * _LENGTH / max(norm, clip_norm)) for name, it in gradient.items()}
 
-
-def _at_once(batched: Batched, batch: Any, weights: Tensor, clip_norm: float) -> Tensors:
-    def factors(norms: Tensor) -> Tensor:
-        if norms.shape != weights.shape or not norms.isfinite().all():
-            raise ArithmeticError("a row has no finite norm")
-        return weights.to(norms.device) * _LENGTH / norms.clamp(min=clip_norm)
-
-    sums = batched.clipped_sum(batch, factors)
-    if not all(it.isfinite().all() for it in sums.values()):
-        raise ArithmeticError("the sum is not finite")
-    return sums
+def _clipped(gradient: Tensors, norm: float, weight: float, length: float) -> Tensors:
+    return {name: it * (weight * length / max(norm, length)) for name, it in gradient.items()}

@@ -1,7 +1,8 @@
 """A task's data as rows that can be taken one by one, and the persons whose rows they are."""
 
+import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
 
@@ -20,7 +21,12 @@ from apodotiko_client.warm.kept_data import Split
 from apodotiko_client.warm.running_job import RunningJob
 
 _TAKE_ALL_ROWS = (torch_data.SequentialSampler, torch_data.RandomSampler, torch_data.WeightedRandomSampler)
-_VALUES_AT_ONCE, _SAMPLES_AT_ONCE = 2**19, 32
+_VALUES_AT_ONCE, _SAMPLES_AT_ONCE = 2**19, 16
+
+
+def secret_seed() -> int:
+    """For a task's own draws. Under a known seed, one person more would hand all who follow other, known draws."""
+    return secrets.randbits(62)
 
 
 class Rows:
@@ -40,7 +46,7 @@ class Rows:
         self._is_plain = type(self._dataset) is torch_data.TensorDataset and not self.have_own_batches
         self._places = _places_in(source) if is_loader else np.arange(len(self._dataset))
         persons = _persons_of(self._dataset)[self._places]
-        _, self._persons, self._rows_of_person = np.unique(persons, return_inverse=True, return_counts=True)
+        _, self._first_rows, self._persons, self._rows_of_person = np.unique(persons, True, True, True)
 
     @property
     def person_count(self) -> int:
@@ -65,6 +71,15 @@ class Rows:
         if self._is_plain:
             return [it[rows.to(it.device)].to(devices.device()) for it in self._dataset.tensors]
         return moved(self._collate([self._dataset[row] for row in rows.tolist()]), devices.device())
+
+    def one_of_each_person(self) -> Iterator[Any]:
+        """As batches of one, without those that cannot be read."""
+        for row in self._places[self._first_rows]:
+            batch = None
+            with suppress(Exception):
+                batch = self.batch(torch.tensor([row]))
+            if batch is not None:
+                yield batch
 
     @contextmanager
     def failing_alone(self, warnings: list[str]) -> Iterator[None]:
@@ -91,7 +106,7 @@ def _persons_of(dataset: Any) -> np.ndarray:
     if (given := getattr(dataset, "persons", None)) is not None:
         if (persons := np.asarray(given)).shape != (len(dataset),):
             raise InputError(f"the data set's persons must have one item for each of its {len(dataset)} samples")
-        return persons
+        return persons.astype(str) if persons.dtype == object else persons  # One None could not be sorted.
     if isinstance(dataset, torch_data.Subset):
         return _persons_of(dataset.dataset)[np.asarray(dataset.indices, np.int64)]
     if isinstance(dataset, torch_data.ConcatDataset):

@@ -138,9 +138,9 @@ def assert_sums(task, folder, weights, **how):
 def test_any_model_gives_the_sum_of_its_rows_own_gradients(task, is_batched, tmp_path, monkeypatch):
     sizes, clipped_sum = [], Batched.clipped_sum
 
-    def noted(self, batch, factors):
+    def noted(self, batch, *more):
         sizes.append(len(batch[0]))
-        return clipped_sum(self, batch, factors)
+        return clipped_sum(self, batch, *more)
 
     monkeypatch.setattr(Batched, "clipped_sum", noted)
     assert_sums(task, tmp_path, dict.fromkeys(range(ROWS), 1))
@@ -174,11 +174,75 @@ def test_persons_are_drawn_whole_and_not_by_any_seed(tmp_path):
 def test_a_bad_row_stops_its_owner_and_at_a_site_harms_no_other(build, row, tmp_path):
     spoilt, unknown = INPUTS.clone(), LABELS.clone()
     spoilt[row, 0], unknown[row] = torch.nan, 9
-    for data, error in ((TensorDataset(spoilt, LABELS), InputError), (TensorDataset(INPUTS, unknown), IndexError)):
+    for data, error in ((TensorDataset(spoilt, LABELS), InputError), (TensorDataset(INPUTS, unknown), RuntimeError)):
         others = dict.fromkeys(set(range(ROWS)) - {row}, 1)
         assert assert_sums(Own(build, data), tmp_path, others, at_site=True).warnings
         with pytest.raises(error):
             work(Own(build, data), tmp_path)
+
+
+def changed_by(rows, build, folder):
+    """How far one person's rows move the sum of 40 others'."""
+    others = TensorDataset(INPUTS[:1].repeat(40, 1), torch.zeros(40, dtype=torch.int64))
+    joined = TensorDataset(*map(torch.cat, zip(others.tensors, rows, strict=True)))
+    before, after = (flat(work(Own(build, it), folder, at_site=True)[0]) for it in (others, joined))
+    return float((after - before).norm())
+
+
+@pytest.mark.parametrize("first", [nn.Identity, lambda: nn.LayerNorm(6)], ids=["dense", "other"])
+@pytest.mark.parametrize(("value", "label"), [(1.0, 0), (torch.nan, 0), (1.0, 9)], ids=["usual", "nan", "raises"])
+def test_no_row_changes_how_the_others_are_rounded(first, value, label, tmp_path):
+    """A kernel's rounding depends on the size of its batch, and a model can blow that up, as this one stands for."""
+
+    def forward(layers, inputs):
+        is_real = (inputs < 0).any(1, keepdim=True)
+        return layers["a"](layers["first"](inputs)) * torch.where(is_real, (-1.0) ** len(inputs), 1)
+
+    row = INPUTS[:1] * value, torch.tensor([label])
+    assert changed_by(row, lambda: Wrapped(forward, first=first(), a=nn.Linear(6, 3)), tmp_path) <= 1
+
+
+def test_terms_that_cancel_while_a_gradient_is_measured_do_so_when_it_is_added(tmp_path):
+    def build():
+        model = nn.Sequential(nn.Linear(6, 64), nn.ReLU(), nn.Linear(64, 2)).requires_grad_(False)
+        for it in model.parameters():
+            it.zero_()
+        model[0].weight[:, 0], model[0].bias[:] = 1e-20, -5e-20  # Only a first input above 5 gets through.
+        model[2].weight[:] = 1e15 * (1 + torch.rand(64))
+        return model.requires_grad_()
+
+    for first in range(6, 12):
+        row = torch.tensor([[first, 1.0, 0, 0, 0, 0]]), torch.tensor([1])
+        data = TensorDataset(torch.cat([INPUTS, row[0].repeat(3, 1)]), torch.ones(ROWS + 3, dtype=torch.int64))
+        data.persons = [*range(ROWS), *[ROWS] * 3]
+        assert flat(work(Own(build, data), tmp_path)[0]).norm() <= ROWS + 1
+
+
+def test_weights_that_hide_how_a_model_mixes_its_batch_do_not_get_it_batched(tmp_path):
+    def build():
+        def forward(layers, inputs):
+            return layers["a"](inputs + 100 * layers["gate"](inputs).relu().mean(0))
+
+        model = Wrapped(forward, a=nn.Linear(6, 3), gate=nn.Linear(6, 6))
+        nn.init.constant_(model.layers["gate"].weight, 1)
+        nn.init.constant_(model.layers["gate"].bias, -100)
+        return model
+
+    assert changed_by((torch.full((1, 6), 100.0), torch.tensor([1])), build, tmp_path) <= 1
+
+
+@pytest.mark.parametrize("action", ["fit", "evaluate"])
+def test_a_tasks_own_draws_follow_no_seed_that_a_coordinator_knows(action, tmp_path):
+    task = Own(lambda: Wrapped(lambda it, x: it["a"](x) + torch.rand(len(x), 3), a=nn.Linear(6, 3)))
+    products = (work(task, tmp_path, action)[0] for _ in range(2))
+    one, other = (it.counts or flat(it).tolist() for it in products)
+    assert one != other
+
+
+def test_a_person_without_a_name_stops_nothing(tmp_path):
+    data = TensorDataset(INPUTS, LABELS)
+    data.persons = [None, *"abcdefghijk"]
+    assert_sums(Own(dense, data), tmp_path, dict.fromkeys(range(ROWS), 1))
 
 
 class Stream(IterableDataset):
