@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from apodotiko.errors import InputError
+from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
 from apodotiko.tasks.table.dictionary import Column, Dictionary
 from apodotiko.tasks.table.options import TableOptions
@@ -62,7 +63,8 @@ class Allowed:
             if plain(it.name) in self.needed
         ]
         person = [Column(name=self.person, role="person")] if self.person else []
-        return Dictionary.model_construct(**(dict(own) | {"fields": entries + person}))
+        parts: Json = dict(own) | {"fields": entries + person}
+        return Dictionary.model_construct(**parts)
 
     def checked(self, sheet: Sheet) -> Sheet:
         for name in (it for it in self.needed if it not in sheet.columns):

@@ -203,7 +203,7 @@ class Table(PredictingTask):
         sheets, agreement, person = (
             self._sheets(own_folder(client), allowed),
             self.agreement,
-            allowed and allowed.person,
+            allowed.person if allowed else None,
         )
         rows = self._rows(sheets)
         if "surveyed" in agreement and client.name not in agreement["surveyed"]:

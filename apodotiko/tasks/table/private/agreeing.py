@@ -67,7 +67,7 @@ def _first_probe(name: str, options: TableOptions) -> Probe:
         known = dict.fromkeys([*_USUAL_VALUES, *filter(None, mapping_of(name, options, form).values())])
         return Probe(kind="text" if kind else "any", known=list(known), givesNames=True)
     knots = declared_knots(least, most, entry.type == "integer") if math.isfinite(most - least) else []
-    return Probe(kind=kind or "any", knots=knots if len(knots) > 1 else [])
+    return Probe.model_validate({"kind": kind or "any", "knots": knots if len(knots) > 1 else []})
 
 
 def _declared(name: str, options: TableOptions) -> list[str]:
@@ -117,7 +117,7 @@ class Findings:
         if not features:
             raise InputError("; ".join([f"the tables have no usable column besides {self._target}", *warnings]))
         persons = [name for name, it in self._options.declared.by_name.items() if it.role == "person"]
-        agreement = {"target": self._columns[self._target], "features": features, "persons": persons}
+        agreement: Json = {"target": self._columns[self._target], "features": features, "persons": persons}
         agreement |= {"identifiers": [], "warnings": warnings}
         agreement = with_model(agreement, round(self._persons), self._labels, self._options)
         return agreement | {"model": agreement["model"] | {"private": True}}
