@@ -22,7 +22,7 @@ DICTIONARY = {
         {"name": "disease", "categories": ["0", "1"]},
     ]
 }
-_CASES = {"declared-8": (8, True), "declared-3": (3, True), "undeclared-8": (8, False), "undeclared-3": (3, False)}
+_CASES = {"declared-8": (8, True), "declared-3": (3, True), "undeclared-8": (8, False)}
 
 
 def accuracy(dealt: Federation, epsilon: float, is_declared: bool, seed: int, folder: Path) -> float:
