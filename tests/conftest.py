@@ -27,7 +27,7 @@ pytest.register_assert_rewrite(
 def pytest_addoption(parser):
     parser.addoption("--campaign", action="store_true", help="run the fault tests at full length")
     parser.addoption("--existing-cluster", action="store_true", help="use KUBECONFIG, where the chart is installed")
-    parser.addoption("--hospitals", help="UCI's heart disease files, for the tests of three sites to train on")
+    parser.addoption("--hospitals", help="UCI's heart disease files, for the tests of sites to train on")
     parser.addoption("--data-dir", help="public data, laid out as docs/benchmarks.md says")
 
 

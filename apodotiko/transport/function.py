@@ -51,8 +51,8 @@ class Execution:
     result: bytes = b""
     spoils_process: bool = False
     """Set by work after which this process can do no more, such as work that broke the CUDA context."""
-    stands: Callable[[], bool] | None = None
-    """Set by work whose answer is a no that may change. Once this says False, asking again begins the work anew."""
+    stands: Callable[[Any], bool] | None = None
+    """Set by work whose answer is a no that may change. It gets each repeated request, and False begins work anew."""
 
 
 @dataclass(frozen=True)
@@ -97,10 +97,10 @@ class Invocations:
     async def put(self, id: str, body: bytes, wait_seconds: float, caller: str) -> FunctionAnswer:
         """200 with the result; 202, ask again; 409, busy with another; 400, 413, 503."""
         known = self._live(id)
-        repeated = known.result if known and known.stands and known.done.is_set() else None
+        had_declined = known and known.stands and known.done.is_set()
         answer = await self._put(id, body, wait_seconds, caller)
-        if answer.body is repeated:  # A caller that waits asks every few seconds, which would swamp the record.
-            return answer
+        if had_declined and answer.status == 200 and self._live(id) is known:
+            return answer  # A caller that waits asks every few seconds, which would swamp the record.
         return self._recorded(Interaction("put", id, caller, body, answer))
 
     async def cancel(self, id: str, caller: str) -> FunctionAnswer:
@@ -120,6 +120,8 @@ class Invocations:
         except InputError as error:
             return FunctionAnswer.saying(400, explain(error))
         lane = self._function.lane(request)
+        if (call := self._calls.get(id)) and call.done.is_set() and call.stands and not call.stands(request):
+            del self._calls[id]
         if not self._live(id) and (holder := self._lanes.get(lane)) and holder.cancelled.is_set():
             await _ends_within(holder, 1)
         if call := self._live(id):
@@ -146,9 +148,7 @@ class Invocations:
 
     def _live(self, id: str) -> Execution | None:
         call = self._calls.get(id)
-        if call is None or call.cancelled.is_set():
-            return None
-        return None if call.done.is_set() and call.stands and not call.stands() else call
+        return None if call is None or call.cancelled.is_set() else call
 
     def _recorded(self, interaction: Interaction) -> FunctionAnswer:
         try:

@@ -1,8 +1,9 @@
-"""Three sites, each in a network namespace that drops every inbound connection, and what can go wrong for them."""
+"""Sites, each in a network namespace that drops every inbound connection, and what can go wrong for them."""
 
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -10,16 +11,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psutil
-import yaml
 from sklearn.datasets import load_breast_cancer
 
 from apodotiko.driver.formats import read_checkpoint, read_entries
 from apodotiko.engine.records import EvaluationRecord, InvocationRecord, RoundRecord
-from tests.support.hostile import approving
 from tests.support.processes import BIN, until
 from tests.support.resources import flclient, training
 
-NAMES = ("cleveland", "hungarian", "va")
+HOSPITALS = ("cleveland", "hungarian", "va", "switzerland")
+NAMES = HOSPITALS[:3]
+"""Those that go through trouble."""
 _HEART_COLUMNS = "age sex cp trestbps chol fbs restecg thalach exang oldpeak slope ca thal"
 _INBOUND = ["-P INPUT DROP", "-A INPUT -i lo -j ACCEPT", "-A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT"]
 
@@ -39,13 +40,13 @@ def resources():
 
 
 def rows_of(name, hospitals):
-    """UCI's heart disease files if their folder is given, and else a third of scikit-learn's breast cancer data."""
+    """UCI's heart disease files if their folder is given, and else a quarter of scikit-learn's breast cancer data."""
     if hospitals:
         rows = list(csv.reader(Path(hospitals, f"processed.{name}.data").read_text().split()))
         return [[*_HEART_COLUMNS.split(), "disease"], *([*row[:-1], "yes" if float(row[-1]) else "no"] for row in rows)]
     data = load_breast_cancer()
     rows = [[*values, "no" if benign else "yes"] for values, benign in zip(data.data, data.target, strict=True)]
-    return [[*data.feature_names, "disease"], *rows[NAMES.index(name) :: len(NAMES)]]
+    return [[*data.feature_names, "disease"], *rows[HOSPITALS.index(name) :: len(HOSPITALS)]]
 
 
 class Network:
@@ -83,19 +84,15 @@ def without_proxies():
 
 
 class Site:
-    def __init__(self, name, root, hub, stack, hospitals, stores=(), hosts=""):
+    def __init__(self, name, root, hub, stack, hospitals, hosts=""):
+        self.agent = None
         self.name, self.root, self._stack = name, root / name, stack
         self.folder, self.log = self.root / "site", self.root / "agent.log"
         self.environment = without_proxies() | {"APODOTIKO_SITE_FOLDER": str(self.folder), "OMP_NUM_THREADS": "1"}
         (self.root / "data").mkdir(parents=True)
         with (self.root / "data" / "patients.csv").open("w", newline="") as file:
-            csv.writer(file).writerows(rows := rows_of(name, hospitals))
-        self.folder.mkdir()
-        policy = {"version": 2, "dataDir": str(self.root / "data"), "stores": list(stores)}
-        policy |= {"tasks": [{"name": "table", "columns": list(map(str, rows[0]))}]}
-        (self.folder / "policy.yaml").write_text(yaml.safe_dump(policy))
-        stack.enter_context(approving(self.folder))
-        self.network, first = Network(stack), 4 * NAMES.index(name)
+            csv.writer(file).writerows(rows_of(name, hospitals))
+        self.network, first = Network(stack), 4 * HOSPITALS.index(name)
         router, self.address, link = f"10.79.0.{first + 1}", f"10.79.0.{first + 2}", f"site{first}"
         made = f"link add {link} type veth peer name uplink netns {self.network.pid}"
         hub.run("ip", "-batch", "-", input=f"{made}\naddress add {router}/30 dev {link}\nlink set {link} up")
@@ -117,7 +114,16 @@ class Site:
 
     def join(self, invitation, code=0):
         (self.root / "invitation.json").write_text(invitation)
-        return self.apodotiko("join", self.root / "invitation.json", code=code)
+        return self.apodotiko("join", self.root / "invitation.json", "--data-dir", self.root / "data", code=code)
+
+    def approve(self):
+        """Gives the study that waited, as its administrator has read it."""
+        shown = until(
+            lambda: re.match(r"(?s)Study (\w+) waits.*", self.apodotiko("requests").stdout), self.log.read_text
+        )
+        self.study = shown[1]
+        self.apodotiko("approve", self.study)
+        return shown[0]
 
     def start(self):
         command = self.network.command(BIN / "apodotiko", "site", "run")
@@ -187,12 +193,7 @@ class Watch:
 
     def await_waiting_for(self, site, cause):
         def waits():
-            if not (state := self.state()):
-                return False
-            surveys = [
-                it.obstacle.message for it in state.other_invocations.values() if it.client == site.name and it.obstacle
-            ]
-            return cause in " ".join([state.clients[site.name].waits_for, *surveys])
+            return (state := self.state()) and cause in state.clients[site.name].waits_for
 
         self.until(waits, f"the training to say of {site.name}: {cause}")
 
@@ -207,11 +208,15 @@ def go_through_trouble(coordinator, sites, watch):
         site.join(invitation := coordinator.invite(site.name))
         site.start()
     assert "has been used" in c.join(invitation, code=2).stderr
+    for site in (a, b):
+        watch.await_waiting_for(site, "awaits approval")
+        site.approve()
     watch.until(lambda: (state := watch.state()) and len(state.preparing.surveys) == 2, "two surveys")
     watch.await_waiting_for(c, "invite it")
     assert watch.state().model is None, "the first model did not wait for the third site"
     c.join(coordinator.invite(c.name))
     c.start()
+    c.approve()
     watch.await_updates_of(a, b, c)
     for site in sites:
         site.assert_closed_to(coordinator.network)
@@ -228,6 +233,11 @@ def go_through_trouble(coordinator, sites, watch):
     with b.cut_off():
         watch.await_waiting_for(b, "not connected")
         watch.await_updates_of(a, c)
+    watch.await_updates_of(b)
+
+    b.apodotiko("revoke", b.study)
+    watch.await_waiting_for(b, "awaits approval")
+    b.approve()
     watch.await_updates_of(b)
 
     coordinator.revoke(c.name)

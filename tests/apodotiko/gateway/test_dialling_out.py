@@ -258,15 +258,19 @@ def test_work_waits_for_approval_at_no_cost_to_the_site_and_then_goes_on(play, m
         function = reconsidering(replace(site.function(), record=logged.append), tmp_path / "a")
         site.function, result, site.reply = lambda: function, site.reply, declined("awaits approval of 12ab")
         it.spawn(site.dial())
-        call = it.invoke("a", "run-1", states, lambda: request(action=action))
+        spec = {"seed": 1}
+        call = it.invoke("a", "run-1", states, lambda: request(action=action, **spec))
         await eventually(lambda: site.calls and states[-1])
         states.clear()
         await some_polls(it)
         assert set(states) == {Obstacle("AwaitingApproval", "awaits approval of 12ab")}
         assert len(site.calls) == len(logged) == 1
+        spec["seed"] = 2
+        await eventually(lambda: len(logged) == 2)
+        assert len(site.calls) == 2, "a study that was edited is shown to the site at once"
         site.reply = result
         site.may_finish.clear()
-        (tmp_path / "a" / "approvals.json").write_text("approved")
+        (tmp_path / "a" / "approvals.jsonl").write_text("approved")
         await eventually(lambda: states[-1] is None)
         site.may_finish.set()
         assert (await call).result.samples == 7
