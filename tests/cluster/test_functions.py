@@ -1,5 +1,6 @@
 """Clients as functions: pass-through fields, remote and standing clients."""
 
+import json
 import os
 import subprocess
 
@@ -9,7 +10,8 @@ import trustme
 from apodotiko.engine.records import InvocationRecord, RoundRecord
 from tests.cluster import pod_fields
 from tests.cluster.resources import INSTANT, training
-from tests.cluster.rig.places import NODE_IP
+from tests.cluster.rig.places import NODE_IP, S3_ENDPOINT
+from tests.support.command import apodotiko
 from tests.support.processes import BIN, until
 from tests.support.resources import flclient
 
@@ -19,23 +21,25 @@ def test_fields_pass_through_to_the_pod(space):
     pod_fields.assert_fields_passed(space)
 
 
-def test_a_client_elsewhere_trains_over_tls(platform, space, tmp_path):
+def test_a_client_elsewhere_trains_over_tls_once_it_has_approved(platform, space, tmp_path):
     authority, port, token = trustme.CA(), platform.allowed_ports[0], "a-token-for-this-site"
     authority.issue_cert(NODE_IP).private_key_and_cert_chain_pem.write_to_path(tmp_path / "tls.pem")
     space.secret("site", {"token": f"{token}\n", "ca.crt": authority.cert_pem.bytes().decode()})
     space.secret("no-ca", {"token": token})
     selector = {"matchLabels": {"study": "a"}}
+    folder, data = tmp_path / "site", tmp_path / "data"
+    data.mkdir()
+    apodotiko("site", "init", "--folder", folder, "--data-dir", data, "--task", "digits", "--store", S3_ENDPOINT)
     command = [
         BIN / "apodotiko",
         "client",
         "serve",
+        f"--folder={folder}",
         f"--host={NODE_IP}",
         f"--port={port}",
         f"--tls-cert={tmp_path}/tls.pem",
     ]
-    with subprocess.Popen(
-        command, env=os.environ | {"APODOTIKO_TOKEN": token, "XDG_STATE_HOME": str(tmp_path)}
-    ) as server:
+    with subprocess.Popen(command, env=os.environ | {"APODOTIKO_TOKEN": token}) as server:
         try:
             space.apply(
                 flclient("hospital", {"study": "a"}, url=f"https://{NODE_IP}:{port}", tokenSecretName="site"),
@@ -44,6 +48,9 @@ def test_a_client_elsewhere_trains_over_tls(platform, space, tmp_path):
             )
             untrusted = lambda: space.get("flc", "untrusted").get("status", {})  # noqa: E731
             until(lambda: "TLS to the function failed" in untrusted().get("message", ""), untrusted, 60)
+            space.await_status("t", lambda status: status.get("awaitingApproval") == ["hospital"])
+            (study,) = json.loads(apodotiko("site", "requests", "--folder", folder, "-o", "json").stdout)
+            apodotiko("site", "approve", study["id"], "--folder", folder)
             state, _ = space.finish(targetAccuracy=0.8)
         finally:
             server.kill()

@@ -5,6 +5,8 @@ import shlex
 import subprocess
 from contextlib import contextmanager
 
+from apodotiko.store.folder import FolderStore
+from apodotiko_tools.description.surveys import stored_surveys
 from tests.support.command import apodotiko
 from tests.support.manual import blocks
 from tests.support.processes import BIN, ROOT, free_ports, until
@@ -28,34 +30,36 @@ def arguments(command):
     return words
 
 
-def test_a_site_goes_from_nothing_to_a_spent_budget(tmp_path):
+def test_a_site_goes_from_nothing_to_a_spent_budget_and_an_approved_study(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (port,), folder, log = free_ports(1), tmp_path / "runs" / "site-trial", tmp_path / "run.log"
     _, preparation, *steps = blocks("sh", "site-start.md")
     commands = "".join(steps).replace(":8443", f":{port}").splitlines()
-    invite, run, join, first_check, second_check, agent, status, *readings = commands
-    training, policy = blocks("yaml", "site-start.md")
+    invite, join, agent, private, budget, edit, exact, requests, approve, entries, verify, status = commands
 
     def typed(command, code=0):
         return apodotiko(*arguments(command), cwd=folder, code=code).stdout
 
     shell(preparation, tmp_path, os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"})
-    (folder / "trial.yaml").write_text(training)
+    (folder / "private.yaml").write_text(*blocks("yaml", "site-start.md"))
     typed(invite)
-    with terminal(run, folder, log) as coordinator:
-        until(lambda: "listening" in log.read_text(), log.read_text)
-        typed(join)
-        assert typed(first_check, code=1).count("failed") == 2
-        (folder / "site" / "policy.yaml").write_text(policy)
-        findings = typed(second_check)
-        assert "holds 69 more updates" in findings and findings.count("warning") == 2
-        with terminal(agent, folder, tmp_path / "agent.log"):
+    joined = typed(join)
+    assert all(it in joined for it in ("will join", '"mean radius"', 'person:  "patient id"', "epsilon 8"))
+    policy = (folder / "site" / "policy.yaml").read_text()
+    with terminal(agent, folder, tmp_path / "agent.log"):
+        with terminal(private, folder, log) as coordinator:
             assert coordinator.wait(240) == 0, log.read_text()
-    assert all(it in log.read_text() for it in ("site north: connected", "Succeeded: 3 rounds are done", "drown"))
-    assert "With 1 update in a fold" in log.read_text()
-    assert (folder / "trained" / "model.safetensors").exists()
+        assert all(it in log.read_text() for it in ("site north: connected", "Succeeded: 10 rounds are done"))
+        assert typed(budget).startswith(*blocks("text", "site-start.md"))
 
-    assert "north" in typed(status, code=1)
-    entries, verified, budget = map(typed, readings)
-    assert all(it in entries for it in (" asked ", " sent ", " replied ", '"samples": 1000'))
-    assert "intact" in verified and budget.startswith(*blocks("text", "site-start.md"))
+        shell(edit, folder, os.environ)
+        with terminal(exact, folder, log) as coordinator:
+            until(lambda: "site north: awaits approval" in log.read_text(), log.read_text)
+            store = FolderStore(folder / "exact" / "store")
+            until(lambda: stored_surveys(store).silent["north"].startswith("awaits approval"), "describe to say so")
+            typed(approve.replace("ID", typed(requests).split()[1]))
+            assert coordinator.wait(240) == 0, log.read_text()
+        assert all(it in typed(entries) for it in (" asked ", " sent ", " replied "))
+        assert "intact" in typed(verify)
+        assert "not connected" in typed(status, code=1)
+    assert (folder / "site" / "policy.yaml").read_text() == policy

@@ -21,22 +21,27 @@ from tests.support.resources import flclient, training
 HOSPITALS = ("cleveland", "hungarian", "va", "switzerland")
 NAMES = HOSPITALS[:3]
 """Those that go through trouble."""
+LOCAL_TRAINING = {
+    "config": {"target": "disease", "hidden": [16]},
+    "localTraining": {"epochs": 2, "batchSize": 16, "learningRate": 0.003},
+}
 _HEART_COLUMNS = "age sex cp trestbps chol fbs restecg thalach exang oldpeak slope ca thal"
 _INBOUND = ["-P INPUT DROP", "-A INPUT -i lo -j ACCEPT", "-A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT"]
 
 
-def resources():
-    """The FLClients and a training that goes on until it is told when to stop."""
-    spec = {
-        "clientSelector": {"matchLabels": {"study": "heart"}},
-        "localTraining": {"epochs": 2, "batchSize": 16, "learningRate": 0.003},
-        "concurrencyRatio": 0.6,
+def training_of(name, **spec):
+    pods = {
         "aggregator": {"mode": "function", "cpu": "100m", "memory": "256Mi"},
         "evaluation": {"template": {"resources": {"cpu": "100m", "memory": "1Gi"}}},
-        "stop": {"maxRounds": 100_000},
     }
+    return training(name, 0, task="table", **{"config": {"target": "disease"}} | pods | spec)
+
+
+def resources():
+    """The FLClients and a training that goes on until it is told when to stop."""
+    spec = {"clientSelector": {"matchLabels": {"study": "heart"}}, "concurrencyRatio": 0.6}
     clients = [flclient(name, {"study": "heart"}, site={}) for name in NAMES]
-    return [*clients, training("heart", 0, task="table", config={"target": "disease", "hidden": [16]}, **spec)]
+    return [*clients, training_of("heart", stop={"maxRounds": 100_000}, **spec | LOCAL_TRAINING)]
 
 
 def rows_of(name, hospitals):
