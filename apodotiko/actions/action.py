@@ -156,6 +156,10 @@ class Action(Message):
         """Why the noise or the mask that is asked for could not protect it. No client performs it then."""
         return None
 
+    def masked_object(self, request: "Request") -> str | None:
+        """The object that leaves under a mask, with nothing beside it."""
+        return self.contribution if request.masking else None
+
     def contribution_encoding(self) -> Encoding:
         return "weights"
 

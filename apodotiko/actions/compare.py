@@ -15,6 +15,8 @@ from apodotiko.actions.study import Study
 from apodotiko.resources.training import Metric
 from apodotiko.store import layout
 
+NOT_MASKABLE = "spec.secureAggregation: a comparison is one client's own figures, which no mask can hide"
+
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
@@ -77,6 +79,9 @@ class Compare(Action):
     def objections(self, request: Request) -> Iterator[DeclinedError]:
         if request.privacy:
             yield DeclinedError("privacy", "figures of a model that was trained alone would carry no noise")
+
+    def exposure(self, request: Request) -> str | None:
+        return NOT_MASKABLE if request.masking else None
 
     def departures(self, request: Request, study: Study) -> Iterator[str]:
         if not study.may_compare:

@@ -45,6 +45,8 @@ class EvaluateResult(Result):
     """The metrics that the tallies stand for. `metrics` has this client's own values of them."""
     counts: Counts | None = None
     """Under a budget, in place of all else."""
+    is_masked: bool = False
+    """Its tallies hold everything, under a mask."""
 
     def figures(self) -> dict[str, Any]:
         return {"samples": self.samples, "loss": self.metrics.get("loss")}
@@ -72,6 +74,15 @@ class Evaluate(Action):
     def of_noisy(self, counts: Counts | None) -> Product[EvaluateResult]:
         return Product(EvaluateResult(counts=counts))
 
+    def masked_object(self, request: Request) -> str | None:
+        """Under a budget, its counts have noise already."""
+        return "tallies" if request.masking and request.client and not request.is_private else None
+
+    def exposure(self, request: Request) -> str | None:
+        if self.masked_object(request) and not self.shares_tallies:
+            return "spec.secureAggregation: a client's evaluation leaves only under a mask, as its tallies"
+        return None
+
     def without_approval(self, request: Request) -> Product[EvaluateResult] | None:
         """With noise for whole clients, the fits need no approval, so the training can do without one."""
         return (
@@ -83,6 +94,8 @@ class Evaluate(Action):
     def release(self, exact: Product[EvaluateResult], request: Request, site: SiteRules) -> Product[EvaluateResult]:
         told = exact.result
         assert told
+        if self.masked_object(request):
+            return _to_mask(told, exact.arrays, site)
         if told.samples < site.least_count:
             return _no_test_set(f"policy.leastCount: {site.too_few}")
         named = {*told.metrics, *told.not_finite, *told.no_means}
@@ -102,6 +115,14 @@ class Evaluate(Action):
         header = Header([slot for slot in tallies.header.slots if slot.name not in withheld], {})
         result = result.model_copy(update={"has_tallies": True, "tallied": told.tallied})
         return Product(result, {"tallies": Arrays(header, tallies.values)})
+
+
+def _to_mask(told: EvaluateResult, arrays: dict[str, Arrays], site: SiteRules) -> Product[EvaluateResult]:
+    """A metric with too few samples behind it goes as one that is not finite, which spoils the group's sum of it."""
+    site.require_enough(told.samples)
+    few = [it for it in told.metrics if not site.has_enough_behind(told.samples, told.counts_per_sample.get(it, 1))]
+    metrics = {name: value for name, value in told.metrics.items() if name not in few}
+    return Product(told.model_copy(update={"metrics": metrics, "not_finite": [*told.not_finite, *few]}), arrays)
 
 
 def _no_test_set(why: str) -> Product[EvaluateResult]:

@@ -35,5 +35,9 @@ def masking_of(spec: TrainingSpec, terms: Terms, run_id: str, fold: Fold, name: 
     for update in fold.updates:
         assert update.invocation.model
         groups[update.group].append(MaskedPart(update.id, name(update.id), update.invocation.model.round))
+    return masking_for(spec, terms, run_id, list(groups.values()))
+
+
+def masking_for(spec: TrainingSpec, terms: Terms, run_id: str, groups: list[list[MaskedPart]]) -> Masking:
     helper = spec.secure_aggregation.helper if spec.secure_aggregation else None
-    return Masking(run_id, terms, list(groups.values()), helper.url if helper else None, helper.ca if helper else None)
+    return Masking(run_id, terms, groups, helper.url if helper else None, helper.ca if helper else None)

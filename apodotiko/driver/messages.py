@@ -2,19 +2,21 @@
 
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 
 from apodotiko.actions.action import Action, Links, Placement, Reply, Request
 from apodotiko.actions.initialize import SHARD_PREFIX, Initialize
+from apodotiko.actions.merge import Merge
 from apodotiko.actions.study import Study
 from apodotiko.algorithms.plan import FoldPlan
 from apodotiko.driver.journal import Journal
-from apodotiko.driver.masking import terms_of
+from apodotiko.driver.masking import masking_for, terms_of
 from apodotiko.driver.plans import create_url, plan_of
 from apodotiko.driver.studies import study_of
 from apodotiko.engine.events import Answered, Refused
 from apodotiko.engine.state import Fold, Invocation
 from apodotiko.errors import presentable
-from apodotiko.secure.masked import Terms
+from apodotiko.secure.masked import MaskedPart, Masking, Terms
 from apodotiko.store.initial_model import InitialUrls
 
 
@@ -22,9 +24,14 @@ class Messages:
     """Every call signs fresh URLs."""
 
     def __init__(
-        self, journal: Journal, initial_model_urls: Callable[[], InitialUrls], own_helper_key: str | None = None
+        self,
+        journal: Journal,
+        initial_model_urls: Callable[[], InitialUrls],
+        own_helper_key: str | None = None,
+        own_helper_url: str | None = None,
     ) -> None:
-        self._journal, self._own_helper_key = journal, own_helper_key
+        """`own_helper_url` is the folder of a laptop's own helper, which its evaluator opens."""
+        self._journal, self._own_helper_key, self._own_helper_url = journal, own_helper_key, own_helper_url
         self._store, self._state, self._engine = journal.store, journal.state, journal.engine
         self._run_id, self._initial_model_urls = journal.checkpoint.run_id, initial_model_urls
         self._newest_study: tuple[object, object, Study] | None = None
@@ -49,6 +56,8 @@ class Messages:
         if isinstance(action, Initialize):
             reads |= self._initial_model_links()
             action = action if self._store.takes_parts else action.model_copy(update={"sizes": None})
+        if isinstance(action, Merge) and action.masked:
+            action = action.model_copy(update={"group": self._group(action.masked, invocation)})
         epochs = invocation.work.epochs or spec.local_training.epochs
         local = spec.local_training.unfilled() if self._journal.checkpoint.has_filled_defaults else spec.local_training
         return Request(
@@ -73,6 +82,13 @@ class Messages:
 
     def plan(self, fold: Fold) -> FoldPlan:
         return plan_of(self._journal, fold, self._terms(), self.name)
+
+    def _group(self, ids: list[int], merge: Invocation) -> Masking:
+        terms, model = self._terms(), merge.model
+        assert terms and model
+        members = [MaskedPart(id, self.name(id), model.round) for id in ids]
+        masking = masking_for(self._state.spec, terms, self._run_id, [members])
+        return replace(masking, helper_url=self._own_helper_url or masking.helper_url)
 
     def _study(self) -> Study:
         """Made anew only when the training is configured, so that a request costs the same in a fleet of any size."""

@@ -25,6 +25,6 @@ def study_of(name: str, spec: TrainingSpec, clients: Iterable[str]) -> Study:
         control_variates=strategy.uses_control_variates,
         server_step=spec.server_step,
         robustness=spec.robustness,
-        may_compare=spec.evaluation.compare_alone is not False and not spec.privacy,
+        may_compare=spec.evaluation.compare_alone is not False and not (spec.privacy or secure),
         helper_url=secure.helper.url if secure and secure.helper else None,
     )

@@ -12,7 +12,7 @@ HelperKey = Annotated[str, *text("[A-Za-z0-9+/]{43}=", 44, "a key as `apodotiko 
 
 class HelperSpec(Schema):
     url: HttpUrl
-    """Where the aggregator reaches it. On a cluster the platform team must allow its host."""
+    """Where the aggregator and the evaluator reach it. On a cluster the platform team must allow its host."""
     public_key: HelperKey
     """What `apodotiko helper key` prints."""
     ca: Annotated[str, Field(min_length=1, max_length=16_384)] | None = None
@@ -21,7 +21,7 @@ class HelperSpec(Schema):
 
 class SecureAggregation(Schema):
     min_clients: int = Field(3, ge=2, le=limits.LEAST_GROUP)
-    """The fewest distinct clients whose updates are unmasked together."""
+    """The fewest distinct clients whose updates, or evaluations, are unmasked together."""
     helper: HelperSpec | None = None
     """The helper that another party runs. Required on a cluster. Without it, a laptop runs one that protects
     nothing."""

@@ -126,7 +126,7 @@ class EvaluationSpec(Schema):
     """auto is central if the task has a central test set, and federated if not."""
     clients: int = Field(10, ge=1, le=limits.CLIENTS)
     """On how many clients each new model is measured, at least. All clients confirm a target, the published model,
-    and now and then the newest."""
+    and now and then the newest. Under secureAggregation, all clients measure each model."""
     samples: int = Field(500, ge=0, le=limits.SAMPLES)
     """While those clients hold fewer held-out samples than this, more join them, up to ten times as many."""
     compare_alone: bool | None = None

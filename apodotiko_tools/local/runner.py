@@ -18,12 +18,12 @@ from apodotiko.errors import InputError, counted
 from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.secure import SecureAggregation
+from apodotiko.secure.helper.own import NOTICE
 from apodotiko.secure.helper_calls import helper_tls
 from apodotiko.secure.signing import given_secret
 from apodotiko_aggregator.fold import run_fold
 from apodotiko_tools.local.going_on import GoingOn
 from apodotiko_tools.local.options import RunOptions, Say
-from apodotiko_tools.local.own_helper import NOTICE
 from apodotiko_tools.local.progress import Progress
 from apodotiko_tools.local.sites import Sites, serving_sites
 from apodotiko_tools.local.tracking import tracked_workspace

@@ -1,7 +1,6 @@
 """A run's output folder: its lock, its identity, its store and its results."""
 
 import json
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +21,7 @@ from apodotiko.errors import InputError, StoreError
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.training import StoreSpec, TrainingSpec
+from apodotiko.secure.helper.own import open_own_helper
 from apodotiko.secure.masked import Unmask
 from apodotiko.store import layout
 from apodotiko.store.folder import FolderStore
@@ -30,7 +30,6 @@ from apodotiko.store.interface import Store
 from apodotiko.transport import shards
 from apodotiko.transport.transfer import make_folder
 from apodotiko.transport.versions import FORMAT_VERSION
-from apodotiko_tools.local.own_helper import open_own_helper
 
 Mode = Literal["run", "simulate"]
 IDENTITY = "run.json"
@@ -105,11 +104,11 @@ class Workspace:
         if secure and mode == "simulate":
             # A simulation repeats its steps since the checkpoint, whose seeds are spent. So it masks all updates anew.
             store.delete(store.keys("updates/"))
-            shutil.rmtree(folder / "helper", ignore_errors=True)
         is_own_helper = secure and (secure.helper is None or mode == "simulate")
         self.own_helper: Unmask | None
         helper_key, self.own_helper = open_own_helper(folder / "helper") if is_own_helper else (None, None)
-        self.messages = Messages(self.journal, self._initial_model_urls, helper_key)
+        helper_url = (folder / "helper").absolute().as_uri() if is_own_helper else None
+        self.messages = Messages(self.journal, self._initial_model_urls, helper_key, helper_url)
 
     @property
     def is_done(self) -> bool:

@@ -11,7 +11,7 @@ from torch import nn
 from apodotiko.actions.action import Product
 from apodotiko.actions.fit import Fit
 from apodotiko.actions.initialize import Initialize
-from apodotiko.actions.merge import TALLIES_PREFIX
+from apodotiko.actions.merge import TALLIES_PREFIX, Merge
 from apodotiko.counts import Counts
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -20,6 +20,7 @@ from apodotiko.task import AgreeingTask, Client
 from apodotiko_client.evaluation.alone import Alone
 from apodotiko_client.evaluation.held_out import measures
 from apodotiko_client.evaluation.measuring import merge
+from apodotiko_client.evaluation.unmasking import merge_masked
 from apodotiko_client.first_model.building import FirstModel
 from apodotiko_client.model.published import published
 from apodotiko_client.private import counting
@@ -71,6 +72,8 @@ class TorchWorkplace:
         return measures(self._job, shares_tallies)
 
     def merged_tallies(self) -> Product[Any]:
+        if group := cast(Merge, self._job.request.action).group:
+            return merge_masked(self._job, group)
         return merge(self.task, [name for name in self._job.inputs if name.startswith(TALLIES_PREFIX)], self._job.fetch)
 
     def comparison(self, rounds: int, metric: Metric) -> Product[Any]:

@@ -19,6 +19,7 @@ from apodotiko.engine.state.evaluating import Evaluation
 
 _PANELS_TO_FLEETS = 2
 """The newest model is confirmed whenever the panel has done so many times the work of asking all clients."""
+_MOST_DIFFERING_SHARE = 0.05
 
 
 class BestModel:
@@ -133,12 +134,24 @@ class BestModel:
         own.challenger = None
         if own.best is None or wins:
             own.best = result
+        elif is_masked(state, result.split):
+            self._decide_under_masks(result)
         elif not is_federated(state, result.split) or (
             self._may_decide(result) and result.clients.keys() <= own.best.clients.keys()
         ):
             self._decide(result)
         else:
             own.challenger = result
+
+    def _decide_under_masks(self, result: Evaluated) -> None:
+        """Measuring the best again on other clients would give those that differ away, so then the newer one wins."""
+        best = self._own.best
+        assert best
+        differing = len(result.clients.keys() ^ best.clients.keys())
+        if differing <= _MOST_DIFFERING_SHARE * len(best.clients) or not result.values:
+            self._decide(result)
+        elif self._may_decide(result):
+            self._own.best = result
 
     def _may_decide(self, challenger: Evaluated) -> bool:
         """A model that was trained and measured while most clients were away would win on the few that are left."""
@@ -212,6 +225,10 @@ def is_federated(state: State, split: HeldOut) -> bool:
     if split == "validation" and state.evaluating.validates_at_clients:
         return True
     return mode == "federated" or (mode == "auto" and not state.preparing.traits.has_central_test)
+
+
+def is_masked(state: State, split: HeldOut) -> bool:
+    return bool(state.spec.secure_aggregation) and not state.spec.epsilon and is_federated(state, split)
 
 
 def _on(clients: list[str], name: str, evaluated: Evaluated) -> Evaluated:

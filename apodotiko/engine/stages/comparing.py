@@ -6,7 +6,7 @@ answer counts against a client or as an outage.
 
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
-from apodotiko.actions.compare import Compare, CompareResult
+from apodotiko.actions.compare import NOT_MASKABLE, Compare, CompareResult
 from apodotiko.engine import figures, stopping
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
@@ -108,6 +108,8 @@ class Comparing(Stage):
         state, budget = self._state, self._state.spec.stop.max_cost_usd
         if state.spec.privacy:
             return "under spec.privacy nothing is compared, since the figures would carry no noise"
+        if state.spec.secure_aggregation:
+            return NOT_MASKABLE
         if state.preparing.first_model is None:
             return "spec.evaluation.compareAlone was set after the training began, so the first model is gone"
         if state.reason == "MaxCost" or (budget is not None and state.totals.cost_usd >= budget * (1 - 1e-9)):

@@ -16,12 +16,13 @@ from apodotiko.engine import allowance, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
 from apodotiko.engine.records import FiguresRecord
-from apodotiko.engine.stages import pooling
-from apodotiko.engine.stages.best_model import BestModel, choosing_split, is_federated
+from apodotiko.engine.stages import masked_figures, pooling
+from apodotiko.engine.stages.best_model import BestModel, choosing_split, is_federated, is_masked
+from apodotiko.engine.stages.groups import UNAVAILABLE
 from apodotiko.engine.stages.last_model import LastModel, add_counts
 from apodotiko.engine.stages.panel import Panel
 from apodotiko.engine.stages.stage import Stage
-from apodotiko.engine.state import Evaluated, Invocation, Model
+from apodotiko.engine.state import Evaluated, Invocation, Model, Obstacle
 from apodotiko.engine.state.evaluating import Evaluation
 from apodotiko.engine.stopping import LOSSES, watched_metric
 from apodotiko.engine.strategy import Round
@@ -55,13 +56,15 @@ class Evaluating(Stage):
 
     def advance(self) -> None:
         state, own = self._state, self._own
+        if own.current and is_masked(state, own.current.split) and not own.current.is_masked:
+            self._drop_unmasked()
         while state.phase == "Running":
             if own.current is None and self._bookkeeper.may_try("Evaluation") and (due := self._due()):
                 self._start(due)
             if own.current is None:
                 return
             self._ask(own.current)
-            if state.other_invocations:
+            if state.other_invocations or own.current.masked:
                 return
             self._conclude(own.current)
 
@@ -77,7 +80,8 @@ class Evaluating(Stage):
 
     def action_of(self, invocation: Invocation) -> Action:
         if invocation.action == "merge":
-            return Merge(tallies=self._next_to_merge())
+            group = masked_figures.next_group(self._state, self._own.current) if self._own.current else {}
+            return Merge(tallies=self._next_to_merge(), masked=list(group.values()))
         split = self._own.current.split if self._own.current else "test"
         return Evaluate(split=split, shares_tallies=invocation.client is not None and not invocation.noise)
 
@@ -86,12 +90,21 @@ class Evaluating(Stage):
         if isinstance(result, EvaluateResult) and not 0 <= result.samples <= limits.SAMPLES:
             self.refused(invocation, "error", f"a count of {result.samples} test samples is not possible")
             return
+        if isinstance(result, MergeResult) and result.helper_away:
+            invocation.obstacle = Obstacle(UNAVAILABLE, result.helper_away)
+            self.refused(invocation, "unreachable", result.helper_away)
+            return
+        if evaluation and evaluation.is_masked and isinstance(result, EvaluateResult) and result.samples:
+            self.refused(invocation, "error", "its evaluation came without a mask; upgrade it")
+            return
         self._bookkeeper.close(invocation, "answered", answer=answer)
         if evaluation is None:
             return
         for warning in answer.warnings:
             self._bookkeeper.warn_once("Metrics", warning)
-        if isinstance(result, MergeResult):
+        if evaluation.is_masked:
+            masked_figures.add_answer(self._bookkeeper, evaluation, invocation, result)
+        elif isinstance(result, MergeResult):
             if not result.is_whole:
                 pooling.keep_apart(evaluation, evaluation.tallied, "some clients' tallies could not be used")
             evaluation.tallies = dict(islice(evaluation.tallies.items(), limits.MERGED_TALLIES, None))
@@ -110,9 +123,12 @@ class Evaluating(Stage):
     def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
         own = self._own
         self._bookkeeper.close(invocation, kind, message)
+        if invocation.action == "merge" and own.current and own.current.masked and kind in outage.REASONS:
+            self._bookkeeper.postpone("Evaluation")  # The same group gets the same answer, so no client is asked again.
+            return
         if invocation.action == "merge" and own.current:
             # Without the merge, some metrics would be missing.
-            own.current = Evaluation(own.current.model)
+            own.current = Evaluation(own.current.model, is_masked=own.current.is_masked)
         evaluation, is_away = own.current, kind in outage.REASONS or kind == "busy"
         if kind == "fatal" and invocation.member is None:
             self._bookkeeper.retry_or_fail("Evaluation", message, fatal=True)
@@ -131,7 +147,14 @@ class Evaluating(Stage):
         own = self._own
         models = [it.model for it in (own.current, own.best, own.best_on_all, own.challenger) if it]
         yield from (layout.model(it.id) for it in (*models, own.unmeasured_start, own.to_confirm) if it)
-        yield from map(layout.tallies, own.current.tallies.values() if own.current else ())
+        if own.current:
+            yield from map(layout.tallies, (*own.current.tallies.values(), *own.current.masked.values()))
+
+    def _drop_unmasked(self) -> None:
+        """Release 0.1 began it, and so it starts again."""
+        for invocation in [it for it in self._state.other_invocations.values() if it.action in self.actions]:
+            self._bookkeeper.close(invocation, "cancelled")
+        self.abandon()
 
     def _due(self) -> Evaluation | None:
         state, own = self._state, self._own
@@ -146,11 +169,12 @@ class Evaluating(Stage):
     def _start(self, evaluation: Evaluation) -> None:
         state = self._state
         self._own.current, evaluation.state_changes = evaluation, state.training.state_changes
+        evaluation.is_masked = is_masked(state, evaluation.split)
         if not is_federated(state, evaluation.split):
             evaluation.asks_all = True
             if allowance.can_afford(state, None, "evaluate"):
                 self._bookkeeper.open("evaluate", evaluation.model)
-        elif evaluation.asks_all:
+        elif evaluation.asks_all and not evaluation.is_masked:
             evaluation.unasked = list(state.clients)[::-1]
         else:
             self._panel.convene(evaluation)
@@ -158,6 +182,8 @@ class Evaluating(Stage):
     def _ask(self, evaluation: Evaluation) -> None:
         """No more clients at once than a round or the panel has. The merge of their tallies comes last."""
         state = self._state
+        if evaluation.masked and not self._bookkeeper.may_try("Evaluation"):
+            return
         if not (evaluation.unasked or state.other_invocations) and evaluation.purpose == "new":
             self._panel.grow(evaluation)
         while evaluation.unasked and len(state.other_invocations) < max(
@@ -166,7 +192,9 @@ class Evaluating(Stage):
             client = state.clients.get(evaluation.unasked.pop())
             if client and allowance.can_afford(state, client.name, "evaluate"):
                 self._bookkeeper.open("evaluate", evaluation.model, client)
-        if evaluation.tallies and not state.other_invocations:
+        if state.other_invocations:
+            return
+        if masked_figures.settle_group(self._bookkeeper, evaluation) if evaluation.is_masked else evaluation.tallies:
             self._bookkeeper.open("merge", evaluation.model)
 
     def _next_to_merge(self) -> dict[str, int]:
@@ -184,10 +212,13 @@ class Evaluating(Stage):
 
     def _conclude(self, evaluation: Evaluation) -> None:
         state, own = self._state, self._own
-        own.current, has_figures = None, bool(evaluation.sums or evaluation.uncounted or evaluation.noisy)
-        if evaluation.met_outage and not has_figures:
+        own.current = None
+        has_answers = any(
+            (evaluation.sums, evaluation.uncounted, evaluation.noisy, evaluation.merged, evaluation.lacks_group)
+        )
+        if evaluation.met_outage and not has_answers:
             self._bookkeeper.postpone("Evaluation")
-        elif evaluation.error and not has_figures:
+        elif evaluation.error and not has_answers:
             self._bookkeeper.retry_or_fail("Evaluation", evaluation.error)
         else:
             state.retries.pop("Evaluation", None)
@@ -202,7 +233,12 @@ class Evaluating(Stage):
         few = _MOST_ABSENT_SHARE * len(state.clients)
         if evaluation.failures:
             self._bookkeeper.warn_once("Metrics", f"a client could not evaluate: {evaluation.error}")
-        if evaluation.asks_all and evaluation.failures > few:
+        if evaluation.lacks_group:
+            whose = "some clients'" if evaluation.clients else "the clients'"
+            self._bookkeeper.warn_once(
+                "Metrics", f"{whose} {evaluation.split} figures are absent: {evaluation.lacks_group}"
+            )
+        if evaluation.asks_all and evaluation.failures > few and not evaluation.is_masked:
             names = [*evaluation.ranges, *evaluation.merged]
             pooling.keep_apart(evaluation, names, "some clients could not evaluate")
         metrics, unpooled = pooling.figures(evaluation, self._own.no_means)

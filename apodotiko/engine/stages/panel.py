@@ -18,6 +18,8 @@ class Panel:
     def convene(self, evaluation: Evaluation) -> None:
         state, own, least = self._state, self._own, self._state.spec.evaluation.clients
         size = min(max(least, own.panel_size), _MOST_GROWTH * least)
+        if evaluation.is_masked:  # The fleet's sum less the panel's would be that of too few clients.
+            size = len(state.clients)
         own.panel = list(islice((name for name in own.panel if name in state.clients), size))
         self._fill(size)
         evaluation.unasked, evaluation.asks_all = own.panel[::-1], len(own.panel) == len(state.clients)

@@ -79,6 +79,12 @@ class Evaluation:
     """The metrics that can have no pooled value, and why."""
     tallies: dict[str, int] = field(default_factory=dict)
     """The invocations whose tallies are yet to be merged, by who wrote them."""
+    is_masked: bool = False
+    """Clients' answers show nothing, and only the merge of a group of them does."""
+    masked: dict[str, int] = field(default_factory=dict)
+    """The invocations whose masked tallies wait for a merge, by who wrote them."""
+    lacks_group: str = ""
+    """Under masks, why some answers gave no figures."""
     tallied: list[str] = field(default_factory=list)
     """The metrics whose pooled value only the merge can give."""
     merged: dict[str, float] = field(default_factory=dict)

@@ -50,8 +50,8 @@ def objects_of(product: Product[Any], request: Request) -> dict[str, Write]:
 
     A request with a `charge` takes only what `noised_product` gave, and a masked one only what has its mask.
     """
-    arrays, name = dict(product.arrays), request.action.contribution
-    if name and product.result:
+    arrays, name = dict(product.arrays), request.action.masked_object(request) or request.action.contribution
+    if name and arrays:
         if (request.charge or request.masking) and len(arrays) + len(product.documents) > 1:
             raise InputError(f"more than the {name} would leave, without its noise or its mask")
         if not request.masking:

@@ -77,7 +77,7 @@ class ClientFunction:
             noisy = noised_product(product, product, request)
             # Noise for whole clients is not meant to hide their figures from the data's owner.
             product = noisy if request.is_private else replace(product, arrays=noisy.arrays)
-        if is_masked(request) and product.result:
+        if is_masked(request) and product.arrays:
             member = member_of(request, call.id, start.hashes, derived_key(given_secret(), call.request.client.name))
             product = replace(masked_product(product, request, member), state=product.state)
         objects = objects_of(product, request)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from apodotiko import limits
 from apodotiko.actions.action import Product, Request
+from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.errors import InputError
-from apodotiko.secure import masks
+from apodotiko.secure import figures, masks
 from apodotiko.secure.masked import MaskedWork
 from apodotiko.transport.tensors import AGREEMENT_KEY, Arrays
 from apodotiko_client.job import Fetch, Job
@@ -26,7 +26,7 @@ _OWN_FIELDS: dict[str, Any] = {
 
 
 def is_masked(request: Request) -> bool:
-    return bool(request.masking and request.action.contribution)
+    return request.action.masked_object(request) is not None
 
 
 class StartingModel(ExitStack):
@@ -57,32 +57,45 @@ def member_of(request: Request, id: str, hashes: dict[str, str], key: Ed25519Pri
     assert request.masking
     setup = _digest([request.model_dump(mode="json", exclude=_OWN_FIELDS), request.action.next_state() is None, hashes])
     work = MaskedWork(request.run_id, id, request.model_round, setup)
-    return masks.Member(request.masking, work, key, algorithm_named(request.algorithm).reduction(None))
+    is_evaluation = isinstance(request.action, Evaluate)
+    reduction = figures.REDUCTION if is_evaluation else algorithm_named(request.algorithm).reduction(None)
+    return masks.Member(request.masking, work, key, reduction)
 
 
 def masked_product(
     exact: Product[Any], request: Request, member: masks.Member, like: Product[Any] | None = None
 ) -> Product[Any]:
     """It must have the tensors of `like`, since the mask does not hide an update's size."""
-    name = request.action.contribution or ""
+    name = request.action.masked_object(request) or ""
     if exact.result is None:
         raise InputError("it has no training samples")
     if like and exact.arrays[name].header.slots != like.arrays[name].header.slots:
         raise InputError(f"the {name} has other tensors than the model")
     if len(exact.arrays) + len(exact.documents) > 1:
         raise InputError(f"more than the {name} would leave, without its mask")
-    figures = exact.result.figures()
-    return _alone(exact, request, lambda it: masks.masked(it, figures["samples"], figures["loss"], member))
+    told = exact.result.figures()
+    loss = None if isinstance(exact.result, EvaluateResult) else told["loss"]
+    return _alone(request, masks.masked(_to_add(exact, name), told["samples"], loss, member))
 
 
 def failed_product(blank: Product[Any], request: Request, member: masks.Member) -> Product[Any]:
     """Only its group's sum tells it from a `masked_product`. `blank` is what a rehearsal gave."""
-    return _alone(blank, request, lambda it: masks.spoiled(it.header, member))
+    return _alone(request, masks.spoiled(_to_add(blank, request.action.masked_object(request) or "").header, member))
 
 
-def _alone(product: Product[Any], request: Request, mask: Callable[[Arrays], Arrays]) -> Product[Any]:
-    name = request.action.contribution or ""
-    return Product(request.action.result_type(action=request.action.name), {name: mask(product.arrays[name])})
+def _to_add(product: Product[Any], name: str) -> Arrays:
+    if not isinstance(told := product.result, EvaluateResult):
+        return product.arrays[name]
+    counts = {it: told.samples * told.counts_per_sample.get(it, 1) for it in told.metrics}
+    means: dict[str, Any] = {it: (value * counts[it], counts[it]) for it, value in told.metrics.items()}
+    means |= dict.fromkeys(told.not_finite, "unusable") | dict.fromkeys(told.no_means, "noMean")
+    return figures.encoded(product.arrays[name], {it: mean for it, mean in means.items() if it not in told.tallied})
+
+
+def _alone(request: Request, masked: Arrays) -> Product[Any]:
+    action = request.action
+    result = EvaluateResult(is_masked=True) if isinstance(action, Evaluate) else action.result_type(action=action.name)
+    return Product(result, {action.masked_object(request) or "": masked})
 
 
 def _agreement_in(model: Path) -> object:

@@ -7,7 +7,7 @@ from apodotiko.actions.action import Product
 from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.errors import InputError, explain
 from apodotiko.task import SelfTrainingTask, overrides
-from apodotiko_client.evaluation.measuring import evaluate, with_validation
+from apodotiko_client.evaluation.measuring import evaluate, summable_tallies, with_validation
 from apodotiko_client.evaluation.named_values import own_loop_result
 from apodotiko_client.training.local_defaults import own_loop_options
 from apodotiko_client.warm.running_job import RunningJob
@@ -17,6 +17,18 @@ EVALUATION_BATCHES = 4
 
 
 def measures(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
+    if not job.request.action.masked_object(job.request):
+        return _measured(job, shares_tallies)
+    if job.is_rehearsal:
+        job.load()
+        return Product(EvaluateResult(), {"tallies": summable_tallies(job.task)})
+    product = _measured(job, shares_tallies=True)
+    if not (product.result and product.result.samples):
+        return product
+    return replace(product, arrays={"tallies": summable_tallies(job.task, product.arrays.get("tallies"))})
+
+
+def _measured(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
     task, request, size = job.task, job.request, EVALUATION_BATCHES * job.request.local.batch_size
     split = cast(Evaluate, request.action).split
     if isinstance(task, SelfTrainingTask) and request.client:

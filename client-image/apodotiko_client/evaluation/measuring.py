@@ -21,7 +21,7 @@ from apodotiko.engine.stopping import VALIDATION_LOSS
 from apodotiko.reductions.files import fetched
 from apodotiko.reductions.tallies import MergedTallies
 from apodotiko.task import Task, overrides
-from apodotiko.transport.tensors import MEANS_PREFIX
+from apodotiko.transport.tensors import MEANS_PREFIX, Arrays, Header
 from apodotiko_client.evaluation.named_values import finite_part, named_values, require_room
 from apodotiko_client.evaluation.predictions import Predictions, joined
 from apodotiko_client.evaluation.tallies import Tallies
@@ -98,12 +98,17 @@ def with_validation(
 
 def merge(task: Task, inputs: list[str], fetch: Fetch) -> Product[MergeResult]:
     """The federation's metrics from the clients' tallies. Their sum is a tally too, for a merge in steps."""
-    tallies = Tallies(task, _HELD_BYTES)
     files = fetched(inputs, TALLIES_PREFIX, fetch, 2 * limits.TALLY_BYTES)
     states = {key: torch.from_numpy(value) for key, value in MergedTallies().reduce(files).items()}
-    tallies.warnings += [
-        f"the tallies of {files.parts[id].client} cannot be used: {why}" for id, why in files.rejected.items()
-    ]
+    warnings = [f"the tallies of {files.parts[id].client} cannot be used: {why}" for id, why in files.rejected.items()]
+    _, merged, tallies = computed_from(task, states)
+    result = MergeResult(metrics=finite_part(merged), is_whole=not files.rejected)
+    return Product(result, {"tallies": arrays_of(states)}, warnings=warnings + tallies.warnings)
+
+
+def computed_from(task: Task, states: dict[str, torch.Tensor]) -> tuple[dict[str, float], dict[str, float], Tallies]:
+    """The means, the values of the metric objects with what derives from both, and those objects."""
+    tallies = Tallies(task, _HELD_BYTES)
     sums = {
         key.removeprefix(MEANS_PREFIX): it[0].tolist() for key, it in states.items() if key.startswith(MEANS_PREFIX)
     }
@@ -114,8 +119,15 @@ def merge(task: Task, inputs: list[str], fetch: Fetch) -> Product[MergeResult]:
         with suppress(KeyError):  # Sites have withheld what it needs, so it is shown by client.
             merged |= named_values(task.derived_metrics(dict.fromkeys(sums, math.nan) | means | merged))
     require_room(merged)
-    result = MergeResult(metrics=finite_part(merged), is_whole=not files.rejected)
-    return Product(result, {"tallies": arrays_of(states)}, warnings=tallies.warnings)
+    return means, merged, tallies
+
+
+def summable_tallies(task: Task, measured: Arrays | None = None) -> Arrays:
+    """In shapes that no data has changed. The metadata names those that `measured` lacks, or has in another shape."""
+    blank = arrays_of(Tallies(task, _HELD_BYTES).blank_sums())
+    given = set(measured.header.slots) if measured else set()
+    header = Header(blank.header.slots, {slot.name: "" for slot in blank.header.slots if slot not in given})
+    return Arrays(header, lambda slot: (measured if measured and slot in given else blank).values(slot))
 
 
 def _loss_of(task: Task, batch: Predictions) -> Counted:

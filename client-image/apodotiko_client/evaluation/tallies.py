@@ -74,12 +74,23 @@ class Tallies:
                 tallies |= own
         return tallies
 
+    def blank_sums(self) -> dict[str, Tensor]:
+        """Before any update: zeros for the states of the objects that have only sums."""
+        tallies: dict[str, Tensor] = {}
+        for name, metric in self._objects.items():
+            own = {key: _first_value(module, state) for key, module, state in _states(name, metric)}
+            if all(key.startswith("sum/") and not isinstance(it, list) for key, it in own.items()):
+                zeros = {key: torch.zeros_like(_wide(torch.as_tensor(it)))[None] for key, it in own.items()}
+                tallies |= zeros if sum(it.nbytes for it in (tallies | zeros).values()) <= limits.TALLY_BYTES else {}
+        return tallies
+
     def adopt(self, merged: Mapping[str, Tensor]) -> None:
         """Gives each object the merged states, and drops those that have none."""
         for name, metric in list(self._objects.items()):
             states = list(_states(name, metric.cpu()))
             if not states or any(key not in merged for key, _, _ in states):
                 del self._objects[name]
+                self.unshared.add(name)
                 continue
             for key, module, state in states:
                 if state == _HISTOGRAM:
@@ -138,6 +149,13 @@ def _states(name: str, metric: nn.Module) -> Iterator[tuple[str, Any, str]]:
         elif hasattr(module, "_reductions"):
             rules = {}  # A torchmetrics object's buffers are its settings.
         yield from ((f"{rule}/{name}/{path}.{state}", module, state) for state, rule in rules.items())
+
+
+def _first_value(module: Any, state: str) -> Any:
+    if state != _HISTOGRAM:
+        return getattr(module, state)
+    columns = getattr(module, "num_classes", None) or getattr(module, "num_labels", 1)
+    return torch.zeros(2, columns, len(_THRESHOLDS), dtype=torch.int64)
 
 
 def _lists(module: nn.Module) -> list[list[Any]]:

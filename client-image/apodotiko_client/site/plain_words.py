@@ -104,8 +104,9 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     if study.control_variates:
         yield "- each fit's mean gradient, exact, as a control variate"
     yield "- a summary of the data, if the task asks for one: for a table, counts, means, categories and histograms"
-    yield "- each model's loss and metrics on held-out samples, with their count and the tallies behind them"
-    if study.may_compare:
+    held_out = "each model's loss and metrics on held-out samples, with their count and the tallies behind them"
+    yield f"- under a mask, {held_out}" if proposal.masks else f"- {held_out}"
+    if study.may_compare and not proposal.masks:
         yield "- the metrics of a model that this site trains alone"
     yield f"No figure leaves with fewer than {policy.least_count} rows behind it, except for a count in a tally."
 
@@ -114,8 +115,9 @@ def _masks(proposal: Proposal) -> Iterator[str]:
     if not (masks := proposal.masks):
         yield "none: the coordinator sees this site's own updates"
         return
-    yield f"the coordinator sees updates only in sums of at least {masks.min_clients} sites"
-    yield "summaries, losses, metrics and tallies of held-out samples have no mask, and are for a model of its choice"
+    yield f"the coordinator sees updates and held-out figures only in sums of at least {masks.min_clients} sites"
+    yield "it chooses the model, and can subtract the sums of two groups if there are more sites than that"
+    yield "the summary of the data has no mask, and is this site's own"
     where = f"at {quoted(proposal.study.helper_url)}" if proposal.study.helper_url else "that the coordinator runs"
     yield f"the helper {where} has the key {quoted(masks.helper_key)}; check it with the helper's own party"
     yield f"the grid is made for {masks.max_weight:,} samples and changes of {masks.max_change:g}"

@@ -167,7 +167,7 @@ class Release:
         return self._request.action.release(self._site.surveys.steadied(exact), self._request, rules)
 
     def _masked(self, rules: SiteRules) -> Product[Any]:
-        """Having too few samples is a failure too, or a decline would tell that the fit had not failed."""
+        """Having too few samples is a failure too, or a decline would tell that the work had not failed."""
         blank, exact = self._work.rehearse(), None
         request, member = self._request, self._member()
         try:

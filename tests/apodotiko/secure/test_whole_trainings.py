@@ -43,10 +43,12 @@ def call(port, method, path, body=None):
 
 def test_one_line_is_all_that_a_laptop_needs(tmp_path):
     resource = training(clients=5, concurrencyRatio=0.4, secureAggregation={"minClients": 3}, stop={"maxRounds": 5})
+    resource["spec"]["evaluation"] = {"mode": "federated"}
     done = apodotiko("run", saved(tmp_path, resource), "--out", tmp_path / "out", "--workers", 1)
     assert "shows the mechanism and protects nothing" in done.stderr
     state, records = assert_promise_kept(FolderStore(tmp_path / "out" / "store"))
     assert state.best.metrics["accuracy"] > 0.88 and state.totals.failures == 0
+    assert (len(state.best.clients), state.best.by_client) == (5, {})
     assert all(len({it.client for it in round.updates}) >= 3 for round in records if isinstance(round, RoundRecord))
 
 
@@ -56,7 +58,7 @@ def test_a_laptop_trains_with_a_helper_that_another_party_serves(tmp_path):
     key = command("helper", "key", "--folder", tmp_path / "helper").strip()
     secure = {"helper": {"url": f"http://127.0.0.1:{port}", "publicKey": key}}
     spec = {"strategy": {"name": "fedavg"}, "secureAggregation": secure, "requireEveryClient": False}
-    file = saved(tmp_path, training(clients=4, **spec))
+    file = saved(tmp_path, training(clients=4, evaluation={"mode": "federated"}, **spec))
     with serving(tmp_path, port):
         done = apodotiko("run", file, "--out", tmp_path / "out", "--workers", 1, env=os.environ | secret)
         assert call(port, "GET", "/healthz")[0] == 200

@@ -67,10 +67,13 @@ def test_the_administrator_reads_who_asks_for_what(agent, store, folder):
         "proximal term of 0.01",
         'Other sites: "south";',
         "updates, under a mask",
+        "under a mask, each model's loss and metrics",
+        "the summary of the data has no mask",
         "at least 3 sites",
         f'"https://helper.test" has the key "{TERMS["helper_key"]}"',
     ):
         assert part in text
+    assert "trains alone" not in text
 
 
 def test_the_coordinators_text_is_shown_whole_and_cannot_act_or_pose_as_a_line(agent, store, folder):

@@ -940,14 +940,15 @@ spec:
                 properties:
                   minClients:
                     default: 3
-                    description: The fewest distinct clients whose updates are unmasked together.
+                    description: The fewest distinct clients whose updates, or evaluations, are unmasked together.
                     maximum: 1000
                     minimum: 2
                     type: integer
                   helper:
                     properties:
                       url:
-                        description: Where the aggregator reaches it. On a cluster the platform team must allow its host.
+                        description: Where the aggregator and the evaluator reach it. On a cluster the platform team must
+                          allow its host.
                         maxLength: 512
                         pattern: ^(https?://[-A-Za-z0-9.:\[\]]+(/[-A-Za-z0-9._~/]*)?)$
                         type: string
@@ -996,7 +997,7 @@ spec:
                   clients:
                     default: 10
                     description: On how many clients each new model is measured, at least. All clients confirm a target, the
-                      published model, and now and then the newest.
+                      published model, and now and then the newest. Under secureAggregation, all clients measure each model.
                     maximum: 100000
                     minimum: 1
                     type: integer
