@@ -130,7 +130,7 @@ def _places(name: str) -> tuple[NDArray[Any], NDArray[Any]]:
 
 def _peeled(table: Words) -> Iterator[tuple[str, Words]]:
     """A cell that holds one name alone is that name's sum. Taking it from the name's other cells frees further ones."""
-    cells, seen = table.reshape(-1, _CELL_WORDS), set()
+    cells, seen = table.reshape(-1, _CELL_WORDS), set[str]()
     while found := {name: it.copy() for it in cells[cells[:, _MEMBERS] > 0] if (name := _sole_name(it)) is not None}:
         if not seen.isdisjoint(found):
             break

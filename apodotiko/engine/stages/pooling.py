@@ -13,8 +13,8 @@ from apodotiko.engine.state.evaluating import ClientFigures, Evaluation, Spread
 # Of how many clients an evaluation keeps the own figures. Every commit writes them.
 _FEWEST_SHOWN, _MOST_SHOWN, _MOST_SHOWN_FIGURES = 8, 64, 2048
 _FAILURE_CHARACTERS = 200
-_NO_MEAN = "only tallies could pool that: see a Task's metric_objects(), and a site's policy.release.tallies"
-_NO_COUNT = "a site withholds its count; see its policy.release.counts"
+_NO_MEAN = "only tallies could pool that: see a Task's metric_objects()"
+_NO_COUNT = "a site withholds its count; upgrade it"
 _NOT_FINITE = "some clients' values are not finite"
 _NOT_MERGED = "the clients' tallies gave no value"
 

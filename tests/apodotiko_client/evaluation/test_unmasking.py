@@ -248,7 +248,7 @@ class TestSites:
 
     @pytest.mark.parametrize(
         ("action", "fields"),
-        [("evaluate", {}), ("compare", {"rounds": 1, "metric": {"name": "loss", "goal": "minimize"}})],
+        [("evaluate", {}), ("count", {}), ("compare", {"rounds": 1, "metric": {"name": "loss", "goal": "minimize"}})],
     )
     def test_a_site_declines_figures_without_a_mask(self, sites, action, fields):
         reply = sites.ask(sites.open("n"), action, **fields)

@@ -210,9 +210,11 @@ def test_under_a_policy_that_demands_masks_no_other_update_leaves(tmp_path, camp
     ids = {it["sha256"]: it["id"] for it in audit if it["event"] == "sent"}
     for body in {body for _, body in store.uploads if not body.startswith(b'{"format_version"')}:
         tensors = safetensors.numpy.load(body)
-        if all("/" in name for name in tensors):  # An evaluation's tallies.
+        assert tensors.keys() == {"wide", "narrow"}
+        if not tensors["narrow"].size:  # An evaluation.
+            assert noise_score(tensors["wide"].tobytes()) < 7
             continue
-        assert tensors.keys() == {"wide", "narrow"} and noise_score(tensors["narrow"].tobytes()) < 7
+        assert noise_score(tensors["narrow"].tobytes()) < 7
         proof = {wire.CLIENT_KEY, wire.SEALED_SEED_KEY, wire.SIGNATURE_KEY}
         assert metadata_of(body).keys() - {VERSION_KEY} == proof | {wire.SETUP_KEY}
         id = ids[hashlib.sha256(body).hexdigest()]
