@@ -114,10 +114,7 @@ def trained(federation: Federation, seed: int) -> list[Evidence]:
 
 
 def views(clients: list[Evidence]) -> dict[str, list[Evidence]]:
-    central = [replace(it, metrics={}, samples=None) for it in clients]
-    withheld = [replace(it, train_samples=1000, opening=None, samples=None) for it in clients]
-    both = [replace(it, metrics={}) for it in withheld]
-    return {"Held-out rows": clients, "Fits only": central, "Counts withheld": withheld, "Both": both}
+    return {"Held-out rows": clients, "Fits only": [replace(it, metrics={}, samples=0) for it in clients]}
 
 
 def rates(federation: Federation, seeds: int) -> dict[str, tuple[float, float]]:
@@ -135,7 +132,7 @@ def rates(federation: Federation, seeds: int) -> dict[str, tuple[float, float]]:
 
 def main(seeds: int = 100) -> None:
     for title, federations in (("One site is flipped", FLIPPED), ("All are honest", HONEST)):
-        print(f"\n| {title} | {' | '.join(views([]))} |", "|---" * 5 + "|", sep="\n")
+        print(f"\n| {title} | {' | '.join(views([]))} |", "|---" * 3 + "|", sep="\n")
         for name, federation in federations.items():
             found = rates(federation, seeds if len(federation.rows) < 100 else max(1, seeds // 10)).values()
             cells = [

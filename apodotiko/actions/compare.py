@@ -44,8 +44,6 @@ class CompareResult(Result):
     trained_samples: Whole = 0
     """Those of one epoch."""
     counts_per_sample: CountsPerSample = {}
-    hides_counts: bool = False
-    """The counts are a site's stand-ins."""
     alone_rounds: Whole = 0
     duration_seconds: float = 0.0
 

@@ -32,8 +32,6 @@ MOST_LOSS = 4.0
 class EvaluateResult(Result):
     action: str = "evaluate"
     samples: Whole = 0
-    hides_count: bool = False
-    """`samples` is a site's stand-in."""
     metrics: MetricValues = {}
     not_finite: list[MetricName] = Field([], max_length=limits.METRICS)
     """The metrics that `metrics` lacks because they are NaN or infinite."""

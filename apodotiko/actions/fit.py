@@ -28,7 +28,7 @@ class FitResult(Result):
     loss: float | None = None
     opening: Opening | None = None
     states_no_size: bool = False
-    """Under a budget, `samples` is a stand-in, which says nothing of the data."""
+    """Under noise or masks, `samples` is a stand-in, which says nothing of the data."""
     model_bytes: Whole = 0
     """Of the round's model with the frozen tensors that fits have changed; 0 if there are none."""
 

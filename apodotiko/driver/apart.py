@@ -14,10 +14,8 @@ from apodotiko.actions.opening import Opening
 
 _CHANCE = 0.02
 """That sampling alone takes a figure of any client past its margin."""
-_UNTOLD_SAMPLES = 10
-"""What a withheld count is taken for. A site lets no figure of fewer rows leave, unless it was told to."""
 _MOST_TRUSTED_FIT_SAMPLES = 60
-"""A fit's count may be a stated one."""
+"""A fit's mean loss is taken to be no surer than that of so many samples."""
 _SMALL_LOSS = 0.1
 """The ratio of two losses far below this says little, since one row can decide it."""
 _FEWEST_FOR_SPREAD = 8
@@ -35,8 +33,8 @@ class Evidence:
     """Of those fits together."""
     metrics: dict[str, float] = field(default_factory=dict)
     """Of the shared model, on rows that it holds out."""
-    samples: int | None = None
-    """Behind `metrics`. None if it withholds the count."""
+    samples: int = 0
+    """Behind `metrics`."""
     first_loss: float | None = None
     """The mean in its fit of an untrained model, if it had one."""
 
@@ -69,14 +67,10 @@ def _loss(value: float | None, samples: float) -> _Reading | None:
     return _Reading(value, math.log(value + _SMALL_LOSS), 1 / samples)
 
 
-def _held_out(client: Evidence) -> int:
-    return client.samples or _UNTOLD_SAMPLES
-
-
 def _auc(client: Evidence) -> _Reading | None:
     """It is only as sure as the rarer label has rows."""
     common = client.metrics.get("majority_baseline", 0.75)
-    return _share(client.metrics.get("auc"), 3 * _held_out(client) * common * (1 - common))
+    return _share(client.metrics.get("auc"), 3 * client.samples * common * (1 - common))
 
 
 def _opening(client: Evidence) -> _Reading | None:
@@ -96,8 +90,8 @@ def _rise(client: Evidence) -> _Reading | None:
 
 
 _AUC = _Measure("AUC on held-out rows", _auc, 0.25)
-_ACCURACY = _Measure("accuracy on held-out rows", lambda it: _share(it.metrics.get("accuracy"), _held_out(it)), 0.2)
-_LOSS = _Measure("loss on held-out rows", lambda it: _loss(it.metrics.get("loss"), _held_out(it)), 0.3)
+_ACCURACY = _Measure("accuracy on held-out rows", lambda it: _share(it.metrics.get("accuracy"), it.samples), 0.2)
+_LOSS = _Measure("loss on held-out rows", lambda it: _loss(it.metrics.get("loss"), it.samples), 0.3)
 _OPENING = _Measure("loss at the opening of a fit", _opening, 0.3)
 _FIT_LOSS = _Measure("mean loss in a fit", _fit_loss, 0.3)
 _RISE = _Measure("mean loss in a fit, as a multiple of the first fit's,", _rise, 0.1)

@@ -132,4 +132,4 @@ def _evidence(state: State, client: ClientState, own: ClientFigures) -> Evidence
     if opening and client.samples:  # A small client opens every fit with the same rows.
         opening = replace(opening, samples=min(opening.samples, client.samples))
     first_loss = first.mean if first and first not in recent and not state.spec.initial_model else None
-    return Evidence(client.name, client.samples, mean, opening, own.metrics, own.samples, first_loss)
+    return Evidence(client.name, client.samples, mean, opening, own.metrics, own.samples or 0, first_loss)

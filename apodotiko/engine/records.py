@@ -42,7 +42,7 @@ class FoldedUpdate:
     staleness: int
     weight: float
     states_no_size: bool = False
-    """Its site withholds its count, so `samples` is a stand-in."""
+    """Under noise or masks a fit tells no count, so `samples` is a stand-in."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,8 +98,9 @@ class ComparisonRecord:
     train_samples: int
     samples: int
     alone_rounds: int
-    hides_counts: bool
     message: str
+    hides_counts: bool = False
+    """Only in records of release 0.1, whose sites could give stand-ins for the counts."""
     type: Literal["comparison"] = "comparison"
 
 

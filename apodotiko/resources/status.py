@@ -32,7 +32,7 @@ class ClientFiguresStatus(Schema):
     opening_loss: float | None = None
     """The loss of those fits' first batches, before the model had adapted to this client."""
     samples: int | None = None
-    """The held-out samples behind metrics, unless it withholds the count."""
+    """The held-out samples behind metrics."""
     metrics: dict[str, float] | None = None
     """Up to 10, on its own held-out samples."""
     not_finite: list[str] | None = None

@@ -17,7 +17,7 @@ def table_of(clients: Sequence[Json], metrics: Sequence[str]) -> list[list[str]]
     table = [["Client", *losses, *["Samples"] * bool(metrics), *metrics]]
     for client in clients:
         own = client.get("metrics", {})
-        samples = f"{client['samples']:,}" if "samples" in client else "withheld" if own else "-"
+        samples = f"{client['samples']:,}" if "samples" in client else "-"
         held_out = ["not finite" if name in client.get("notFinite", ()) else _cell(own.get(name)) for name in metrics]
         fits = [_cell(client.get(key)) for key in losses.values()]
         table.append([client["name"], *fits, *[samples] * bool(metrics), *held_out])

@@ -73,7 +73,7 @@ def test_the_page_needs_nothing_else_and_names_stay_text(compared, tmp_path):
 def test_an_unfinished_run_and_a_client_that_stands_apart_are_plain_to_see_and_names_stay_text():
     def answer(client, split):
         metrics = (FLIPPED if client == HOSTILE else USUAL)["metrics"] | {HOSTILE: 1.0}
-        return {"samples": 1000, "hides_count": True, "metrics": metrics}
+        return {"samples": 1000, "no_means": list(metrics), "metrics": metrics}
 
     run = stored(play(scenario(["a", "b", HOSTILE], rounds=9), 2, {HOSTILE: 1.1}, answer))
     with sync_playwright() as playwright:

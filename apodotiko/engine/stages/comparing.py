@@ -131,7 +131,6 @@ class Comparing(Stage):
                 result.trained_samples,
                 result.samples,
                 result.alone_rounds,
-                result.hides_counts,
                 message,
             )
         )

@@ -213,9 +213,7 @@ class Evaluating(Stage):
     def _conclude(self, evaluation: Evaluation) -> None:
         state, own = self._state, self._own
         own.current = None
-        has_answers = any(
-            (evaluation.sums, evaluation.uncounted, evaluation.noisy, evaluation.merged, evaluation.lacks_group)
-        )
+        has_answers = any((evaluation.sums, evaluation.noisy, evaluation.merged, evaluation.lacks_group))
         if evaluation.met_outage and not has_answers:
             self._bookkeeper.postpone("Evaluation")
         elif evaluation.error and not has_answers:

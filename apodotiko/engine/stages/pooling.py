@@ -14,20 +14,18 @@ from apodotiko.engine.state.evaluating import ClientFigures, Evaluation, Spread
 _FEWEST_SHOWN, _MOST_SHOWN, _MOST_SHOWN_FIGURES = 8, 64, 2048
 _FAILURE_CHARACTERS = 200
 _NO_MEAN = "only tallies could pool that: see a Task's metric_objects()"
-_NO_COUNT = "a site withholds its count; upgrade it"
 _NOT_FINITE = "some clients' values are not finite"
 _NOT_MERGED = "the clients' tallies gave no value"
 
 
 def add_answer(evaluation: Evaluation, client: str | None, result: EvaluateResult, watched: str) -> None:
-    samples = 0 if result.hides_count else result.samples
+    samples = result.samples
     counted = {name: (it, samples * result.counts_per_sample.get(name, 1)) for name, it in result.metrics.items()}
     not_finite = [*result.not_finite]
     for name, (value, count) in counted.items():
         if not _add_value(evaluation, name, value, count):
             not_finite.append(name)
     evaluation.samples += samples
-    evaluation.counting_clients += not result.hides_count
     tallied = result.tallied if result.has_tallies else []
     evaluation.tallied = list(dict.fromkeys([*evaluation.tallied, *tallied]))[: limits.METRICS]
     own_only = set(tallied)
@@ -36,7 +34,7 @@ def add_answer(evaluation: Evaluation, client: str | None, result: EvaluateResul
     if client:
         is_usable = watched in counted and watched not in not_finite
         evaluation.clients[client] = {watched: counted[watched]} if is_usable else {}
-        _keep(evaluation, client, ClientFigures(samples or None, result.metrics, result.not_finite))
+        _keep(evaluation, client, ClientFigures(samples, result.metrics, result.not_finite))
 
 
 def add_absence(evaluation: Evaluation, client: str, why: str) -> None:
@@ -56,8 +54,7 @@ def figures(evaluation: Evaluation, no_means: Collection[str]) -> tuple[dict[str
     unmerged = [name for name in (*evaluation.tallied, *no_means) if name not in evaluation.merged]
     keep_apart(evaluation, (name for name in unmerged if name in no_means), _NO_MEAN)
     keep_apart(evaluation, unmerged, _NOT_MERGED)
-    keep_apart(evaluation, (name for name in evaluation.uncounted if name not in evaluation.merged), _NO_COUNT)
-    means = {name: _mean(evaluation, name) for name in evaluation.sums | evaluation.uncounted}
+    means = {name: total / count for name, (total, count) in evaluation.sums.items()}
     apart = () if is_alone else evaluation.unpooled
     pooled = {name: it for name, it in (means | evaluation.merged).items() if name not in apart}
     spreads = {name: Spread(*evaluation.ranges.get(name, (it, it)), it) for name, it in means.items() if name in apart}
@@ -65,31 +62,16 @@ def figures(evaluation: Evaluation, no_means: Collection[str]) -> tuple[dict[str
 
 
 def mean_of(counted: list[tuple[float, float]]) -> float:
-    """Of values with their counts. A count that is withheld is taken to be the others' mean."""
-    known = [count for _, count in counted if count]
-    usual = sum(known) / len(known) if known else 1.0
-    return sum(value * (count or usual) for value, count in counted) / (usual * len(counted))
-
-
-def _mean(evaluation: Evaluation, name: str) -> float:
-    (total, count), (others_total, others) = (it.get(name, (0.0, 0)) for it in (evaluation.sums, evaluation.uncounted))
-    if not others:
-        return total / count
-    if not count:
-        return others_total / others
-    share = others / (others + evaluation.counting_clients)
-    return (1 - share) * (total / count) + share * (others_total / others)
+    """Of values with their counts."""
+    return sum(value * count for value, count in counted) / sum(count for _, count in counted)
 
 
 def _add_value(evaluation: Evaluation, name: str, value: float, count: float) -> bool:
-    sums, weight = (evaluation.sums, count) if count else (evaluation.uncounted, 1)
-    total, earlier = sums.get(name, (0.0, 0))
-    total += value * weight
-    if not math.isfinite(total + weight) or (
-        name not in evaluation.ranges and len(evaluation.ranges) >= limits.METRICS
-    ):
+    total, earlier = evaluation.sums.get(name, (0.0, 0))
+    total += value * count
+    if not math.isfinite(total + count) or (name not in evaluation.ranges and len(evaluation.ranges) >= limits.METRICS):
         return False
-    sums[name] = total, earlier + weight
+    evaluation.sums[name] = total, earlier + count
     lowest, highest = evaluation.ranges.get(name, (value, value))
     evaluation.ranges[name] = min(lowest, value), max(highest, value)
     return True

@@ -8,7 +8,6 @@ folded or dropped exactly once.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from statistics import fmean
 
 from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
@@ -46,15 +45,6 @@ def implausible(result: FitResult) -> str | None:
     if not 0 < result.trained_samples <= limits.SAMPLES * 10_000:
         return f"its report was rejected: a count of {result.trained_samples} trained samples is not possible"
     return None
-
-
-def _with_usual_sizes(updates: list[Update]) -> list[Update]:
-    """A site that does not say how large it is weighs as the others do on average."""
-    known = [it for it in updates if not it.states_no_size]
-    if len(known) in (0, len(updates)):
-        return updates
-    usual = round(fmean(it.samples for it in known))
-    return [replace(it, samples=usual) if it.states_no_size else it for it in updates]
 
 
 class Rounds(Stage):
@@ -446,7 +436,6 @@ class Rounds(Stage):
         # Under masks, each client has multiplied its count in.
         is_guarded = state.spec.privacy or state.spec.robustness or state.spec.secure_aggregation
         counted = [replace(it, samples=1, trained_samples=1) if is_guarded else it for it in updates]
-        counted = _with_usual_sizes(counted)
         weights = [strategy.weight(round, update) for update in counted]
         if not all(0 < weight < math.inf for weight in weights):
             self._bookkeeper.fail(

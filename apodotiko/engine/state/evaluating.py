@@ -7,9 +7,7 @@ from apodotiko.actions.evaluate import HeldOut
 from apodotiko.engine.state.shared import Model
 
 OwnValues = dict[str, dict[str, tuple[float, float]]]
-"""For each client that has measured a model: its value of the watched metric, if it has one, and that value's count.
-
-A count that is withheld is 0."""
+"""For each client that has measured a model: its value of the watched metric, if it has one, and that value's count."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,7 +15,7 @@ class ClientFigures:
     """A model on one client's own held-out samples."""
 
     samples: int | None = None
-    """None if the client withholds the count, or gave no figures."""
+    """None if the client gave no figures."""
     metrics: dict[str, float] = field(default_factory=dict)
     not_finite: list[str] = field(default_factory=list)
     """The metrics that are NaN or infinite there."""
@@ -52,7 +50,6 @@ class Evaluated:
     by_client: dict[str, ClientFigures] = field(default_factory=dict)
     """Of a large fleet, the first to answer and those that did worst."""
     samples: int = 0
-    """Without those of clients that withhold their count."""
     left_out: int = 0
     """How many of the clients that were asked gave no figures."""
     margins: dict[str, float] = field(default_factory=dict)
@@ -71,8 +68,6 @@ class Evaluation:
     model: Model
     sums: dict[str, tuple[float, float]] = field(default_factory=dict)
     """For each metric, the sum of its values times their counts, and the sum of the counts."""
-    uncounted: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The same for the clients that withhold their count, each of which counts as 1."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The lowest and the highest of the clients' values."""
     unpooled: dict[str, str] = field(default_factory=dict)
@@ -92,8 +87,6 @@ class Evaluation:
     """Under a budget, for each metric: how much of its most the persons got, and how much they lacked."""
     noise_variance: float = 0.0
     samples: int = 0
-    counting_clients: int = 0
-    """How many clients `samples` comes from."""
     error: str = ""
     met_outage: bool = False
     """Someone could not be asked. If nobody answered either, it is postponed and does not count as failed."""

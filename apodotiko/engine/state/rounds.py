@@ -19,7 +19,7 @@ class Update:
     """The same for all updates that must be reduced together, if the reduction has groups."""
     opening: Opening | None = None
     states_no_size: bool = False
-    """Its site withholds its count, so `samples` is a stand-in."""
+    """Under noise or masks a fit tells no count, so `samples` is a stand-in."""
 
     @property
     def id(self) -> int:

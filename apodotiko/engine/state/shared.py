@@ -47,7 +47,7 @@ class ClientState:
     samples: int | None = None
     """From its newest fit. None before the first, and 0 if it said that it has none."""
     states_no_size: bool = False
-    """It withholds its count, so `samples` is a stand-in."""
+    """Under noise or masks a fit tells no count, so `samples` is a stand-in."""
     fits: list[Timing] = field(default_factory=list)
     """The five most recent, newest first."""
     booster: float = 1.0

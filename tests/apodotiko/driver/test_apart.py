@@ -38,8 +38,8 @@ def test_without_a_difference_nobody_stands_apart(clients):
     assert standing_apart(clients) == {}
 
 
-@pytest.mark.parametrize(("samples", "named"), [(6, []), (None, []), (200, ["north"])])
-def test_few_rows_or_a_withheld_count_need_a_wider_gap(samples, named):
+@pytest.mark.parametrize(("samples", "named"), [(6, []), (200, ["north"])])
+def test_few_rows_need_a_wider_gap(samples, named):
     assert list(standing_apart([measured("north", 0.5, samples), *usual(3)])) == named
 
 

@@ -21,8 +21,8 @@ def with_c_flipped(client, split):
     return FLIPPED if client == "c" else USUAL
 
 
-def withheld(client, split):
-    return with_c_flipped(client, split) | {"samples": 1000, "hides_count": True}
+def with_no_means(client, split):
+    return with_c_flipped(client, split) | {"no_means": ["accuracy", "loss"]}
 
 
 def apart(run):
@@ -87,17 +87,17 @@ def test_status_is_of_validation_rows_until_the_published_model_has_been_tested(
     assert (ended["metricsSplit"], ended["metrics"], ended["chosenOn"]) == ("test", {"loss": 0.5}, "validation")
 
 
-def test_the_status_command_shows_by_client_what_withheld_counts_keep_from_being_pooled(monkeypatch, capsys):
-    lines = printed_status(finished(play(scenario(), 2, {"c": 1.1}, withheld)), monkeypatch, capsys).splitlines()
+def test_the_status_command_shows_by_client_what_cannot_be_pooled(monkeypatch, capsys):
+    lines = printed_status(finished(play(scenario(), 2, {"c": 1.1}, with_no_means)), monkeypatch, capsys).splitlines()
     assert "accuracy 0.1500 to 0.8500 by client  loss 0.4500 to 1.1000 by client  (test set)" in lines[0]
     assert "flatter" in lines[2]
-    assert lines[5].split() == ["c", "0.4000", "1.1000", "withheld", "0.1500", "1.1000"]
+    assert lines[5].split() == ["c", "0.4000", "1.1000", "60", "0.1500", "1.1000"]
     assert lines[-1].startswith("  c stands apart")
 
 
 def test_a_run_ends_by_naming_it(tmp_path, capsys):
-    summary = summary_of(Checkpoint("r", "t", finished(play(scenario(), 2, {"c": 1.1}, withheld)).state))
+    summary = summary_of(Checkpoint("r", "t", finished(play(scenario(), 2, {"c": 1.1}, with_no_means)).state))
     show_summary(summary | {"simulated": False, "model": "model.safetensors"}, tmp_path, Format.text)
     lines = capsys.readouterr().out.splitlines()
-    assert ["c", "withheld", "0.1500", "1.1000"] in [line.split() for line in lines]
+    assert ["c", "60", "0.1500", "1.1000"] in [line.split() for line in lines]
     assert lines[-2] == f"  {summary['standsApart']['c']}"

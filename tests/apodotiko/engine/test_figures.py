@@ -13,7 +13,7 @@ from tests.support.answers import answered, measured
 from tests.support.scenario import Scenario
 
 FEDERATED = {"evaluation": {"mode": "federated", "clients": 200}}
-HIDDEN = {"samples": 1000, "hides_count": True}
+NO_MEAN = {"no_means": ["accuracy"]}
 TALLIED = {"has_tallies": True, "tallied": ["auc"], "no_means": ["auc"]}
 
 
@@ -34,42 +34,39 @@ def ranges(evaluated):
     return {name: (it.lowest, it.highest) for name, it in evaluated.unpooled.items()}
 
 
-def test_the_summary_has_each_clients_own_figures_and_no_mean_over_a_withheld_count():
+def test_the_summary_has_each_clients_own_figures_and_no_mean_of_a_metric_that_is_none():
     run = Scenario("ab", stop={"maxRounds": 1}, **FEDERATED)
-    play(run, {"metrics": {"accuracy": 0.5}}, HIDDEN | {"metrics": {"accuracy": 1}})
+    play(run, {"metrics": {"accuracy": 0.5}}, NO_MEAN | {"samples": 30, "metrics": {"accuracy": 1}})
     summary = summary_of(Checkpoint("r", "t", run.state))
     assert (summary["metrics"], summary["metricRanges"]) == ({}, {"accuracy": [0.5, 1]})
     own = {name: (it["samples"], it["metrics"]["accuracy"]) for name, it in summary["byClient"].items()}
-    assert own == {"a": (10, 0.5), "b": (None, 1)}
+    assert own == {"a": (10, 0.5), "b": (30, 1)}
 
 
-def test_the_only_client_that_measures_needs_no_count():
-    latest = play(Scenario("a", **FEDERATED), HIDDEN | {"metrics": {"auc": 0.7}, "no_means": ["auc"]})
+def test_the_only_client_that_measures_needs_no_pooling():
+    latest = play(Scenario("a", **FEDERATED), {"metrics": {"auc": 0.7}, "no_means": ["auc"]})
     assert latest.metrics == {"auc": 0.7}
 
 
-def test_a_stand_in_for_a_count_does_not_choose_the_model():
+def test_a_metric_that_is_no_mean_chooses_the_model_by_the_clients_values_and_counts():
     run = Scenario("ab", **FEDERATED)
-    for counted, hidden in (0.9, 0.7), (0.5, 0.8):
-        play(run, {"metrics": {"accuracy": counted}}, HIDDEN | {"metrics": {"accuracy": hidden}})
+    for small, large in (0.5, 0.8), (0.9, 0.6):
+        play(run, {"metrics": {"accuracy": small}}, NO_MEAN | {"samples": 1000, "metrics": {"accuracy": large}})
     assert run.state.best.model.round == 1
 
 
-@pytest.mark.parametrize(("states_no_size", "weight"), [(True, 1 / 3), (False, 1000 / 1400)])
-def test_a_site_that_states_no_size_weighs_in_a_fold_as_the_others_do(states_no_size, weight):
+@pytest.mark.parametrize(("states_no_size", "shown"), [(True, None), (False, 1000)])
+def test_a_stand_in_for_a_fits_count_is_not_shown(states_no_size, shown):
     run = Scenario("abc")
-    run.answer("a", samples=100)
-    run.answer("b", samples=300)
     result = FitResult(samples=1000, trained_samples=5000, duration_seconds=1, states_no_size=states_no_size)
     run.step(Answered(run.fit_of("c").id, result))
-    assert run.fold()["c"] == pytest.approx(weight)
-    assert client_status(run.state.clients["c"], run.state, "t")["samples"] == (None if states_no_size else 1000)
+    assert client_status(run.state.clients["c"], run.state, "t")["samples"] == shown
 
 
 @pytest.mark.parametrize(("worst", "reason"), [(0.7, ""), (0.8, "TargetReached")])
 def test_with_no_pooled_figure_each_client_has_to_meet_the_target(worst, reason):
     run = Scenario("ab", stop={"targetAccuracy": 0.8}, **FEDERATED)
-    play(run, {"metrics": {"accuracy": worst}}, HIDDEN | {"metrics": {"accuracy": 1}})
+    play(run, {"metrics": {"accuracy": worst}}, NO_MEAN | {"metrics": {"accuracy": 1}})
     assert run.state.reason == reason
 
 
@@ -77,7 +74,6 @@ def test_with_no_pooled_figure_each_client_has_to_meet_the_target(worst, reason)
     ("second", "merge", "pooled"),
     [
         (TALLIED, {}, True),
-        (TALLIED | HIDDEN, {}, True),
         ({"no_means": ["auc"]}, {}, False),
         (TALLIED, {"is_whole": False}, False),
     ],

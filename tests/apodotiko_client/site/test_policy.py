@@ -1,5 +1,6 @@
 """A site's policy: how it is read, and what it declines."""
 
+import re
 from datetime import UTC, datetime
 
 import pytest
@@ -9,8 +10,9 @@ from apodotiko.actions.site_rules import DeclinedError
 from apodotiko.errors import InputError
 from apodotiko.tasks.outlines import outlines
 from apodotiko_client.site.hours import Span
-from apodotiko_client.site.policy import load_policy, write_first_policy
+from apodotiko_client.site.policy import Policy, load_policy, write_first_policy
 from apodotiko_client.site.stores import is_within
+from tests.support.processes import ROOT
 from tests.support.requests import request_of
 
 OPTIONS = {
@@ -23,6 +25,7 @@ CONFIG = {"target": "outcome", "ignore": ["id", "name"], "testFraction": 0.2}
 COLUMNS = ["name", "age", "outcome"]
 TABLE = {"name": "table", "columns": COLUMNS, "options": OPTIONS, "anyOptions": False}
 NOISE = {"noise": "client", "noiseMultiplier": 1.0, "clipNorm": 1.0}
+PAGE = ROOT / "docs" / "site-security.md"
 
 
 def policy(folder, text="", **fields):
@@ -206,3 +209,18 @@ def test_hours_are_in_the_policys_time_zone(tmp_path):
 )
 def test_a_store_is_matched_by_its_origin_and_whole_folders(url, is_allowed):
     assert is_within(url, "https://s3.example.org/models/") == is_allowed
+
+
+def test_the_policy_on_the_security_page_loads(tmp_path):
+    (text,) = re.findall(r"```yaml\n(# policy\.yaml\n.*?)```", PAGE.read_text(), re.DOTALL)
+    (tmp_path / "policy.yaml").write_text(text)
+    assert load_policy(tmp_path / "policy.yaml").task("table").person == "patient id"
+
+
+def test_the_security_page_names_every_field_of_a_policy():
+    schema = Policy.model_json_schema()
+    fields = {name for model in (schema, *schema["$defs"].values()) for name in model.get("properties", ())}
+    table = "".join(line for line in PAGE.read_text().splitlines() if line.startswith("| `"))
+    named = {word for code in re.findall(r"`([^`]+)`", table) for word in re.findall(r"\w+", code)}
+    assert {"leastCount", "oneOf"} <= fields
+    assert fields - named == set()

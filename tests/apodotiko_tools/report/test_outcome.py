@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from apodotiko.actions.compare import Compared, Estimate
 from apodotiko.engine.events import Reopened
 from apodotiko.engine.records import ComparisonRecord, EvaluationRecord, WarningRecord
 from apodotiko.engine.state.evaluating import Spread
@@ -43,9 +44,18 @@ def test_an_unfinished_run_says_so_first_and_has_no_result(end, reported):
     assert [(it["best"], it["seconds"], it["unfinished"]) for it in value["rows"]] == [(None, None, 1)]
 
 
+def test_the_stand_in_counts_of_a_comparison_that_release_0_1_stored_are_not_shown(reported):
+    run = finished(play(scenario(), 2))
+    figures = {"accuracy": Compared(Estimate(0.9), Estimate(0.7), Estimate(0.2))}
+    run.commands.append(ComparisonRecord("a", run.state.best.model.round, figures, 1000, 1000, 2, "", True))
+    text = reported(run)[1]
+    assert text.count("withheld") == 2
+    assert "1,000" not in text
+
+
 def test_a_run_that_went_on_does_not_show_its_earlier_end(reported):
     run = finished(play(scenario(), 2))
-    run.commands.append(ComparisonRecord("a", run.state.best.model.round, {}, 0, 0, 0, False, "it was away"))
+    run.commands.append(ComparisonRecord("a", run.state.best.model.round, {}, 0, 0, 0, "it was away"))
     assert "it was away" in reported(run)[1]
     members = [it.member for it in run.state.clients.values()]
     run.step(Reopened(run.state.spec.changed(stop={"maxRounds": 5}), members))

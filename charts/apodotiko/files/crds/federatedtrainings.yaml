@@ -2093,7 +2093,7 @@ spec:
                           description: The loss of those fits' first batches, before the model had adapted to this client.
                         samples:
                           type: integer
-                          description: The held-out samples behind metrics, unless it withholds the count.
+                          description: The held-out samples behind metrics.
                         metrics:
                           type: object
                           description: Up to 10, on its own held-out samples.
