@@ -8,6 +8,7 @@ from statistics import fmean
 
 import torch
 from opacus import PrivacyEngine
+from opacus.utils.batch_memory_manager import BatchMemoryManager
 from safetensors.torch import load_file
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -80,12 +81,14 @@ def pooled(task, seed, rate):
     )
     loss = own_loss[0] if is_dense else nn.functional.cross_entropy
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, EPOCHS * len(loader))
-    for _ in range(EPOCHS):
-        for images, labels in loader:
-            optimizer.zero_grad()
-            loss(private(images), labels).backward()
-            optimizer.step()
-            schedule.step()
+    optimizer.original_optimizer.register_step_post_hook(lambda *_: schedule.step())
+    at_once = 2 * BATCH_SIZE if is_dense else 128  # More gradients would leave the processor's cache.
+    with BatchMemoryManager(data_loader=loader, max_physical_batch_size=at_once, optimizer=optimizer) as parts:
+        for _ in range(EPOCHS):
+            for images, labels in parts:
+                optimizer.zero_grad()
+                loss(private(images), labels).backward()
+                optimizer.step()
     return accuracy(model, task)
 
 
@@ -113,8 +116,9 @@ def compared(name, task, first_rate):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True)
+    torch.set_flush_denormal(True)  # A saturated tanh would make the baseline crawl.
     data_dir, rows = parser.parse_args().data_dir, []
-    for name, task, first_rate in ("a small CNN", SmallCnn(), 0.5), ("one dense layer", Mnist({"model": "dense"}), 4):
+    for name, task, first_rate in ("a small CNN", SmallCnn(), 0.25), ("one dense layer", Mnist({"model": "dense"}), 4):
         task.data_dir = data_dir
         rows.append(compared(name, task, first_rate))
         RESULT.write_text(json.dumps(rows, indent=1) + "\n")

@@ -6,6 +6,9 @@ from typing import Any
 
 from apodotiko.errors import ApodotikoError
 
+OUT_OF_BUDGET = "policy.privacy.totalEpsilon"
+"""A site's decline begins so if its budget is spent."""
+
 
 class DeclinedError(ApodotikoError):
     """Its text leaves the site, so it is made of the request and the policy alone."""

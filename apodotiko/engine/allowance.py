@@ -49,7 +49,7 @@ def noise_of(state: State, action: str) -> Noise | None:
 
 
 def can_afford(state: State, holder: str | None, action: str) -> bool:
-    """A fit leaves enough for the last evaluation."""
+    """Until the end, enough is left for the last evaluation."""
     if not state.spec.epsilon:
         return True
     counted, allowance = state.counted.get(holder or "", 0.0), state.preparing.allowance
@@ -57,7 +57,8 @@ def can_afford(state: State, holder: str | None, action: str) -> bool:
         return counted + _share_of(state, action) <= MOST_FOR_SURVEYS + _ROUNDING
     assert allowance
     spent = counted + state.releases.get(holder or "", 0) * allowance.fit_share
-    return spent + _share_of(state, action) + allowance.reserve * (action == "fit") <= 1 + _ROUNDING
+    kept = allowance.reserve if action == "fit" else 0.0 if state.reason else allowance.evaluation_share
+    return spent + _share_of(state, action) + kept <= 1 + _ROUNDING
 
 
 def count(state: State, holder: str | None, action: str, change: int) -> None:

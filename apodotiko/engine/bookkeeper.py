@@ -109,7 +109,10 @@ class Bookkeeper:
         state, member = self.state, invocation.member
         never_ran = outcome == "unreachable" and invocation.began_at is None
         may_have_run = invocation.began_at is not None or invocation.is_adopted
-        if outcome in ("busy", "declined") or not (may_have_run or outcome == "answered"):
+        # Noisy figures travel only in an answer, and a site that has charged never blames the store.
+        is_lost = outcome == "store" or (invocation.action == "evaluate" and outcome != "answered")
+        is_unspent = outcome in ("busy", "declined") or (is_lost and invocation.noise is not None)
+        if is_unspent or not (may_have_run or outcome == "answered"):
             budget.charge(state, invocation, -1)
         if outcome in outage.REASONS:
             outage.note(state, invocation.obstacle or Obstacle(outage.REASONS[outcome], message), invocation.client)

@@ -62,8 +62,18 @@ def is_spent(state: State) -> bool:
         able = {name for name, it in state.clients.items() if it.samples != 0} - spent
         able.update(update.client for update in state.training.updates)
         return bool(spent) and not (state.fits or state.fold) and len(able) < state.spec.least_clients
+    if state.spec.epsilon and _only_the_absent_can_pay(state):
+        return True
     is_idle = state.clients and not (state.fits or state.training.updates or state.fold)
     return bool(is_idle) and not any(may_release(state, name) for name, it in state.clients.items() if it.samples != 0)
+
+
+def _only_the_absent_can_pay(state: State) -> bool:
+    """To wait for them would put at risk a model that is all but done."""
+    if state.fold or state.training.updates or not all(fit.obstacle for fit in state.fits.values()):
+        return False
+    able = [it for name, it in state.clients.items() if it.busy or may_release(state, name)]
+    return len(able) < len(state.clients) and all(it.was_folded and it.tries_away for it in able)
 
 
 def drowned_signal(state: State, strategy: Strategy) -> str | None:

@@ -166,7 +166,7 @@ class Engine:
             state.outage = None
             self._preparing.suspend()
             self.rounds.suspend()
-            self._evaluating.abandon()
+            self._evaluating.suspend()
         state.clients = {name: client for name, client in state.clients.items() if name in names}
         taken = {client.index for client in state.clients.values()}
         free = (index for index in count() if index not in taken)

@@ -12,6 +12,7 @@ from apodotiko import limits
 from apodotiko.actions.action import Action, Refusal
 from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.actions.merge import Merge, MergeResult
+from apodotiko.actions.site_rules import OUT_OF_BUDGET
 from apodotiko.engine import allowance, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
@@ -50,6 +51,8 @@ class Evaluating(Stage):
     def forget_figures(self) -> None:
         """The data or the task may have changed, so the best model has to earn its place again."""
         own = self._own
+        if self._state.spec.epsilon:  # Its figures choose nothing, and could not be paid for twice.
+            return
         own.unmeasured_start = own.best.model if own.best else own.unmeasured_start
         own.current = own.latest = own.best = own.best_on_all = own.published = own.challenger = own.to_confirm = None
         own.panel_gap, own.validates_at_clients, own.no_means = 0.0, False, []
@@ -130,15 +133,24 @@ class Evaluating(Stage):
             # Without the merge, some metrics would be missing.
             own.current = Evaluation(own.current.model, is_masked=own.current.is_masked)
         evaluation, is_away = own.current, kind in outage.REASONS or kind == "busy"
+        is_away &= not message.startswith(OUT_OF_BUDGET)
         if kind == "fatal" and invocation.member is None:
             self._bookkeeper.retry_or_fail("Evaluation", message, fatal=True)
         elif evaluation and is_away:
             evaluation.met_outage = True
-        elif evaluation and kind != "empty":
+        elif evaluation and kind not in ("empty", "declined"):
             evaluation.error = message
         if evaluation and invocation.client and kind != "empty":
             pooling.add_absence(evaluation, invocation.client, message or f"it did not answer ({kind})")
             evaluation.failures += not is_away and kind != "timeout"
+
+    def suspend(self) -> None:
+        """Noisy answers were paid for, so only the others are asked again."""
+        if (evaluation := self._own.current) and evaluation.noisy:
+            heard = {*evaluation.clients, *evaluation.absent}
+            evaluation.unasked = [name for name in self._state.clients if name not in heard]
+        else:
+            self.abandon()
 
     def abandon(self) -> None:
         self._own.current = None

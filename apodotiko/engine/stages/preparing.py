@@ -111,7 +111,8 @@ class Preparing(Stage):
         own.traits, own.surveys, own.inquiry = result.traits, {}, None
         if state.spec.epsilon:
             updates = self._strategy.expected_updates(Round(state))
-            own.allowance = allowance.plan(state, updates, is_central=not is_federated(state, "test"))
+            if not any(state.releases.values()):  # Fits that were made must keep their price.
+                own.allowance = allowance.plan(state, updates, is_central=not is_federated(state, "test"))
             warnings = [*filter(None, [allowance.unused_fields(state)]), *warnings]
         own.frozen = start.id if result.has_frozen else None
         own.first_model = start if wanted or (wanted is None and result.compares_alone) else None

@@ -53,10 +53,8 @@ class Batched:
         """A power of two, which leaves no rows over for a kernel to treat apart."""
         set_to_train(self._model)
 
-    def switch_draws_off(self) -> None:
-        """Such as dropout. Opacus looks only at layers that say that they train."""
-        for layer in self._model.modules():
-            layer.training = any(it.requires_grad for it in layer.parameters(recurse=False))
+    def switch_dropout_off(self) -> None:
+        set_to_train(self._model, drops_out=False)
 
     def clipped_sum(self, batch: Any, weights: Tensor, length: float) -> tuple[Tensors, bool]:
         """Of each row's gradient, cut to `length` and weighted. Also whether all were finite, as no other counts."""

@@ -4,6 +4,8 @@ Each row's gradient is cut to the task's norm and divided by it, and a person gi
 that is right for any model. Opacus does whole batches far faster, and is used where it gives the same.
 """
 
+import pickle
+import random
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +13,7 @@ from itertools import islice
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -19,6 +22,7 @@ from apodotiko.actions.action import Product
 from apodotiko.actions.fit import FitResult
 from apodotiko.errors import InputError
 from apodotiko.task import overrides
+from apodotiko_client.hardware import devices
 from apodotiko_client.model.changes import Changes
 from apodotiko_client.model.weights import Tensors, wide
 from apodotiko_client.private.batched import Batched
@@ -118,14 +122,18 @@ class _GradientSum:
 
         Its values and the weights are made up, so that neither a person nor a coordinator has a say.
         """
-        if self._rows.have_own_batches or any(it.element_size() < 4 for it in self._trained.values()):
+        has_own_step = not type(self._task).train_step.__module__.startswith("apodotiko.")
+        if has_own_step or lightning.own_step(self._model) or self._rows.have_own_batches:
             return None
-        self._model.eval()
+        if any(it.element_size() < 4 for it in self._trained.values()):
+            return None
+        set_to_train(self._model, drops_out=False)
         with made_up_weights(self._trained):
             for like in islice(self._rows.one_of_each_person(), _TRIAL_PERSONS):
                 with suppress(Exception):  # This person's row may have an odd shape.
                     batch = made_up_batch(like, _TRIAL_ROWS)
-                    return batch if self._is_the_same_together(batch) else None
+                    before = _draws()  # A model that draws may mix its batch only now and then.
+                    return batch if self._is_the_same_together(batch) and _draws() == before else None
         return None
 
     def _is_the_same_together(self, batch: Any) -> bool:
@@ -137,11 +145,18 @@ class _GradientSum:
         with suppress(Exception):
             if (batched := self._batched(batch)).size < _TRIAL_ROWS:
                 return False
-            batched.switch_draws_off()
+            batched.switch_dropout_off()
             together, _ = batched.clipped_sum(batch, torch.ones(_TRIAL_ROWS, dtype=torch.float64), length)
             gaps = [(it - sum(one.get(name, 0) for one in alone)).norm() for name, it in together.items()]
             return bool(torch.stack(gaps).norm() < _TRIAL_TOLERANCE * length)
         return False
+
+
+def _draws() -> bytes:
+    """Where the global generators stand."""
+    of_card = [torch.cuda.get_rng_state()] if devices.device().type == "cuda" else []
+    of_torch = [it.numpy() for it in (torch.get_rng_state(), *of_card)]
+    return pickle.dumps([of_torch, np.random.get_state(), random.getstate()])
 
 
 def _clipped(gradient: Tensors, norm: float, weight: float, length: float) -> Tensors:

@@ -2,6 +2,7 @@
 
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
 
 from apodotiko.errors import InputError
 from apodotiko.task import SelfTrainingTask
@@ -13,10 +14,10 @@ def require_suitable(job: RunningJob) -> None:
         raise InputError(f"spec.privacy.epsilon: {problem}")
 
 
-def set_to_train(model: nn.Module) -> None:
+def set_to_train(model: nn.Module, drops_out: bool = True) -> None:
     model.train()
     for layer in model.modules():
-        if _keeps_statistics(layer):
+        if _keeps_statistics(layer) or (isinstance(layer, _DropoutNd) and not drops_out):
             layer.eval()
 
 

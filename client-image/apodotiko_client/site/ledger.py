@@ -18,7 +18,7 @@ from typing import Any
 from apodotiko.accountant import Noise
 from apodotiko.actions.action import Links, Reply, Request
 from apodotiko.actions.fit import Fit
-from apodotiko.actions.site_rules import DeclinedError
+from apodotiko.actions.site_rules import OUT_OF_BUDGET, DeclinedError
 from apodotiko.transport.transfer import create_file
 from apodotiko_client.agent.encoding import Write
 from apodotiko_client.site.accounting import Budget
@@ -27,7 +27,7 @@ from apodotiko_client.site.folder import SiteFolder
 
 _KEPT_RESULTS = 8
 _NAME_CHARACTERS = 128
-_LIMIT = "privacy.totalEpsilon"
+_LIMIT = OUT_OF_BUDGET.removeprefix("policy.")
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Makes a policy of version 2 from what release 0.1 ran under. It never allows more than that did.
 
 What version 1 let leave exactly now needs an approval, and the rest of `release` and `privacy` has no successor.
+A training under a budget for each person, which that release did not know, needs one too.
 """
 
 import logging
@@ -36,6 +37,9 @@ def renamed(old: Json) -> Json:
             fields[part] = {name: it for name, it in old[part].items() if name not in gone}
             if not fields[part]:
                 del fields[part]
+    if isinstance(privacy := fields.get("privacy", {}), dict):
+        # The old budget hid the whole site, and paid for no survey and no metric.
+        fields["privacy"] = privacy | {"needsApproval": True}
     if isinstance(tasks := old.get("tasks"), list):
         fields["tasks"] = [it | {"anyOptions": False} | it if isinstance(it, dict) else it for it in tasks]
     return fields
@@ -100,7 +104,7 @@ def store(path: Path, fields: Json) -> None:
         old, content = path.with_suffix(".v1.yaml"), path.read_bytes()
         create_file(old, lambda file: file.write(content), replace=True)
         origin = old.name
-    text = f"# Made from {origin}. Exact results now leave only for a study that you approve.\n"
+    text = f"# Made from {origin}. A study now waits for your approval, unless it only sends noisy updates.\n"
     text += yaml.safe_dump(fields, sort_keys=False, allow_unicode=True, default_flow_style=None)
     create_file(path, lambda file: file.write(text.encode()), replace=True)
     _log.warning("%s was made from %s; read it", path, origin)

@@ -92,7 +92,11 @@ def _other_sites(proposal: Proposal) -> str:
 
 def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     study, privacy = proposal.study, proposal.privacy
-    if privacy and (privacy.epsilon or privacy.noise == "client"):
+    if privacy and privacy.epsilon:
+        yield "- gradients, counts of values, common categories' names, losses and right answers, all with noise"
+        yield f"Nothing is exact. The budget pays for it, with an epsilon of up to {privacy.epsilon:g} for each person."
+        return
+    if privacy and privacy.noise == "client":
         yield "- the model's updates, with noise. The budget pays for these, and they need no approval"
     else:
         masked = "under a mask" if proposal.masks else "exact. Whoever chooses the model can rebuild rows from them"

@@ -142,6 +142,8 @@ class PrivacyPolicy(Schema):
     """The budget of all trainings together, for each person, for as long as the ledger is kept."""
     delta: float = Field(1e-5, ge=1e-15, lt=1)
     """The delta that totalEpsilon is given for."""
+    needs_approval: bool = False
+    """A training under spec.privacy.epsilon also waits for an approval."""
 
 
 class SecureAggregationPolicy(Schema):

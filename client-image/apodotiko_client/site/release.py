@@ -60,7 +60,7 @@ class Release:
         self._site, self._call, self._stores, self._work = site, call, stores, work
         self._request: Request = call.request
         self._proposal: Proposal | None = None
-        """None on the budget."""
+        """None if it needs no approval."""
         self._study: str | None = None
         self._is_recorded = False
 
@@ -79,10 +79,11 @@ class Release:
         except Exception as error:
             cause = cause_of(error, otherwise="agent")
             id = site.errors.keep(call.id, _detail_of(error), "has failed")
-            if self._proposal and cause in _COUNTED_CAUSES:
+            if self._proposal and not self._request.charge and cause in _COUNTED_CAUSES:
                 site.errors.count_failure()
             message = f"{PHRASES[cause]}; the site's log has this as error {id}"
-            reply = Reply(refusal=refusal_for(cause), message=message)
+            is_paid_for = cause == "store" and site.ledger.has_charged(call.id)  # As in `_declined`.
+            reply = Reply(refusal="error" if is_paid_for else refusal_for(cause), message=message)
         reply = reply.model_copy(update={"cold": self._work.was_cold, "device": self._work.device})
         try:
             self._record_request()
@@ -96,6 +97,9 @@ class Release:
         site.policy_file.require_unchanged()
         site.policy.check(request)
         self._stores.check()
+        if request.noise and site.policy.privacy.needs_approval:
+            self._proposal = Proposal.of(request, site.policy)
+            self._require_allowed()
         if kept := site.ledger.kept(self._call.id):
             return self._again(*kept)
         return self._on_the_budget() if request.charge else self._by_approval()

@@ -26,7 +26,7 @@ def review(spec: TrainingSpec, policy: Policy, spending: Spending) -> Iterator[F
         yield from _of_the_task(spec, policy)
     if request.charge:
         yield _of_the_budget(spec, request, Budget(policy.privacy.total_epsilon, policy.privacy.delta), spending)
-    yield _of_the_approval(request)
+    yield _of_the_approval(request, policy)
     if not policy.is_open(datetime.now(UTC)):
         yield Finding("Hours", "warning", f"policy.hours: the training waits for {', '.join(policy.hours or [])}")
 
@@ -90,7 +90,9 @@ def _of_the_budget(spec: TrainingSpec, request: Request, budget: Budget, spendin
     return Finding("Budget", "ok", enough)
 
 
-def _of_the_approval(request: Request) -> Finding:
+def _of_the_approval(request: Request, policy: Policy) -> Finding:
+    if request.is_private and policy.privacy.needs_approval:
+        return Finding("Approval", "warning", "policy.privacy.needsApproval: it will wait until you approve the study")
     if request.is_private:
         return Finding("Approval", "ok", "none is needed, since all that leaves is on the budget")
     what = "its surveys and evaluations are exact, so they" if request.charge else "its results are exact, so they"

@@ -8,7 +8,7 @@ from apodotiko.accountant import epsilon_spent, used_share
 from apodotiko.counts import Counts, Inquiry, PrivateTraining
 from apodotiko.engine import budget
 from apodotiko.engine.commands import Invoke
-from apodotiko.engine.events import Refused
+from apodotiko.engine.events import Configured, Refused
 from apodotiko.engine.machine import Engine
 from apodotiko.engine.records import WarningRecord
 from apodotiko.engine.state import State
@@ -136,3 +136,54 @@ def test_counts_that_are_mostly_noise_give_no_figure():
 def test_fields_that_have_no_effect_are_named():
     run = Private(localTraining={"epochs": 3, "learningRate": 0.1}).finished()
     assert "spec.localTraining.epochs, spec.localTraining.learningRate" in run.said(WarningRecord)[0].message
+
+
+@pytest.mark.parametrize("is_central", [False, True])
+def test_a_pause_in_the_last_evaluation_loses_no_figure(is_central):
+    run = Private(is_central=is_central)
+    run.until(lambda: (it := run.state.evaluating.current) and (is_central or len(it.clients) == 2))
+    run.configure(suspend=True)
+    run.configure(suspend=False)
+    assert run.finished().state.best.metrics and len(run.state.best.clients) == 3 * (not is_central)
+
+
+def test_a_pause_repeats_no_evaluation_for_a_target():
+    run = Private(is_central=True, stop={"maxRounds": 20, "targetAccuracy": 0.99})
+    run.until(lambda: run.state.rounds == 7 and not run.state.evaluating.current)
+    run.configure(suspend=True)
+    run.configure(suspend=False)
+    assert run.finished().state.best.metrics and run.shares()[None] <= 1
+
+
+def test_a_first_model_that_is_made_anew_does_not_reprice_the_fits():
+    run = Private(stop={"maxRounds": 4})
+    run.until(lambda: run.state.fits)
+    members = [it.member for it in run.state.clients.values()]
+    run.step(Configured(run.spec.changed(stop={"maxRounds": 50}), members, has_new_inputs=True))
+    assert max(run.finished().shares().values()) <= 1
+
+
+def test_a_site_that_stays_away_does_not_hold_up_the_end_of_the_others_budget():
+    run = Private()
+    run.until(lambda: run.state.rounds == 3)
+    run.refuse("b")
+    run.refuse("c")
+    while run.state.phase == "Running":
+        asked = [it for it in run.engine.unsettled() if it.client == "a" and it.deadline]
+        run.step(Refused(asked[0].id, "declined", "policy.hours")) if asked else run.go_on()
+    assert (run.state.phase, run.state.reason) == ("Succeeded", "PrivacyBudget") and run.state.best.metrics
+
+
+def test_a_store_that_is_away_costs_no_fit():
+    run = Private()
+    run.until(lambda: run.state.fits)
+    run.refuse("a", "store")
+    assert run.state.releases["a"] == 0
+
+
+def test_the_model_is_published_although_no_site_can_pay_for_its_figures():
+    run = Private()
+    run.until(lambda: run.state.evaluating.current)
+    for it in list(run.state.other_invocations.values()):
+        run.step(Refused(it.id, "declined", "policy.privacy.totalEpsilon: this would bring epsilon above the limit"))
+    assert (run.finished().state.phase, run.state.best.metrics) == ("Succeeded", {})

@@ -78,6 +78,18 @@ def mixing():
     return Wrapped(lambda it, x: it["a"](x + x.mean(0)), a=nn.Linear(6, 3))
 
 
+def mixing_in_training():
+    return Wrapped(lambda it, x: it["a"](x + it.training * (x - x.mean(0))), a=nn.Linear(6, 3))
+
+
+def mixing_now_and_then():
+    return Wrapped(lambda it, x: it["a"](x.flip(0) if torch.rand(()) < 1e-9 else x), a=nn.Linear(6, 3))
+
+
+def dropping_out():
+    return nn.Sequential(nn.Dropout(1e-9), nn.Linear(6, 3))
+
+
 def used_twice():
     return Wrapped(lambda it, x: it["a"](it["a"](x))[:, :3], a=nn.Linear(6, 6))
 
@@ -130,9 +142,9 @@ def assert_sums(task, folder, weights, **how):
 @pytest.mark.parametrize(
     ("task", "is_batched"),
     [
-        *((Own(it), True) for it in (dense, convolving, channels_last, frozen_norm, used_twice)),
+        *((Own(it), True) for it in (dense, dropping_out, convolving, channels_last, frozen_norm, used_twice)),
         (Weighing(dense), True),
-        *((Own(it), False) for it in (mixing, used_outside, recurrent)),
+        *((Own(it), False) for it in (mixing, mixing_in_training, mixing_now_and_then, used_outside, recurrent)),
     ],
 )
 def test_any_model_gives_the_sum_of_its_rows_own_gradients(task, is_batched, tmp_path, monkeypatch):
@@ -145,6 +157,24 @@ def test_any_model_gives_the_sum_of_its_rows_own_gradients(task, is_batched, tmp
     monkeypatch.setattr(Batched, "clipped_sum", noted)
     assert_sums(task, tmp_path, dict.fromkeys(range(ROWS), 1))
     assert (ROWS in sizes) == is_batched
+
+
+def test_a_lightning_modules_own_step_gives_the_loss(tmp_path):
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(6, 3)
+
+        def forward(self, inputs):
+            return self.layer(inputs)
+
+        def training_step(self, batch, batch_idx):
+            self.log("loss", loss := -nn.functional.cross_entropy(self(batch[0]), batch[1]))
+            return {"loss": loss}
+
+    assert_sums(Own(Module), tmp_path, dict.fromkeys(range(ROWS), -1))
 
 
 def test_a_person_with_many_rows_adds_as_much_as_one_with_one(tmp_path):

@@ -13,7 +13,7 @@ from apodotiko_client.site import approvals
 from apodotiko_client.site.agent import open_agent
 from apodotiko_client.site.chain import read_chain
 from apodotiko_client.site.work import Work
-from tests.support.hostile import COLUMNS, CONFIG, STUDY, approve_waiting, site, site_command, site_folder
+from tests.support.hostile import COLUMNS, CONFIG, STUDY, approve_waiting, private, site, site_command, site_folder
 from tests.support.resources import training
 
 pytestmark = pytest.mark.usefixtures("near_trainers")
@@ -220,3 +220,11 @@ def test_the_log_shows_what_left(agent, store, folder):
     sent, replied = json.loads(site_command(folder, "log", "--show", "e", "-o", "json"))[-2:]
     assert replied["reply"]["metrics"] == reply.result.metrics
     assert sent["content"].keys() == safetensors.torch.load(store.uploads[-1][1]).keys()
+
+
+def test_a_policy_may_have_a_training_on_the_budget_wait_too(tmp_path, store, folder):
+    with site(tmp_path, store, privacy={"needsApproval": True}) as agent:
+        assert store.ask(agent, **private()).message.startswith(AWAITS) and not store.seen
+        assert "Nothing is exact" in site_command(folder, "requests")
+        approve_waiting(folder)
+        assert store.ask(agent, **private()).result.samples == 1

@@ -281,7 +281,7 @@ def test_a_cancel_or_a_store_that_fails_refunds_nothing_and_draws_nothing_twice(
             asyncio.run(cancelled())
         assert not list((tmp_path / "site" / "results").iterdir())
         store.on_upload = lambda path: 400
-        assert store.ask(agent, id="a", **private()).refusal == "store"
+        assert store.ask(agent, id="a", **private()).refusal == "error"
         store.on_upload = lambda path: None
         assert store.ask(agent, id="a", **private()).refusal is None
     assert (len({body for _, body in store.uploads}), charges(tmp_path)) == (1, ["a"])

@@ -87,7 +87,7 @@ def test_an_old_policy_keeps_its_bounds_and_gains_the_columns_that_it_did_not_ke
     old = {"privacy": {"leastNoise": 5, "totalEpsilon": 2}, "release": {"surveys": True, "leastCount": 20}}
     path = old_policy(tmp_path, {"options": options}, **kept, **old)
     text, policy = path.read_text(), load_policy(path)
-    assert (policy.privacy.total_epsilon, policy.least_count) == (2, 20)
+    assert (policy.privacy.total_epsilon, policy.least_count, policy.privacy.needs_approval) == (2, 20, True)
     assert kept.items() <= policy.manifest().items()
     (table,) = policy.tasks
     assert (table.columns, table.any_options, table.fixed) == (["age", "city", "outcome"], False, {"target"})
