@@ -28,7 +28,7 @@ export AWS_EC2_METADATA_DISABLED := true
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test lint docs generate lock test-node cluster-up cluster-images cluster-down test-cluster e2e \
-	images chaos test-system test-data test-hub bench-strategies bench-tables bench
+	images chaos test-system test-data test-hub audit-privacy bench-strategies bench-tables bench
 
 demo: $(VENV)/.train
 	rm -rf runs/demo
@@ -98,6 +98,10 @@ images:
 		$(BUILDER) build $(BUILD_FLAGS) --file $${image#*:}/Dockerfile --tag $(REPOSITORY)/$${image%:*}:$(TAG) \
 			--build-arg BASE_IMAGE=$(BASE_IMAGE) --build-arg TORCH=$(TORCH) --build-arg CUDA=$(CUDA) .; \
 	done
+
+audit-privacy: install
+	$(BIN)/python -m benchmarks.audit
+	$(BIN)/python -m benchmarks.tables
 
 bench-strategies: install
 	$(BIN)/python -m benchmarks.strategies --data-dir $(DATA_DIR) $(PARTS)

@@ -37,6 +37,7 @@ def tables():
         "reading": wall_clock("reading"),
         "secure": wall_clock("secure", "secure_accuracy"),
         "privacy": wall_clock("private_mnist"),
+        "audit": wall_clock("audit"),
         "large": wall_clock("large"),
         "scale": wall_clock("scale", "engine", "checkpoint"),
     }
