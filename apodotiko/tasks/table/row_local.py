@@ -107,9 +107,17 @@ def _records(text: str, start: int, separator: str, header: TitleRow) -> Iterato
     """A quote that does not close as it should spoils its own line, and not those that follow."""
     while line := _LINE.search(text, start):
         cells, start = _record(text, line, separator)
-        if start > line.end() and not _fits(cells, header):
+        if start > line.end() and (
+            not _fits(cells, header) or _are_rows(text[line.start() : start], separator, header)
+        ):
             cells, start = [line[0]], line.end()
         yield cells
+
+
+def _are_rows(record: str, separator: str, header: TitleRow) -> bool:
+    """Whether a stray quote was closed by another far below, so that one cell would swallow the persons between."""
+    first, *between, last = (_fits(it.split(separator), header) for it in _LINE.findall(record))
+    return first and last and 2 * sum(between) > len(between)
 
 
 def _headless_records(text: str, header: TitleRow) -> Iterator[list[str]]:

@@ -161,3 +161,14 @@ def test_a_coordinator_cannot_make_a_column_the_person(tmp_path):
     task = Table({"target": "outcome", "dictionary": {"fields": [{"name": "a", "role": "person"}]}})
     with pytest.raises(InputError, match="this site does not take a for the person"):
         task.count_privately(Client(0, 1, tmp_path, columns=_NAMES), {}, False)
+
+
+def test_a_stray_quote_that_another_closes_swallows_nobody_between(tmp_path):
+    def counted(*lines):
+        (tmp_path / "rows.csv").write_text("\n".join(["a,b,outcome", *lines]))
+        client = Client(0, 1, tmp_path, "site", True, ("a", "b", "outcome"), None)
+        return Table({"target": "outcome"}).count_privately(client, {"isFirst": True}, True)
+
+    others = [*["1,tall,yes"] * 20, "2,5'11\",no"]
+    assert distance(counted('3,"tall,no', *others), counted(*others)) <= 2
+    assert distance(counted('3,"a note\nof, three\nlines",no', *others), counted(*others)) > 1
