@@ -75,7 +75,7 @@ class _GradientSum:
     def _add_in_batches(self, rows: Tensor, weights: Tensor, example: Any) -> None:
         """A batch that fails is halved until the bad row is alone. Taken singly, the others would round otherwise."""
         batched = self._batched(example)
-        waiting = list(torch.arange(len(rows)).split(batched.size)) if len(rows) else []
+        waiting = list(torch.split(torch.arange(len(rows)), batched.size)) if len(rows) else []
         while waiting:
             self._job.turn.between_batches()
             some = waiting.pop()
