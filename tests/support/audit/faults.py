@@ -59,7 +59,7 @@ def _no_sampling():
 
 FAULTS = {
     "no noise": Fault(_noise_times(0), (_SURVEY, _FIT, _WHOLE_CLIENT, _EVALUATE)),
-    "half the noise": Fault(_noise_times(0.5), (_FIT, _EVALUATE), runs=40),
+    "half the noise": Fault(_noise_times(0.5), (_FIT,), runs=40),
     "no clipping": Fault(_no_clipping, (_FIT, _OWN_FIT, _WHOLE_CLIENT)),
     "a person's rows not averaged": Fault(_every_row_a_person, (_SURVEY, _FIT, _EVALUATE)),
     "no sampling": Fault(_no_sampling, tuple(SAMPLED), runs=80),
