@@ -36,3 +36,7 @@ def figures_text(
         return "no metrics"
     without = f", without {counted(left_out, 'client')}" if left_out else ""
     return gap.join(words[name] for name in names) + (f"{gap.lstrip(',')}({split} set{without})" if split else "")
+
+
+def noise_text(margins: dict[str, float]) -> str:
+    return "noise: " + ", ".join(f"{name} ± {it:.2g}" for name, it in margins.items())

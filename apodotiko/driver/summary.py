@@ -34,6 +34,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "seconds": state.seconds,
         "cost": state.totals.cost_usd,
         "epsilon": spent_epsilon(state),
+        "delta": state.spec.privacy.delta if state.spec.privacy else None,
         "clients": len(state.clients),
         "invocations": state.totals.invocations,
         "coldStarts": state.totals.cold_starts,

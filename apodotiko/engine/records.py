@@ -75,6 +75,8 @@ class EvaluationRecord:
     """False if it comes from some of the clients only, so that it cannot meet a target."""
     split: HeldOut = "test"
     unpooled: dict[str, Spread] = field(default_factory=dict)
+    margins: dict[str, float] = field(default_factory=dict)
+    """Under a budget, how far the noise may have moved each metric. A target within that is not confirmed either."""
     type: Literal["evaluation"] = "evaluation"
 
 

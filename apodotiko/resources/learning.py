@@ -169,6 +169,12 @@ class Privacy(Schema):
             "!has(self.epsilon) || !(has(self.clipNorm) || has(self.noiseMultiplier) || has(self.maxEpsilon))",
             lambda it: not (it.epsilon and (it.clip_norm or it.noise_multiplier or it.max_epsilon)),
         ),
+        Rule(
+            "delta",
+            "is the chance that a person is not protected, so with epsilon it must be at most 0.001",
+            "!has(self.epsilon) || self.delta <= 0.001",
+            lambda it: not it.epsilon or it.delta <= 0.001,
+        ),
     )
 
     def of_whole_clients(self, by: Literal["server", "client"]) -> ClientNoise | None:

@@ -106,6 +106,10 @@ def _resource(document: Document, location: Location, value: Any, task_options: 
         raise InputError(f"{where}: kind: {kind[:60]!r} is not known; {suggestion(kind, _KINDS)}")
     resource = validated(_KINDS[kind], value, location, document)
     if isinstance(resource, FederatedTraining):
+        for name in ("privacy", "secureAggregation"):  # Elsewhere an empty field means its default.
+            if document.lines and value["spec"].get(name, True) is None:
+                cure = "fill it in, or remove the line to train without it"
+                raise InputError(f"{document.where((*location, 'spec', name))}: spec.{name}: has no value; {cure}")
         try:
             strategy_class(resource.spec.strategy.name)
         except InputError as error:

@@ -61,7 +61,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
     from apodotiko_tools.report.clients import clients_text, first_few
-    from apodotiko_tools.wording import FLATTERS, figures_text
+    from apodotiko_tools.wording import FLATTERS, figures_text, noise_text
 
     seconds = f"{summary['seconds']:,.0f} {'virtual ' * summary['simulated']}seconds"
     lines = [
@@ -70,12 +70,13 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
         f"{counted(summary['invocations'], 'invocation')}, {counted(summary['coldStarts'], 'cold start')}",
     ]
     if summary["epsilon"] is not None:
-        lines.append(f"  privacy: epsilon {summary['epsilon']:.3f}")
+        lines.append(f"  privacy: epsilon {summary['epsilon']:.3f}, at delta {summary['delta']:g}")
     ranges = summary["metricRanges"]
     if summary["model"]:
         figures = figures_text(summary["metrics"], ranges, "test", summary["clientsLeftOut"])
         lines.append(f"  model:   {out / summary['model']} (round {summary['modelRound']})")
         lines.append(f"  figures: {figures}")
+        lines += [f"           {noise_text(summary['metricMargins'])}"] * bool(summary["metricMargins"])
         lines += [f"           {FLATTERS}"] * (summary["chosenOn"] == "test")
     if ranges:
         listed = [

@@ -65,7 +65,8 @@ def requests(
     policy, approvals = load_policy(files.policy), Approvals(files)
     approved, waiting = approvals.approved(), approvals.waiting()
     shown = [*(approved.values() if shows_all else ()), *waiting]
-    texts = [study_text(it, approved.values(), policy) for it in shown]
+    revoked = {it["study"]: it["time"] for it in approvals.decisions() if it["event"] == "revoked"}
+    texts = [study_text(it, approved.values(), policy, revoked.get(it.id, "")) for it in shown]
     texts += [f"To let a study's results leave: apodotiko site approve ID --folder {folder}"] * bool(waiting)
     texts += ["No study waits."] * (not waiting)
     listed = [
@@ -121,10 +122,11 @@ def budget(folder: Folder = DEFAULT_FOLDER, output: Output = Format.text) -> Non
         count, epsilon = releases.total(), epsilon_spent(releases, delta)
         told = [f"{counted(count, 'result')} with noise, epsilon {epsilon:.3f} by itself"] * bool(count)
         told += ["exact results, which epsilon does not cover"] * is_exact
-        lines.append(f"training {quoted(name or id)} of {quoted(task)}: {', and '.join(told)}")
+        lines.append(f"training {quoted(name)}, run {quoted(id)}, of {quoted(task)}: {', and '.join(told)}")
         trainings.append(
             {"id": id, "name": name, "task": task, "releases": count, "epsilon": epsilon, "exact": is_exact}
         )
+    lines += ["epsilons do not simply add up: two trainings together tell less than their sum"] * bool(spent)
     figures = {"epsilon": spent, "totalEpsilon": limit, "delta": delta, "largestNewEpsilon": largest}
     show(output, figures | {"releases": spending.releases.total(), "trainings": trainings}, "\n".join(lines))
 

@@ -16,7 +16,7 @@ from apodotiko.engine.state import Obstacle
 from apodotiko.errors import StoreError, counted
 from apodotiko_tools.local.exports import open_exports
 from apodotiko_tools.local.options import RunOptions
-from apodotiko_tools.wording import figures_text, ranges_of
+from apodotiko_tools.wording import figures_text, noise_text, ranges_of
 
 _HEARTBEAT_SECONDS = 15
 _STORE_PATIENCE_SECONDS = 300
@@ -50,7 +50,10 @@ class Progress:
                     for export in self._exports:
                         export([record])
                     figures = figures_text(record.metrics, ranges_of(record.unpooled), record.split)
-                    figures += "" if record.is_confirmed else "  some clients only"
+                    if record.margins:
+                        figures += f"  {noise_text(record.margins)}"
+                    elif not record.is_confirmed:
+                        figures += "  some clients only"
                     self._line(
                         f"round {record.round:>4}  {figures}  {record.seconds:,.0f} s  "
                         f"${record.cost_usd:.4f}  {counted(state.totals.invocations, 'invocation')}"

@@ -46,7 +46,8 @@ class LastModel(BestModel):
         own.latest = own.best = result = replace(result, is_confirmed=result.is_confirmed and not may_be_luck)
         own.unmeasured_start = None
         when = result.model.round, state.seconds, state.totals.cost_usd
-        self._bookkeeper.commands.append(EvaluationRecord(*when, result.metrics, result.is_confirmed, "test", {}))
+        record = EvaluationRecord(*when, result.metrics, result.is_confirmed, margins=result.margins)
+        self._bookkeeper.commands.append(record)
 
     def warn_of_no_gain(self) -> None:
         margins = self._own.best.margins if self._own.best else {}

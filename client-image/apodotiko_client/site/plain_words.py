@@ -16,9 +16,11 @@ from apodotiko_client.site.proposal import Proposal
 _WIDTH, _LABEL_WIDTH = 100, 15
 
 
-def study_text(asked: Asked, approved: Iterable[Asked], policy: Policy) -> str:
+def study_text(asked: Asked, approved: Iterable[Asked], policy: Policy, revoked_at: str = "") -> str:
     approved, parts = list(approved), _parts(asked.proposal, policy)
     state = f"was approved at {asked.time}" if asked in approved else f"waits, and was last asked for at {asked.time}"
+    if revoked_at and asked not in approved:
+        state = f"was revoked at {revoked_at}, and is still asked for"
     opening = {"Asked by": [quoted(asked.caller)]}
     if asked not in approved and (same := [it for it in approved if it.proposal.run_id == asked.proposal.run_id]):
         before = _parts(same[-1].proposal, policy)

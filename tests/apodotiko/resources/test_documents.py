@@ -169,3 +169,10 @@ def test_a_colon_without_a_space_is_named(tmp_path):
     (tmp_path / "t.yaml").write_text("spec:\n  stop: {maxRounds:20}\n")
     with pytest.raises(InputError, match=r"t\.yaml:2: a colon needs a space after it; write maxRounds: 20"):
         load_plan(tmp_path / "t.yaml")
+
+
+@pytest.mark.parametrize("field", ["privacy", "secureAggregation"])
+def test_a_protection_that_was_left_empty_is_not_taken_for_none(tmp_path, field):
+    (path := tmp_path / "t.yaml").write_text(yaml.safe_dump(training(), sort_keys=False) + f"  {field}:\n")
+    with pytest.raises(InputError, match=f"spec.{field}: has no value"):
+        load_plan(path)

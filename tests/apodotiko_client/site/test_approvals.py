@@ -48,7 +48,7 @@ def test_a_study_waits_until_it_is_approved_and_again_once_it_is_revoked(agent, 
     assert "exact results, which epsilon does not cover" in site_command(folder, "budget")
     site_command(folder, "revoke", waiting["id"])
     assert store.ask(agent, privacy=None).message.startswith(AWAITS)
-    assert len(store.uploads) == 1
+    assert len(store.uploads) == 1 and "was revoked at" in site_command(folder, "requests")
     events = [line.split()[1] for line in site_command(folder, "log", "--last", 99).splitlines()]
     assert [it for it in events if it in ("approved", "sent", "revoked")] == ["approved", "sent", "revoked"]
 

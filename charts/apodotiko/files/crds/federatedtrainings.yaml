@@ -935,6 +935,9 @@ spec:
                   message: sets the noise itself; clipNorm, noiseMultiplier and maxEpsilon are for whole clients, so leave
                     them out
                   rule: '!has(self.epsilon) || !(has(self.clipNorm) || has(self.noiseMultiplier) || has(self.maxEpsilon))'
+                - fieldPath: .delta
+                  message: is the chance that a person is not protected, so with epsilon it must be at most 0.001
+                  rule: '!has(self.epsilon) || self.delta <= 0.001'
                 description: Differential privacy, for each person or for whole clients.
               secureAggregation:
                 properties:
