@@ -26,6 +26,8 @@ class Counts(BaseModel):
     """By group, such as a column. The groups do not depend on the data, and the names in them do."""
     deviation: Annotated[float, Field(ge=0)] = 0.0
     """Of the noise on each number."""
+    origin: Json = {}
+    """Where a client that is no site has found its data. It gets no noise, and so must not depend on any person."""
 
     @property
     def shape(self) -> tuple[dict[str, int], set[str]]:

@@ -67,6 +67,8 @@ class Product(Generic[R_co]):
     """What the client keeps. It is not among `arrays`, since a site must never upload it."""
     counts: Counts | None = None
     """Under a budget, all that a survey or an evaluation has found."""
+    least_samples: int = 0
+    """At a site, the fewest of its samples that are sure to be of `leastCount` persons. 0 if it names no persons."""
     warnings: list[str] = field(default_factory=list)
     message: str = ""
 

@@ -94,7 +94,7 @@ class Evaluate(Action):
         assert told
         if self.masked_object(request):
             return _to_mask(told, exact.arrays, site)
-        if told.samples < site.least_count:
+        if told.samples < site.least_samples:
             return _no_test_set(f"policy.leastCount: {site.too_few}")
         named = {*told.metrics, *told.not_finite, *told.no_means}
         allowed = {it for it in named if site.has_enough_behind(told.samples, told.counts_per_sample.get(it, 1))}

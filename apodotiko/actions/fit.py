@@ -103,7 +103,7 @@ class Fit(Action):
             trained_samples=told.trained_samples,
             duration_seconds=told.duration_seconds,
             loss=told.loss,
-            opening=opening if opening and opening.may_leave(told.trained_samples, site.least_count) else None,
+            opening=opening if opening and opening.may_leave(told.trained_samples, site.least_samples) else None,
             model_bytes=told.model_bytes,
         )
         names = ["control", "update"] if self.control_variates else ["update"]

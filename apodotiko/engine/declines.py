@@ -8,6 +8,8 @@ AWAITING_APPROVAL, DECLINED = "AwaitingApproval", "ClientDeclined"
 ASK_AGAIN_SECONDS = 3.0
 """A site repeats its decline at no cost for as long as nothing has changed there."""
 _BY_APPROVAL, _BY_POLICY = "awaits approval", "policy."
+_PASSING = ("policy.hours", "policy.mostErrorsPerDay")
+_CURE = "to go on, change the training, ask the site's administrator, or leave the site out"
 
 
 def obstacle_in(reply: Reply, action: str) -> Obstacle | None:
@@ -16,7 +18,10 @@ def obstacle_in(reply: Reply, action: str) -> Obstacle | None:
         return None
     if reply.message.startswith(_BY_APPROVAL) and action in ("survey", "fit"):
         return Obstacle(AWAITING_APPROVAL, presentable(reply.message))
-    return Obstacle(DECLINED, presentable(reply.message)) if action == "survey" else None
+    if action != "survey":
+        return None
+    is_lasting = reply.message.startswith(_BY_POLICY) and not reply.message.startswith(_PASSING)
+    return Obstacle(DECLINED, presentable(reply.message) + f"; {_CURE}" * is_lasting)
 
 
 def awaits_approval(obstacle: Obstacle | None) -> bool:

@@ -16,6 +16,10 @@ from apodotiko.resources.schema import Schema
 from apodotiko.tasks.summaries import SurveySummary
 
 
+class LackingColumnError(InputError):
+    """A table's header lacks a column. No person's row has a say in that."""
+
+
 @dataclass(frozen=True)
 class Outline:
     options: type[Schema]
@@ -38,6 +42,8 @@ class Outline:
     """For a new site's policy: the columns of a folder's tables without the identifiers, and the person, if any."""
     every_column: Callable[[Path], list[str]] | None = None
     """With the identifiers."""
+    check_columns: Callable[[Path, list[str], str | None, Json], None] | None = None
+    """Stops unless a folder's tables open under these options, and have these columns and this person."""
     suffixes: tuple[str, ...] = ()
     """Of the files that it reads, by which a joining site finds the task for its data."""
     quoting_options: tuple[str, ...] = ()

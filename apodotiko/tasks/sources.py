@@ -1,11 +1,13 @@
 """Checks, from the surveys, that data which lies side by side has gone to the clients that it is meant for."""
 
+import hashlib
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from apodotiko import limits
+from apodotiko.counts import Counts
 from apodotiko.errors import InputError
 from apodotiko.tasks.folders import (
     CENTRAL_TEST_FOLDER,
@@ -16,9 +18,14 @@ from apodotiko.tasks.folders import (
     is_set_aside,
     listed,
     only_mention,
+    own_folder,
     slug,
+    source_of,
     visible,
 )
+
+if TYPE_CHECKING:
+    from apodotiko.task import Client
 
 _POOL_NAME = re.compile(r"[a-z0-9][-a-z0-9]{0,29}")
 
@@ -55,14 +62,24 @@ def check_sources(root: Path, surveys: dict[str, dict[str, Any]], holds_data: Ca
     return [f"{root}: these belong to no surveyed client, and are not read: {listed(strays)}"]
 
 
-def sources_by_name(root: Path, clients: Collection[str]) -> dict[str, dict[str, Any]]:
-    """For `check_sources`, where noisy surveys do not say. Empty unless each client has data of its name here."""
-    entries = visible(root) if root.is_dir() else []
-    found = {client: [it for it in entries if is_named_after(it, client)] for client in clients}
-    if not all(found.values()):
-        return {}
-    own = {client: max(paths, key=lambda it: (len(slug(it)), it.is_dir())) for client, paths in found.items()}
-    return {client: {"source": path.name, "clients": len(own)} for client, path in own.items()}
+def with_origin(counts: Counts, client: "Client") -> Counts:
+    """A noisy survey's `source_of`, with a mark of the files themselves, which links and mounts do not change."""
+    if client.least_count is not None or client.columns is not None:  # A site tells nothing of its files.
+        return counts
+    own = own_folder(client)
+    stats = [it.stat() for it in (visible(own) if own.is_dir() else [own]) if it.exists()]
+    mark = hashlib.sha256(ascii(sorted((it.st_ino, it.st_mtime_ns) for it in stats)).encode()).hexdigest()[:16]
+    return counts.model_copy(update={"origin": source_of(client) | {"files": mark if stats else None}})
+
+
+def origins_of(answers: dict[str, Counts]) -> dict[str, dict[str, Any]]:
+    """For `check_sources`. Stops if two clients read the same files."""
+    readers = dict[str, str]()
+    for client, mark in ((name, it.origin.get("files")) for name, it in answers.items()):
+        if mark and readers.setdefault(mark, client) != client:
+            why = "so each person would spend spec.privacy.epsilon twice; give each client a folder of its name"
+            raise InputError(f"{readers[mark]} and {client} read the same files, {why}")
+    return {client: it.origin for client, it in answers.items() if it.origin}
 
 
 def _check_dealing(root: Path, sources: dict[str, Path]) -> None:

@@ -22,7 +22,7 @@ Study = Annotated[str, typer.Argument(metavar="ID", help="As `site requests` sho
 
 @commands.command(epilog=examples("site check training.yaml --folder /var/lib/apodotiko"))
 def check(file: File, folder: Folder = DEFAULT_FOLDER, output: Output = Format.text) -> None:
-    """Say whether this site's policy would accept a training. No data is read."""
+    """Say whether this site's policy would accept a training, and whether its tables open. Nothing leaves."""
     from apodotiko.resources.loader import load_resources
     from apodotiko.resources.training import FederatedTraining
     from apodotiko_client.site.folder import SiteFolder

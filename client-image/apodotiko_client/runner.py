@@ -9,6 +9,7 @@ from apodotiko.errors import InputError
 from apodotiko.plugins import new_task
 from apodotiko.task import Task
 from apodotiko_client.causes import FailureError
+from apodotiko_client.few_persons import by_persons
 from apodotiko_client.hardware import devices
 from apodotiko_client.job import Fetch, Job
 from apodotiko_client.warm.running_job import RunningJob
@@ -42,7 +43,9 @@ class JobRunner:
             if job.request.action.needs_model:
                 running.warm.prepare(job.inputs, running.fetch)
             seed_everything(running.task.seed)
-            return job.request.action.perform(TorchWorkplace(running))
+            product = job.request.action.perform(TorchWorkplace(running))
+            is_exact = not (job.is_rehearsal or job.request.charge)
+            return by_persons(product, running, job.least_count) if job.least_count and is_exact else product
 
     def _warm_task(self, job: Job) -> WarmTask:
         if not job.request.action.needs_model:  # What such work leaves on a task, no other process would have.

@@ -20,7 +20,8 @@ def privately_agreed(task, clients, seed=0):
     with mock.patch("apodotiko.gaussian._standard_normal", draw.standard_normal):
         while isinstance(step, Inquiry):
             noise = Noise(_WHOLE_BUDGET / math.sqrt(step.share), name_risk=name_risk_for(step.share, 1e-5))
-            answers = {it.name: noised_counts(task.count_privately(it, step.question, True), noise) for it in clients}
+            exact = {it.name: task.count_privately(it, step.question, True) for it in clients}
+            answers = {name: noised_counts(it, noise, blank=it) for name, it in exact.items()}
             shares.append(step.share)
             step = task.agree_privately(step.question, answers)
     task.agreement = step

@@ -14,6 +14,7 @@ from apodotiko.engine.state.evaluating import ClientFigures, Evaluation, Spread
 _FEWEST_SHOWN, _MOST_SHOWN, _MOST_SHOWN_FIGURES = 8, 64, 2048
 _FAILURE_CHARACTERS = 200
 _NO_MEAN = "only tallies could pool that: see a Task's metric_objects()"
+_WITHHELD = "a site has too few held-out persons with one of the labels; spec.secureAggregation would pool them"
 _NOT_FINITE = "some clients' values are not finite"
 _NOT_MERGED = "the clients' tallies gave no value"
 
@@ -29,6 +30,7 @@ def add_answer(evaluation: Evaluation, client: str | None, result: EvaluateResul
     tallied = result.tallied if result.has_tallies else []
     evaluation.tallied = list(dict.fromkeys([*evaluation.tallied, *tallied]))[: limits.METRICS]
     own_only = set(tallied)
+    keep_apart(evaluation, (it for it in result.no_means if it not in (*counted, *not_finite, *own_only)), _WITHHELD)
     keep_apart(evaluation, (it for it in result.no_means if it not in own_only), _NO_MEAN)
     keep_apart(evaluation, (it for it in not_finite if it not in own_only), _NOT_FINITE)
     if client:

@@ -26,7 +26,7 @@ from apodotiko.tasks.images.scale import agreed_scale, how_to_declare, range_of,
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
 from apodotiko.tasks.rarity import MANY_PERSONS, only, rare_label_warnings, rare_labels, without_rare
-from apodotiko.tasks.sources import check_sources, sources_by_name
+from apodotiko.tasks.sources import check_sources, origins_of, with_origin
 from apodotiko.tasks.split_by_place import sides_by_place
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, keys_of
 
@@ -72,10 +72,11 @@ class Images(PredictingTask):
 
     def count_privately(self, client: Client, question: dict[str, Any], reads_data: bool) -> Counts:
         photos = photos_in(own_folder(client), bool(self._options.pixel_range)) if reads_data else []
-        return class_counts(question, photos)
+        counts = class_counts(question, photos)
+        return with_origin(counts, client) if reads_data else counts
 
     def agree_privately(self, question: dict[str, Any] | None, answers: dict[str, Counts]) -> Inquiry | dict[str, Any]:
-        strays = check_sources(self.data_dir, sources_by_name(self.data_dir, answers), has_photos)
+        strays = check_sources(self.data_dir, origins_of(answers), has_photos)
         found = first_inquiry(self._options.classes) if question is None else classes_from(question, answers)
         if isinstance(found, Inquiry):
             return found

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.outlines import LackingColumnError
 from apodotiko.tasks.table.dictionary import Column, Dictionary
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.sheet import Sheet
@@ -69,5 +70,5 @@ class Allowed:
     def checked(self, sheet: Sheet) -> Sheet:
         for name in (it for it in self.needed if it not in sheet.columns):
             cure = "if it was renamed, change the policy, or map it in the dictionary beside the data"
-            raise InputError(f"{sheet.path}: has no column {name}, which the site's policy lists; {cure}")
+            raise LackingColumnError(f"{sheet.path}: has no column {name}, which the site's policy lists; {cure}")
         return replace(sheet, header_may_be_data=False)

@@ -88,7 +88,9 @@ def read_sheet(
     try:
         return allowed.checked(with_own_dictionary(path, allowed.narrowed(own, path), options, anchor, read))
     except NoTableError as error:  # Its hint would name unlisted columns.
-        raise NoTableError(f"{path}: has no column {anchor}, which the site's policy lists", error.head) from None
+        cure = "if it was renamed, change the policy; for a file without a header, fix the option columns there"
+        lacks = f"{path}: has no column {anchor}, which the site's policy lists; {cure}"
+        raise NoTableError(lacks, error.head) from None
 
 
 def _read(source: TableFile) -> Sheet:
@@ -122,7 +124,7 @@ def check_table_sources(root: Path, surveys: dict[str, Json], options: TableOpti
             f"set. To test on its tables, move them to {root / CENTRAL_TEST_FOLDER}. To have the client train on them "
             f"and hold some rows out, move them up beside its others. Otherwise {MOVE_IT}"
         )
-    unplaced = [(name, it["columns"]) for name, it in surveys.items() if "source" in it and not it["source"]]
+    unplaced = [(name, it["columns"]) for name, it in surveys.items() if "columns" in it and not it.get("source", True)]
     for (one, columns), (other, same) in pairwise(unplaced):
         if columns == same and any("mean" in it for it in columns.values()):
             cure = "put each client's tables in a subfolder that has its name"

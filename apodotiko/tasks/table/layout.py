@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from apodotiko import limits
 from apodotiko.errors import InputError, suggestion
 from apodotiko.tasks.folders import plain
+from apodotiko.tasks.outlines import LackingColumnError
 from apodotiko.tasks.table.dates import date_readings
 from apodotiko.tasks.table.numbers import BARE_NUMBER, formatted, is_amount, mostly, readings
 from apodotiko.tasks.table.options import TableOptions
@@ -35,7 +36,7 @@ _FEWEST_SUMMED, _MOST_SUMS_CHECKED = 5, 3
 _MOST_NOTES = 20
 
 
-class NoTableError(InputError):
+class NoTableError(LackingColumnError):
     """Nothing in the file has the column that was looked for."""
 
     def __init__(self, message: str, head: Sequence[list[str]] = ()) -> None:

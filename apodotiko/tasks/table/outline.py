@@ -122,6 +122,12 @@ def _every_column(folder: Path) -> list[str]:
     return every_column(folder)
 
 
+def _check_columns(folder: Path, columns: list[str], person: str | None, config: Json) -> None:
+    from apodotiko.tasks.table.site_columns import check_columns
+
+    check_columns(folder, columns, person, config)
+
+
 OUTLINES = {
     "table": Outline(
         TableOptions,
@@ -134,6 +140,7 @@ OUTLINES = {
         _keeps_split,
         offered_columns=_offered_columns,
         every_column=_every_column,
+        check_columns=_check_columns,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
         quoting_options=("dictionary", "map"),
     )

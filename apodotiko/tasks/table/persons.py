@@ -52,6 +52,7 @@ _PERHAPS_MEASURED = re.compile(r"pt|child|(child|person|member) (no|nr|num|numbe
 _RECORD = re.compile(r"id|pid|uid|uuid|guid|(record|case|study) ?id")
 _IDENTIFIER = re.compile(r"(.+ )?(id|uuid|guid)|id .+|.*(record|case)id")
 _PERHAPS_IDENTIFIER = re.compile(r"(.+ )?(no|num|key|code)|.*(nr|number|nummer)|.*#.*|index|row|record|case")
+_ROW_NUMBER = re.compile(r"row( (no|nr|num|number))?|index")
 CODE_TITLE = re.compile(r"(.+ )?(zip|plz|post(al)? ?code|fips|icd ?\d*( cm)?|cpt|drg)( ?code)?( ?\d)?")
 _CATEGORY = re.compile(
     r"(.+ )?(zip|zipcode|plz|postal|postcode|fips|icd ?\d*|cpt|drg|atc|ndc|diag|diagnosis|dx|procedure|drug|medication"
@@ -95,6 +96,25 @@ def identifiers_in(sheets: list[Sheet], options: TableOptions) -> dict[str, Json
     return found
 
 
+def titled_identifiers(sheets: list[Sheet], options: TableOptions) -> dict[str, Rank]:
+    """By the titles and the dictionaries alone, so that no person's rows have a say."""
+    names = sorted({name for sheet in sheets for name in sheet.columns} - {plain(options.target)})
+    ranks = {
+        name: _rank([it for it in sheets if name in it.columns], name, options, reads_cells=False) for name in names
+    }
+    return {name: it for name, it in ranks.items() if it is not None}
+
+
+def keeps_together(sheets: list[Sheet], person: str | None, name: str) -> bool:
+    """Whether the rows that agree in the named column are of one person."""
+    return name == person or (person is not None and all(_settles(it, name, person) for it in sheets))
+
+
+def repeats(sheets: list[Sheet], name: str) -> bool:
+    different, rows = _counts([it for it in sheets if name in it.columns], name)
+    return different < rows
+
+
 def persons_among(surveys: dict[str, Json]) -> tuple[list[str], list[list[str]]]:
     """The columns that name the person, the surest first, and each set of columns of which one may name it.
 
@@ -130,7 +150,7 @@ def check_split_columns(sheets: list[Sheet], agreement: Json, options: TableOpti
             raise InputError(f"spec.task.config.ignore: {name} does not look like a person's identifier here; {cure}")
 
 
-def _rank(sheets: list[Sheet], name: str, options: TableOptions) -> Rank | None:
+def _rank(sheets: list[Sheet], name: str, options: TableOptions, reads_cells: bool = True) -> Rank | None:
     own, shared, named = sheets[0].dictionary.of(name), options.declared.of(name), options.named_columns
     role = own.role or (None if name in named["ignore"] and shared.role != "feature" else shared.role)
     if role:
@@ -138,11 +158,25 @@ def _rank(sheets: list[Sheet], name: str, options: TableOptions) -> Rank | None:
     if own.all_categories or shared.all_categories or "date" in (own.kind, shared.kind):
         return None
     titles = {words_of(name), words_of(sheets[0].titles[name])}
-    rank = _apparent_rank(sheets, name, titles)
+    by_title = Rank.OTHER if shared.role else _titled_rank(titles)
+    rank = _apparent_rank(sheets, name, titles) if reads_cells else by_title
     if rank is not None and shared.role:
         return Rank.DECLARED if shared.role == "person" else Rank.NO_PERSON
     is_wanted = name in named["numeric"] + named["categorical"] + named["map"]
     return None if is_wanted and rank not in (Rank.PERSONS_NUMBER, Rank.PERSONS_NAME) else rank
+
+
+def _titled_rank(titles: set[str]) -> Rank | None:
+    ranks = (
+        (_PERHAPS_MEASURED, None),
+        (_PERSONS_NUMBER, Rank.PERSONS_NUMBER),
+        (_PERSONS_NAME, Rank.PERSONS_NAME),
+        (_RECORD, Rank.RECORD),
+        (_CATEGORY, None),
+        (_IDENTIFIER, Rank.OTHER),
+        (_ROW_NUMBER, Rank.OTHER),
+    )
+    return next((rank for pattern, rank in ranks if any(map(pattern.fullmatch, titles))), None)
 
 
 def _apparent_rank(sheets: list[Sheet], name: str, titles: set[str]) -> Rank | None:

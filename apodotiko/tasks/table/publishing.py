@@ -71,9 +71,7 @@ def published_config(config: Json, agreement: Json, options: TableOptions) -> Js
     `agreement` is the published one. Without `common_words`, no exact survey has told which are common.
     """
     columns = {it["name"]: it for it in (*agreement["features"], agreement["target"])}
-    if "common_words" not in agreement:
-        return config
-    known = {name: _known_words(agreement, it, options.declared.of(name)) for name, it in columns.items()}
+    known = {name: _known_words(agreement, it, options) for name, it in columns.items()}
     found = dict(config)
     if "map" in config:
         used = {name: pairs for name, pairs in options.map.items() if plain(name) in known}
@@ -133,11 +131,24 @@ def _rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _known_words(agreement: Json, column: Json, entry: Column) -> set[str]:
+def _known_words(agreement: Json, column: Json, options: TableOptions) -> set[str]:
+    entry = options.declared.of(column["name"])
     listed = [*declared_values(entry.model_copy(update={"real_values": []})), *entry.true_values, *entry.false_values]
     listed += [word for it in entry.all_categories for word in (it.value, it.label) if word]
-    listed += [*agreement["common_words"], *column.get("categories", ()), *column.get("labels", ())]
+    listed += [*column.get("categories", ()), *column.get("labels", ())]
+    listed += agreement["common_words"] if "common_words" in agreement else _needed_words(column, options)
     return set(map(plain, listed))
+
+
+def _needed_words(column: Json, options: TableOptions) -> list[str]:
+    """Each spelling of an input's category, and single words otherwise. A phrase was likely pasted from a rare cell."""
+    entry, is_target = options.declared.of(column["name"]), "labels" in column
+    named = set(map(plain, column.get("labels") or column.get("categories", ())))
+    leading = {old: new for old, new in entry.spellings.items() if not named.isdisjoint({plain(new), category(new)})}
+    codes = [it.value for it in (*(entry.missing_values or ()), *(options.dictionary.missing_values or ()))]
+    codes += [*entry.real_values, *(old for old, new in entry.spellings.items() if not category(new))]
+    spellings = [old for old in leading if not is_target or old.isalpha()]
+    return [*spellings, *leading.values(), *filter(str.isalpha, codes)]
 
 
 def _is_common(word: str, known: set[str]) -> bool:

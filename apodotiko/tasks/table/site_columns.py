@@ -4,8 +4,11 @@ from itertools import chain
 from pathlib import Path
 
 from apodotiko.errors import InputError
-from apodotiko.tasks.folders import STATISTICAL, TABLES, TEXTS, WORKBOOKS, is_set_aside, visible
-from apodotiko.tasks.table.files import read_sheet
+from apodotiko.json_type import Json
+from apodotiko.tasks.folders import STATISTICAL, TABLES, TEXTS, WORKBOOKS, is_set_aside, plain, visible
+from apodotiko.tasks.options import options
+from apodotiko.tasks.table.allowed import Allowed
+from apodotiko.tasks.table.files import read_folder, read_sheet
 from apodotiko.tasks.table.layout import NoTableError
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.persons import identifiers_in, persons_among
@@ -29,6 +32,14 @@ def offered_columns(folder: Path) -> tuple[list[str], str | None]:
 
 def every_column(folder: Path) -> list[str]:
     return list(dict.fromkeys(name for sheet in _tables(folder) for name in sheet.columns))
+
+
+def check_columns(folder: Path, columns: list[str], person: str | None, config: Json) -> None:
+    """Reads as the budget does, where no row can stop it."""
+    allowed = Allowed(tuple(map(plain, columns)), plain(person) if person else None, is_private=True)
+    # A workbook without the target is passed over as a code book, so one target could miss its own renaming.
+    for target in dict.fromkeys([*allowed.usable[:1], *allowed.usable[-1:]]):
+        read_folder(folder, options(TableOptions, config | {"target": target}), allowed=allowed)
 
 
 def _tables(folder: Path) -> list[Sheet]:

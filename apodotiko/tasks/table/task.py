@@ -20,7 +20,7 @@ from apodotiko.task import Client
 from apodotiko.tasks.folders import CENTRAL_TEST_FOLDER, own_folder, plain, with_summary
 from apodotiko.tasks.options import options
 from apodotiko.tasks.prediction import PredictingTask
-from apodotiko.tasks.sources import sources_by_name
+from apodotiko.tasks.sources import origins_of, with_origin
 from apodotiko.tasks.split_by_place import sides_by_place
 from apodotiko.tasks.splitting import TEST, TRAIN, VALIDATION, sides
 from apodotiko.tasks.table.allowed import Allowed
@@ -77,12 +77,12 @@ class Table(PredictingTask):
         return published_config(config, agreement, self._options), agreement
 
     def count_privately(self, client: Client, question: Json, reads_data: bool) -> Counts:
-        return counts_of(client, question, self._options, reads_data)
+        return with_origin(counts_of(client, question, self._options, reads_data), client)
 
     def agree_privately(self, question: Json | None, answers: dict[str, Counts]) -> Inquiry | Json:
         if question is None:
             return first_inquiry(self._options)
-        strays = check_table_sources(self.data_dir, sources_by_name(self.data_dir, answers), self._options)
+        strays = check_table_sources(self.data_dir, origins_of(answers), self._options)
         findings = Findings(question, answers, self._options)
         if inquiry := findings.next_inquiry():
             return inquiry

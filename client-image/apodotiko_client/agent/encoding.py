@@ -27,7 +27,7 @@ def noised_product(exact: Product[Any] | None, blank: Product[Any], request: Req
     name, charge = request.action.contribution, request.charge
     assert charge
     exact = exact if exact and exact.result and _shape(exact, name) == _shape(blank, name) else blank
-    leaving = request.action.of_noisy(exact.counts and noised_counts(exact.counts, charge))
+    leaving = request.action.of_noisy(exact.counts and noised_counts(exact.counts, charge, blank.counts))
     assert leaving
     if name is None:
         return leaving

@@ -29,8 +29,8 @@ def noised_sum(sums: Flat, multiplier: float) -> dict[str, NDArray[Any]]:
     return _with_noise(sums, 1.0 if math.isfinite(_norm(sums)) else math.inf, multiplier, 1.0)
 
 
-def noised_counts(exact: Counts, noise: Noise) -> Counts:
-    """A name leaves only past a threshold that one person's would reach by chance alone."""
+def noised_counts(exact: Counts, noise: Noise, blank: Counts | None = None) -> Counts:
+    """A name leaves only past a threshold that one person's would reach by chance alone. The origin is `blank`'s."""
 
     def noisy(values: list[float]) -> list[float]:
         return list(map(float, with_noise(np.array(values), noise.multiplier)))
@@ -43,7 +43,7 @@ def noised_counts(exact: Counts, noise: Noise) -> Counts:
         passed = [(name, count) for name, count in pairs if count > threshold and len(name) <= _NAME_CHARACTERS]
         names[group] = dict(sorted(sorted(passed, key=lambda it: (-it[1], it[0]))[:_MOST_NAMES]))
     totals = {key: noisy(values) for key, values in sorted(exact.totals.items())}
-    return Counts(totals=totals, names=names, deviation=noise.multiplier)
+    return Counts(totals=totals, names=names, deviation=noise.multiplier, origin=blank.origin if blank else {})
 
 
 def _with_noise(values: Flat, unit: float, multiplier: float, scale: float) -> dict[str, NDArray[Any]]:

@@ -94,6 +94,16 @@ class Rows:
                 warnings.append(f"a row was left out: {type(error).__name__}: {error}")
 
 
+def named_persons(source: Any) -> np.ndarray | None:
+    """For each row of a data set or a loader. None if it names no persons."""
+    is_loader = isinstance(source, torch_data.DataLoader)
+    dataset = source.dataset if is_loader else source
+    if isinstance(dataset, torch_data.IterableDataset) or not _names_persons(dataset):
+        return None
+    persons = _persons_of(dataset)
+    return persons[_places_in(source)] if is_loader and source.batch_sampler is not None else persons
+
+
 def _places_in(loader: Any) -> np.ndarray:
     """A sampler may pick this client's rows. How often it draws each does not count."""
     if loader.batch_size and isinstance(loader.sampler, _TAKE_ALL_ROWS):

@@ -27,6 +27,7 @@ from apodotiko_client.site.folder import SiteFolder
 from apodotiko_client.site.ledger import Ledger
 from apodotiko_client.site.policy import load_policy
 from apodotiko_client.site.policy_file import PolicyFile
+from apodotiko_client.site.readiness import fault_in_data
 from apodotiko_client.site.release import Release, Site
 from apodotiko_client.site.states import States
 from apodotiko_client.site.stores import AllowedTransfers, GatewayStore
@@ -81,6 +82,8 @@ def open_agent(folder: Path, gateway: GatewayStore | None = None) -> Iterator[Ag
     policy_file = PolicyFile(files.policy, policy)
     if absent := [it for it in policy.tasks if not policy.data_of(it.name).is_dir()]:
         raise InputError(f"the policy's dataDir: {policy.data_of(absent[0].name)} is not a folder")
+    for fault in filter(None, (fault_in_data(policy, it.name) for it in policy.tasks)):
+        raise InputError(fault.text)
     files.create()
     _return_large_blocks_when_freed()
     with files.locked(), ExitStack() as stack:

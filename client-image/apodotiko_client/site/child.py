@@ -49,7 +49,7 @@ def main() -> None:
             "warnings": product.warnings,
             "message": product.message,
         }
-        texts |= {"counts": product.counts and product.counts.model_dump()}
+        texts |= {"counts": product.counts and product.counts.model_dump(), "least_samples": product.least_samples}
         result = product.result and product.result.model_dump()
         return {"result": result, "arrays": list(product.arrays), "has_state": bool(product.state), "texts": texts}
 

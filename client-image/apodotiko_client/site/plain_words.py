@@ -114,7 +114,10 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     yield f"- under a mask, {held_out}" if proposal.masks else f"- {held_out}"
     if study.may_compare and not proposal.masks:
         yield "- the metrics of a model that this site trains alone"
-    yield f"No figure leaves with fewer than {policy.least_count} rows behind it, except for a count in a tally."
+    yield f"No figure leaves with fewer than {policy.least_count} persons behind it, except for a count in a tally."
+    if not proposal.masks:
+        yield "If fewer held-out persons have one of a table's labels, its tallies and its metrics by label stay here."
+        yield "The loss and the accuracy still leave, and for a model that gives one answer they tell that count."
 
 
 def _masks(proposal: Proposal) -> Iterator[str]:

@@ -166,7 +166,7 @@ class Policy(Schema):
     secure_aggregation: SecureAggregationPolicy | None = None
     """If set, an update leaves only under a mask."""
     least_count: int = Field(10, ge=1, le=10**9)
-    """In an approved study, the fewest rows behind a category, a label, a mean, a metric or an update."""
+    """In an approved study, the fewest persons behind a category, a label, a mean, a metric or an update."""
     hours: list[Annotated[str, AfterValidator(_span)]] | None = Field(None, min_length=1)
     """When work may begin, such as Mon-Fri 18:00-07:00 or Sat-Sun. Default: always."""
     time_zone: Annotated[str, AfterValidator(_zone)] | None = None
@@ -345,7 +345,7 @@ tasks:{tasks}
 stores: {stores}
 privacy:
   totalEpsilon: 8  # For each person, over all trainings together.
-leastCount: 10  # In an approved study, the fewest rows behind a figure.
+leastCount: 10  # In an approved study, the fewest persons behind a figure.
 # secureAggregation: {{helperKey: KEY, leastClients: 3}}  # Updates leave only under a mask.
 # hours: [Mon-Fri 18:00-07:00, Sat-Sun]
 # threads: 4

@@ -12,7 +12,7 @@ an error's text.
 
 import logging
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ from apodotiko_client.site.ledger import Ledger, Outgoing
 from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.policy_file import PolicyFile
 from apodotiko_client.site.proposal import Proposal
+from apodotiko_client.site.readiness import fault_in_data
 from apodotiko_client.site.stores import AllowedTransfers
 from apodotiko_client.site.surveys import SurveyMemory
 from apodotiko_client.site.work import Work
@@ -116,6 +117,7 @@ class Release:
         self._start()
         self._require_open()
         site.ledger.require_room(id, request)
+        self._require_columns()
         blank = self._work.rehearse()
         self._require_allowed()
         site.ledger.charge(id, request, self._work.digest())
@@ -168,6 +170,7 @@ class Release:
     def _allowed(self, exact: Product[Any], rules: SiteRules) -> Product[Any]:
         for warning in exact.warnings[: limits.WARNINGS]:
             self._warn(warning)
+        rules = replace(rules, samples_of_enough=exact.least_samples)
         return self._request.action.release(self._site.surveys.steadied(exact), self._request, rules)
 
     def _masked(self, rules: SiteRules) -> Product[Any]:
@@ -211,6 +214,13 @@ class Release:
     def _require_open(self) -> None:
         if not (policy := self._site.policy).is_open(datetime.now(UTC)):
             raise DeclinedError("hours", f"this site works only at these times: {', '.join(policy.hours or [])}")
+
+    def _require_columns(self) -> None:
+        task = self._request.task
+        if (fault := fault_in_data(self._site.policy, task)) and fault.is_of_a_header:
+            _log.error("%s", fault.text)
+            reason = "a table lacks a listed column; `apodotiko site check` names it to the administrator"
+            raise DeclinedError(f"tasks[{task}].columns", reason)
 
     def _declined(self, why: str) -> Reply:
         """A coordinator takes a decline to cost nothing, and would plan on budget that is spent."""

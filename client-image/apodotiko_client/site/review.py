@@ -14,6 +14,7 @@ from apodotiko.resources.training import TrainingSpec
 from apodotiko_client.site.accounting import Budget
 from apodotiko_client.site.ledger import Spending
 from apodotiko_client.site.policy import Policy
+from apodotiko_client.site.readiness import fault_in_data
 from apodotiko_client.site.stores import is_within
 
 
@@ -57,6 +58,8 @@ def _of_the_task(spec: TrainingSpec, policy: Policy) -> Iterator[Finding]:
         return
     if not (data := policy.data_of(spec.task.name)).is_dir():
         yield Finding("Task", "failed", f"policy.dataDir: {data} is not a folder")
+    elif fault := fault_in_data(policy, spec.task.name):
+        yield Finding("Task", "failed", fault.text)
     else:
         yield Finding("Task", "ok", f"{spec.task.name} is installed, takes its options, and will read {data}")
 

@@ -27,6 +27,7 @@ class RunningJob:
         self.warm, self.task, self.request, self.inputs = warm, warm.task, job.request, job.inputs
         self._fetch, self.turn, self.is_rehearsal = fetch, turn, job.is_rehearsal
         self.is_at_site = not job.name_picks_folder
+        self.read: dict[Split, Data] = {}
         self.keeps_state = False
         """Whether the task has a `client_state`. Known after `enter_client`."""
 
@@ -55,7 +56,8 @@ class RunningJob:
     def data(self, split: Split) -> Data:
         """For the round that starts from the request's model, or if it is held out, for the one that made that."""
         done = self.request.model_round
-        return self.warm.data(self.request.client, split, done + 1 if split == "train" else max(1, done))
+        self.read[split] = self.warm.data(self.request.client, split, done + 1 if split == "train" else max(1, done))
+        return self.read[split]
 
     def train_data_of_round(self, data: Data, round: int) -> Data:
         """For a job that trains through many rounds. That is `data` itself, unless it depends on the round."""

@@ -43,6 +43,13 @@ def test_the_summary_has_each_clients_own_figures_and_no_mean_of_a_metric_that_i
     assert own == {"a": (10, 0.5), "b": (30, 1)}
 
 
+def test_what_one_site_withholds_has_no_figure_for_all_and_the_warning_says_why():
+    run, own = Scenario("ab", **FEDERATED), {"metrics": {"accuracy": 1, "auc": 0.7}, "no_means": ["auc"]}
+    latest = play(run, own, own | {"metrics": {"accuracy": 0}})
+    assert (latest.metrics, ranges(latest)) == ({"accuracy": 0.5}, {"auc": (0.7, 0.7)})
+    assert any("too few held-out persons" in it.message for it in run.said(WarningRecord))
+
+
 def test_the_only_client_that_measures_needs_no_pooling():
     latest = play(Scenario("a", **FEDERATED), {"metrics": {"auc": 0.7}, "no_means": ["auc"]})
     assert latest.metrics == {"auc": 0.7}

@@ -240,7 +240,8 @@ def test_a_survey_waits_for_a_new_policy_and_a_fit_does_not(play, monkeypatch):
         assert (await it.invoke("a", "run-1")).refusal == "declined"
         call = it.invoke("a", "run-2", states, lambda: request(action="survey"))
         await eventually(lambda: states and states[-1])
-        assert "policy.tasks: no; the survey waits" in states[-1].message and not call.done()
+        assert states[-1].message.startswith("policy.tasks: no; to go on, change the training")
+        assert "; the survey waits" in states[-1].message and not call.done()
         site.task.cancel()
         it.spawn(MadeUpSite(site.enrolment).dial())
         assert (await call).result.samples == 7

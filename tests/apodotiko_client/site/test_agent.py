@@ -39,6 +39,7 @@ from tests.support.hostile import (
     site,
     site_command,
     site_folder,
+    write_patients,
     write_policy,
 )
 from tests.support.plugins.odd_tasks import Secretive, Troubled
@@ -68,7 +69,7 @@ def test_exact_figures_leave_for_an_approved_study_and_are_logged(open_site):
     fit, evaluation = store.ask_approved(agent, id="exact"), store.ask_approved(agent, "evaluate")
     assert (fit.result.samples, fit.result.trained_samples, fit.result.loss > 0, fit.device) == (46, 46, True, "cpu")
     assert (evaluation.result.samples, evaluation.device) == (11, "cpu")
-    assert {"accuracy", "auc", "loss"} <= set(evaluation.result.metrics)
+    assert {"accuracy", "loss"} <= set(evaluation.result.metrics)
     asked, sent, replied, put = [it for it in read_chain(folder / "audit.jsonl") if it.get("id") == "exact"][-4:]
     path, update = store.uploads[-1]
     assert (asked["who"], asked["action"], asked["config"]) == ("the coordinator", "fit", CONFIG)
@@ -317,7 +318,7 @@ def test_a_policy_holds_even_for_own_data_and_a_killed_agent_takes_its_trainer_a
 
 
 def test_check_says_what_the_agent_would(tmp_path):
-    (tmp_path / "data").mkdir()
+    write_patients(tmp_path / "data")
     folder = write_policy(tmp_path / "site", privacy={"totalEpsilon": 2.5}, stores=["https://s3.example.org/models"])
 
     def said(code, bucket="models", **fields):
@@ -335,3 +336,5 @@ def test_check_says_what_the_agent_would(tmp_path):
     assert "failed  Task: spec.task.config.target" in said(1, config={})
     write_policy(folder, privacy={"totalEpsilon": 0.1}, stores=["https://s3.example.org"])
     assert "failed  Budget: policy.privacy.totalEpsilon" in said(1)
+    write_policy(folder, tasks=[{"name": "table", "columns": [*COLUMNS, "ward"]}])
+    assert "has no column ward" in said(1)

@@ -215,7 +215,7 @@ def test_what_waits_is_bounded_and_a_study_that_has_changed_cannot_be_approved(a
 def test_the_log_shows_what_left(agent, store, folder):
     store.ask_approved(agent, "survey", id="s")
     survey = json.loads(store.uploads[-1][1])
-    reply = store.ask_approved(agent, "evaluate", id="e", shares_tallies=True)
+    reply = store.ask_approved(agent, "evaluate", id="e", shares_tallies=True, config=CONFIG | {"testFraction": 0.8})
     assert json.dumps(survey, indent=2) in site_command(folder, "log", "--show", "s")
     sent, replied = json.loads(site_command(folder, "log", "--show", "e", "-o", "json"))[-2:]
     assert replied["reply"]["metrics"] == reply.result.metrics

@@ -40,7 +40,7 @@ def request(store, draw, task, action, ground, plays_trick):
     reads |= {"frozen": f"{url}/local"} if task == "telltale" else {}
     fields = {
         "task": task,
-        "config": CONFIG | {"minCount": 1} if is_table else {},
+        "config": CONFIG | {"minCount": 1, "testFraction": 0.7} if is_table else {},
         "study": STUDY | {"varies_fits": True},
         "privacy": NOISE,
         "local": {"epochs": 1, "batchSize": 64},

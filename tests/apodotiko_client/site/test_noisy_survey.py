@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import pytest
 
 from apodotiko.accountant import name_risk_for, noise_for
-from tests.support.hostile import COLUMNS, MARKER, ROWS, site
+from tests.support.hostile import MARKER, ROWS, site
 
 pytestmark = pytest.mark.usefixtures("near_trainers")
 _NOISE = replace(noise_for(0.4, 8.0, 1e-5), name_risk=name_risk_for(0.4, 1e-5))
@@ -24,10 +24,3 @@ def test_neither_an_unlisted_column_nor_a_rare_value_leaves(tmp_path, store):
         counts = counts_from(store, agent)
     assert counts["names"] == {"note": {"none": pytest.approx(ROWS, abs=20)}}
     assert MARKER.encode() not in store.all_that_left()
-
-
-def test_a_renamed_column_leaves_as_noise_alone_and_the_log_has_the_cause(tmp_path, store):
-    with site(tmp_path, store, tasks=[{"name": "table", "columns": [*COLUMNS, "ward"]}]) as agent:
-        counts = counts_from(store, agent)
-    assert counts["names"] == {"note": {}}
-    assert "has no column ward, which the site's policy lists" in (tmp_path / "site" / "errors.log").read_text()

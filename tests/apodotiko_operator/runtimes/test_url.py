@@ -74,3 +74,10 @@ async def test_a_site_whose_budget_is_spent_is_named_in_status():
     tenant = with_sites({"west": SPENT}, surveys=False)
     await tenant.until(lambda: tenant.shown().get("declinedBy") == [{"name": "west", "message": SPENT}], seconds=60)
     await tenant.until(lambda: tenant.get("west", "flclients")["status"]["message"] == SPENT, seconds=15)
+
+
+@in_virtual_time
+async def test_a_survey_that_is_declined_for_good_stalls_at_once_with_the_cause_and_the_cure():
+    tenant = with_sites({"west": SPENT}, surveys=True)
+    await tenant.until(lambda: tenant.shown().get("declinedBy"), seconds=15)
+    assert f"west: {SPENT}; to go on, change the training" in tenant.stall()["message"]

@@ -8,11 +8,11 @@ import torch
 from PIL import Image
 
 import apodotiko
-from apodotiko.errors import InputError
+from apodotiko.errors import ApodotikoError, InputError
 from apodotiko.task import Client
 from apodotiko.tasks.images.task import Images
 from apodotiko.tasks.table.task import Table
-from tests.support.command import train
+from tests.support.command import saved, train
 from tests.support.resources import training
 from tests.support.sheets import csv_of, save
 
@@ -74,6 +74,15 @@ def test_a_real_training_publishes_no_cell_no_client_and_no_warning(tmp_path):
     task, model = apodotiko.load(path)
     with pytest.warns(UserWarning, match="does not know"):
         assert len(task.predict_file(model, tmp_path / "data" / "north" / "t.csv")) == 120
+
+
+def test_a_real_training_under_a_budget_stops_for_two_clients_on_one_folder(tmp_path):
+    save(tmp_path / "data" / "north" / "t.csv", visits("north", name=None))
+    (tmp_path / "data" / "south").symlink_to("north")
+    pools = [{"name": it, "count": 1} for it in CLINICS]
+    resource = training(task="table", config={"target": "outcome"}, clientPools=pools, privacy={"epsilon": 8})
+    with pytest.raises(ApodotikoError, match="read the same files"):
+        apodotiko.run(saved(tmp_path, resource), data_dir=tmp_path / "data", out=tmp_path / "out")
 
 
 def test_three_visits_of_one_patient_do_not_make_a_category(tmp_path):

@@ -10,6 +10,8 @@ import torch
 
 from apodotiko.errors import InputError
 from apodotiko.task import Client
+from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.private.tables import own_tables
 from apodotiko.tasks.table.task import Table
 from tests.support.noisy_surveys import privately_agreed
 from tests.support.sheets import csv_of, save
@@ -166,9 +168,55 @@ def test_without_a_site_a_repeating_identifier_is_the_person(tmp_path):
     assert len(set(task.train_data(fleet[0]).persons.tolist())) == _ROWS // 2
 
 
+def test_one_persons_rows_change_neither_the_person_nor_the_columns(tmp_path):
+    """A title settles the doctor's id, though one value more would tip what its cells look like."""
+    found = []
+    for doctors in (40, 41):
+        doctor = {"doctor_id": lambda _, row, doctors=doctors: 41 if doctors == 41 and not row else row % 40 + 1}
+        fleet = clients(tmp_path / str(doctors), is_site=False, patient_id=lambda _, row: row // 2, **doctor)
+        tables = own_tables(fleet[0], TableOptions(target="outcome"))
+        found.append((tables.columns, tables.person))
+    assert found == [(["age", "outcome"], "patient_id")] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "role"),
+    [("subject", lambda _, row: f"S{row // 2:03}", "person"), ("serial", lambda _, row: row, "identifier")],
+)
+def test_an_identifier_that_only_its_cells_show_stops_it_with_the_line_to_paste(tmp_path, name, make, role):
+    fleet = clients(tmp_path, is_site=False, **{name: make})
+    with pytest.raises(InputError, match=f"{{name: {name}, role: {role}}}"):
+        agreed(fleet)
+    task = agreed(fleet, {"name": name, "role": role})
+    assert list(task.features) == ["age"]
+    assert hasattr(task.train_data(fleet[0]), "persons") == (role == "person")
+
+
+def test_two_clients_that_read_the_same_files_stop_it(tmp_path):
+    first, second = clients(tmp_path, is_site=False)
+    with pytest.raises(InputError, match="c0 and c1 read the same files"):
+        agreed([first, replace(second, data_dir=first.data_dir)])
+
+
+def test_a_site_does_not_say_where_its_data_lies(tmp_path):
+    assert Table({"target": "outcome"}).count_privately(clients(tmp_path)[0], {}, True).origin == {}
+
+
+def test_only_the_spellings_that_prediction_needs_are_published(tmp_path):
+    fleet = clients(tmp_path, habit=lambda it, _: it.choice(["never smoked", "smoker"]))
+    mapping = {
+        "habit": {"never smoked": "never", "Quill": "pipe"},
+        "outcome": {"yes, mrs quill phoned": "yes", "krank": "yes"},
+    }
+    task = agreed(fleet, {"name": "age", "missingValues": ["ask Dr Who", "verweigert"]}, map=mapping)
+    config = task.published(task.config)[0]
+    assert config["map"] == {"habit": {"never smoked": "never"}, "outcome": {"krank": "yes"}}
+    assert config["dictionary"] == {"fields": [{"name": "age", "missingValues": [{"value": "verweigert"}]}]}
+
+
 def test_data_that_no_client_would_read_stops_it(tmp_path):
     with pytest.raises(InputError, match="no client would read c2"):
-        agreed(clients(tmp_path, count=3, is_site=False)[:2])
+        agreed([replace(it, count=2) for it in clients(tmp_path, count=3, is_site=False)[:2]])
 
 
 @pytest.mark.parametrize(
