@@ -52,3 +52,14 @@ def test_tables_with_privacy_show_epsilon_in_status_and_metrics(platform, space)
     assert (spent := space.status()["epsilon"]) == epsilon(state.spec.privacy, 2)
     assert f'apodotiko_training_epsilon{{namespace="{space.name}",training="t"}} {spent}' in platform.metrics()
     assert "missing values: alcohol" in space.kubectl("apodotiko", "status", "t").stdout
+
+
+@pytest.mark.full
+def test_pods_train_on_a_budget_for_each_person(space):
+    space.apply(training(clients=2, privacy={"epsilon": 8}, aggregator={"mode": "function"}, stop={"maxRounds": 20}))
+    state, _ = space.finish()
+    status = space.status()
+    print(f"in pods: {status['metrics']} at epsilon {status['epsilon']:.3f} in {status['seconds']} s")
+    assert (state.rounds, state.totals.failures) == (20, 0)
+    assert 7 < status["epsilon"] <= 8
+    assert status["metrics"]["accuracy"] > 0.3

@@ -124,6 +124,11 @@ class Federation:
     def train(self, name, **spec):
         self.space.apply(training_of(name, clientSelector={}, **spec))
 
+    def finish(self, name):
+        """A dozen trainers may have to start, on two cores."""
+        self.space.await_status(name, lambda status: status.get("phase") == "Succeeded", seconds=500)
+        return self.space.finish(name)
+
     def accuracy(self, name):
         """Of the published model, on all the hospitals' rows."""
         model, rows = self.root / f"{name}.safetensors", self.root / "pooled.csv"
@@ -136,21 +141,24 @@ class Federation:
         return fmean(answer == truth for answer, truth in zip(answers, truths, strict=True))
 
 
+@pytest.fixture(scope="class")
+def shared(platform, tmp_path_factory, request):
+    with ExitStack() as stack:
+        yield Federation(platform, tmp_path_factory.mktemp("sites"), stack, request.config.getoption("--hospitals"))
+
+
+@pytest.fixture
+def federation(shared, request):
+    failed_before = request.session.testsfailed
+    yield shared
+    if request.session.testsfailed > failed_before:
+        print(shared.space.describe(), *(it.log.read_text()[-1500:] for it in shared.sites if it.agent))
+    shared.space.kubectl("delete", "ft", "--all", "--wait=false")
+
+
+@pytest.mark.timeout(900)
 class TestHospitals:
     """They share one set-up, and the sites' warm trainers. Each can also run alone."""
-
-    @pytest.fixture(scope="class")
-    def shared(self, platform, tmp_path_factory, request):
-        with ExitStack() as stack:
-            yield Federation(platform, tmp_path_factory.mktemp("sites"), stack, request.config.getoption("--hospitals"))
-
-    @pytest.fixture
-    def federation(self, shared, request):
-        failed_before = request.session.testsfailed
-        yield shared
-        if request.session.testsfailed > failed_before:
-            print(shared.space.describe(), *(it.log.read_text()[-1500:] for it in shared.sites if it.agent))
-        shared.space.kubectl("delete", "ft", "--all", "--wait=false")
 
     def test_three_train_through_every_kind_of_trouble(self, federation):
         space, cluster, sites = federation.space, federation.cluster, federation.sites[:3]
@@ -174,7 +182,7 @@ class TestHospitals:
         )
         federation.connect_all()
         federation.train("private", **spec)
-        state, _ = space.finish("private")
+        state, _ = federation.finish("private")
         assert (state.rounds, state.totals.failures) == (PRIVATE_ROUNDS, 0)
         assert all(client.was_folded for client in state.clients.values())
         spent = [json.loads(site.apodotiko("budget", "-o", "json").stdout)["epsilon"] for site in federation.sites]
@@ -199,7 +207,7 @@ class TestHospitals:
         assert f"yet to approve the study: {last.name};" in space.await_stall("masked", "AwaitingApproval")
         assert space.get("flc", last.name)["status"]["message"].startswith("awaits approval")
         last.approve()
-        state, records = space.finish("masked")
+        state, records = federation.finish("masked")
         assert state.totals.failures == 0
         rounds = [it for it in records if isinstance(it, RoundRecord)]
         assert [{update.client for update in it.updates} for it in rounds] == [set(HOSPITALS)] * 5
