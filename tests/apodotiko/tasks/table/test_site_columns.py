@@ -75,7 +75,9 @@ def test_a_renamed_column_fails_closed(tmp_path, columns, person):
 
 
 def test_a_missing_target_gets_no_hint_that_names_other_columns(tmp_path):
-    with pytest.raises(InputError, match=r"has no column wart, which the site's policy lists$"):
+    with pytest.raises(
+        InputError, match=r"has no column wart, which the site's policy lists; if it was renamed[^:]* there$"
+    ):
         Table({"target": "wart"}).survey(site(tmp_path, ("age", "wart")))
 
 
