@@ -35,6 +35,10 @@ def pytest_collection_finish():
     gc.freeze()  # Or each full collection would search all of torch and its kin.
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # Triton reports whatever is left of it at the exit.
+
+
 @pytest.fixture(scope="session")
 def campaign(request):
     return request.config.getoption("--campaign")

@@ -220,16 +220,16 @@ def _apparent_rank(sheets: list[Sheet], name: str, titles: set[str]) -> Rank | N
         return None
     if are_many and _are_serial_codes(values):
         return Rank.OTHER
-    if are_whole and not has_a_title and not _are_long_alike(values):
+    if are_whole and not has_a_title and not (_are_long_alike(values) or _may_be_file_numbers(values)):
         return None
-    is_telling = _are_full_names(values) or _are_serial_codes(values) or has_a_title or are_whole
+    is_telling = _are_full_names(values) or _are_serial_codes(values) or has_a_title or _are_long_alike(values)
     return Rank.UNCLEAR if _steady_columns(sheets[0], name) >= (1 if is_telling and are_many else 2) else None
 
 
 def _is_plainly_measured(sheet: Sheet, name: str) -> bool:
     """Most columns are, and a few cells show it: fractions, or short numbers that repeat."""
     texts = [text_of(it) for it in spread(sheet.cells(name))[:200].to_pylist() if it]
-    short = [it for it in texts if len(it) < 8 and it.isdecimal()]
+    short = [] if _may_be_file_numbers(texts) else [it for it in texts if len(it) < 8 and it.isdecimal()]
     return 2 * sum(bool(re.fullmatch(r"-?\d*\.\d*[1-9]\d*", it)) for it in texts[:20]) > len(texts[:20]) or (
         len(short) == len(texts) > len(set(short))
     )
@@ -256,6 +256,13 @@ def _count_up(values: list[str], rows: int) -> bool:
 
 def _are_long_alike(values: list[str]) -> bool:
     return len(lengths := set(map(len, values))) == 1 and lengths.pop() >= 8 and not _mostly_dates(values)
+
+
+def _may_be_file_numbers(values: list[str]) -> bool:
+    """Whole, mostly of four digits or more, and no years."""
+    if not all(it.isdecimal() and len(it) < 20 for it in values):
+        return False
+    return 2 * sum(int(it) >= 1000 and not 1800 < int(it) < 2200 for it in values) > len(values)
 
 
 def _mostly_dates(values: list[str]) -> bool:

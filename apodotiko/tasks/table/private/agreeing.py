@@ -14,7 +14,7 @@ from apodotiko.tasks.table.numbers import BARE_NUMBER, readings
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.priors import with_model
 from apodotiko.tasks.table.private.cells import range_of
-from apodotiko.tasks.table.private.question import FIRST_KNOWN, OTHER, PERSONS, Probe, Question
+from apodotiko.tasks.table.private.question import FIRST_KNOWN, HAS_PERSON, OTHER, PERSONS, Probe, Question
 from apodotiko.tasks.table.private.scales import (
     Span,
     declared_knots,
@@ -114,6 +114,9 @@ class Findings:
             cure = f"to use one, add {flow(ranged)} or {flow({'name': self._unclear[0], 'categories': ['A', 'B']})}"
             why = "too few persons share a value or a range for it to stand out from the noise"
             warnings.append(f"these columns are left out, as {why}: {_listed(self._unclear)}; {cure} to {_DICTIONARY}")
+        if by_row := sorted(client for client, it in self._answers.items() if HAS_PERSON not in it.names):
+            cure = f"add {flow({'name': 'COLUMN', 'role': 'person'})} to {_DICTIONARY}; a site names it in its policy"
+            warnings.append(f"at {_listed(by_row)} each row counts as a person; if one can have several, {cure}")
         if not features:
             raise InputError("; ".join([f"the tables have no usable column besides {self._target}", *warnings]))
         persons = [name for name, it in self._options.declared.by_name.items() if it.role == "person"]

@@ -17,6 +17,7 @@ from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.private.cells import Cell, CellReader
 from apodotiko.tasks.table.private.question import (
     FIRST_KNOWN,
+    HAS_PERSON,
     MISSING,
     OPEN_BINS,
     OTHER,
@@ -52,7 +53,7 @@ def counts_of(client: "Client", asked: Json, options: TableOptions, reads_data: 
         if probe.gives_names:
             names[name] = {value: weights[name] * count for value, count in named.items()}
     totals[PERSONS] = [weights[PERSONS] * float(it.sum()) for it in (~is_in_doubt, is_in_doubt)]
-    return Counts(totals=totals, names=names)
+    return Counts(totals=totals, names=names | ({HAS_PERSON: {}} if tables.person else {}))
 
 
 def _one_row_each(tables: Tables) -> list[int]:

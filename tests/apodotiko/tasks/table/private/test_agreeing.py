@@ -12,6 +12,7 @@ from apodotiko.errors import InputError
 from apodotiko.task import Client
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.private.tables import own_tables
+from apodotiko.tasks.table.site_columns import offered_columns
 from apodotiko.tasks.table.task import Table
 from tests.support.noisy_surveys import privately_agreed
 from tests.support.sheets import csv_of, save
@@ -71,7 +72,7 @@ def test_only_common_categories_are_named(undeclared):
     task, _ = undeclared
     assert task.features["town"]["categories"] == ["bonn", "köln"]
     assert "note" not in task.features
-    assert "stand out from the noise: note; to use one, add {name: note" in task.agreement["warnings"][-1]
+    assert "stand out from the noise: note; to use one, add {name: note" in task.agreement["warnings"][-2]
 
 
 def test_two_surveys_take_a_quarter_with_nothing_declared(undeclared):
@@ -139,7 +140,7 @@ def test_a_client_without_rows_is_named_and_none_at_all_stop_it(tmp_path):
 def test_dates_in_doubt_are_told_of_until_their_order_is_given(tmp_path):
     fleet = clients(tmp_path, seen=lambda it, _: f"{it.randint(1, 28)}/{it.randint(1, 12)}/2020")
     assert "at c0, c1, cells such as 1,234 or 01/03/2024 have two readings" in agreed(fleet).agreement["warnings"][0]
-    assert agreed(fleet, dateOrder="dayFirst").agreement["warnings"] == []
+    assert not [it for it in agreed(fleet, dateOrder="dayFirst").agreement["warnings"] if "two readings" in it]
 
 
 def test_a_sites_own_dictionary_renames_converts_and_marks_as_missing(tmp_path):
@@ -190,6 +191,20 @@ def test_an_identifier_that_only_its_cells_show_stops_it_with_the_line_to_paste(
     task = agreed(fleet, {"name": name, "role": role})
     assert list(task.features) == ["age"]
     assert hasattr(task.train_data(fleet[0]), "persons") == (role == "person")
+
+
+def test_file_numbers_under_any_title_are_not_taken_for_a_measurement(tmp_path):
+    own = {"age": lambda _, row: 20 + row // 4 % 60, "sex": lambda _, row: "fm"[row // 4 % 7 % 2]}
+    fleet = clients(tmp_path, is_site=False, akte=lambda _, row: 700 + row // 4 * 911, **own)
+    with pytest.raises(InputError, match=r"\{name: akte, role: person\}"):
+        agreed(fleet)
+    assert offered_columns(fleet[0].data_dir) == (["age", "sex", "outcome"], "akte")
+
+
+def test_it_says_where_each_row_counts_as_a_person(tmp_path):
+    first, second = clients(tmp_path, code=lambda _, row: f"P{row // 2}")
+    warnings = agreed([replace(first, person="code"), second]).agreement["warnings"]
+    assert warnings[-1].startswith("at c1 each row counts as a person")
 
 
 def test_two_clients_that_read_the_same_files_stop_it(tmp_path):
