@@ -52,7 +52,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names outlast a terminal that lacks them.
     # Searching what the imports made, as they run and again at the exit, takes an eighth of a short command's time.
     gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
+    atexit.register(lambda: "triton" in sys.modules or gc.freeze())  # Triton would print all that is left of it.
     try:
         app()
     except ApodotikoError as error:
