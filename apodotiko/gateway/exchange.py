@@ -204,7 +204,10 @@ class Exchange:
         site, now = self._sites[name], time.monotonic()
         session, answer_at = site.token_digest, now + self._poll_seconds
         site.hear(site.is_connected)
-        site.holding = {id: now if id in site.offers else site.holding.get(id, now) for id in poll.holding}
+        # A quick decline can overtake the poll that says that the site holds its invocation.
+        declined = {id for id, offer in site.offers.items() if offer.declined and not offer.has_begun}
+        held = [id for id in poll.holding if id not in declined]
+        site.holding = {id: now if id in site.offers else site.holding.get(id, now) for id in held}
         site.is_open = poll.is_open
         site.open_polls += 1
         site.wake()

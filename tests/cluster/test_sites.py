@@ -202,11 +202,11 @@ class TestHospitals:
         federation.train("masked", secureAggregation=secure, stop={"maxRounds": 5}, **LOCAL_TRAINING)
         space.await_status("masked", lambda status: status.get("awaitingApproval") == sorted(HOSPITALS))
         for site in others:
-            assert federation.helper()["publicKey"] in site.approve()
+            assert site.approve("masked")["proposal"]["masks"]["helper_key"] == federation.helper()["publicKey"]
         space.await_status("masked", lambda status: status.get("awaitingApproval") == [last.name])
         assert f"yet to approve the study: {last.name};" in space.await_stall("masked", "AwaitingApproval")
         assert space.get("flc", last.name)["status"]["message"].startswith("awaits approval")
-        last.approve()
+        last.approve("masked")
         state, records = federation.finish("masked")
         assert state.totals.failures == 0
         rounds = [it for it in records if isinstance(it, RoundRecord)]
@@ -222,7 +222,7 @@ class TestHospitals:
         federation.connect_all()
         federation.train("patient", secureAggregation={"helper": federation.helper()}, stop={"maxRounds": 100_000})
         for site in federation.sites:
-            site.approve()
+            site.approve("patient")
         space.await_rounds("patient", more=2)
         other.kubectl("scale", "deployment/helper", "--replicas=0")
         assert federation.helper_host in space.await_stall("patient", "HelperUnavailable")

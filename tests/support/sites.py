@@ -3,9 +3,9 @@
 import csv
 import json
 import os
-import re
 import subprocess
 import sys
+import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,6 +14,7 @@ import psutil
 from sklearn.datasets import load_breast_cancer
 
 from apodotiko.driver.formats import read_checkpoint, read_entries
+from apodotiko.engine.declines import ASK_AGAIN_SECONDS
 from apodotiko.engine.records import EvaluationRecord, InvocationRecord, RoundRecord
 from tests.support.processes import BIN, until
 from tests.support.resources import flclient, training
@@ -93,7 +94,8 @@ class Site:
         self.agent = None
         self.name, self.root, self._stack = name, root / name, stack
         self.folder, self.log = self.root / "site", self.root / "agent.log"
-        self.environment = without_proxies() | {"APODOTIKO_SITE_FOLDER": str(self.folder), "OMP_NUM_THREADS": "1"}
+        self.environment = without_proxies() | {"APODOTIKO_SITE_FOLDER": str(self.folder)}
+        self.environment |= {"APODOTIKO_CPU": "1", "OMP_NUM_THREADS": "1"}  # The sites share this machine's cores.
         (self.root / "data").mkdir(parents=True)
         with (self.root / "data" / "patients.csv").open("w", newline="") as file:
             csv.writer(file).writerows(rows_of(name, hospitals))
@@ -121,14 +123,17 @@ class Site:
         (self.root / "invitation.json").write_text(invitation)
         return self.apodotiko("join", self.root / "invitation.json", "--data-dir", self.root / "data", code=code)
 
-    def approve(self):
-        """Gives the study that waited, as its administrator has read it."""
-        shown = until(
-            lambda: re.match(r"(?s)Study (\w+) waits.*", self.apodotiko("requests").stdout), self.log.read_text
-        )
-        self.study = shown[1]
-        self.apodotiko("approve", self.study)
-        return shown[0]
+    def approve(self, training="heart"):
+        """Gives the study that waited."""
+
+        def waiting():
+            return [
+                it for it in json.loads(self.apodotiko("requests", "-o", "json").stdout) if it["training"] == training
+            ]
+
+        (self.study,) = until(waiting, f"{self.name} to be asked for {training}")
+        self.apodotiko("approve", self.study["id"])
+        return self.study
 
     def start(self):
         command = self.network.command(BIN / "apodotiko", "site", "run")
@@ -240,8 +245,11 @@ def go_through_trouble(coordinator, sites, watch):
         watch.await_updates_of(a, c)
     watch.await_updates_of(b)
 
-    b.apodotiko("revoke", b.study)
+    b.apodotiko("revoke", b.study["id"])
     watch.await_waiting_for(b, "awaits approval")
+    held = watch.until(lambda: (state := watch.state()).training.fold_waits_for and state, "the round to wait")
+    time.sleep(2 * ASK_AGAIN_SECONDS)
+    assert watch.state().rounds == held.rounds
     b.approve()
     watch.await_updates_of(b)
 

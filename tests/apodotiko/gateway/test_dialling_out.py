@@ -279,6 +279,23 @@ def test_work_waits_for_approval_at_no_cost_to_the_site_and_then_goes_on(play, m
     play(scene)
 
 
+def test_a_decline_that_overtakes_its_poll_is_not_taken_for_work(play, monkeypatch):
+    monkeypatch.setattr(exchange, "ASK_AGAIN_SECONDS", 0.5)
+    monkeypatch.setattr(exchange, "_RECHECK_SECONDS", 0.05)
+
+    async def scene(it):
+        async with gateway_client(await it.enrolled("a")) as site:
+            await site.connect()
+            it.invoke("a", "run-1", states := [])
+            assert list((await site.poll(Poll())).invocations) == ["run-1"]
+            await site.deliver("run-1", 200, declined("awaits approval"))
+            states.clear()
+            assert list((await site.poll(Poll(holding=["run-1"]))).invocations) == ["run-1"]
+            assert {it and it.reason for it in states} == {"AwaitingApproval"}
+
+    play(scene, poll_seconds=2)
+
+
 def test_status_stands_still_while_a_site_idles_and_keeps_its_last_refusal(play, monkeypatch):
     async def scene(it):
         site = await it.site("a")
