@@ -20,7 +20,7 @@ def test_a_training_on_a_cluster_is_described(space, tmp_path):
     tenant = space.user("tenant", tmp_path, "--clusterrole=edit")
     options = "--cluster", "-n", space.name, "--out", tmp_path / "page.html", "-o", "json"
     description = json.loads(apodotiko("describe", "t", *options, env=tenant).stdout)
-    assert description["sites"] == {"t-c-0": {"rows": 65}, "t-c-1": {"rows": 89}}
+    assert description["sites"] == {"t-c-0": {"rows": 65, "roundedTo": 1}, "t-c-1": {"rows": 89, "roundedTo": 1}}
     cultivar, *others = description["columns"]
     assert [sorted(it["values"]) for it in cultivar["sites"].values()] == [["A", "B"], ["A", "B", "C"]]
     assert any((it["column"], it["about"]) == ("cultivar", "values") for it in description["differences"])
