@@ -217,7 +217,7 @@ def sites(tmp_path, monkeypatch):
 
 class TestSites:
     def test_only_the_groups_sum_shows_a_tables_figures(self, sites):
-        agents = [sites.open(it) for it in "nse"]
+        agents = [sites.open(it, leastCount=1) for it in "nse"]  # Or the unmasked AUC would stay at home.
         answers = [sites.evaluate(it) for it in agents]
         assert [it[0].result for it in answers] == [EvaluateResult(is_masked=True)] * 3
         assert noise_score(safetensors.numpy.load(answers[0][2])["wide"].tobytes()) < 7

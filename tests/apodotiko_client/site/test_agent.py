@@ -324,7 +324,8 @@ def test_check_says_what_the_agent_would(tmp_path):
     def said(code, bucket="models", **fields):
         store = {"url": f"s3://{bucket}/runs", "endpoint": "https://s3.example.org"}
         spec = {"task": "table", "config": CONFIG, "privacy": NOISE, "store": store}
-        return site_command(folder, "check", saved(tmp_path, training(**spec | fields)), code=code)
+        given = {name: it for name, it in (spec | fields).items() if it is not None}
+        return site_command(folder, "check", saved(tmp_path, training(**given)), code=code)
 
     assert all(it in said(0) for it in ("holds 2 more updates", "surveys and evaluations are exact"))
     assert all(it in said(0, privacy={"epsilon": 2}) for it in ("holds the whole training", "Approval: none is needed"))
