@@ -17,7 +17,7 @@ from tests.support.audit.bounds import by_counting, by_gaussian_noise
 from tests.support.audit.cases import CASES, FARTHEST, OTHERS, SAMPLED
 from tests.support.audit.faults import FAULTS
 from tests.support.audit.watching import DELTA, audit
-from tests.support.hostile import AGREEMENT, CONFIG, NearTrainer, private, site
+from tests.support.hostile import AGREEMENT, CONFIG, NearTrainer, coordinator, private, site
 
 REQUIRED_FIELDS = {"compare": {"rounds": 1, "metric": {"name": "accuracy", "goal": "maximize"}}}
 
@@ -66,12 +66,12 @@ def test_a_failure_that_shows_only_in_a_later_answer_is_seen(tmp_path, monkeypat
     assert audit(CASES["fit, whole client: a cell that stops the fit"], 6, tmp_path).differences
 
 
-@pytest.mark.usefixtures("near_trainers")
 @pytest.mark.parametrize("action", sorted(ACTIONS.keys() - {it.action for it in FARTHEST.values()}))
-def test_an_action_that_is_not_audited_is_declined_under_the_budget(action, tmp_path, store, monkeypatch):
+def test_an_action_that_is_not_audited_is_declined_under_the_budget(action, tmp_path, monkeypatch):
+    monkeypatch.setattr("apodotiko_client.site.agent.TrainerProcess", NearTrainer)
     monkeypatch.setattr(NearTrainer, "run", lambda *_: pytest.fail("the trainer has run"))
     fields = private() | REQUIRED_FIELDS.get(action, {})
-    with site(tmp_path, store) as agent:
+    with coordinator() as store, site(tmp_path, store) as agent:
         assert store.ask(agent, action, **fields | {"noise": None}).refusal == "declined"
         assert store.ask(agent, action, **fields).message.count("noise: is for a survey, a fit or an evaluation") == 1
     assert not store.seen
