@@ -43,6 +43,11 @@ def _options(
     pass
 
 
+def _skip_last_collection() -> None:
+    if "triton" not in sys.modules:  # It would print all that is left of it.
+        gc.freeze()
+
+
 def main() -> None:
     """Exits with 2 for wrong input, 1 for any other failure, and 130 after Ctrl-C."""
     # A shell's background job ignores Ctrl-C. There, SIGTERM must keep its default, or nothing would stop it.
@@ -52,7 +57,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names outlast a terminal that lacks them.
     # Searching what the imports made, as they run and again at the exit, takes an eighth of a short command's time.
     gc.set_threshold(20_000)
-    atexit.register(lambda: "triton" in sys.modules or gc.freeze())  # Triton would print all that is left of it.
+    atexit.register(_skip_last_collection)
     try:
         app()
     except ApodotikoError as error:
