@@ -15,9 +15,9 @@ from apodotiko.json_type import Json
 from apodotiko.resources.schema import Schema
 
 PERSONS = "Persons"
+"""The key for all persons and for those with a cell in doubt. No plain name of a column has a capital."""
 HAS_PERSON = "Has a person column"
 """An empty group of names, which follows from the policy or the titles and so costs nothing."""
-"""The key for all persons and for those with a cell in doubt. No plain name of a column has a capital."""
 MISSING, OTHER, FIRST_KNOWN = range(3)
 """The first places among a column's totals. Its bins or its knots follow the known categories."""
 YEARS = (
