@@ -36,6 +36,8 @@ _USUAL_VALUES = (
 )
 """They have places of their own, whose counts add up over the clients. A name must pass a threshold at one client."""
 _LEAST_OTHERS = 0.01
+_CERTAIN = 6.0
+"""Deviations of the noise, which it exceeds once in a billion times: chance stops no fleet, however large."""
 _DICTIONARY = "spec.task.config.dictionary"
 
 
@@ -137,6 +139,8 @@ class Findings:
         self._persons = float(sum(it.values[0] for it in whole.values()))
         cure = "set spec.task.config.decimal or dateOrder, or say it in the dictionary beside the data"
         cells = f"at {_listed(doubting)}, cells such as 1,234 or 01/03/2024 have two readings"
+        if any(it.values[1] > _CERTAIN * it.deviation for it in parts.values()):
+            raise InputError(f"{cells}; {cure}")
         doubt = f"{cells}, so such a number is guessed and such a date is missing; {cure}"
         return check_persons(whole, "rows") + [doubt] * bool(doubting)
 

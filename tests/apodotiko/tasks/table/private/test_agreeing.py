@@ -137,9 +137,10 @@ def test_a_client_without_rows_is_named_and_none_at_all_stop_it(tmp_path):
         agreed([replace(fleet[1], name="south")])
 
 
-def test_dates_in_doubt_are_told_of_until_their_order_is_given(tmp_path):
+def test_dates_in_doubt_stop_the_training_until_their_order_is_given(tmp_path):
     fleet = clients(tmp_path, seen=lambda it, _: f"{it.randint(1, 28)}/{it.randint(1, 12)}/2020")
-    assert "at c0, c1, cells such as 1,234 or 01/03/2024 have two readings" in agreed(fleet).agreement["warnings"][0]
+    with pytest.raises(InputError, match=r"at c0, c1, cells such as 1,234 or 01/03/2024 have two readings; set"):
+        agreed(fleet)
     assert not [it for it in agreed(fleet, dateOrder="dayFirst").agreement["warnings"] if "two readings" in it]
 
 
