@@ -141,6 +141,7 @@ def remote(platform, space, tmp_path):
         BIN / "apodotiko",
         "client",
         "serve",
+        "--own-data",
         f"--host={NODE_IP}",
         f"--port={port}",
         f"--tls-cert={tmp_path}/tls.pem",
