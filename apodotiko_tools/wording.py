@@ -13,7 +13,12 @@ FLATTERS = (
     "the same test set chose the model, so these figures flatter it; "
     "a task avoids that with validation_data and chooses_on_validation"
 )
+_TITLES = {"auc": "AUC", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
 _PART = re.compile(r"\.\d+$")
+
+
+def title_of(metric: str) -> str:
+    return _TITLES.get(metric, metric.replace("_", " ").capitalize())
 
 
 def is_part(metric: str) -> bool:

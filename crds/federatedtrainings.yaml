@@ -1688,7 +1688,8 @@ spec:
                     description: The pod's users and groups. All else stays as the restricted Pod Security Standard has it.
                   mode:
                     default: job
-                    description: A Job for each fold, or one function that stays warm between folds.
+                    description: A Job for each fold, or one function that stays warm between folds. An exact model always
+                      gets the second.
                     enum:
                     - job
                     - function
@@ -1758,7 +1759,7 @@ spec:
                       task''s validation set, or without one the accuracy, or else the loss.'
                   maxRounds:
                     default: 200
-                    description: Stop after this many rounds.
+                    description: Stop after this many rounds. An exact model takes as many as it needs.
                     maximum: 10000000
                     minimum: 1
                     type: integer
@@ -2053,6 +2054,7 @@ spec:
                 enum:
                 - validation
                 - test
+                - training
                 type: string
                 description: The samples that metrics and metricRanges are from.
               clientsLeftOut:
@@ -2075,6 +2077,7 @@ spec:
                     enum:
                     - validation
                     - test
+                    - training
                     type: string
                     description: The samples that their metrics are from.
                   fleet:

@@ -57,13 +57,16 @@ def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], 
     contributions.first_values = frozen = FrozenPart(partial(opened, plan.frozen_url)) if plan.frozen_url else None
     if frozen:
         frozen.expect(thawed_names(stored))
+    progress = None
     try:
         while contributions.accepted:
             contributions.header = algorithm.contribution(model)
             try:
                 with contributions.held:
                     combined = reduction.reduce(contributions)
-                    _store(plan, algorithm.advance(plan, model, combined, contributions), combined, transfer)
+                    advanced = algorithm.advance(plan, model, combined, contributions)
+                    _store(plan, advanced, combined, transfer)
+                progress = advanced.progress
                 break
             except OutgrownError:
                 model = algorithm.grown(plan, stored, contributions)
@@ -81,6 +84,7 @@ def _fold(plan: FoldPlan, algorithm: Algorithm, reduction: Reduction[Combined], 
         cut=contributions.cut,
         unused=contributions.unused,
         groups=contributions.groups,
+        progress=progress,
     )
 
 

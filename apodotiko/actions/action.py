@@ -69,6 +69,8 @@ class Product(Generic[R_co]):
     """Under a budget, all that a survey or an evaluation has found."""
     least_samples: int = 0
     """At a site, the fewest of its samples that are sure to be of `leastCount` persons. 0 if it names no persons."""
+    objection: str = ""
+    """At a site, why these sums would show a few persons unless they are masked. It names no column."""
     warnings: list[str] = field(default_factory=list)
     message: str = ""
 
@@ -102,6 +104,9 @@ class Workplace(Protocol):
 
     def descended(self) -> Product[Any]:
         """The update of local gradient descent."""
+
+    def summed(self) -> Product[Any]:
+        """The sums that an exact model's step asks for."""
 
     def measures(self, shares_tallies: bool) -> Product[Any]: ...
 

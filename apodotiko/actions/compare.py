@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field
 
 from apodotiko import limits
 from apodotiko.actions.action import Action, MetricName, Product, Request, Result, Whole, Workplace, registered
-from apodotiko.actions.evaluate import CountsPerSample, HeldOut
+from apodotiko.actions.evaluate import CountsPerSample
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import DeclinedError, SiteRules
 from apodotiko.actions.study import Study
@@ -57,7 +57,7 @@ class Compare(Action):
     rounds: int = Field(ge=1, le=10_000_000)
     metric: Metric
     """Picks the best of the rounds."""
-    chooses_on: HeldOut = "test"
+    chooses_on: Literal["validation", "test"] = "test"
     first_model: int | None = Field(None, exclude=True)
     """The training's, from which the client trains alone."""
 

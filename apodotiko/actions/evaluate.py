@@ -16,6 +16,7 @@ from apodotiko.actions.action import (
     Workplace,
     registered,
 )
+from apodotiko.actions.curves import Curves
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.site_rules import SiteRules
 from apodotiko.counts import Counts
@@ -24,7 +25,8 @@ from apodotiko.transport.tensors import MEANS_PREFIX, Arrays, Header
 
 CountsPerSample = Annotated[dict[MetricName, Annotated[float, Field(gt=0)]], Field(max_length=limits.METRICS)]
 """For a metric that is a mean over other things than samples, such as tokens: how many a sample has."""
-HeldOut = Literal["validation", "test"]
+HeldOut = Literal["validation", "test", "training"]
+"""A regression holds nothing out unless it is told to, and is then measured on its training rows."""
 MOST_LOSS = 4.0
 """Under a budget, a person's loss counts up to this."""
 
@@ -45,6 +47,8 @@ class EvaluateResult(Result):
     """Under a budget, in place of all else."""
     is_masked: bool = False
     """Its tallies hold everything, under a mask."""
+    curves: Curves | None = None
+    """Of a central test set."""
 
     def figures(self) -> dict[str, Any]:
         return {"samples": self.samples, "loss": self.metrics.get("loss")}
@@ -59,6 +63,10 @@ class Evaluate(Action):
 
     result_type = EvaluateResult
     performer = "either"
+
+    @property
+    def samples(self) -> Literal["train", "validation", "test"]:
+        return "train" if self.split == "training" else self.split
 
     def objects(self, assignment: Assignment) -> Objects:
         writes = {"tallies": (layout.tallies(assignment.id), 0)} if self.shares_tallies else {}

@@ -8,7 +8,7 @@ from pydantic import Field
 from apodotiko.actions.action import Action, Product, Request, Result, Whole, Workplace, registered
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.actions.opening import Opening
-from apodotiko.actions.site_rules import SiteRules
+from apodotiko.actions.site_rules import DeclinedError, SiteRules
 from apodotiko.actions.study import Study
 from apodotiko.counts import Counts
 from apodotiko.reductions.encodings import Encoding
@@ -97,6 +97,9 @@ class Fit(Action):
         if (told := exact.result) is None:
             return Product(None)
         site.require_enough(told.samples, told.trained_samples)
+        if exact.objection:
+            cure = "under spec.secureAggregation only the sum over all sites is seen, which lifts this rule"
+            raise DeclinedError("leastCount", f"{exact.objection}; {cure}")
         opening = told.opening
         result = FitResult(
             samples=told.samples,

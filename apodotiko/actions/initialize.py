@@ -14,10 +14,23 @@ from apodotiko.actions.objects import Assignment, Objects, Sizes
 from apodotiko.counts import Inquiry, PrivateTraining
 from apodotiko.json_type import Json
 from apodotiko.store import layout
+from apodotiko.store.layout import Document
 
 SURVEY_PREFIX = "survey/"
 SHARD_PREFIX = "shard/"
 """With these among the links, `model` is the index of a starting model in shards."""
+
+
+class Steps(Message):
+    """Of an exact model, whose algorithm says when it is done."""
+
+    most: int = Field(ge=1, le=10**6)
+    """The rounds that one fit can take."""
+    leaves_sites_out: bool = False
+    """It is also fitted once without each client."""
+    measured_on: Literal["training", "test"] | None = "test"
+    documents: list[Document] = Field([], max_length=2)
+    """What is published beside the model."""
 
 
 class Traits(Message):
@@ -37,6 +50,7 @@ class Traits(Message):
     """Each round's model is measured on the validation data, and only the published one on the test data."""
     private: PrivateTraining | None = None
     """Under a budget."""
+    steps: Steps | None = None
 
 
 class InitializeResult(Result):

@@ -15,6 +15,8 @@ from apodotiko.actions.action import (
     Workplace,
     registered,
 )
+from apodotiko.actions.curves import Curves
+from apodotiko.actions.evaluate import HeldOut
 from apodotiko.actions.objects import Assignment, Objects
 from apodotiko.secure.masked import Masking
 from apodotiko.store import layout
@@ -36,6 +38,7 @@ class MergeResult(Result):
     """Why members of the group do not count, by their invocations."""
     helper_away: str = ""
     """Why nothing was merged. Asking again is harmless."""
+    curves: Curves | None = None
 
     def figures(self) -> dict[str, Any]:
         return {"loss": self.metrics.get("loss")}
@@ -49,6 +52,7 @@ class Merge(EvaluatorsAction):
     """The invocations whose masked tallies are one group."""
     group: Masking | None = None
     """That group as its helper is to hear of it."""
+    split: HeldOut = "test"
 
     result_type = MergeResult
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 from apodotiko.algorithms.plan import FoldPlan, Guard
+from apodotiko.progress import Progress
 from apodotiko.reductions.interface import Contributions, Reduction
 from apodotiko.reductions.stretches import Combined
 from apodotiko.transport.tensors import Header
@@ -15,11 +16,12 @@ if TYPE_CHECKING:
 
 
 class Advanced(NamedTuple):
-    """Each writes a whole file, and they are called in this order."""
+    """The first two each write a whole file, and they are called in this order."""
 
     model: Callable[[IO[bytes]], object]
     moments: Callable[[IO[bytes]], object] | None = None
     """What the next fold finds at its plan's `moments_url`."""
+    progress: Progress | None = None
 
 
 class Algorithm(ABC):

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from apodotiko.progress import Progress
 from apodotiko.reductions.encodings import Encoding
 from apodotiko.reductions.interface import GroupFigures, Part
 from apodotiko.secure.masked import Masking
@@ -53,6 +54,10 @@ class FoldPlan:
     algorithm: str = DEFAULT_ALGORITHM
     frozen_url: str | None = None
     """Given if updates may bring tensors that were frozen."""
+    noise: float = 0.0
+    """Under a budget for each person, the standard deviation of the noise in the updates' sum."""
+    is_last: bool = False
+    """That budget pays for no further round."""
 
     def to_json(self) -> dict[str, Any]:
         """A session token is several times as long as the rest of a URL. So it is given once, and then by number."""
@@ -70,7 +75,7 @@ class FoldPlan:
 
 
 class FoldOutcome(msgspec.Struct, frozen=True):
-    """All but the error is as the reduction noted them in its `Contributions`."""
+    """All but the error and the progress is as the reduction noted them in its `Contributions`."""
 
     rejected: dict[int, str] = {}
     error: str | None = None
@@ -80,6 +85,7 @@ class FoldOutcome(msgspec.Struct, frozen=True):
     cut: list[int] = []
     unused: dict[int, str] = {}
     groups: list[GroupFigures] = []
+    progress: Progress | None = None
 
     def encode(self) -> bytes:
         # A reason may quote a name that is not valid Unicode, which only the standard library's JSON can carry.

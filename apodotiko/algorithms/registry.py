@@ -1,5 +1,10 @@
 """The algorithms, by the name that a plan gives."""
 
+from apodotiko.algorithms.exact.algorithm import ExactAlgorithm
+from apodotiko.algorithms.exact.description.describing import Description
+from apodotiko.algorithms.exact.regression.newton import Regression
+from apodotiko.algorithms.exact.regression.noisy import NoisyRegression
+from apodotiko.algorithms.exact.trees.boosting import Boosting
 from apodotiko.algorithms.gradient_descent.algorithm import GradientDescent
 from apodotiko.algorithms.interface import Algorithm
 from apodotiko.algorithms.plan import DEFAULT_ALGORITHM
@@ -7,6 +12,10 @@ from apodotiko.errors import InputError, suggestion
 
 ALGORITHMS: dict[str, Algorithm] = {
     DEFAULT_ALGORITHM: GradientDescent(),
+    "regression": ExactAlgorithm(Regression()),
+    "noisy-regression": ExactAlgorithm(NoisyRegression()),
+    "boosted-trees": ExactAlgorithm(Boosting()),
+    "description": ExactAlgorithm(Description()),
 }
 
 

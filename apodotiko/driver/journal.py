@@ -64,7 +64,7 @@ class Journal:
             # the next driver from deleting the new model.
             checkpoint.earlier_model_round = None
             self._write_checkpoint()
-            self.store.delete(self.state.published_keys)
+            self.store.delete(self.state.result_keys)
             checkpoint.has_earlier_model = False
         self._write_checkpoint()
 

@@ -93,8 +93,9 @@ class Messages:
     def _study(self) -> Study:
         """Made anew only when the training is configured, so that a request costs the same in a fleet of any size."""
         spec, clients, kept = self._state.spec, self._state.clients, self._newest_study
-        if kept is None or kept[0] is not spec or kept[1] is not clients:
-            kept = self._newest_study = spec, clients, study_of(self._journal.checkpoint.name, spec, clients)
+        rounds = self._state.most_rounds
+        if kept is None or kept[0] is not spec or kept[1] is not clients or kept[2].most_rounds != rounds:
+            kept = self._newest_study = spec, clients, study_of(self._journal.checkpoint.name, spec, clients, rounds)
         return kept[2]
 
     def _terms(self) -> Terms | None:

@@ -1,15 +1,19 @@
 """Translates between the engine's folds, and the aggregator's plans and outcomes."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from apodotiko import limits
 from apodotiko.algorithms.plan import FoldOutcome, FoldPlan, Guard, Step
 from apodotiko.driver.journal import Journal
 from apodotiko.driver.masking import masking_of
+from apodotiko.engine import allowance
 from apodotiko.engine.events import Folded, FoldFailed
 from apodotiko.engine.state import Fold
 from apodotiko.errors import presentable
+from apodotiko.progress import Progress
 from apodotiko.reductions.interface import Part
 from apodotiko.resources.learning import ServerStep
 from apodotiko.resources.training import TrainingSpec
@@ -23,13 +27,14 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
     """A running fold gets no fresh URLs, unlike a client, so these last for as long as it may run."""
     state, strategy = journal.state, journal.engine.rounds.strategy
     encoding, size = journal.engine.rounds.encoding, state.preparing.sizes.model
-    timeout, has_moments = state.spec.invocation_timeout_seconds, fold.server_step.name != "average"
+    timeout, has_moments = state.spec.invocation_timeout_seconds, fold.has_moments(state.steps)
     store = journal.store.with_url_seconds(timeout) if timeout > URL_SECONDS else journal.store
     create = partial(create_url, store, fold.id)
     # Sending changes must not alter the algorithm: where it averages whole models, the fold rebuilds them.
     rebuilds = encoding != "weights" and not (strategy.sends_deltas or state.spec.epsilon)
     starts = {it.id: it.invocation.model.id for it in fold.updates if rebuilds and it.invocation.model}
     bases = sorted(set(starts.values()))
+    noises = [it.invocation.noise.multiplier for it in fold.updates if it.invocation.noise]
     frozen = None if terms or state.spec.privacy else state.preparing.frozen
     return FoldPlan(
         parts=[
@@ -57,6 +62,8 @@ def plan_of(journal: Journal, fold: Fold, terms: Terms | None, name: Callable[[i
         algorithm=state.preparing.traits.algorithm,
         masking=masking_of(state.spec, terms, journal.checkpoint.run_id, fold, name) if terms else None,
         frozen_url=store.read_url(layout.frozen(frozen)) if frozen else None,
+        noise=math.hypot(*noises),
+        is_last=bool(noises) and not all(allowance.can_afford_spare(state, it.client) for it in fold.updates),
     )
 
 
@@ -86,4 +93,9 @@ def fold_event(id: int, outcome: FoldOutcome) -> Folded | FoldFailed:
         return FoldFailed(id, presentable(outcome.error), outcome.is_unavailable)
     rejected = {update: presentable(reason) for update, reason in outcome.rejected.items()}
     unused = {update: presentable(reason) for update, reason in outcome.unused.items()}
-    return Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut, unused=unused, groups=outcome.groups)
+    folded = Folded(id, rejected, deferred=outcome.deferred, cut=outcome.cut, unused=unused, groups=outcome.groups)
+    if not (said := outcome.progress):
+        return folded
+    texts = {"result": presentable(said.result), "failure": presentable(said.failure)}
+    warnings = list(map(presentable, said.warnings[: limits.WARNINGS]))
+    return replace(folded, progress=Progress(said.split, said.loss, warnings=warnings, **texts))

@@ -9,7 +9,7 @@ from apodotiko.plugins import strategy_class
 from apodotiko.resources.training import TrainingSpec
 
 
-def study_of(name: str, spec: TrainingSpec, clients: Iterable[str]) -> Study:
+def study_of(name: str, spec: TrainingSpec, clients: Iterable[str], most_rounds: int) -> Study:
     names, strategy = sorted(clients), strategy_class(spec.strategy.name)()
     is_fedprox, secure = spec.strategy.name == "fedprox", spec.secure_aggregation
     return Study(
@@ -17,7 +17,7 @@ def study_of(name: str, spec: TrainingSpec, clients: Iterable[str]) -> Study:
         clients=names[:NAMED_CLIENTS],
         client_count=len(names),
         clients_digest=hashlib.sha256("\n".join(names).encode()).hexdigest(),
-        most_rounds=spec.stop.max_rounds,
+        most_rounds=most_rounds,
         epochs=spec.local_training.epochs,
         strategy=spec.strategy,
         varies_fits=type(strategy).work is not Strategy.work and not is_fedprox,

@@ -25,6 +25,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "rounds": state.rounds,
         "modelRound": state.best.model.round if state.best else None,
         "metrics": figures.metrics if figures else {},
+        "metricsSplit": figures.split if figures else None,
         "chosenOn": chosen_on(state),
         "metricRanges": {name: [it.lowest, it.highest] for name, it in unpooled.items()},
         "metricMargins": figures.margins if figures else {},

@@ -22,6 +22,8 @@ _ROUNDING = 1e-9
 def plan(state: State, updates_in_a_round: int, is_central: bool) -> Allowance:
     """Once the surveys are done. It stays, so that a later change of spec.stop cannot stretch the budget."""
     stop, settings, fleet = state.spec.stop, state.preparing.traits.private, max(1, len(state.clients))
+    if state.steps:
+        return _for_steps(state, state.steps.most, is_central)
     assert settings and settings.learning_rate
     has_target = stop.target_accuracy or (stop.metric and stop.metric.target is not None)
     evaluations = min(_EVALUATIONS_FOR_A_TARGET, stop.max_rounds) if has_target else 1
@@ -36,6 +38,12 @@ def plan(state: State, updates_in_a_round: int, is_central: bool) -> Allowance:
         evaluation_share=(reserve or 1.0) / evaluations,
         reserve=reserve / evaluations,
     )
+
+
+def _for_steps(state: State, steps: int, is_central: bool) -> Allowance:
+    """Each step sums all persons. What is kept for the evaluation can also pay for a last step that failed once."""
+    share = (1 - _FOR_THE_LAST_EVALUATION - max(state.counted.values(), default=0.0)) / steps
+    return Allowance(steps, share, 1.0, 1.0, 1, 1.0 if is_central else _FOR_THE_LAST_EVALUATION, reserve=0.0)
 
 
 def noise_of(state: State, action: str) -> Noise | None:
@@ -59,6 +67,12 @@ def can_afford(state: State, holder: str | None, action: str) -> bool:
     spent = counted + state.releases.get(holder or "", 0) * allowance.fit_share
     kept = allowance.reserve if action == "fit" else 0.0 if state.reason else allowance.evaluation_share
     return spent + _share_of(state, action) + kept <= 1 + _ROUNDING
+
+
+def can_afford_spare(state: State, client: str) -> bool:
+    """Whether another fit would leave the last evaluation's share untouched."""
+    spent = state.counted.get(client, 0.0) + (state.releases.get(client, 0) + 1) * _planned(state).fit_share
+    return spent + _FOR_THE_LAST_EVALUATION <= 1 + _ROUNDING
 
 
 def count(state: State, holder: str | None, action: str, change: int) -> None:

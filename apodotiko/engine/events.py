@@ -6,6 +6,7 @@ from typing import Literal
 from apodotiko.actions.action import AnyResult, Refusal
 from apodotiko.actions.opening import Opening
 from apodotiko.engine.state import Obstacle
+from apodotiko.progress import Progress
 from apodotiko.reductions.interface import GroupFigures
 from apodotiko.resources.fleet import Member
 from apodotiko.resources.training import TrainingSpec
@@ -98,6 +99,7 @@ class Folded:
     groups: list[GroupFigures] = field(default_factory=list)
     queued: list[int] = field(default_factory=list)
     """The fits that no pod has been given yet. They move on to the new model."""
+    progress: Progress | None = None
     type: Literal["folded"] = "folded"
 
 

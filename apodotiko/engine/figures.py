@@ -12,13 +12,13 @@ def published_figures(state: State) -> Evaluated | None:
 
 
 def choosing_metric(state: State) -> Metric:
-    return stopping.watched_in(state.spec.stop, state.best)
+    return Metric(name="loss", goal="minimize") if state.steps else stopping.watched_in(state.spec.stop, state.best)
 
 
 def chosen_on(state: State) -> HeldOut | None:
     """`test` means that the published figures are the best of many, and so flatter. None if nothing was compared."""
     name = choosing_metric(state).name
-    if state.spec.epsilon:
+    if state.spec.epsilon or state.steps:
         return None
     if state.best is None or not state.best.values or (state.best.split == "test" and name not in state.best.values):
         return None

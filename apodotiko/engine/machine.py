@@ -25,7 +25,7 @@ from apodotiko.engine.events import (
     Resumed,
     Waiting,
 )
-from apodotiko.engine.stages import participation
+from apodotiko.engine.stages import participation, stepping
 from apodotiko.engine.stages.comparing import Comparing
 from apodotiko.engine.stages.evaluating import Evaluating
 from apodotiko.engine.stages.preparing import Preparing
@@ -210,13 +210,16 @@ class Engine:
     def _train(self) -> None:
         state, bookkeeper, best_model = self.state, self._bookkeeper, self._evaluating.best_model
         was_ending = bool(state.reason)
-        if not state.reason and (limit := stopping.limit_reached(state)):
+        stepping.fail_if_cut_short(bookkeeper)
+        if state.phase != "Running":
+            return
+        if not state.reason and (limit := self._limit_reached()):
             state.reason, state.message = limit
         self._evaluating.advance()
         target = stopping.target_reached(state)
         if state.phase != "Running":
             return
-        if ending := target or (None if state.reason else stopping.limit_reached(state)):
+        if ending := target or (None if state.reason else self._limit_reached()):
             state.reason, state.message = ending
         if not state.reason:
             self.rounds.advance()
@@ -237,6 +240,10 @@ class Engine:
             best_model.warn_of_no_gain()
             self._publishing.begin()
             self._comparing.begin()
+
+    def _limit_reached(self) -> tuple[str, str] | None:
+        """An exact model's fold may be its last, so it is waited for."""
+        return None if self.state.steps and self.state.fold else stopping.limit_reached(self.state)
 
     def _wind_down(self) -> None:
         for invocation in self._bookkeeper.running():

@@ -15,6 +15,8 @@ MAJORITY_ANSWERS = "majority_answers"
 """A metric that a task may report: the share of samples to which the model gives the commonest label."""
 LOPSIDED_SHARE = 0.85
 """Where one label has this share of the samples, accuracy says little."""
+FINISHED = "Finished"
+"""Why an exact model's training ends."""
 _FEW_SAMPLES = 100
 
 
@@ -91,7 +93,7 @@ def lacks_a_client(state: State, evaluated: Evaluated) -> bool:
 
 def target_reached(state: State) -> tuple[str, str] | None:
     best, latest, stop = state.best, state.evaluating.latest, state.spec.stop
-    if best is None or not best.is_confirmed or not meets_target(stop, best):
+    if state.steps or best is None or not best.is_confirmed or not meets_target(stop, best):
         return None
     if latest and latest.model.round == 0 and not state.reason:
         return None  # A training whose start is good enough still tries one round.
@@ -108,7 +110,9 @@ def target_reached(state: State) -> tuple[str, str] | None:
 
 def limit_reached(state: State) -> tuple[str, str] | None:
     stop = state.spec.stop
-    if state.rounds >= stop.max_rounds:
+    if state.training.result:
+        return FINISHED, state.training.result
+    if state.rounds >= state.most_rounds:
         return "MaxRounds", "1 round is done" if state.rounds == 1 else f"{state.rounds} rounds are done"
     # The margins let a timer that was set for exactly the limit find it reached.
     if stop.max_seconds is not None and state.seconds >= stop.max_seconds - 1e-6:
@@ -131,18 +135,22 @@ def limit_reached(state: State) -> tuple[str, str] | None:
 
 def is_last_round(state: State) -> bool:
     """Of the open one, as far as that can be known."""
-    return state.rounds + 1 >= state.spec.stop.max_rounds or not budget.allows_round(state, state.rounds + 2)
+    return state.rounds + 1 >= state.most_rounds or not budget.allows_round(state, state.rounds + 2)
 
 
 def trains_on(state: State, spec: TrainingSpec, has_new_inputs: bool) -> bool:
     """Whether a run would open another round under this spec."""
     whole_from = state.rounds + 1 if has_new_inputs else state.training.first_whole_round
+    if state.steps and has_new_inputs:
+        return True
     state = replace(state, spec=spec, reason="", training=replace(state.training, first_whole_round=whole_from))
     return not (limit_reached(state) or target_reached(state))
 
 
 def disowns_result(state: State, stop: Stop) -> bool:
     """Whether a run under this stop would have had fewer rounds, or have chosen its model by another metric."""
+    if state.steps:
+        return False
     old, new = (watched_in(it, state.best) for it in (state.spec.stop, stop))
     return stop != state.spec.stop and (state.rounds > stop.max_rounds or (old.name, old.goal) != (new.name, new.goal))
 

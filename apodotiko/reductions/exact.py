@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from contextlib import ExitStack
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,13 @@ class FixedPoint:
         self._places: dict[float, NDArray[np.float64]] = defaultdict(lambda: np.zeros(size), {1.0: np.zeros(size)})
 
     def add(self, terms: NDArray[Any], start: int = 0) -> None:
-        """Each row has a term for the totals from `start` on. All must be below LARGEST_TERM."""
+        """Each row has a term for the totals from `start` on.
+
+        All must be below LARGEST_TERM, and rows of integers must add up within 64 bits.
+        """
+        if terms.dtype == np.int64 and terms.ndim == 2:
+            self._add_integers(terms.sum(axis=0), start)
+            return
         rest = np.atleast_2d(terms).astype(np.float64)
         while largest := np.abs(rest).max(initial=0):
             place = (math.frexp(largest)[1] - 1) // _DIGIT_BITS * _DIGIT_BITS
@@ -37,7 +44,14 @@ class FixedPoint:
             rest -= digits
 
     def totals(self) -> NDArray[np.float64]:
+        if len(self._places) <= 2:  # One addition rounds only once.
+            return reduce(np.add, self._places.values())
         return np.fromiter(map(math.fsum, zip(*self._places.values(), strict=True)), np.float64)
+
+    def _add_integers(self, terms: NDArray[np.int64], start: int) -> None:
+        low = terms & (2**_DIGIT_BITS - 1)
+        self._places[1.0][start : start + len(terms)] += low
+        self._places[2.0**_DIGIT_BITS][start : start + len(terms)] += terms - low
 
 
 class ExactSum(Sum):
@@ -59,8 +73,8 @@ class ExactSum(Sum):
                 opened, start = reader.open(batch, stack), 0
                 for block in reader.blocks(opened):
                     reader.reject_not_finite(opened, block)
-                    most = LARGEST_TERM if block.slot.dtype in FLOATS else _LARGEST_INTEGER
-                    for at in np.flatnonzero(np.abs(block.rows, dtype=np.float64).max(axis=1) >= most):
+                    most = np.float64(LARGEST_TERM if block.slot.dtype in FLOATS else _LARGEST_INTEGER)
+                    for at in np.flatnonzero((block.rows.max(axis=1) >= most) | (block.rows.min(axis=1) <= -most)):
                         contributions.rejected.setdefault(opened[at].part.id, f"{block.slot.name} would overflow")
                     if contributions.rejected:
                         break

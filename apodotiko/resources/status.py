@@ -48,7 +48,7 @@ class ByClientStatus(Schema):
 
     round: int | None = None
     """Of the model that their metrics are of."""
-    split: Literal["validation", "test"] | None = None
+    split: Literal["validation", "test", "training"] | None = None
     """The samples that their metrics are from."""
     fleet: int
     """How many clients there are in all."""
@@ -84,7 +84,7 @@ class TrainingStatus(Schema):
     """Of the newest evaluated model; at the end, of the published one. Each is pooled over all samples."""
     metric_ranges: dict[str, list[float]] | None = None
     """For each metric that cannot be pooled: the lowest and the highest of the clients' own values."""
-    metrics_split: Literal["validation", "test"] | None = None
+    metrics_split: Literal["validation", "test", "training"] | None = None
     """The samples that metrics and metricRanges are from."""
     clients_left_out: int | None = None
     """How many clients those lack, because they were away or failed."""

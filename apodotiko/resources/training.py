@@ -103,7 +103,7 @@ class Stop(Schema):
     """The metric that picks the best model, with an optional target. Default: the loss on the task's validation
     set, or without one the accuracy, or else the loss."""
     max_rounds: int = Field(200, ge=1, le=10_000_000)
-    """Stop after this many rounds."""
+    """Stop after this many rounds. An exact model takes as many as it needs."""
     max_seconds: float | None = Field(None, gt=0, le=1e9)
     """Stop after this much training time. Suspension and outages do not count."""
     max_cost_usd: float | None = Field(None, gt=0, le=1e9)
@@ -155,7 +155,7 @@ class StoreSpec(Schema):
 
 class Aggregator(PodOptions):
     mode: Literal["job", "function"] = "job"
-    """A Job for each fold, or one function that stays warm between folds."""
+    """A Job for each fold, or one function that stays warm between folds. An exact model always gets the second."""
     cpu: Cpu | None = None
     """Cores, as both request and limit. Default: a limit of 1, of which a small fold requests a tenth."""
     memory: Memory | None = None

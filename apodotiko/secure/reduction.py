@@ -205,8 +205,7 @@ class _Groups:
             steps = self._sums[1][place.start : place.start + place.slot.size].view("<i4")
             self._steps[place.slot.name] = max(self._steps[place.slot.name], int(steps.max()), -int(steps.min()))
         if self._exact:
-            wide = self._sums[0].view("<i8")
-            self._exact.add(np.stack([wide >> 32 << 32, wide % 2**32]))  # float64 holds either half exactly.
+            self._exact.add(self._sums[0].view("<i8")[None])
             return
         for totals, sums in zip(self._totals, self._sums, strict=True):
             for total, integers in zip(_stretches(totals), _stretches(sums), strict=True):

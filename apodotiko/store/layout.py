@@ -5,11 +5,15 @@ An id is never used twice, so an object that is garbage once stays garbage, even
 
 import re
 from collections.abc import Callable
+from typing import Literal
 
 from apodotiko.transport import shards
 
 CHECKPOINT = "checkpoint.json"
 PUBLISHED_MODEL = "model.safetensors"
+Document = Literal["coefficients.csv", "findings.json"]
+COEFFICIENTS: Document = "coefficients.csv"
+FINDINGS: Document = "findings.json"
 RECORDS = "records/"
 FLEET = "fleet/"
 UPLOADS = "uploads/"

@@ -46,6 +46,8 @@ class Outline:
     """Stops unless a folder's tables open under these options, and have these columns and this person."""
     suffixes: tuple[str, ...] = ()
     """Of the files that it reads, by which a joining site finds the task for its data."""
+    as_description: Callable[[Json, str | None, str | None], Json | None] | None = None
+    """From a config, a column of groups and one of times: the config that describes those. None for plain surveys."""
     quoting_options: tuple[str, ...] = ()
     """Options that can quote cells, and so are not sent to MLflow."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from apodotiko.actions.curves import Curves
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.task import AgreeingTask
@@ -24,6 +25,13 @@ class Inputs:
     """`number` or `date`, by the place of each column that the model reads as one."""
     blank: set[int] = field(default_factory=set)
     """The rows that hold nothing, and so get no prediction."""
+
+
+class Drawable(nn.Module):
+    """A metric object from whose tallies a report can draw."""
+
+    def curves(self) -> Curves | None:
+        raise NotImplementedError
 
 
 class Reader:

@@ -57,7 +57,7 @@ def parameters(state: State) -> dict[str, str]:
 
 def curve_figures(record: EvaluationRecord) -> dict[str, float]:
     """A plain name is that of a figure on the test set."""
-    prefix = "validation/" * (record.split == "validation")
+    prefix = f"{record.split}/" * (record.split != "test")
     return {prefix + name: value for name, value in record.metrics.items()}
 
 

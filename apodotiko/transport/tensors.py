@@ -43,6 +43,8 @@ BASE_KEY = "apodotiko.base"
 MEANS_PREFIX = "means/"
 """Among tallies, the sum and the count behind a metric that is a mean."""
 CONTROL_PREFIX = "apodotiko.control/"
+STEP_KEY, STEP_PREFIX = "apodotiko.step", "apodotiko.step/"
+"""Of an exact model's round: where its procedure stands, and the tensors that go with that."""
 FINITE_PREFIX = "apodotiko.finite/"
 """No mean can hold an infinity. So a tensor that began with one travels with 0 in its place, and beside it this share
 of the clients that have a finite value there."""

@@ -109,7 +109,13 @@ def get(
         context, namespace, lambda kube, space: download_model(RunStores(kube, space, endpoint), name, run, out)
     )
     note = "" if saved.phase == "Succeeded" else "; it is the best so far, without frozen tensors or tied copies"
-    result = {"model": str(saved.path), "modelRound": saved.round, "phase": saved.phase}
+    note += "".join(f", and {it}" for it in saved.documents)
+    result = {
+        "documents": list(map(str, saved.documents)),
+        "model": str(saved.path),
+        "modelRound": saved.round,
+        "phase": saved.phase,
+    }
     show(output, result, f"saved the model of round {saved.round} to {saved.path}{note}")
 
 

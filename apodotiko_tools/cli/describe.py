@@ -33,6 +33,7 @@ commands = typer.Typer()
 @commands.command(
     epilog=examples(
         "describe heart.yaml --out heart.html",
+        "describe heart.yaml --by sex --out table1.html",
         "describe heart.yaml --dictionary columns.yaml",
         "describe heart.yaml --listen :8443 --gateway-dir gateway",
         "describe runs/heart -o json",
@@ -46,6 +47,11 @@ def describe(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with charts.")] = None,
     dictionary: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a first column dictionary, to edit.")
+    ] = None,
+    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Give a Table 1 with this column's groups.")] = None,
+    time: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Draw survival curves, with the target as the event. Default: the file's."),
     ] = None,
     data_dir: DataDir = None,
     workers: Workers = None,
@@ -64,6 +70,7 @@ def describe(
     from apodotiko_tools.description.wording import as_text
     from apodotiko_tools.local.options import RunOptions, data_folder, listen_option
     from apodotiko_tools.local.workspace import store_in
+    from apodotiko_tools.report import findings
 
     if out:
         require_module("matplotlib")
@@ -76,18 +83,21 @@ def describe(
     is_stored = cluster or Path(source).is_dir()
     if is_stored and (data_dir or workers or listen or gateway_dir):
         raise InputError("--data-dir, --workers, --listen and --gateway-dir are for a training's file")
+    if is_stored and (by or time):
+        cure = "give its file, or run a training whose spec.task.config has model: describe and by"
+        raise InputError(f"--by and --time ask the clients new questions, which a stored run cannot; {cure}")
     if cluster:
         surveys = on_cluster(context, namespace, partial(_cluster_surveys, source, endpoint))
     elif is_stored:
         surveys = stored_surveys(store_in(Path(source)))
     else:
         options = RunOptions(Path(), data_folder(data_dir), workers or 1, listen=listen_option(listen, gateway_dir))
-        surveys = asyncio.run(survey_now(load_plan(Path(source)), options))
+        surveys = asyncio.run(survey_now(load_plan(Path(source)), options, by, time))
     if not surveys.answered:
         reasons = "; ".join(f"{site}: {why}" for site, why in list(surveys.silent.items())[:5])
         raise ApodotikoError(presentable(f"there is nothing to describe: {surveys.failure or reasons}"))
 
-    description = description_of(surveys)
+    description = description_of(surveys) | ({"groups": surveys.groups} if surveys.groups else {})
     if out:
         from apodotiko_tools.description.page import render_page
 
@@ -97,7 +107,10 @@ def describe(
     if dictionary:
         write_whole(dictionary, surveys.dictionary.encode())
     written = [f"{what}: {path}" for what, path in (("page", out), ("dictionary", dictionary)) if path]
-    show(output, description, "\n\n".join([as_text(description), *written]))
+    text = findings.as_text(surveys.groups) if surveys.groups else as_text(description)
+    if surveys.groups and is_stored:  # A run has printed them as they came.
+        text = "\n".join([text, *(f"warning: {it}" for it in (*surveys.warnings, *surveys.groups["warnings"]))])
+    show(output, description, "\n\n".join([text, *written]))
     raise typer.Exit(surveys.failure is not None)
 
 

@@ -61,6 +61,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
     from apodotiko_tools.report.clients import clients_text, first_few
+    from apodotiko_tools.report.findings import as_text, findings_in
     from apodotiko_tools.wording import FLATTERS, figures_text, noise_text
 
     seconds = f"{summary['seconds']:,.0f} {'virtual ' * summary['simulated']}seconds"
@@ -71,18 +72,25 @@ def show_summary(summary: dict[str, Any], out: Path, output: Format) -> None:
     ]
     if summary["epsilon"] is not None:
         lines.append(f"  privacy: epsilon {summary['epsilon']:.3f}, at delta {summary['delta']:g}")
-    ranges = summary["metricRanges"]
+    ranges, findings = summary["metricRanges"], findings_in(out) if summary["documents"] else None
+    lines[:0] = [as_text(findings) + "\n"] if findings else []
     if summary["model"]:
-        figures = figures_text(summary["metrics"], ranges, "test", summary["clientsLeftOut"])
-        lines.append(f"  model:   {out / summary['model']} (round {summary['modelRound']})")
-        lines.append(f"  figures: {figures}")
+        figures = figures_text(summary["metrics"], ranges, summary["metricsSplit"], summary["clientsLeftOut"])
+        if not findings or findings["model"] != "describe":
+            lines += [f"  model:   {out / summary['model']} (round {summary['modelRound']})", f"  figures: {figures}"]
         lines += [f"           {noise_text(summary['metricMargins'])}"] * bool(summary["metricMargins"])
         lines += [f"           {FLATTERS}"] * (summary["chosenOn"] == "test")
+        lines += [f"  results: {', '.join(str(out / it) for it in summary['documents'])}"] * bool(findings)
     if ranges:
         listed = [
             {"name": name} | {key: it for key, it in own.items() if it} for name, own in summary["byClient"].items()
         ]
-        shown = {"round": summary["modelRound"], "split": "test", "fleet": summary["clients"], "clients": listed}
+        shown = {
+            "round": summary["modelRound"],
+            "split": summary["metricsSplit"],
+            "fleet": summary["clients"],
+            "clients": listed,
+        }
         lines += [f"  {line}" for line in clients_text(shown, ranges)]
     lines += [f"  {sentence}" for sentence in first_few(list(summary["standsApart"].values()))]
     show(output, summary, "\n".join([*lines, f"  summary: {out / 'summary.json'}"]))

@@ -1,12 +1,16 @@
 """Commands for comparing strategies and planning budgets."""
 
+from contextlib import suppress
+from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from apodotiko.errors import InputError
+from apodotiko.errors import ApodotikoError, InputError
+from apodotiko_tools.cli.cluster import Endpoint, KubeContext, Namespace, on_cluster
 from apodotiko_tools.cli.options import (
     Csv,
     DataDir,
@@ -22,6 +26,7 @@ from apodotiko_tools.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from apodotiko_operator.kube import Kube
     from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.cli.results import show_result
 
@@ -116,17 +121,66 @@ def compare(
         raise typer.Exit(1)
 
 
-@commands.command(epilog=examples("report runs/fedavg runs/apodotiko --out report.html"))
+@commands.command(
+    epilog=examples(
+        "report runs/heart --out report.html",
+        "report runs/fedavg runs/apodotiko",
+        "report runs/heart --serve",
+        "report heart --cluster -n research --serve",
+    )
+)
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs, or folders of runs.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Runs, or folders of runs. With --cluster, trainings' names.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The page to write. Default: report.html.")] = None,
+    serve: Annotated[bool, typer.Option("--serve", help="Show the page on 127.0.0.1, and keep it up to date.")] = False,
+    port: Annotated[int | None, typer.Option(min=0, max=65535, help="For --serve. Default: a free one.")] = None,
+    cluster: Annotated[bool, typer.Option("--cluster", help="Read trainings on a cluster.")] = False,
+    namespace: Namespace = None,
+    context: KubeContext = None,
+    endpoint: Endpoint = None,
     output: Output = Format.text,
 ) -> None:
-    """Write one self-contained HTML page about real or simulated runs."""
+    """Write or serve one self-contained HTML page about real or simulated runs."""
+    from apodotiko_tools.report import serving
     from apodotiko_tools.report.comparison import grouped
     from apodotiko_tools.report.run import load_runs
 
-    _write_report(grouped(load_runs(folders)), out, output, [], {})
+    def load() -> list["StoredRun"]:
+        return (
+            on_cluster(context, namespace, partial(_cluster_runs, folders, endpoint)) if cluster else load_runs(folders)
+        )
+
+    if not cluster and (namespace or context or endpoint):
+        raise InputError("--namespace, --context and --endpoint are for a training on a cluster; add --cluster")
+    if (serve and out) or (port is not None and not serve):
+        raise InputError("--out writes the page, and --serve with --port shows it; choose one of the two")
+    if not serve:
+        _write_report(grouped(load()), out or Path("report.html"), output, [], {})
+        return
+    page = serving.LivePage(load)
+    try:
+        load()
+    except ApodotikoError as error:
+        typer.echo(f"warning: {error}; the page waits for it", err=True)
+    with suppress(KeyboardInterrupt):
+        serving.serve(page, port or 0, partial(print, flush=True))
+
+
+async def _cluster_runs(names: list[Path], endpoint: str | None, kube: "Kube", namespace: str) -> list["StoredRun"]:
+    from apodotiko_operator.inspection.stores import RunStores
+    from apodotiko_operator.inspection.trainings import read_training, run_url, task_log_of
+    from apodotiko_tools.report.run import load_run
+
+    runs = []
+    for name in names:
+        training = await read_training(kube, namespace, str(name))
+        run = await RunStores(kube, namespace, endpoint).read(run_url(training), training, partial(load_run, name))
+        # The store has only the fixed phrases that stand for the task's own warnings.
+        logged = [it.text for it in await task_log_of(kube, training) or [] if it.level == "warning"]
+        runs.append(replace(run, task_warnings=logged))
+    return runs
 
 
 @commands.command(epilog=examples("profile runs/first --out fleet.yaml"))

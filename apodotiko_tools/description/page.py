@@ -1,7 +1,5 @@
 """A description as one HTML page."""
 
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
@@ -35,9 +33,7 @@ def _chart(column: Json) -> str:
     if not shown:
         return ""
     draw, subject = (_shares, values) if values else (_bins, column["kind"])
-    # The browser sets the text, so letters that matplotlib's font lacks do no harm.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return charts.svg(draw, 5.2, 0.7 + 0.4 * len(shown), shown, subject)
+    return charts.svg(draw, 5.2, 0.7 + 0.4 * len(shown), shown, subject)
 
 
 def _shares(axes: Axes, shown: dict[str, Json], values: list[str]) -> None:

@@ -1,6 +1,7 @@
 """Gets a training's surveys: from its store, or by beginning it on this machine and stopping before the first fit.
 
-So `describe` asks nothing of a client that a training does not ask, and a site's policy and log cover both alike.
+So `describe` asks nothing of a client that a training does not ask, and a site's policy and log cover both alike. For
+groups or survival curves it runs a whole training, whose model is a description.
 """
 
 import tempfile
@@ -25,6 +26,7 @@ from apodotiko.tasks.outlines import outlines
 from apodotiko.tasks.summaries import ColumnSummary, SurveySummary
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.runner import SurveyIsOver, run_locally
+from apodotiko_tools.report.findings import findings_in
 
 
 @dataclass
@@ -43,19 +45,29 @@ class Surveys:
     dictionary: str = ""
     is_beyond_budget: bool = False
     """The training has a privacy budget, and these are exact all the same."""
+    groups: Json | None = None
+    """The findings of a description."""
 
 
-async def survey_now(plan: Plan, options: RunOptions) -> Surveys:
-    _summary_of(plan.training.spec.task.name)
+async def survey_now(plan: Plan, options: RunOptions, by: str | None = None, time: str | None = None) -> Surveys:
+    task = plan.training.spec.task
+    _summary_of(task.name)
     trial = plan.changed(store=None, suspend=False, initialModel=None, mlflow=None, continueFrom=None)
-    if has_budget := bool(plan.training.spec.epsilon):
-        if any(it.site or it.url for it in plan.clients.values()):
-            cure = "to ask the sites for them, describe a copy without spec.privacy, which each site must approve"
-            raise InputError(f"spec.privacy.epsilon: does not cover the exact figures that describe shows; {cure}")
+    as_description = outlines()[task.name].as_description
+    if (by or time) and not as_description:
+        raise InputError(f"--by and --time: are for tables, and the task is {task.name}")
+    if config := as_description and as_description(task.config, by, time):
+        unused = dict.fromkeys(("stop", "localTraining", "serverStep", "evaluation", "robustness"))
+        trial = trial.changed(task={"name": task.name, "config": config}, **unused)
+    has_budget = bool(plan.training.spec.epsilon)
+    if has_budget and any(it.site or it.url for it in plan.clients.values()):
+        cure = "to ask the sites for them, describe a copy without spec.privacy, which each site must approve"
+        raise InputError(f"spec.privacy.epsilon: does not cover the exact figures that describe shows; {cure}")
+    if has_budget or config:
         trial = trial.changed(privacy=None)
     with tempfile.TemporaryDirectory() as folder:
         with suppress(SurveyIsOver):
-            await run_locally(trial, replace(options, out=Path(folder)), only_survey=True)
+            await run_locally(trial, replace(options, out=Path(folder)), only_survey=not config)
         return replace(stored_surveys(FolderStore(Path(folder, "store"))), is_beyond_budget=has_budget)
 
 
@@ -93,6 +105,9 @@ def stored_surveys(store: Store) -> Surveys:
     surveys.answered, surveys.readings, surveys.dictionary = review.columns, review.readings, review.dictionary
     if not state.model:
         surveys.failure, surveys.questions = state.message if state.phase == "Failed" else None, review.questions
+    if state.steps and state.steps.measured_on is None and state.model:
+        surveys.groups = findings_in(store) if state.phase == "Succeeded" else None
+        surveys.failure = state.message if state.phase == "Failed" else None
     return surveys
 
 

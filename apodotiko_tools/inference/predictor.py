@@ -38,8 +38,9 @@ class Predictor:
         added = {"prediction": predictions}
         for number, label in enumerate(reader.labels):
             added[f"probability of {label}"] = answers[:, number].round(decimals=6).tolist()
+        unanswered = inputs.blank | {row for row, it in enumerate(predictions) if it is None}
         for column in added.values():
-            for row in inputs.blank:
+            for row in unanswered:
                 column[row] = None
         titles = [title for title, _ in inputs.columns]
         taken = set(map(str.casefold, titles))

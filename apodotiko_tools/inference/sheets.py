@@ -15,13 +15,11 @@ from datetime import datetime
 from typing import Any
 
 from apodotiko.errors import InputError
+from apodotiko.spreadsheet_text import inert
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # What means the same in every language, and fits a workbook's 15 digits. 1.234 can be above a thousand.
 _UNMISTAKABLE_NUMBER = re.compile(r"(?=.{1,15}$)(?!-?[1-9]\d{0,2}\.\d{3}$)-?(0|[1-9]\d*)(\.\d+)?", re.ASCII)
 _UNMISTAKABLE_DATE = re.compile(r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", re.ASCII)
-# A spreadsheet in another language splits at semicolons or tabs, whatever the quotes around our cells.
-_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-+=@\uff0b\uff0d\uff1d\uff20])")
 _WORKBOOK_ROWS, _WORKBOOK_COLUMNS, _WORKBOOK_CHARACTERS = 2**20, 2**14, 2**15 - 1
 
 
@@ -38,13 +36,6 @@ class Predictions:
 
 
 def as_csv(predictions: Predictions) -> str:
-    def inert(cell: Any) -> Any:
-        if isinstance(cell, float):
-            return repr(cell).removesuffix(".0")
-        # Signs alone, such as the results - and ++, compute nothing.
-        is_harmless = not isinstance(cell, str) or _NUMBER.fullmatch(cell) or not cell.strip("+-")
-        return cell if is_harmless else _FORMULA_START.sub("'", cell)
-
     writer = csv.writer(text := io.StringIO())
     writer.writerow(map(inert, predictions.titles))
     writer.writerows(map(inert, row) for row in predictions.rows())

@@ -45,7 +45,9 @@ class LocalBackend:
         if self._sites and invocation.client in self._sites.specs:
             return await self._sites.invoke(invocation.client, name, request, activity)
         trains = ACTIONS[invocation.action].trains
-        return await self._pool.invoke(name, trains, lambda: self._shortened(request()), activity.began)
+        # An exact model's rows stay in memory, and reading them takes as long as a hundred steps.
+        resident = invocation.client if trains and self._journal.state.steps else None
+        return await self._pool.invoke(name, trains, lambda: self._shortened(request()), activity.began, resident)
 
     def _shortened(self, request: Request) -> Request:
         if not self._max_samples or not isinstance(request.action, Fit):

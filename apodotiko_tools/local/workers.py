@@ -15,6 +15,7 @@ import signal
 import socket
 import subprocess
 import sys
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
@@ -94,16 +95,27 @@ class WorkerPool:
     def __init__(self, workers: list[_Worker], session: aiohttp.ClientSession, on_traceback: Say | None) -> None:
         self._idle, self._session, self._caller = list(workers), session, Caller(session)
         self._waiting: list[tuple[bool, int, asyncio.Future[_Worker]]] = []
+        self._workers, self._homes = workers, dict[str, _Worker]()
+        self._waiting_for: dict[_Worker, deque[asyncio.Future[_Worker]]] = {it: deque() for it in workers}
         self._tickets, self._owner = itertools.count(), asyncio.current_task()
         self._on_traceback = on_traceback
         self.failure: TaskError | None = None
 
     async def invoke(
-        self, name: str, is_fit: bool, request: Callable[[], Request], began: Callable[[], None] = lambda: None
+        self,
+        name: str,
+        is_fit: bool,
+        request: Callable[[], Request],
+        began: Callable[[], None] = lambda: None,
+        resident: str | None = None,
     ) -> Reply:
-        """Fits wait their turn; anything else goes first."""
+        """Fits wait their turn; anything else goes first. A `resident` client always has the same worker."""
         turn: asyncio.Future[_Worker] = asyncio.get_running_loop().create_future()
-        heapq.heappush(self._waiting, (is_fit, next(self._tickets), turn))
+        if resident:
+            home = self._homes.setdefault(resident, self._workers[len(self._homes) % len(self._workers)])
+            self._waiting_for[home].append(turn)
+        else:
+            heapq.heappush(self._waiting, (is_fit, next(self._tickets), turn))
         self._hand_out()
         try:
             worker = await turn
@@ -152,6 +164,11 @@ class WorkerPool:
             return False
 
     def _hand_out(self) -> None:
+        for worker, turns in self._waiting_for.items():
+            while turns and worker in self._idle:
+                if not (turn := turns.popleft()).done():
+                    self._idle.remove(worker)
+                    turn.set_result(worker)
         while self._idle and self._waiting:
             turn = heapq.heappop(self._waiting)[2]
             if not turn.done():

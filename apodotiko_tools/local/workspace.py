@@ -36,7 +36,16 @@ IDENTITY = "run.json"
 SUMMARY = "summary.json"
 _WRITTEN = (layout.PUBLISHED_MODEL, shards.INDEX, SUMMARY, "store")
 _PREVIOUS = "previous"
-OWN_NAMES = (*_WRITTEN, IDENTITY, _PREVIOUS, "helper", "metrics.csv", "tensorboard")
+OWN_NAMES = (
+    *_WRITTEN,
+    layout.COEFFICIENTS,
+    layout.FINDINGS,
+    IDENTITY,
+    _PREVIOUS,
+    "helper",
+    "metrics.csv",
+    "tensorboard",
+)
 """What a run may write into its folder."""
 
 
@@ -122,7 +131,7 @@ class Workspace:
 
     def set_results_aside(self) -> None:
         """The run goes on. Should it be killed or fail, the results of its earlier end must not pass for its own."""
-        results = [it for it in (*self.journal.state.published_keys, SUMMARY) if (self.folder / it).exists()]
+        results = [it for it in (*self.journal.state.result_keys, SUMMARY) if (self.folder / it).exists()]
         try:
             if results == [SUMMARY]:  # Of a failure. It must not replace the one that describes the model.
                 (self.folder / SUMMARY).unlink()
@@ -135,16 +144,17 @@ class Workspace:
 
     def withdraw_published_model(self) -> None:
         if self.journal.state.phase != "Running" or not self.journal.state.publishing.has_begun:
-            self.journal.store.delete(self.journal.state.published_keys)
+            self.journal.store.delete(self.journal.state.result_keys)
 
     def write_results(self) -> dict[str, Any]:
         state = self.journal.state
         summary = summary_of(self.journal.checkpoint) | {"simulated": self.mode == "simulate", "model": None}
+        summary["documents"] = []
         if state.phase == "Succeeded":
-            for key in state.published_keys:
+            for key in state.result_keys:
                 self.journal.store.download(key, self.folder / key)
-                summary["model"] = key
-            self._files.delete(f"{_PREVIOUS}/{name}" for name in (*state.published_keys, SUMMARY))
+            summary |= {"model": state.result_keys[-1], "documents": state.documents}
+            self._files.delete(f"{_PREVIOUS}/{name}" for name in (*state.result_keys, SUMMARY))
             with suppress(OSError):
                 (self.folder / _PREVIOUS).rmdir()
         self._files.write(SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")

@@ -1,6 +1,7 @@
 """The report's charts, as SVG."""
 
 import io
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from itertools import cycle
@@ -15,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from apodotiko.engine.records import DropRecord, EvaluationRecord, RoundRecord
 from apodotiko.engine.stopping import VALIDATION_LOSS
 from apodotiko_tools.report.run import StoredRun
-from apodotiko_tools.report.worth import Worth, title_of
+from apodotiko_tools.report.worth import Worth
+from apodotiko_tools.wording import title_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -33,7 +35,8 @@ _STYLE = {
 
 def svg(draw: Callable[..., None], width: float, height: float, *subject: object) -> Markup:
     """Matplotlib escapes the text in it."""
-    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+    # The browser sets the text, so letters that matplotlib's font lacks do no harm.
+    with mpl.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
         figure = Figure((width, height), layout="constrained")
         draw(figure.subplots(), *subject)
         figure.savefig(
@@ -80,9 +83,10 @@ def curves(axes: Axes, groups: dict[str, list[StoredRun]], by_cost: bool) -> Non
     for target in {run.metric.target for run in runs}:
         if target is not None:
             axes.axhline(target, color="#555555", linestyle=":", linewidth=1)
-    axes.set(xlabel="USD" if by_cost else unit, ylabel=", ".join(sorted(set(map(_curve_title, runs)))))
+    axes.set(xlabel="USD, estimated" if by_cost else unit, ylabel=", ".join(sorted(set(map(_curve_title, runs)))))
     axes.set_xlim(left=0)
-    legend(axes, colours)
+    if len(groups) > 1:
+        legend(axes, colours)
 
 
 def gains(axes: Axes, worth: Worth) -> None:

@@ -36,9 +36,9 @@ def sentences_of(clients: Sequence[Json]) -> list[str]:
     return first_few(said)
 
 
-def first_few(sentences: list[str]) -> list[str]:
-    more = len(sentences) - _MOST_SENTENCES
-    return sentences[:_MOST_SENTENCES] + [f"and {more:,} more"] * (more > 0)
+def first_few(sentences: list[str], most: int = _MOST_SENTENCES) -> list[str]:
+    more = len(sentences) - most
+    return sentences[:most] + [f"and {more:,} more"] * (more > 0)
 
 
 def heading_of(shown: Json, listed: int) -> str:

@@ -7,7 +7,7 @@ from statistics import median
 
 from apodotiko_tools.report.run import StoredRun
 
-_HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Bias")
+_HEADINGS = ("Run", "Reached", "Time", "USD", "Speed-up", "Rounds", "Best", "Cold starts", "Call gap")
 
 
 @dataclass(frozen=True)

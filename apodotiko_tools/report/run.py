@@ -1,6 +1,7 @@
 """A stored run, and the paper's measures of it."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +17,9 @@ from apodotiko.engine.stopping import meets_target
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.training import Metric
+from apodotiko.store.interface import Store
 from apodotiko_tools.local.workspace import IDENTITY, store_in
+from apodotiko_tools.report.findings import findings_in
 
 T = TypeVar("T")
 
@@ -40,6 +43,10 @@ class StoredRun:
     folder: Path
     checkpoint: Checkpoint
     entries: list[Entry]
+    findings: Json | None = None
+    """Of a finished exact model."""
+    task_warnings: Sequence[str] = ()
+    """On a cluster, in their own words."""
 
     @property
     def is_simulated(self) -> bool:
@@ -68,11 +75,19 @@ class StoredRun:
         return [it for it in self.records(InvocationRecord) if it.action == "fit" and it.outcome != "busy"]
 
     def current(self, kind: type[T]) -> list[T]:
-        """Those since the data or the task last changed."""
-        changes = (
-            n for n, it in enumerate(self.entries) if isinstance(it, WarningRecord) and it.reason == "InputsChanged"
-        )
+        """Those since the data or the task last changed, or since an exact model was last begun."""
+
+        def is_a_change(entry: Entry) -> bool:
+            if self.checkpoint.state.steps:
+                return isinstance(entry, InvocationRecord) and entry.action == "initialize"
+            return isinstance(entry, WarningRecord) and entry.reason == "InputsChanged"
+
+        changes = (number for number, it in enumerate(self.entries) if is_a_change(it))
         return [entry for entry in self.entries[max(changes, default=0) :] if isinstance(entry, kind)]
+
+    @property
+    def has_curve(self) -> bool:
+        return any(self.metric.name in (*it.metrics, *it.unpooled) for it in self.current(EvaluationRecord))
 
     def curve(self) -> list[EvaluationRecord]:
         name = self.metric.name
@@ -103,12 +118,15 @@ def _as_evaluated(record: EvaluationRecord) -> Evaluated:
     return Evaluated(Model(0, record.round), record.metrics, split=record.split, unpooled=record.unpooled)
 
 
-def load_run(folder: Path) -> StoredRun:
-    store = store_in(folder)
+def load_run(folder: Path, store: Store | None = None) -> StoredRun:
+    """With a `store`, the folder is only the run's name."""
+    store = store or store_in(folder)
     stored = read_checkpoint(store)
     if stored is None:
         raise InputError(f"{folder}: has no checkpoint yet")
-    return StoredRun(folder, stored[0], read_entries(store, stored[0]))
+    state = stored[0].state
+    findings = findings_in(store) if state.phase == "Succeeded" and state.documents else None
+    return StoredRun(folder, stored[0], read_entries(store, stored[0]), findings)
 
 
 def load_runs(folders: list[Path]) -> list[StoredRun]:

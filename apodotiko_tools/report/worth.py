@@ -11,8 +11,7 @@ from apodotiko.resources.training import Metric
 from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.report.alignment import aligned
 from apodotiko_tools.report.run import StoredRun
-
-_TITLES = {"auc": "AUC", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
+from apodotiko_tools.wording import title_of
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,6 @@ def why_not_compared(run: StoredRun) -> str:
         state.phase == "Succeeded" and state.preparing.traits.has_central_test and not state.preparing.first_model
     )
     return outline.why_not_compared if outline and is_unasked and has_no_rows else ""
-
-
-def title_of(metric: str) -> str:
-    return _TITLES.get(metric, metric.replace("_", " ").capitalize())
 
 
 def _telling_metric(run: StoredRun) -> Metric:

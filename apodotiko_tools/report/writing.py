@@ -8,7 +8,14 @@ from apodotiko.json_type import Json
 from apodotiko_tools.report.alignment import aligned
 from apodotiko_tools.report.clients import clients_text, sentences_of
 from apodotiko_tools.report.comparison import as_table, compare_runs
-from apodotiko_tools.report.outcome import result_sentences, why_unfinished
+from apodotiko_tools.report.findings import as_text
+from apodotiko_tools.report.outcome import (
+    computation_sentences,
+    headline,
+    result_sentences,
+    warnings_of,
+    why_unfinished,
+)
 from apodotiko_tools.report.page import render_page
 from apodotiko_tools.report.run import StoredRun
 from apodotiko_tools.report.worth import worth_of
@@ -17,12 +24,11 @@ from apodotiko_tools.report.worth import worth_of
 def write_report(groups: dict[str, list[StoredRun]], page: Path, notes: Sequence[str] = ()) -> tuple[Json, str]:
     """The result as JSON, and as text."""
     rows, runs = compare_runs(groups), [run for group in groups.values() for run in group]
-    notes = [*result_sentences(runs[0]), *notes] if len(runs) == 1 else notes
     page.parent.mkdir(parents=True, exist_ok=True)
     page.write_text(render_page(groups, notes), "utf-8")
     unfinished = {str(run.folder): why for run in runs if (why := why_unfinished(run))}
     worths = {str(run.folder): worth for run in runs if (worth := worth_of(run))}
-    value = {
+    value: Json = {
         "report": str(page),
         "rows": [asdict(row) for row in rows],
         "unfinished": unfinished,
@@ -30,10 +36,20 @@ def write_report(groups: dict[str, list[StoredRun]], page: Path, notes: Sequence
         "sites": {folder: worth.as_json() for folder, worth in worths.items()},
     }
     if len(runs) == 1:
-        figures = runs[0].figures
-        blocks = ["\n".join(clients_text(runs[0].by_client, figures.unpooled if figures else ()))]
-        blocks += [worth.as_text() for worth in worths.values()]
+        curves = runs[0].figures.curves if runs[0].figures else None
+        value |= {"findings": runs[0].findings, "curves": curves and curves.model_dump()}
+        blocks = [*_of_one(runs[0]), *(worth.as_text() for worth in worths.values())]
+        blocks += ["\n".join([*computation_sentences(runs[0]), *notes])]
     else:
-        blocks = ["\n".join(f"{run.folder}: {it}" for run in runs for it in sentences_of(run.by_client["clients"]))]
-    head = "\n".join([*unfinished.values(), aligned(as_table(rows)), *notes])
-    return value, "\n\n".join(filter(None, [head, *blocks, f"report: {page}"]))
+        blocks = ["\n".join([*unfinished.values(), aligned(as_table(rows)), *notes])]
+        blocks += ["\n".join(f"{run.folder}: {it}" for run in runs for it in sentences_of(run.by_client["clients"]))]
+    return value, "\n\n".join(filter(None, [*blocks, f"report: {page}"]))
+
+
+def _of_one(run: StoredRun) -> list[str]:
+    lead = [why_unfinished(run), headline(run), *result_sentences(run), *(f"warning: {it}" for it in warnings_of(run))]
+    return [
+        "\n".join(filter(None, lead)),
+        as_text(run.findings) if run.findings else "",
+        "\n".join(clients_text(run.by_client, run.figures.unpooled if run.figures else ())),
+    ]

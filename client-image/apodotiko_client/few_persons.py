@@ -8,6 +8,7 @@ import numpy as np
 from apodotiko.actions.action import Product
 from apodotiko.actions.compare import CompareResult
 from apodotiko.actions.evaluate import Evaluate, EvaluateResult
+from apodotiko.algorithms.exact.algorithm import ExactAlgorithm
 from apodotiko.engine.stopping import MAJORITY_ANSWERS, VALIDATION_LOSS
 from apodotiko_client.private.rows import named_persons
 from apodotiko_client.warm.batches import Data
@@ -19,12 +20,14 @@ _OF_ALL_LABELS = ("loss", "accuracy", MAJORITY_ANSWERS)
 def by_persons(product: Product[Any], job: RunningJob, least: int) -> Product[Any]:
     """With its `least_samples`, and without the figures that would count a rare label outside a mask."""
     result, action = product.result, job.request.action
+    if isinstance(job.algorithm, ExactAlgorithm) and action.trains:  # Its sums have their own rules.
+        return product
     if not (job.read and result and getattr(result, "samples", 0)):
         return product
     needed = {split: _least_samples(data, least) for split, data in job.read.items()}
     if not isinstance(result, EvaluateResult | CompareResult):
         return replace(product, least_samples=needed.get("train", 0))
-    split = action.split if isinstance(action, Evaluate) else "test"
+    split = action.samples if isinstance(action, Evaluate) else "test"
     if isinstance(result, CompareResult) and result.trained_samples < needed["train"]:
         return Product(CompareResult())
     validated = round(result.samples * result.counts_per_sample.get(VALIDATION_LOSS, 0))

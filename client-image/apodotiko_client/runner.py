@@ -40,6 +40,13 @@ class JobRunner:
             raise FailureError(fault, devices.card().problem)
         with devices.prepared_thread(), Turn(cancelled) as turn:
             running = RunningJob(self._warm_task(job), job, fetch, turn)
+            # At a site, the administrator has read the request's word for it.
+            if (
+                running.is_at_site
+                and job.request.action.contribution
+                and running.algorithm_name != job.request.algorithm
+            ):
+                raise FailureError("options", f"the task's algorithm is not {job.request.algorithm}")
             if job.request.action.needs_model:
                 running.warm.prepare(job.inputs, running.fetch)
             seed_everything(running.task.seed)

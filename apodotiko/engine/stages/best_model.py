@@ -217,12 +217,14 @@ class BestModel:
 
 
 def choosing_split(state: State) -> HeldOut:
+    if state.steps:
+        return state.steps.measured_on or "test"
     return "validation" if state.preparing.traits.chooses_on_validation else "test"
 
 
 def is_federated(state: State, split: HeldOut) -> bool:
     mode = state.spec.evaluation.mode
-    if split == "validation" and state.evaluating.validates_at_clients:
+    if split == "training" or (split == "validation" and state.evaluating.validates_at_clients):
         return True
     return mode == "federated" or (mode == "auto" and not state.preparing.traits.has_central_test)
 

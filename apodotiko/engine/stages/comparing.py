@@ -31,7 +31,7 @@ class Comparing(Stage):
     def begin(self) -> None:
         state = self._state
         wanted = state.spec.evaluation.compare_alone
-        if state.best is None or wanted is False or not (wanted or state.preparing.first_model):
+        if state.best is None or state.steps or wanted is False or not (wanted or state.preparing.first_model):
             return
         # Alone, a client does at most the work that it could have done in the rounds.
         seconds = min(state.spec.invocation_timeout_seconds, _LEAST_SECONDS + 2 * state.seconds)
@@ -64,11 +64,14 @@ class Comparing(Stage):
     def action_of(self, invocation: Invocation) -> Action:
         state = self._state
         metric, start = figures.choosing_metric(state), state.preparing.first_model
-        split = state.best.split if state.best else "test"
+        chooses_on_validation = state.best is not None and state.best.split == "validation"
         if metric.name == stopping.VALIDATION_LOSS:
-            metric, split = metric.model_copy(update={"name": "loss"}), "validation"
+            metric, chooses_on_validation = metric.model_copy(update={"name": "loss"}), True
         return Compare(
-            rounds=max(1, state.rounds), metric=metric, chooses_on=split, first_model=start.id if start else None
+            rounds=max(1, state.rounds),
+            metric=metric,
+            chooses_on="validation" if chooses_on_validation else "test",
+            first_model=start.id if start else None,
         )
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:

@@ -19,6 +19,7 @@ from apodotiko.engine.events import Answered
 from apodotiko.engine.records import FiguresRecord
 from apodotiko.engine.stages import masked_figures, pooling
 from apodotiko.engine.stages.best_model import BestModel, choosing_split, is_federated, is_masked
+from apodotiko.engine.stages.finished_model import FinishedModel
 from apodotiko.engine.stages.groups import UNAVAILABLE
 from apodotiko.engine.stages.last_model import LastModel, add_counts
 from apodotiko.engine.stages.panel import Panel
@@ -39,11 +40,15 @@ class Evaluating(Stage):
     def __init__(self, bookkeeper: Bookkeeper) -> None:
         super().__init__(bookkeeper)
         self._own = bookkeeper.state.evaluating
-        self.best_model = (LastModel if bookkeeper.state.spec.epsilon else BestModel)(bookkeeper)
         self._panel = Panel(bookkeeper.state)
 
+    @property
+    def best_model(self) -> BestModel:
+        state = self._state
+        return (LastModel if state.spec.epsilon else FinishedModel if state.steps else BestModel)(self._bookkeeper)
+
     def begin(self, start: Model) -> None:
-        self._own.unmeasured_start = start
+        self._own.unmeasured_start = None if self._state.steps else start
 
     def reopen(self) -> None:
         self._own.published = None
@@ -67,7 +72,7 @@ class Evaluating(Stage):
             if own.current is None:
                 return
             self._ask(own.current)
-            if state.other_invocations or own.current.masked:
+            if state.other_invocations or own.current.masked or own.current.unasked:
                 return
             self._conclude(own.current)
 
@@ -75,17 +80,17 @@ class Evaluating(Stage):
         """Once the rounds have ended: gets the published figures, and says whether they are there."""
         own = self._own
         if own.best and own.published is None:
-            if own.best.split == "test":
+            if own.best.split != "validation":
                 self._publish(own.best)
             else:
                 self.advance()
         return own.best is None or own.published is not None
 
     def action_of(self, invocation: Invocation) -> Action:
+        split = self._own.current.split if self._own.current else "test"
         if invocation.action == "merge":
             group = masked_figures.next_group(self._state, self._own.current) if self._own.current else {}
-            return Merge(tallies=self._next_to_merge(), masked=list(group.values()))
-        split = self._own.current.split if self._own.current else "test"
+            return Merge(tallies=self._next_to_merge(), masked=list(group.values()), split=split)
         return Evaluate(split=split, shares_tallies=invocation.client is not None and not invocation.noise)
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
@@ -105,6 +110,8 @@ class Evaluating(Stage):
             return
         for warning in answer.warnings:
             self._bookkeeper.warn_once("Metrics", warning)
+        if invocation.client is None and isinstance(result, EvaluateResult | MergeResult):
+            evaluation.curves = result.curves
         if evaluation.is_masked:
             masked_figures.add_answer(self._bookkeeper, evaluation, invocation, result)
         elif isinstance(result, MergeResult):
@@ -134,6 +141,10 @@ class Evaluating(Stage):
             own.current = Evaluation(own.current.model, is_masked=own.current.is_masked)
         evaluation, is_away = own.current, kind in outage.REASONS or kind == "busy"
         is_away &= not message.startswith(OUT_OF_BUDGET)
+        if evaluation and is_away and invocation.client and self._waits_for_all:
+            evaluation.unasked.append(invocation.client)
+            self._bookkeeper.postpone("Evaluation")
+            return
         if kind == "fatal" and invocation.member is None:
             self._bookkeeper.retry_or_fail("Evaluation", message, fatal=True)
         elif evaluation and is_away:
@@ -161,6 +172,11 @@ class Evaluating(Stage):
         yield from (layout.model(it.id) for it in (*models, own.unmeasured_start, own.to_confirm) if it)
         if own.current:
             yield from map(layout.tallies, (*own.current.tallies.values(), *own.current.masked.values()))
+
+    @property
+    def _waits_for_all(self) -> bool:
+        """Under a budget, a client that is asked again might have to pay again."""
+        return self._state.steps is not None and not self._state.spec.epsilon
 
     def _drop_unmasked(self) -> None:
         """Release 0.1 began it, and so it starts again."""
@@ -194,7 +210,7 @@ class Evaluating(Stage):
     def _ask(self, evaluation: Evaluation) -> None:
         """No more clients at once than a round or the panel has. The merge of their tallies comes last."""
         state = self._state
-        if evaluation.masked and not self._bookkeeper.may_try("Evaluation"):
+        if (evaluation.masked or self._waits_for_all) and not self._bookkeeper.may_try("Evaluation"):
             return
         if not (evaluation.unasked or state.other_invocations) and evaluation.purpose == "new":
             self._panel.grow(evaluation)
@@ -272,6 +288,7 @@ class Evaluating(Stage):
             evaluation.by_client,
             evaluation.samples,
             asked - len(evaluation.clients) if evaluation.clients else len(evaluation.absent),
+            curves=evaluation.curves if evaluation.curves and evaluation.curves.metric in metrics else None,
         )
 
     def _publish(self, result: Evaluated) -> None:

@@ -46,7 +46,7 @@ class LastModel(BestModel):
         own.latest = own.best = result = replace(result, is_confirmed=result.is_confirmed and not may_be_luck)
         own.unmeasured_start = None
         when = result.model.round, state.seconds, state.totals.cost_usd
-        record = EvaluationRecord(*when, result.metrics, result.is_confirmed, margins=result.margins)
+        record = EvaluationRecord(*when, result.metrics, result.is_confirmed, result.split, margins=result.margins)
         self._bookkeeper.commands.append(record)
 
     def warn_of_no_gain(self) -> None:

@@ -10,6 +10,7 @@ from apodotiko.actions.survey import Survey
 from apodotiko.engine import allowance, budget, outage
 from apodotiko.engine.bookkeeper import Bookkeeper
 from apodotiko.engine.events import Answered
+from apodotiko.engine.stages import stepping
 from apodotiko.engine.stages.best_model import is_federated
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import Invocation, Model
@@ -31,7 +32,11 @@ class Preparing(Stage):
             self._own.is_interrupted = False
             self._survey()
         if not self._state.other_invocations and self._state.clients and self._bookkeeper.may_try(_WHAT):
-            self._bookkeeper.open("initialize", None)
+            if self._own.lacks_surveys:
+                self._own.lacks_surveys = False
+                self._survey()
+            if not self._state.other_invocations and self._state.phase == "Running":
+                self._bookkeeper.open("initialize", None)
 
     def action_of(self, invocation: Invocation) -> Action:
         inquiry = self._own.inquiry
@@ -61,12 +66,18 @@ class Preparing(Stage):
             bookkeeper.retry_or_fail(_WHAT, "the evaluator asks again for the upload in parts that it was offered")
 
     def refused(self, invocation: Invocation, kind: Refusal, message: str) -> None:
-        """Data that cannot be read ends the training here. A client that cannot be reached has no say."""
+        """Data that cannot be read ends the training here. Only an exact model waits for a client that is away."""
         bookkeeper = self._bookkeeper
         bookkeeper.close(invocation, kind, message)
         if invocation.client:
             message = f"{invocation.client}: {message}"
-        if invocation.client and kind != "fatal" and (self._state.other_invocations or self._own.surveys):
+        if invocation.client and self._state.steps:
+            self._own.lacks_surveys = True
+            if kind in outage.REASONS or kind == "busy":
+                bookkeeper.postpone(_WHAT)
+            else:
+                bookkeeper.retry_or_fail(_WHAT, message, fatal=kind == "fatal")
+        elif invocation.client and kind != "fatal" and (self._state.other_invocations or self._own.surveys):
             bookkeeper.warn("SurveyMissed", message)
         elif kind in outage.REASONS:
             bookkeeper.postpone(_WHAT)
@@ -79,7 +90,7 @@ class Preparing(Stage):
 
     def forget_surveys(self) -> None:
         """The data may change before the training goes on."""
-        self._own.surveys, self._own.is_interrupted = {}, False
+        self._own.surveys, self._own.is_interrupted, self._own.lacks_surveys = {}, False, False
 
     def suspend(self) -> None:
         """Noisy answers were paid for, and are rough anyway. So only those that are lacking are asked for again."""
@@ -113,6 +124,9 @@ class Preparing(Stage):
             updates = self._strategy.expected_updates(Round(state))
             if not any(state.releases.values()):  # Fits that were made must keep their price.
                 own.allowance = allowance.plan(state, updates, is_central=not is_federated(state, "test"))
+        if state.steps:
+            warnings, wanted = [*stepping.unused_fields(state), *warnings], False
+        elif state.spec.epsilon:
             warnings = [*filter(None, [allowance.unused_fields(state)]), *warnings]
         own.frozen = start.id if result.has_frozen else None
         own.first_model = start if wanted or (wanted is None and result.compares_alone) else None

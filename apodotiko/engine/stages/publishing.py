@@ -26,7 +26,7 @@ class Publishing(Stage):
             self._bookkeeper.open("publish", state.best.model)
 
     def action_of(self, invocation: Invocation) -> Action:
-        return Publish(shards=len(self._state.preparing.sizes.published))
+        return Publish(shards=len(self._state.preparing.sizes.published), documents=self._state.documents)
 
     def answered(self, invocation: Invocation, answer: Answered) -> None:
         self._bookkeeper.close(invocation, "answered", answer=answer)

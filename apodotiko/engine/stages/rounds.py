@@ -18,7 +18,7 @@ from apodotiko.engine.bookkeeper import AFTER_FAILURE, Bookkeeper
 from apodotiko.engine.commands import Cancel, CancelFold, StartFold
 from apodotiko.engine.events import Answered, Folded
 from apodotiko.engine.records import DropReason, DropRecord, FoldedUpdate, RoundRecord
-from apodotiko.engine.stages import cohorts, groups, participation, quorum, staleness
+from apodotiko.engine.stages import cohorts, groups, participation, quorum, staleness, stepping
 from apodotiko.engine.stages.stage import Stage
 from apodotiko.engine.state import ClientState, Fold, Invocation, Model, Obstacle, Update
 from apodotiko.engine.state.losses import with_fit
@@ -146,7 +146,9 @@ class Rounds(Stage):
     def inputs_changed(self) -> None:
         """With nothing open. A first model that no round has changed is made anew, from the new data and code."""
         state, own = self._state, self._own
-        if state.rounds:
+        if state.steps:
+            stepping.forget(state)
+        elif state.rounds:
             own.first_whole_round = state.rounds + 1
             self._bookkeeper.warn(
                 "InputsChanged", f"the data, the code or the clients changed after round {state.rounds}"
@@ -268,7 +270,7 @@ class Rounds(Stage):
         self.strategy.folded(Round(state), [replace(it, loss=losses.get(it.id, it.loss)) for it, _ in kept])
         own.model, own.opened_at = Model(fold.id, fold.round), None
         self.fleet_or_model_changed()
-        own.moments = None if fold.server_step.name == "average" else fold.id
+        own.moments = fold.id if fold.has_moments(state.steps) else None
         own.updates = [update for update in own.updates if self._is_fresh(update)]
         # A masked fit stays with its cohort.
         for fit in filter(None, map(state.fits.get, [] if state.spec.secure_aggregation else outcome.queued)):
@@ -282,6 +284,8 @@ class Rounds(Stage):
                 self._bookkeeper.close(fit, "cancelled")
                 staleness.note_drop(self._bookkeeper, self._bookkeeper.client_of(fit))
         self._drop_stranded()
+        if outcome.progress:
+            stepping.note(self._bookkeeper, outcome.progress)
 
     def warn_of_shut_out(self) -> None:
         round = Round(self._state)

@@ -8,6 +8,7 @@ import random
 from dataclasses import dataclass, field
 from typing import Literal
 
+from apodotiko.actions.initialize import Steps
 from apodotiko.engine.state.ending import ComparingState, PublishingState
 from apodotiko.engine.state.evaluating import Evaluated, EvaluatingState
 from apodotiko.engine.state.preparing import PreparingState
@@ -91,6 +92,25 @@ class State:
     @property
     def published_keys(self) -> list[str]:
         return layout.published_keys(len(self.preparing.sizes.published))
+
+    @property
+    def steps(self) -> Steps | None:
+        return self.preparing.traits.steps
+
+    @property
+    def documents(self) -> list[layout.Document]:
+        return self.steps.documents if self.steps else []
+
+    @property
+    def result_keys(self) -> list[str]:
+        """All that is published. The last is the model that a user opens."""
+        return [*self.documents, *self.published_keys]
+
+    @property
+    def most_rounds(self) -> int:
+        if self.steps is None:
+            return self.spec.stop.max_rounds
+        return self.steps.most + self.steps.leaves_sites_out * len(self.clients) * (self.steps.most + 1)
 
     @property
     def is_writing_published_model(self) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from apodotiko.actions.curves import Curves
 from apodotiko.actions.evaluate import HeldOut
 from apodotiko.engine.state.shared import Model
 
@@ -54,6 +55,7 @@ class Evaluated:
     """How many of the clients that were asked gave no figures."""
     margins: dict[str, float] = field(default_factory=dict)
     """Under a budget: how far the noise may have moved each metric, 19 times in 20."""
+    curves: Curves | None = None
 
     @property
     def values(self) -> dict[str, float]:
@@ -105,6 +107,7 @@ class Evaluation:
     clients: OwnValues = field(default_factory=dict)
     by_client: dict[str, ClientFigures] = field(default_factory=dict)
     state_changes: int = 0
+    curves: Curves | None = None
 
 
 @dataclass(slots=True)

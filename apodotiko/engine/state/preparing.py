@@ -30,6 +30,8 @@ class PreparingState:
     """Under a budget, what those surveys answer."""
     is_interrupted: bool = False
     """A suspension may have cancelled some of them."""
+    lacks_surveys: bool = False
+    """Some were missed that an exact model needs."""
     allowance: Allowance | None = None
     sizes: Sizes = Sizes()
     """As the evaluator told them. The driver offers uploads in parts by them."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from apodotiko.actions.initialize import Steps
 from apodotiko.actions.opening import Opening
 from apodotiko.engine.state.shared import Invocation, Model, Obstacle
 from apodotiko.resources.learning import ServerStep
@@ -57,6 +58,10 @@ class Fold:
     waited_until: float = 0.0
     """When it last stopped waiting for the cluster. Its timeout counts from here."""
 
+    def has_moments(self, steps: Steps | None) -> bool:
+        """An exact model keeps there what only the server needs."""
+        return steps is not None or self.server_step.name != "average"
+
     def deadline(self, timeout_seconds: float) -> float | None:
         return None if self.is_waiting else max(self.began_at, self.waited_until) + timeout_seconds
 
@@ -91,3 +96,5 @@ class RoundsState:
     """Earlier models lack a client that must count, or data or code that came later. They cannot end the training."""
     first_round_of_all: int = 0
     """Earlier models lack a client that must count. A later one takes their place, whatever their figures."""
+    result: str = ""
+    """Set once the newest model is a finished exact one."""

@@ -54,10 +54,11 @@ def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: 
     for why, names in draft.left_out.items():
         if others := [it for it in names if it not in persons]:
             unused.append(f"these columns are left out, {_LEFT_OUT[why]}: {', '.join(others)}")
-    if not draft.features:
+    if not draft.features and options.model != "describe":
         raise InputError("; ".join([f"the tables have no usable column besides {draft.target['name']}", *unused]))
     warnings += draft.slips
-    if counts := ", ".join(f"{name} {count}" for name, count in draft.missing.items() if count):
+    counts = ", ".join(f"{name} {count}" for name, count in draft.missing.items() if count)
+    if counts and options.model in ("network", "trees"):  # The others count their gaps exactly.
         left_out = f"rows without {draft.target['name']} are left out"
         warnings.append(f"missing values: {counts}; they are marked as missing, and {left_out}")
     return {
@@ -66,6 +67,7 @@ def agree_on_columns(surveys: dict[str, Json], options: TableOptions, data_dir: 
         "features": draft.features,
         "persons": draft.persons,
         "identifiers": draft.identifiers,
+        "persons_repeat": bool(persons),
         "missing": draft.missing,
         "warnings": warnings + unused + draft.remarks + last,
     }
@@ -185,7 +187,10 @@ class Draft:
         # A site counts a few rare values with its commonest.
         others = max(others, 0.01 * any(_is_rounded(it["columns"][name]) for it in self.surveys.values()))
         share = {"others": others} if others > 0 and not values.declared else {}
-        self.features.append({"name": name, "categories": sorted(common)} | values.form.for_agreement() | share)
+        feature = {"name": name, "categories": sorted(common)} | values.form.for_agreement() | share
+        if self.options.model != "network":  # A table of results names them as they were written.
+            feature["written"] = list(map(values.spelt, sorted(common)))
+        self.features.append(feature)
         self.questions += doubts.category_questions(name, values, real, self.missing[name])
 
 
@@ -227,9 +232,8 @@ def _check_named_columns(
     """Errors and warnings. A site does not say which of the ignored columns it has, so a slip there is no error."""
     known = {*names, *(name for survey in surveys.values() for name in survey.get("ignored", []))}
     is_sure, errors, warnings = all("ignored" in survey for survey in surveys.values()), [], []
-    ignored = set(options.named_columns["ignore"])
     for option, given in options.named_columns.items():
-        for name in sorted(set(given) - known - (set() if option == "ignore" else ignored)):
+        for name in sorted(it for it in set(given) - known if option == "ignore" or not options.leaves_out(it)):
             hint = suggestion(name, known)
             if is_sure or option != "ignore":
                 errors.append(f"spec.task.config.{option}: no client has a column {name}; {hint}")

@@ -1,6 +1,7 @@
 """From a sheet's cells to the model's inputs and targets, as an agreement says."""
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,12 @@ def input_names(agreement: Json) -> list[str]:
     return names
 
 
+def gap_places(agreement: Json) -> list[int]:
+    """Those of the inputs that mark a missing value, one for each feature."""
+    widths = (len(it.get("categories", [0])) + 1 for it in agreement["features"])
+    return [end - 1 for end in accumulate(widths)]
+
+
 def encode_features(sheet: Sheet, agreement: Json, options: TableOptions) -> NDArray[np.float32]:
     """A number is scaled and a category is one-hot. Each is followed by a mark for a missing value."""
     if sheet.rows * (count := len(input_names(agreement))) > limits.TABLE_INPUTS:
@@ -98,8 +105,12 @@ def encode_features(sheet: Sheet, agreement: Json, options: TableOptions) -> NDA
 
 def _column(sheet: Sheet, feature: Json, options: TableOptions) -> NDArray[Any]:
     if "categories" in feature:
-        return _places(*categories_of(sheet, feature["name"], options, feature), feature["categories"])
+        return category_places(sheet, feature, options)
     return _scaled(sheet, feature, options).astype(np.float32)
+
+
+def category_places(sheet: Sheet, feature: Json, options: TableOptions) -> NDArray[Any]:
+    return _places(*categories_of(sheet, feature["name"], options, feature), feature["categories"])
 
 
 def encode_targets(sheet: Sheet, agreement: Json, options: TableOptions) -> NDArray[np.float64]:

@@ -1,6 +1,6 @@
 """What must be settled about rows that no survey has seen, before a model answers for them or learns from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 
 import numpy as np
@@ -13,7 +13,7 @@ from apodotiko.tasks.table import cell_doubts
 from apodotiko.tasks.table.categories import Form, category
 from apodotiko.tasks.table.dates import UnclearOrderError
 from apodotiko.tasks.table.declared import UnsettledError, entry_of
-from apodotiko.tasks.table.encoding import categories_of, check_declared_values, numbers_of
+from apodotiko.tasks.table.encoding import categories_of, check_declared_values, gap_places, numbers_of
 from apodotiko.tasks.table.numbers import Numbers
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import dictionary_for_all, own_dictionary_path
@@ -57,10 +57,13 @@ def check_unsurveyed(sheets: list[Sheet], agreement: Json, options: TableOptions
 
 
 def check_training_rows(
-    sheets: list[Sheet], inputs: list[NDArray[np.float32]], agreement: Json, options: TableOptions
+    sheets: list[Sheet], ends: Mapping[str, Numbers], agreement: Json, options: TableOptions
 ) -> None:
-    """A client's data may grow after its survey, so its cells get a survey's questions again."""
-    questions, place = list[Question](), 0
+    """A client's data may grow after its survey, so its cells get a survey's questions again.
+
+    `ends` has the lowest and the highest of each number, as the model gets them.
+    """
+    questions = list[Question]()
     for feature in agreement["features"] if "persons" in agreement else ():
         name, own = feature["name"], sheets[0].dictionary.of(feature["name"])
         if "categories" in feature:
@@ -69,16 +72,26 @@ def check_training_rows(
         elif feature.get("date"):
             for sheet in sheets:
                 questions += cell_doubts.date_questions(sheet, name, numbers_of(sheet, feature, options), options)
-        elif "mean" in feature and not (own.unit or own.factor) and _may_end_in_a_code(inputs, place, feature):
+        elif name in ends and not (own.unit or own.factor) and _may_be_a_code(ends[name], feature):
             values = np.concatenate([numbers_of(sheet, feature, options) for sheet in sheets])
             questions += cell_doubts.code_questions(name, values, entry_of(sheets[0], name, options))
-        place += len(feature.get("categories", [0])) + 1
     own_file = dictionary_for_all(sheets)
     stop_for(merged(it.model_copy(update={"place": it.place or own_file}) for it in questions))
 
 
-def _may_end_in_a_code(inputs: list[NDArray[np.float32]], place: int, feature: Json) -> bool:
-    ends = np.array([end(it[:, place], initial=0) for it in inputs for end in (np.min, np.max)], float)
+def ends_of(inputs: list[NDArray[np.float32]], agreement: Json) -> dict[str, Numbers]:
+    numbers = (
+        (it["name"], gap - 1)
+        for it, gap in zip(agreement["features"], gap_places(agreement), strict=True)
+        if "mean" in it
+    )
+    return {
+        name: np.array([end(it[:, place], initial=0) for it in inputs for end in (np.min, np.max)], float)
+        for name, place in numbers
+    }
+
+
+def _may_be_a_code(ends: Numbers, feature: Json) -> bool:
     return bool(
         (
             abs(ends[:, None] - (cell_doubts.CODES - feature["mean"]) / feature["deviation"])

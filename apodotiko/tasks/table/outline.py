@@ -13,7 +13,7 @@ from apodotiko.tasks.options import options
 from apodotiko.tasks.outlines import Outline
 from apodotiko.tasks.rarity import only
 from apodotiko.tasks.summaries import ColumnSummary, Count, Review, SurveySummary
-from apodotiko.tasks.table.options import TableOptions
+from apodotiko.tasks.table.options import MODELS_OF_OPTIONS, TableOptions
 from apodotiko.tasks.table.questions import Question, in_one_line
 
 _NO_HELD_OUT_ROWS = (
@@ -128,6 +128,23 @@ def _check_columns(folder: Path, columns: list[str], person: str | None, config:
     check_columns(folder, columns, person, config)
 
 
+def _as_description(config: Json, by: str | None, time: str | None) -> Json | None:
+    """The columns are read as the file's own model reads them."""
+    given = options(TableOptions, config)
+    if not (by or time or given.model == "describe"):
+        return None
+    kept = {name: it for name, it in config.items() if "describe" in MODELS_OF_OPTIONS.get(name, ["describe"])}
+    roles = {"by": by or given.by, "time": time or given.time}
+    named = {plain(it) for it in roles.values() if it}
+    coded = [it for it in given.named_columns["reference"] if not given.dictionary.of(it).kind]
+    changes = {"model": "describe", "kind": given.kind, "categorical": [*given.categorical, *coded]}
+    changes["ignore"] = [it for it in given.ignore if plain(it) not in named]
+    changes["predictors"] = [it for it in given.predictors if plain(it) != plain(roles["time"] or "")]
+    found = kept | changes | {name: it for name, it in roles.items() if it}
+    options(TableOptions, found)
+    return found
+
+
 OUTLINES = {
     "table": Outline(
         TableOptions,
@@ -142,6 +159,7 @@ OUTLINES = {
         every_column=_every_column,
         check_columns=_check_columns,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
-        quoting_options=("dictionary", "map"),
+        as_description=_as_description,
+        quoting_options=("dictionary", "map", "reference"),
     )
 }

@@ -143,7 +143,7 @@ def persons_among(surveys: dict[str, Json]) -> tuple[list[str], list[list[str]]]
 
 def check_split_columns(sheets: list[Sheet], agreement: Json, options: TableOptions) -> None:
     """The agreement comes from the coordinator, which must not pick rows by what an ignored column says of them."""
-    for name in {*agreement["persons"], *agreement["identifiers"]} & {*options.named_columns["ignore"]}:
+    for name in filter(options.leaves_out, {*agreement["persons"], *agreement["identifiers"]}):
         having = [sheet for sheet in sheets if name in sheet.columns and sample(sheet.cells(name))]
         if having and _rank(having, name, options) is None and _counts(having, name)[0] < _counts(having, name)[1]:
             cure = "remove it from ignore, or give it the role person in the dictionary beside the data"
@@ -162,7 +162,7 @@ def _rank(sheets: list[Sheet], name: str, options: TableOptions, reads_cells: bo
     rank = _apparent_rank(sheets, name, titles) if reads_cells else by_title
     if rank is not None and shared.role:
         return Rank.DECLARED if shared.role == "person" else Rank.NO_PERSON
-    is_wanted = name in named["numeric"] + named["categorical"] + named["map"]
+    is_wanted = any(name in named[it] for it in ("numeric", "categorical", "map", "predictors", "time", "by"))
     return None if is_wanted and rank not in (Rank.PERSONS_NUMBER, Rank.PERSONS_NAME) else rank
 
 

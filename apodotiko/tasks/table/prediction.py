@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from apodotiko.errors import InputError, suggestion
@@ -17,7 +18,14 @@ from apodotiko.tasks.folders import plain
 from apodotiko.tasks.prediction import Inputs, Reader, Warn
 from apodotiko.tasks.table.categories import Form, mapping_of
 from apodotiko.tasks.table.dictionary import Word
-from apodotiko.tasks.table.encoding import LABEL_CURE, encode_features, encode_targets, input_names
+from apodotiko.tasks.table.encoding import (
+    LABEL_CURE,
+    encode_features,
+    encode_targets,
+    gap_places,
+    input_names,
+    numbers_of,
+)
 from apodotiko.tasks.table.files import read_folder, read_sheet
 from apodotiko.tasks.table.network import logits
 from apodotiko.tasks.table.new_rows import check_new_rows
@@ -39,18 +47,35 @@ _STEPS = [
     "Under `columns`: the `missingValues` are missing too, and the marks under `real` are not. With `digits`, a code "
     "keeps its digits as they are, and a value under `cased` keeps its case. Convert numbers to the `unit`.",
 ]
+_OF_A_REGRESSION = "A row in which any `missing` is 1 gets NaN, and its `label` means nothing."
+_OF_COX = "The `value` is the row's hazard over that of a row with the training's mean in every column."
 
 
 class _Columns(Schema):
     columns: list[Word]
 
 
-def labelled_rows(sheets: list[Sheet], features: list[Tensor], agreement: Json, options: TableOptions) -> TensorDataset:
-    """The rows that have a target. `features` are those of each sheet."""
-    targets = torch.cat([torch.from_numpy(encode_targets(sheet, agreement, options)) for sheet in sheets]).float()
-    known = ~targets.isnan()
-    kind = torch.int64 if "labels" in agreement["target"] else torch.float32
-    return TensorDataset(torch.cat(features)[known], targets[known].to(kind))
+def labelled_rows(
+    sheets: list[Sheet], features: list[Tensor], agreement: Json, options: TableOptions
+) -> tuple[TensorDataset, Tensor]:
+    """The rows that have a target and that the model answers for, and which those are. `features` are each sheet's."""
+    targets = torch.cat([torch.from_numpy(encode_targets(sheet, agreement, options)) for sheet in sheets])
+    inputs, known = torch.cat(features), ~targets.isnan()
+    if options.is_regression:
+        known &= ~inputs[:, gap_places(agreement)].any(dim=1)
+    if options.model != "cox":
+        kind = torch.int64 if "labels" in agreement["target"] else torch.float32
+        return TensorDataset(inputs[known], targets[known].to(kind)), known
+    times = torch.cat([torch.tensor(numbers_of(sheet, agreement["time"], options)) for sheet in sheets])
+    known &= ~times.isnan()
+    return TensorDataset(
+        inputs[known], torch.stack([times, targets == agreement["model"]["positive"]], 1)[known]
+    ), known
+
+
+def rows_at_once(rows: int, options: TableOptions) -> int:
+    """A Cox model's loss compares the rows of a batch, and trees hold a node for each row and tree."""
+    return max(1, {"cox": rows, "trees": _BATCH_ROWS * 100 // max(100, options.trees)}.get(options.model, _BATCH_ROWS))
 
 
 class TableReader(Reader):
@@ -63,7 +88,10 @@ class TableReader(Reader):
                 merged.setdefault(plain(name), {}).update(pairs)
             self._options = _options_of(config | {"map": merged})
         self._target: Json = agreement["target"]
-        self.labels = self._target.get("written") or self._target.get("labels", [])
+        if self._options.model == "describe":
+            raise InputError("this training has only described the rows, and has no model to predict with")
+        self._is_cox = self._options.model == "cox"
+        self.labels = [] if self._is_cox else self._target.get("written") or self._target.get("labels", [])
         self.positive = self.labels[agreement.get("model", {}).get("positive", 1)] if len(self.labels) == 2 else None
         self.shape = (len(input_names(agreement)),)
 
@@ -80,20 +108,41 @@ class TableReader(Reader):
         )
 
     def batches(self, sheet: Sheet, warn: Warn) -> Iterable[Tensor]:
-        return torch.split(self._features(sheet, warn), _BATCH_ROWS)
+        features = self._features(sheet, warn)
+        gaps = features[:, gap_places(self._agreement)] if self._options.is_regression else features[:, :0]
+        if count := int((gaps.any(dim=1) & ~(gaps.all(dim=1) & (gaps.shape[1] > 1))).sum()):
+            why = "a regression answers only for complete rows"
+            warn(f"{sheet.path}: {count} of {sheet.rows} rows have a gap, and get no prediction: {why}")
+        return torch.split(features, rows_at_once(len(features), self._options))
+
+    def predict(self, model: nn.Module, batches: Iterable[Tensor], source: Path) -> tuple[list[Any], Tensor]:
+        """For a row with a gap, a regression gives None."""
+        if not self._options.is_regression:
+            return super().predict(model, batches, source)
+        inputs = torch.cat(list(batches))
+        is_whole = ~inputs[:, gap_places(self._agreement)].any(dim=1)
+        predictions, known = super().predict(model, [inputs[is_whole]], source)
+        answers, given = known.new_full((len(inputs), *known.shape[1:]), torch.nan), iter(predictions)
+        answers[is_whole] = known
+        return [next(given) if it else None for it in is_whole.tolist()], answers
 
     def labelled(self, path: Path, warn: Warn) -> Iterable[tuple[Tensor, Tensor]]:
         sheets, name = read_folder(path, self._options), self._target["name"]
-        rows = labelled_rows(sheets, [self._features(it, warn) for it in sheets], self._agreement, self._options)
+        rows, _ = labelled_rows(sheets, [self._features(it, warn) for it in sheets], self._agreement, self._options)
         if not len(rows):
-            raise InputError(f"{path}: no row has a value in the column {name}, so there is nothing to score")
+            every = " and in every other that the model reads" * self._options.is_regression
+            raise InputError(f"{path}: no row has a value in the column {name}{every}, so there is nothing to score")
         if (count := sum(sheet.rows for sheet in sheets)) > len(rows):
             unnamed = ", or one that the model does not name" * ("rare" in self._target)
+            unnamed += ", or have another gap" * self._options.is_regression
             warn(f"{path}: {count - len(rows)} of {count} rows have no {name}{unnamed}, and are left out")
-        return (rows[start : start + _BATCH_ROWS] for start in range(0, len(rows), _BATCH_ROWS))
+        size = rows_at_once(len(rows), self._options)
+        return (rows[start : start + size] for start in range(0, len(rows), size))
 
     def answers(self, scores: Tensor) -> Tensor:
         """The model's answer is its highest score, which with balanced labels may not be the likeliest label."""
+        if self._is_cox:
+            return scores[:, 0].exp()
         if self.labels:
             return logits(scores, self._agreement).softmax(dim=1)
         return scores[:, 0] * float(self._target["deviation"]) + float(self._target["mean"])
@@ -123,7 +172,7 @@ class TableReader(Reader):
         mappings = {it["name"]: mapping_of(it["name"], self._options, Form.of(it)) for it in columns}
         notes = {it["name"]: self._notes_on(it) for it in self._agreement["features"]}
         return {
-            "steps": _STEPS,
+            "steps": _STEPS + [_OF_A_REGRESSION] * self._options.is_regression + [_OF_COX] * self._is_cox,
             "inputs": inputs,
             "map": {name: it for name, it in mappings.items() if it},
             "columns": {name: it for name, it in notes.items() if it},

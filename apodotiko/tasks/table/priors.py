@@ -13,7 +13,7 @@ from apodotiko.transport.versions import FORMAT_VERSION
 
 _NO_FINDING = re.compile(
     r"-|no|n|nein|nee|non|false|falsch|neg(ati[vf]e?)?|normal|healthy|well|control|benign|alive|survived|gesund|ok"
-    r"|(not?|non)[ _-].+"
+    r"|living|censored|(not?|non)[ _-].+"
 )
 
 
@@ -39,10 +39,11 @@ def with_model(agreement: Json, rows: int, counts: Counter[str], options: TableO
     known = [max(1, counts[label]) for label in labels]
     shares = [count / sum(known) for count in known]
     is_lopsided = max(shares) >= LOPSIDED_SHARE
+    is_of_the_rare = is_lopsided and options.model in ("network", "trees")
     model |= {
         "shares": shares,
         "balanced": is_lopsided if options.balance_labels is None else options.balance_labels,
-        "positive": _positive(labels, shares.index(min(shares)) if is_lopsided else _finding(labels), options),
+        "positive": _positive(labels, shares.index(min(shares)) if is_of_the_rare else _finding(labels), options),
     }
     warnings = agreement["warnings"]
     if is_lopsided and options.balance_labels is None:

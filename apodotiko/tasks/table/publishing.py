@@ -60,6 +60,7 @@ def published_agreement(agreement: Json) -> Json:
     target = only((*_OF_A_COLUMN, "rare"), agreed)
     target |= {key: without_rare(labels, agreed) for key, labels in only(("labels", "written"), agreed).items()}
     found = only(_AS_THEY_ARE, agreement) | {"features": features, "target": target}
+    found |= {"time": only(_OF_A_COLUMN, agreement["time"])} if "time" in agreement else {}
     if model := agreement.get("model"):
         found["model"] = only(_OF_THE_MODEL, model) | {"rows": round(_rounded(model["rows"], 1))}
     return found | ({"surveyed": []} if "surveyed" in agreement else {})
@@ -70,7 +71,8 @@ def published_config(config: Json, agreement: Json, options: TableOptions) -> Js
 
     `agreement` is the published one. Without `common_words`, no exact survey has told which are common.
     """
-    columns = {it["name"]: it for it in (*agreement["features"], agreement["target"])}
+    used_columns = *agreement["features"], agreement["target"], *filter(None, [agreement.get("time")])
+    columns = {it["name"]: it for it in used_columns}
     known = {name: _known_words(agreement, it, options) for name, it in columns.items()}
     found = dict(config)
     if "map" in config:

@@ -34,7 +34,7 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions, person
     """A site's own `person` has the last word."""
     check_split_columns(sheets, agreement, options)
     keys = np.zeros(sum(sheet.rows for sheet in sheets), np.uint64)
-    for column in (*agreement["features"], agreement["target"]):
+    for column in (*agreement["features"], agreement["target"], *filter(None, [agreement.get("time")])):
         keys = mixed(keys ^ np.concatenate([_cell_keys(sheet, column, options) for sheet in sheets]))
     keys = with_copies_apart(keys, keys, agreement["split"]["copies"])
     # An identifier may begin to repeat after the survey. Its later rows then follow its first.
@@ -49,6 +49,17 @@ def row_keys(sheets: list[Sheet], agreement: Json, options: TableOptions, person
         persons = _text_keys_of_all(sheets, person, TableOptions.model_construct(target=options.target))
         keys = np.where(persons, persons, keys)
     return keys
+
+
+def names_a_person(
+    sheets: list[Sheet], agreement: Json, options: TableOptions, person: str | None
+) -> NDArray[np.bool_]:
+    """For each row."""
+    names, reading = (
+        ([person], TableOptions.model_construct(target=options.target)) if person else (agreement["persons"], options)
+    )
+    found: NDArray[np.bool_] = np.logical_or.reduce([_text_keys_of_all(sheets, it, reading) != 0 for it in names])
+    return found
 
 
 def with_copies_apart(keys: Keys, contents: Keys, copies: int) -> Keys:

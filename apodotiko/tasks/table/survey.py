@@ -56,8 +56,8 @@ _OPEN_CLASS = re.compile(r"[<>≤≥]|\d ?\+|\d ?(-|to) ?\d|less|more|under|over
 
 def survey_columns(sheets: list[Sheet], options: TableOptions, least_count: int | None = None) -> Json:
     """With a site's `least_count`, it also holds the figures that may leave that site."""
-    target, ignored = plain(options.target), set(options.named_columns["ignore"])
-    present = {name for sheet in sheets for name in sheet.columns}
+    target, present = plain(options.target), {name for sheet in sheets for name in sheet.columns}
+    ignored = {*options.named_columns["ignore"], *filter(options.leaves_out, present)}
     warnings = [warning for sheet in sheets for warning in sheet.warnings]
     warnings += [f"{sheet.path} has no rows" for sheet in sheets if not sheet.rows]
     identifiers, columns, questions = identifiers_in(sheets, options), {}, _misspelt_entries(sheets, present)

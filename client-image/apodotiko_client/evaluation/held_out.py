@@ -7,7 +7,7 @@ from apodotiko.actions.action import Product
 from apodotiko.actions.evaluate import Evaluate, EvaluateResult
 from apodotiko.errors import InputError, explain
 from apodotiko.task import SelfTrainingTask, overrides
-from apodotiko_client.evaluation.measuring import evaluate, summable_tallies, with_validation
+from apodotiko_client.evaluation.measuring import evaluate, summable_tallies, with_validation, without_curves
 from apodotiko_client.evaluation.named_values import own_loop_result
 from apodotiko_client.training.local_defaults import own_loop_options
 from apodotiko_client.warm.running_job import RunningJob
@@ -30,14 +30,16 @@ def measures(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
 
 def _measured(job: RunningJob, shares_tallies: bool) -> Product[EvaluateResult]:
     task, request, size = job.task, job.request, EVALUATION_BATCHES * job.request.local.batch_size
-    split = cast(Evaluate, request.action).split
+    split = cast(Evaluate, request.action).samples
     if isinstance(task, SelfTrainingTask) and request.client:
         return _in_own_loop(job, task)
     product = Product(EvaluateResult())
     if (data := job.data(split)).size != 0:
         job.load()
         job.enter_client()
+        size = getattr(data.source, "rows_at_once", size)
         product = evaluate(task, job.warm.model, job.one_pass(data, size), shares_tallies)
+        product = without_curves(product) if split == "validation" else product
     assert product.result
     if not product.result.samples and request.client is None and (split == "test" or job.data("test").size == 0):
         raise InputError("spec.evaluation.mode: is central, but the task has no central test set")

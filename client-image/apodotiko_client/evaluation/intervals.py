@@ -11,6 +11,7 @@ from statistics import pvariance
 
 from apodotiko.actions.compare import Compared, Estimate
 from apodotiko.actions.evaluate import EvaluateResult
+from apodotiko.wilson import wilson_interval
 
 GROUPS = 20
 _FEWEST_GROUPS = 5
@@ -44,20 +45,17 @@ def _compared(name: str, federated: Measured, alone: Measured) -> Compared:
     if is_share and 0 <= min(ours, theirs) <= max(ours, theirs) <= 1:
         # Two models that agree on a few samples may well differ on the next.
         difference = _jackknife(ours - theirs, differences, (-1, 1), extra_variance=2 / samples**2)
-        return Compared(_wilson(ours, samples), _wilson(theirs, samples), difference)
+        return Compared(
+            Estimate(ours, *wilson_interval(ours, samples)),
+            Estimate(theirs, *wilson_interval(theirs, samples)),
+            difference,
+        )
     low, high = bounds = _BOUNDS.get(name, (-math.inf, math.inf))
     return Compared(
         _jackknife(ours, our_parts, bounds),
         _jackknife(theirs, their_parts, bounds),
         _jackknife(ours - theirs, differences, (low - high, high - low)),
     )
-
-
-def _wilson(share: float, samples: float) -> Estimate:
-    pseudo = _Z**2 / samples
-    middle = (share + pseudo / 2) / (1 + pseudo)
-    half = math.sqrt(pseudo * share * (1 - share) + pseudo**2 / 4) / (1 + pseudo)
-    return Estimate(share, max(0.0, middle - half), min(1.0, middle + half))
 
 
 def _jackknife(value: float, parts: list[float], bounds: tuple[float, float], extra_variance: float = 0.0) -> Estimate:

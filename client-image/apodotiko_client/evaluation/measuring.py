@@ -8,6 +8,7 @@ that it sees them in parts, which is still exact for a mean. Any other metric is
 import math
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -72,6 +73,7 @@ def evaluate(
         counts_per_sample={name: count / samples for name, (_, count) in means.sums.items() if count != samples},
         tallied=list(dict.fromkeys([*tallied, *derived])) if states else [],
         has_tallies=bool(states),
+        curves=None if shares_tallies else tallies.curves(),
     )
     return Product(result, {"tallies": arrays_of(states)} if states else {}, warnings=warnings + tallies.warnings)
 
@@ -102,8 +104,13 @@ def merge(task: Task, inputs: list[str], fetch: Fetch) -> Product[MergeResult]:
     states = {key: torch.from_numpy(value) for key, value in MergedTallies().reduce(files).items()}
     warnings = [f"the tallies of {files.parts[id].client} cannot be used: {why}" for id, why in files.rejected.items()]
     _, merged, tallies = computed_from(task, states)
-    result = MergeResult(metrics=finite_part(merged), is_whole=not files.rejected)
+    result = MergeResult(metrics=finite_part(merged), is_whole=not files.rejected, curves=tallies.curves())
     return Product(result, {"tallies": arrays_of(states)}, warnings=warnings + tallies.warnings)
+
+
+def without_curves(product: Product[Any]) -> Product[Any]:
+    """Only the published model's are drawn, so a round's would just swell its record."""
+    return replace(product, result=product.result and product.result.model_copy(update={"curves": None}))
 
 
 def computed_from(task: Task, states: dict[str, torch.Tensor]) -> tuple[dict[str, float], dict[str, float], Tallies]:

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor, nn
 
 from apodotiko import limits
+from apodotiko.actions.curves import Curves
 from apodotiko.errors import InputError
 from apodotiko.task import Task
+from apodotiko.tasks.prediction import Drawable
 from apodotiko_client.evaluation.named_values import named_values
 from apodotiko_client.evaluation.scores import scores_for
 from apodotiko_client.hardware import devices
@@ -120,6 +122,11 @@ class Tallies:
             values = named_values(value if isinstance(value, Mapping) else {name: value})
             computed[name] = values if is_defined else dict.fromkeys(values, math.nan)
         return computed
+
+    def curves(self) -> Curves | None:
+        """Of a built-in task's metric objects."""
+        drawn = (it.curves() for it in self._objects.values() if isinstance(it, Drawable))
+        return next(filter(None, drawn), None)
 
     def _bin(self, curve: Any) -> None:
         """Moves the predictions that a curve has listed into counts by truth, class and score."""

@@ -66,7 +66,7 @@ def _result_of(job: RunningJob, states: dict[str, NDArray[Any]], layout: Header)
     absent |= {name: "undefined" for name in merged if name not in metrics and name not in absent}
     absent |= {name[:63]: "noSum" for name in tallies.unshared}
     listed = dict(list(absent.items())[: limits.METRICS])
-    return MergeResult(metrics=metrics, samples=int(states[_SAMPLES].item()), absent=listed)
+    return MergeResult(metrics=metrics, samples=int(states[_SAMPLES].item()), absent=listed, curves=tallies.curves())
 
 
 def _unmasked(job: RunningJob, masking: Masking, layout: Header) -> tuple[dict[str, NDArray[Any]], dict[int, str]]:

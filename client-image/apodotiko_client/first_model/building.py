@@ -2,6 +2,8 @@
 
 import json
 from contextlib import ExitStack
+from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import nn
@@ -10,14 +12,17 @@ from apodotiko import limits
 from apodotiko.actions.action import Product
 from apodotiko.actions.initialize import SURVEY_PREFIX, Initialize, InitializeResult, Traits
 from apodotiko.actions.objects import Sizes
+from apodotiko.algorithms.exact.algorithm import ExactAlgorithm
 from apodotiko.counts import Inquiry
 from apodotiko.errors import InputError, explain
 from apodotiko.json_type import Json
 from apodotiko.reductions.files import fetched
 from apodotiko.reductions.surveys import SideBySide
 from apodotiko.task import AgreeingTask, Client, SelfTrainingTask, Task, overrides
+from apodotiko.tasks.exact import ExactTask
 from apodotiko.transport import shards
 from apodotiko.transport.tensors import LOCAL_KEY, Header
+from apodotiko_client.exact.beginning import first_step, require_suitable_spec
 from apodotiko_client.first_model.initial_model import fetched_start, load_start
 from apodotiko_client.model import lazy
 from apodotiko_client.model.names import plain_name
@@ -38,6 +43,8 @@ class FirstModel:
 
     def make(self) -> Product[InitializeResult]:
         warm, task, inputs, warnings = self._warm, self._task, self._job.inputs, []
+        if self._exact:
+            require_suitable_spec(self._request, has_start="model" in inputs)
         with ExitStack() as stack:
             start = stack.enter_context(fetched_start(self._job)) if "model" in inputs else None
             if start:
@@ -48,14 +55,10 @@ class FirstModel:
                 task.hides_clients = self._request.privacy is not None and not task.is_private
                 agreed = self._agreed(task, surveys)
                 if isinstance(agreed, Inquiry):
-                    return Product(InitializeResult(needs="surveys", inquiry=agreed))
+                    return Product(InitializeResult(needs="surveys", inquiry=agreed, traits=self._first_traits()))
                 task.agreement, warnings = agreed, agreed.get("warnings", [])
             if warm.lacks_agreement:
-                # A site's administrator approves the algorithm before the survey.
-                traits = Traits(
-                    algorithm=type(task).registered_algorithm, waits_for_all=self._job.algorithm.waits_for_all
-                )
-                return Product(InitializeResult(needs="surveys", traits=traits))
+                return Product(InitializeResult(needs="surveys", traits=self._first_traits()))
             model = warm.new_model(initial=start is None)
             if start:
                 lazy.shape_from(start, model, "spec.initialModel")
@@ -67,6 +70,8 @@ class FirstModel:
                 rest = stack.enter_context(self._job.fetch("frozen")) if "frozen" in inputs else None
                 masters, lacks = load_start(warm, start, rest)
                 warnings = [*lacks, *warnings]
+        if self._exact:
+            return self._first_step(self._exact, weights, warnings)
         self._check(model, weights)
         if task.is_private and not isinstance(task, AgreeingTask):
             if not surveys:  # Only now, so that a model which is refused has cost nothing.
@@ -76,6 +81,25 @@ class FirstModel:
             warnings = [*agreeing.unused_hooks(task), *warnings]
         counts_layers = (self._action.counts_random_layers or task.is_private) and not start
         return self._result(weights, masters, warnings, random_layers(task, model, weights) if counts_layers else 0)
+
+    @property
+    def _exact(self) -> ExactAlgorithm | None:
+        return algorithm if isinstance(algorithm := self._job.algorithm, ExactAlgorithm) else None
+
+    def _first_traits(self) -> Traits:
+        """A site's administrator approves the algorithm before the survey."""
+        steps = cast(ExactTask, self._task).steps() if self._exact else None
+        return Traits(algorithm=self._job.algorithm_name, waits_for_all=self._job.algorithm.waits_for_all, steps=steps)
+
+    def _first_step(
+        self, algorithm: ExactAlgorithm, weights: Weights, warnings: list[str]
+    ) -> Product[InitializeResult]:
+        header = weights.round_header({}, self._warm.model_metadata())
+        step, update_bytes = first_step(cast(ExactTask, self._task), algorithm, self._request, header.metadata)
+        sizes = replace(_sizes_of(header, weights, is_masked=False), model=max(header.data_bytes, update_bytes))
+        has_central_test = self._has_samples(self._warm.new_data(None, "test"))
+        traits = self._first_traits().model_copy(update={"has_central_test": has_central_test})
+        return Product(InitializeResult(sizes=sizes, traits=traits), {"model": step}, warnings=warnings)
 
     def _agreed(self, task: AgreeingTask, surveys: dict[str, Json]) -> Inquiry | Json:
         seed_everything(task.seed)
@@ -99,7 +123,7 @@ class FirstModel:
         if frozen:
             arrays["frozen"] = arrays_of(frozen, header_of(frozen, {LOCAL_KEY: json.dumps(list(weights.local()))}))
         traits = Traits(
-            algorithm=type(task).registered_algorithm,
+            algorithm=self._job.algorithm_name,
             waits_for_all=self._job.algorithm.waits_for_all,
             parameters=sum(it.numel() for it in weights.parameters().values()),
             random_layers=layers,

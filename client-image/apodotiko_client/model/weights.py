@@ -19,6 +19,7 @@ from apodotiko.transport.tensors import (
     CONTROL_PREFIX,
     FINITE_PREFIX,
     HALVES_KEY,
+    STEP_PREFIX,
     STORAGE,
     Arrays,
     Header,
@@ -239,7 +240,7 @@ def load_into(
         if name in known and shapes[stored_name] != list(known[name].shape):
             both = f"{shapes[stored_name]}, not {list(known[name].shape)}"
             raise InputError(f"{what} does not fit the task's model: {name} has the shape {both}")
-        if name not in known and name not in skipped and not name.startswith((ignored, FINITE_PREFIX)):
+        if name not in known and name not in skipped and not name.startswith((ignored, FINITE_PREFIX, STEP_PREFIX)):
             raise InputError(f"{what} does not fit the task's model, which has no {name[:100]}")
     for file in opened_files(path, what):
         for stored_name in (it for it in file.keys() if names[it] in known):

@@ -1,10 +1,11 @@
 """A survey and an evaluation under a budget."""
 
 import math
+from typing import cast
 
 import torch
 
-from apodotiko.actions.evaluate import MOST_LOSS
+from apodotiko.actions.evaluate import MOST_LOSS, Evaluate
 from apodotiko.counts import Counts
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
@@ -33,7 +34,7 @@ def held_out_counts(job: RunningJob) -> Counts:
     job.load()
     if job.is_rehearsal:
         return Counts(totals=totals)
-    task, model, rows = job.task, job.warm.model, Rows(job, "test")
+    task, model, rows = job.task, job.warm.model, Rows(job, cast(Evaluate, job.request.action).samples)
     if not rows.person_count and job.request.client is None:
         raise InputError("spec.evaluation.mode: is central, but the task has no central test set")
     job.enter_client(secret_seed())

@@ -10,11 +10,9 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from apodotiko.actions.action import Request
-from apodotiko.errors import ApodotikoError, InputError
-from apodotiko.plugins import task_class
+from apodotiko.errors import ApodotikoError
 from apodotiko_client.agent.process import complete_account, exit_with_parent, lasting_imports
-from apodotiko_client.causes import FailureError, cause_of
+from apodotiko_client.causes import cause_of
 from apodotiko_client.job import Job
 
 
@@ -39,7 +37,6 @@ def main() -> None:
             send({})
 
     def perform(job: Job, out: Path) -> dict[str, Any]:
-        _require_own_algorithm(job.request)
         product = runner.run(job, fetch, threading.Event())  # The agent cancels by ending this process.
         for name, arrays in (product.arrays | ({"state": product.state} if product.state else {})).items():
             with (out / name).open("wb") as file:
@@ -48,6 +45,7 @@ def main() -> None:
             "documents": product.documents,
             "warnings": product.warnings,
             "message": product.message,
+            "objection": product.objection,
         }
         texts |= {"counts": product.counts and product.counts.model_dump(), "least_samples": product.least_samples}
         result = product.result and product.result.model_dump()
@@ -62,13 +60,6 @@ def main() -> None:
             detail = str(error) if isinstance(error, ApodotikoError) else traceback.format_exc()
             failure = {"cause": cause_of(error), "detail": detail}
             send(failure | {"device": devices.device_name(), "is_spoiled": devices.is_spoiled()})
-
-
-def _require_own_algorithm(request: Request) -> None:
-    """The task chooses it, and the administrator has read the request's word for it."""
-    with suppress(InputError):  # The runner says what is wrong with the task.
-        if request.action.contribution and task_class(request.task).registered_algorithm != request.algorithm:
-            raise FailureError("options", f"the task's algorithm is not {request.algorithm}")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from apodotiko import limits
 from apodotiko.algorithms.interface import Algorithm
 from apodotiko.algorithms.registry import algorithm_named
 from apodotiko.resources.learning import LocalTraining
-from apodotiko.task import Client
+from apodotiko.task import Client, hook
 from apodotiko_client.hardware import devices
 from apodotiko_client.job import Fetch, Job
 from apodotiko_client.model.client_state import read_state
@@ -41,9 +41,12 @@ class RunningJob:
         return self.request.local.unfilled()
 
     @property
+    def algorithm_name(self) -> str:
+        return str(hook(self.task, "registered_algorithm"))
+
+    @property
     def algorithm(self) -> Algorithm:
-        # By its class, since a task may have an attribute of this name.
-        return algorithm_named(type(self.task).registered_algorithm)
+        return algorithm_named(self.algorithm_name)
 
     @contextmanager
     def fetch(self, name: str, most_bytes: int = limits.OBJECT_BYTES) -> Iterator[Path]:

@@ -28,6 +28,7 @@ from apodotiko_client.warm.batches import Data
 from apodotiko_client.warm.footprint import Footprints
 from apodotiko_client.warm.generators import generators_beside
 from apodotiko_client.warm.kept_data import KeptData, Prepared, Split
+from apodotiko_client.warm.kept_summers import KeptSummers
 from apodotiko_client.warm.seeding import draws_undone, seed_everything
 from apodotiko_client.warm.snapshot import Snapshot
 
@@ -49,7 +50,7 @@ class WarmTask:
         task.data_dir, task.seed, task.is_private = job.data_dir, request.seed, request.is_private
         self._first_job, self.is_pooled = job, pooled
         self._pristine: Snapshot | None = None
-        self._kept = KeptData(pooled)
+        self._kept, self.summers = KeptData(pooled), KeptSummers(pooled)
         self.generators: list[Any] = []
         """Those that the task, the model and the data in use hold."""
         self.outer_generators = generators_beside(task)
@@ -63,6 +64,10 @@ class WarmTask:
         """Back to just after `model()`. False if that cannot be done, and it is of no more use."""
         self._kept.put_away()
         return self._pristine is not None and self._pristine.restore()
+
+    def retire(self) -> None:
+        """The next job gets a new task."""
+        self._pristine = None
 
     def new_model(self, initial: bool = False) -> nn.Module:
         seed_everything(self.task.seed)

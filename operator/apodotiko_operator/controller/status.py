@@ -47,7 +47,7 @@ def evaluated_figures(state: State) -> Json:
 
 def figures(journal: Journal) -> Json:
     state, location = journal.state, journal.store.location
-    model = state.best.model if state.best else state.model
+    model = state.best.model if state.best else None if state.steps else state.model
     declined = list(declines.declining(state).items())
     key = state.published_keys[-1] if state.phase == "Succeeded" else layout.model(model.id) if model else None
     return _present(

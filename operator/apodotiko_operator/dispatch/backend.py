@@ -94,7 +94,8 @@ class ClusterBackend:
         # A checkpoint that was set back gives out its ids again, and a warm function would replay its answer.
         name = f"{self._journal.checkpoint.writer_of(fold.id)}-{fold.id}"
         call = Call(name, lambda: plan().to_json(), Urgency.TRAINING, activity, self._warn)
-        if self._fleet.training.spec.aggregator.mode == "function":
+        # An exact model may take a thousand steps, each far shorter than the start of a Job.
+        if self._fleet.training.spec.aggregator.mode == "function" or self._journal.state.steps:
             # It is sized for a usual round with its late updates, so that it need not be replaced.
             updates = max(len(fold.updates), 2 * min(self._journal.state.spec.clients_per_round, fold.fleet_size))
             answer = await self._call(fold.id, call, lambda: self._routes.to_own(self._aggregator(None, updates)))

@@ -19,6 +19,7 @@ class SavedModel:
     path: Path
     round: int
     phase: str
+    documents: list[Path]
 
 
 async def _find_run(stores: RunStores, name: str, id: str | None) -> tuple[str, Json | None]:
@@ -51,19 +52,22 @@ async def download_model(stores: RunStores, name: str, id: str | None, target: P
 
 
 def _save_model(store: Store, name: str, target: Path) -> SavedModel:
-    """A model in shards goes into a folder that is named as `target`, less any `.safetensors`."""
+    """A model in shards goes into a folder that is named as `target`, less any `.safetensors`.
+
+    An exact model's documents go beside it.
+    """
     stored = read_checkpoint(store)
     if stored is None:
         raise ApodotikoError(f"{name} has no model, since {store.location()} holds no checkpoint")
     state = stored[0].state
-    if (model := state.best.model if state.best else state.model) is None:
+    if (model := state.best.model if state.best else None if state.steps else state.model) is None:
         raise ApodotikoError(f"{name} has no model yet")
     earlier = stored[0].earlier_model_round
     round, phase = (model.round, state.phase) if earlier is None else (earlier, "Succeeded")
-    *parts, key = state.published_keys if phase == "Succeeded" else [layout.model(model.id)]
+    *parts, key = state.result_keys if phase == "Succeeded" else [layout.model(model.id)]
     if shards.is_index(key):
         target = target.parent / target.name.removesuffix(".safetensors") / key
-    for shard in parts:
-        store.download(shard, target.parent / shard)
+    for part in parts:
+        store.download(part, target.parent / part)
     store.download(key, target)
-    return SavedModel(target, round, phase)
+    return SavedModel(target, round, phase, [target.parent / it for it in state.documents if it in parts])

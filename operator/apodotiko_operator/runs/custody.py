@@ -154,7 +154,7 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder, is
     # Each object is written once, so one from a lost future would be taken for the result of new work.
     stale = {key for key in stored if (layout.id_of(key) or 0) >= state.next_id}
     needed = {layout.model(it.id) for it in (state.model, state.best and state.best.model) if it}
-    needed.update(state.published_keys if state.phase == "Succeeded" else ())
+    needed.update(state.result_keys if state.phase == "Succeeded" else ())
     if needed - stored or (stale and not _is_chosen(spec, run)):
         journal.require_current()
         if journal.is_new:
@@ -174,7 +174,7 @@ def _take_up(journal: Journal, spec: TrainingSpec, run: KnownRun, me: Holder, is
         is_new = has_new_inputs(state.spec, spec)
         journal.step(state.now, Reopened(spec.changed(suspend=True), members, has_new_inputs=is_new))
     if state.phase == "Running" and not state.publishing.has_begun:
-        journal.checkpoint.has_earlier_model = not stored.isdisjoint(state.published_keys)
+        journal.checkpoint.has_earlier_model = not stored.isdisjoint(state.result_keys)
     if journal.is_new or is_new_holder or is_reopened or stale:
         journal.commit()
     if stale:

@@ -34,7 +34,7 @@ def folder(tmp_path):
 
 def study_in(**fields):
     spec = TrainingSpec.model_validate(training(localTraining={}, **fields)["spec"])
-    return study_of("heart", spec, ["south", "north"]).model_dump(mode="json")
+    return study_of("heart", spec, ["south", "north"], spec.stop.max_rounds).model_dump(mode="json")
 
 
 def test_a_study_waits_until_it_is_approved_and_again_once_it_is_revoked(agent, store, folder):

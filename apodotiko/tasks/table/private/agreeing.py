@@ -42,10 +42,8 @@ _DICTIONARY = "spec.task.config.dictionary"
 
 
 def first_inquiry(options: TableOptions) -> Inquiry:
-    target, ignored = plain(options.target), options.named_columns["ignore"]
-    names = [
-        name for name, it in options.declared.by_name.items() if name not in ignored and it.role in (None, "feature")
-    ]
+    target, declared = plain(options.target), options.declared.by_name
+    names = [name for name, it in declared.items() if not options.leaves_out(name) and it.role in (None, "feature")]
     probes = {name: _first_probe(name, options) for name in dict.fromkeys([*names, target])}
     has_ranges = any(it.knots for name, it in probes.items() if name != target)
     question = Question(probes=probes, isFirst=True, targetShare=0.2 if probes[target].gives_names else 0.08)

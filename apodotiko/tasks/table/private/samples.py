@@ -11,11 +11,13 @@ from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset
 
+from apodotiko.algorithms.exact.procedure import Rows
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.resources.problems import validated
-from apodotiko.tasks.splitting import Keys, keys_of, mixed, sides
+from apodotiko.tasks.splitting import TRAIN, Keys, keys_of, mixed, sides
 from apodotiko.tasks.table.categories import Form
+from apodotiko.tasks.table.exact.rows import in_order
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.private.cells import CellReader
 from apodotiko.tasks.table.private.tables import Tables, own_tables
@@ -85,7 +87,45 @@ class _SparseSamples(Dataset[tuple[Tensor, Tensor]]):
 def samples_of(
     client: "Client", agreement: Json, options: TableOptions, test_fraction: float, side: int
 ) -> Dataset[Any]:
-    """A row without a known label counts as nothing. The keys of the split are those that `row_keys` gives."""
+    """A row without a known label counts as nothing, and in a regression so does one with any gap."""
+    agreed, read, targets, rows, persons = _own_rows(client, agreement, options, test_fraction, side)
+    places, values = (np.zeros((len(targets), len(read)), it) for it in (np.int32, np.float32))
+    width, is_whole = 0, np.ones(len(targets), bool)
+    for number, (feature, column) in enumerate(zip(agreed.features, read, strict=True)):
+        if feature.categories is None:
+            places[:, number], values[:, number] = width + np.isnan(column), np.nan_to_num(column, nan=1)
+        else:
+            places[:, number], values[:, number] = width + column.clip(0), column >= 0
+        width += 1 + (1 if feature.categories is None else len(feature.categories))
+        is_whole &= places[:, number] < width - 1
+    rows = rows[is_whole[rows]] if options.is_regression else rows
+    wanted = torch.from_numpy(targets[rows].astype(np.float32 if agreed.target.labels is None else np.int64))
+    data = _data_set(places[rows], values[rows], width, wanted)
+    if persons is not None:
+        data.persons = persons[rows]  # type: ignore[attr-defined]
+    return data
+
+
+def private_rows_of(client: "Client", agreement: Json, options: TableOptions, test_fraction: float) -> Rows:
+    """For a regression."""
+    agreed, read, targets, rows, persons = _own_rows(client, agreement, options, test_fraction, TRAIN)
+
+    def in_own_units(column: _Column, values: NDArray[Any]) -> NDArray[Any]:
+        if column.categories is not None:
+            return in_order(values[rows], len(column.categories))
+        return np.asarray(values[rows] if column.labels else values[rows] * column.deviation + column.mean, float)
+
+    numbers = np.arange(len(rows)) if persons is None else np.unique(persons[rows], return_inverse=True)[1]
+    return Rows(list(map(in_own_units, agreed.features, read)), in_own_units(agreed.target, targets), numbers)
+
+
+def _own_rows(
+    client: "Client", agreement: Json, options: TableOptions, test_fraction: float, side: int
+) -> tuple[_Agreement, list[NDArray[Any]], NDArray[Any], NDArray[Any], Keys | None]:
+    """The features and the target of all rows, the rows of this side that have a target, and each row's person.
+
+    The keys of the split are those that `row_keys` gives.
+    """
     agreed = validated(_Agreement, agreement, ("the model's agreement",))
     names = [it.name for it in (*agreed.features, agreed.target)]
     if len(set(names)) < len(names):
@@ -94,14 +134,7 @@ def samples_of(
     if tables.person in names:
         raise InputError(f"the model was made to read the column {tables.person}, which names the person")
     read = [_read(tables, it, it.categories, options) for it in agreed.features]
-    places, values = (np.zeros((tables.rows, len(read)), it) for it in (np.int32, np.float32))
-    width, labels = 0, agreed.target.labels
-    for number, (feature, column) in enumerate(zip(agreed.features, read, strict=True)):
-        if feature.categories is None:
-            places[:, number], values[:, number] = width + np.isnan(column.values), np.nan_to_num(column.values, nan=1)
-        else:
-            places[:, number], values[:, number] = width + column.values.clip(0), column.values >= 0
-        width += 1 + (1 if feature.categories is None else len(feature.categories))
+    labels = agreed.target.labels
     target, persons = _read(tables, agreed.target, labels, options), tables.persons()
     targets, is_alone = target.values, np.array([not it for it in persons], bool)
     keys = np.zeros(tables.rows, np.uint64)
@@ -109,11 +142,8 @@ def samples_of(
     keys[~is_alone] = keys_of(filter(None, persons))
     has_target = ~np.isnan(targets) if labels is None else (targets >= 0) & (targets < len(labels))
     rows = np.flatnonzero(has_target & (sides(keys, agreed.split.seed, test_fraction, 0) == side))
-    wanted = torch.from_numpy(targets[rows].astype(np.float32 if labels is None else np.int64))
-    data = _data_set(places[rows], values[rows], width, wanted)
-    if tables.person:
-        data.persons = np.where(is_alone, mixed(np.arange(tables.rows, dtype=np.uint64)), keys)[rows]  # type: ignore[attr-defined]
-    return data
+    owners = np.where(is_alone, mixed(np.arange(tables.rows, dtype=np.uint64)), keys) if tables.person else None
+    return agreed, [it.values for it in read], targets, rows, owners
 
 
 def _data_set(places: NDArray[Any], values: NDArray[Any], width: int, targets: Tensor) -> Dataset[Any]:

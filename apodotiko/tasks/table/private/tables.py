@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
-from apodotiko.tasks.folders import own_folder, plain
+from apodotiko.tasks.folders import own_folder
 from apodotiko.tasks.table.allowed import Allowed
 from apodotiko.tasks.table.categories import category
 from apodotiko.tasks.table.doubts import person_question
@@ -88,8 +88,7 @@ def _objections_of_cells(tables: Tables, options: TableOptions) -> Iterator[Ques
 
 
 def _wanted(names: list[str], options: TableOptions) -> list[str]:
-    ignored = set(options.named_columns["ignore"]) - {plain(options.target)}
-    return [it for it in names if it not in ignored and options.declared.of(it).role in (None, "feature")]
+    return [it for it in names if not options.leaves_out(it) and options.declared.of(it).role in (None, "feature")]
 
 
 def _cells_if_any(sheet: Sheet, name: str | None) -> list[str | float]:

@@ -1,0 +1,1 @@
+"""A Table 1, and Kaplan-Meier curves."""

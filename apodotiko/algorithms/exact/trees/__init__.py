@@ -1,0 +1,1 @@
+"""Gradient-boosted trees, grown a level at a time from histograms."""

@@ -1,0 +1,44 @@
+"""What is published beside an exact model. The aggregator has no scipy, so the intervals and p-values are made here."""
+
+import csv
+import io
+import json
+
+from apodotiko.json_type import Json
+from apodotiko.spreadsheet_text import inert
+from apodotiko.store.layout import COEFFICIENTS, FINDINGS
+from apodotiko.tasks.table.options import TableOptions
+from apodotiko.transport.versions import FORMAT_VERSION
+
+_TITLES = {"term": "term", "estimate": "estimate", "standardError": "standard_error"}
+_TITLES |= {"lower": "lower", "upper": "upper", "pValue": "p_value"}
+
+
+def documents_of(findings: Json, agreement: Json, options: TableOptions) -> dict[str, str]:
+    from scipy import stats
+
+    target, documents = agreement["target"], dict[str, str]()
+    head: Json = {"formatVersion": FORMAT_VERSION, "model": options.model, "target": target["name"]}
+    if len(labels := target.get("written") or target.get("labels", ())) == 2:
+        head["event"] = labels[agreement["model"]["positive"]]
+    head["metric"] = "concordance" if options.model == "cox" else {0: "r2", 2: "auc"}.get(len(labels), "accuracy")
+    head |= {"time": agreement["time"]["name"]} if options.time else {}
+    if options.is_regression:
+        spread = stats.t(findings["degreesOfFreedom"]) if "degreesOfFreedom" in findings else stats.norm
+        units = {it["name"]: "day" if it.get("date") else it.get("unit") for it in agreement["features"]}
+        for row in findings["coefficients"]:
+            estimate, error = row["estimate"], row["standardError"]
+            margin = float(spread.ppf(0.975)) * error
+            row |= {"lower": estimate - margin, "upper": estimate + margin, "unit": units.get(row["column"])}
+            row["pValue"] = float(2 * spread.sf(abs(estimate) / error))
+        documents[COEFFICIENTS], head["ridge"] = _as_csv(findings["coefficients"]), options.ridge
+    if test := findings.get("survival", {}).get("logRank"):
+        test["pValue"] = float(stats.chi2.sf(test["chiSquared"], test["degreesOfFreedom"]))
+    return {**documents, FINDINGS: json.dumps(head | findings, allow_nan=False)}
+
+
+def _as_csv(coefficients: list[Json]) -> str:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(_TITLES.values())
+    writer.writerows([inert(row[key]) for key in _TITLES] for row in coefficients)
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""A client's and the evaluator's part in an exact model."""
