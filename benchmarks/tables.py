@@ -36,6 +36,7 @@ def tables():
         "sites": wall_clock("sites"),
         "reading": wall_clock("reading"),
         "secure": wall_clock("secure", "secure_accuracy"),
+        "exact": wall_clock("trees", "steps", "node_steps"),
         "privacy": wall_clock("private_mnist"),
         "audit": wall_clock("audit"),
         "large": wall_clock("large"),
@@ -48,7 +49,7 @@ def filled(text):
     return re.sub(r"(?s)(<!-- table (\w+) -->\n).*?(<!-- end -->)", lambda it: f"{it[1]}{made[it[2]]}\n{it[3]}", text)
 
 
-PAGES = (DOCS / "benchmarks.md", DOCS / "scale.md", DOCS / "secure-aggregation.md", DOCS / "large-models.md")
+PAGES = [DOCS / f"{it}.md" for it in ("benchmarks", "scale", "secure-aggregation", "large-models", "exact-models")]
 
 if __name__ == "__main__":
     for page in PAGES:

@@ -180,12 +180,15 @@ class Driver:
     def _may_wait_for_commit(self, event: Event) -> bool:
         """A start or a wait goes with the next write, or the next heartbeat.
 
-        So do the answers of a pool's quick fits, which would keep the store busy. After a crash, they are asked again.
+        So do the answers of a pool's quick fits and of an exact model's steps, which would keep the store busy. After a
+        crash, they are asked again.
         """
         if not isinstance(event, Answered):
             return isinstance(event, Began | Waiting)
         fit, is_recent = self._state.fits.get(event.id), self._time() - self._committed_at < _SHARED_COMMIT_SECONDS
-        return is_recent and bool(self._queue.ids) and fit is not None and fit.place is not None
+        if fit is None or not is_recent:
+            return False
+        return self._state.steps is not None or (bool(self._queue.ids) and fit.place is not None)
 
     def _with_queue(self, event: Event) -> Event:
         """Read as the engine gets the event, and not when it was posted, since a fit can leave in between."""

@@ -58,9 +58,10 @@ def computation_sentences(run: StoredRun) -> list[str]:
     state, totals = run.checkpoint.state, run.checkpoint.state.totals
     time = f"{state.seconds / 60:,.1f} minutes" if state.seconds >= 120 else f"{state.seconds:,.1f} seconds"
     time, usd = time + " of virtual time" * run.is_simulated, totals.cost_usd
+    clients = counted(len(state.clients), "client")
     jobs, gap = counted(totals.invocations, "computing job"), state.selection_bias
     return [
-        f"It took {counted(state.rounds, 'round')} of messages with {counted(len(state.clients), 'client')}, in {time}.",
+        f"It took {counted(state.rounds, 'round')} of messages with {clients}, in {time}.",
         f"Renting the computers for that would cost about {usd:,.{2 if usd >= 1 else 4}f} US dollars.",
         f"The clients did {jobs}: for {totals.cold_starts:,} a program had to be started first, and "
         f"{totals.failures:,} ended in a technical error.",

@@ -1,4 +1,4 @@
-"""Prints each figure beside its target. The parts node, pools, node_strategies and scale need the test node."""
+"""Prints each figure beside its target. The parts node, node_steps, pools, node_strategies and scale need the test node."""
 
 import argparse
 import json
@@ -22,7 +22,10 @@ PARTS = [
     "secure",
     "secure_accuracy",
     "reading",
+    "trees",
+    "steps",
     "node",
+    "node_steps",
     "pools",
     "node_strategies",
     "scale",

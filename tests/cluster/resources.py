@@ -1,6 +1,7 @@
 """The resources of tests/support/resources.py, made small enough for many pods to share two cores."""
 
 from tests.support import resources
+from tests.support.exact import exact_training
 
 SMALL = {"resources": {"cpu": "100m", "memory": "1Gi"}}
 SMALL_AGGREGATOR = {"cpu": "50m", "memory": "256Mi"}
@@ -24,3 +25,11 @@ def training(name="t", clients=3, template=None, aggregator=None, **spec):
 
 def instant(name="t", clients=2, template=None, **spec):
     return training(name, clients, INSTANT | (template or {}), **spec)
+
+
+def exact(config, claim, clients=3):
+    """Its pods read the claim's folders."""
+    volume = {"name": "data", "persistentVolumeClaim": {"claimName": claim}}
+    template = SMALL | {"volumes": [volume], "volumeMounts": [{"name": "data", "mountPath": "/data", "readOnly": True}]}
+    pools = [{"name": "c", "count": clients, "template": template}]
+    return exact_training(config, clientPools=pools, aggregator=SMALL_AGGREGATOR)

@@ -7,7 +7,7 @@ rows are dealt, and after 16 steps a cell is one number.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,7 +82,9 @@ class Cells:
         lows = asked["lows"][parents] + (_PARTS[parts] << np.uint64(asked["free_bits"][0]))
         new = asked["series"][parents], lows, asked["free_bits"].repeat(len(lows)), counts[parents, parts]
         fields = (*new, np.ones(len(lows), bool))
-        joined = [np.concatenate([old[closed], it]) for old, it in zip(vars(self).values(), fields, strict=True)]
+        joined: list[NDArray[Any]] = [
+            np.concatenate([old[closed], it]) for old, it in zip(vars(self).values(), fields, strict=True)
+        ]
         order = np.lexsort((joined[1], joined[0]))
         return type(self)(*(it[order] for it in joined))
 

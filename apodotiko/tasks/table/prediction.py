@@ -74,8 +74,8 @@ def labelled_rows(
 
 
 def rows_at_once(rows: int, options: TableOptions) -> int:
-    """A Cox model's loss compares the rows of a batch, and trees hold a node for each row and tree."""
-    return max(1, {"cox": rows, "trees": _BATCH_ROWS * 100 // max(100, options.trees)}.get(options.model, _BATCH_ROWS))
+    """A Cox model's loss compares the rows of a batch."""
+    return max(1, rows) if options.model == "cox" else _BATCH_ROWS
 
 
 class TableReader(Reader):

@@ -30,25 +30,14 @@ def descend(bins: Array, places: Array, columns: Array, rights: Array) -> None:
 
 @njit(nogil=True)  # type: ignore[untyped-decorator]
 def add_histograms(bins: Array, places: Array, slots: Array, pairs: Array, starts: Array, sums: Array) -> None:
-    """`slots` has each place's entry in `sums`, or one past the last. Node by node, its sums stay in the cache."""
-    firsts = np.zeros(len(sums) + 2, np.int64)
-    for row in range(len(pairs)):
-        firsts[slots[places[row]] + 1] += 1
-    for slot in range(len(sums)):
-        firsts[slot + 1] += firsts[slot]
-    order = np.empty(len(pairs), np.uint32)
-    for row in range(len(pairs)):
-        slot = slots[places[row]]
-        order[firsts[slot]] = row
-        firsts[slot] += 1
-    start = 0
-    for slot in range(len(sums)):
-        own = sums[slot]
-        for at in range(start, firsts[slot]):
-            row = order[at]
-            gradient, hessian = pairs[row, 0], pairs[row, 1]
-            for column in range(len(starts)):
-                bin = starts[column] + bins[row, column]
-                own[bin, 0] += gradient
-                own[bin, 1] += hessian
-        start = firsts[slot]
+    """`slots` has each place's entry in `sums`, or one past the last. Sorted by node, the rows would miss the cache."""
+    wanted, count = np.empty(len(pairs) + 1, np.uint32), 0
+    for row in range(len(pairs)):  # With no branch, which would be guessed wrong half of the time.
+        wanted[count] = row
+        count += slots[places[row]] < len(sums)
+    for row in wanted[:count]:
+        own, gradient, hessian = sums[slots[places[row]]], pairs[row, 0], pairs[row, 1]
+        for column in range(len(starts)):
+            bin = starts[column] + bins[row, column]
+            own[bin, 0] += gradient
+            own[bin, 1] += hessian

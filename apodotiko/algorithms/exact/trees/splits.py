@@ -9,6 +9,7 @@ from apodotiko.algorithms.exact.procedure import Floats
 from apodotiko.algorithms.exact.trees.forest import MOST_BINS, UNIT
 
 _PENALTY = 1 * UNIT
+_CACHED_BINS = 2**15
 _LEAST_GAIN = 1e-6 * UNIT
 
 
@@ -32,6 +33,14 @@ def leaf_values(sums: Floats) -> Floats:
 
 def best_splits(histograms: Floats, bins: NDArray[Any], are_numbers: NDArray[Any], least_weight: float) -> Splits:
     """`histograms` is by node, bin of all columns in a row, and gradient or Hessian. Of equal gains, the first wins."""
+    size = max(1, _CACHED_BINS // histograms.shape[1])
+    parts = (
+        _of_some(histograms[at : at + size], bins, are_numbers, least_weight) for at in range(0, len(histograms), size)
+    )
+    return Splits(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_some(histograms: Floats, bins: NDArray[Any], are_numbers: NDArray[Any], least_weight: float) -> Splits:
     nodes, ends = np.arange(len(histograms)), bins.cumsum(dtype=np.int64)
     starts, column_of = ends - bins, np.repeat(np.arange(len(bins)), bins)
     totals, missing = histograms[:, : ends[0]].sum(axis=1), histograms[:, ends - 1]

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 
 from apodotiko.json_type import Json
 from apodotiko.spreadsheet_text import inert
@@ -15,7 +16,7 @@ _TITLES |= {"lower": "lower", "upper": "upper", "pValue": "p_value"}
 
 
 def documents_of(findings: Json, agreement: Json, options: TableOptions) -> dict[str, str]:
-    from scipy import stats
+    from scipy import special
 
     target, documents = agreement["target"], dict[str, str]()
     head: Json = {"formatVersion": FORMAT_VERSION, "model": options.model, "target": target["name"]}
@@ -24,16 +25,16 @@ def documents_of(findings: Json, agreement: Json, options: TableOptions) -> dict
     head["metric"] = "concordance" if options.model == "cox" else {0: "r2", 2: "auc"}.get(len(labels), "accuracy")
     head |= {"time": agreement["time"]["name"]} if options.time else {}
     if options.is_regression:
-        spread = stats.t(findings["degreesOfFreedom"]) if "degreesOfFreedom" in findings else stats.norm
+        freedom = findings.get("degreesOfFreedom", math.inf)  # With no end to them, Student's t is the normal.
         units = {it["name"]: "day" if it.get("date") else it.get("unit") for it in agreement["features"]}
         for row in findings["coefficients"]:
             estimate, error = row["estimate"], row["standardError"]
-            margin = float(spread.ppf(0.975)) * error
+            margin = float(special.stdtrit(freedom, 0.975)) * error
             row |= {"lower": estimate - margin, "upper": estimate + margin, "unit": units.get(row["column"])}
-            row["pValue"] = float(2 * spread.sf(abs(estimate) / error))
+            row["pValue"] = float(2 * special.stdtr(freedom, -abs(estimate) / error))
         documents[COEFFICIENTS], head["ridge"] = _as_csv(findings["coefficients"]), options.ridge
     if test := findings.get("survival", {}).get("logRank"):
-        test["pValue"] = float(stats.chi2.sf(test["chiSquared"], test["degreesOfFreedom"]))
+        test["pValue"] = float(special.chdtrc(test["degreesOfFreedom"], test["chiSquared"]))
     return {**documents, FINDINGS: json.dumps(head | findings, allow_nan=False)}
 
 

@@ -8,6 +8,8 @@ from apodotiko.json_type import Json
 from apodotiko.tasks.table.encoding import gap_places, input_names
 from apodotiko.tasks.table.options import TableOptions
 
+_CACHED_NODES = 2**16
+
 
 def exact_model(agreement: Json, options: TableOptions) -> nn.Module:
     if options.model == "describe":
@@ -87,21 +89,28 @@ class Trees(nn.Module):
         self.register_buffer("offsets", _offsets(agreement), persistent=False)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        trees = len(self.leaves) if torch.compiler.is_exporting() else int(self.grown)
-        outputs, nodes, places = self.categories_right.shape[1:]
         values, are_missing = inputs @ self.to_values + self.unknown, inputs[:, self.gaps] == 1
-        roots = torch.arange(trees * outputs, device=inputs.device) * nodes
-        columns, at = self.columns.flatten().long().clamp(min=0), roots.expand(inputs.shape[0], -1)
+        # Each column comes twice, so that a node sends a missing value its way just by which one it reads.
+        values = torch.cat([torch.where(are_missing, end, values) for end in (-torch.inf, torch.inf)], dim=1)
+        if torch.compiler.is_exporting():
+            scores = self._scores(values, len(self.leaves))
+        else:
+            size = max(1, _CACHED_NODES // max(1, self.leaves[: int(self.grown), :, 0].numel()))
+            scores = torch.cat([self._scores(it, int(self.grown)) for it in values.split(size)])
+        return (torch.cat([torch.zeros_like(scores), scores], dim=1) if self._labels == 2 else scores) - self.offsets
+
+    def _scores(self, values: Tensor, trees: int) -> Tensor:
+        """Rows run along the last dimension, and each tree looks up only its own nodes."""
+        outputs, nodes, places = self.categories_right.shape[1:]
+        columns = (self.columns[:trees].long().clamp(min=0) + self.missing_right[:trees] * len(self.gaps)).flatten(0, 1)
+        thresholds, by_category = self.thresholds[:trees].flatten(0, 1), self.categories_right[:trees].flatten(0, 1)
+        values, at = values.T, columns.new_zeros(trees * outputs, values.shape[0])
         for _ in range(self._depth):
-            column = columns[at]
-            value = values.gather(1, column)
-            goes_right = value >= self.thresholds.flatten()[at]
+            value = values.gather(0, columns.gather(1, at))
+            goes_right = value >= thresholds.gather(1, at)
             if places:
                 place = at * places + value.clamp(0, places - 1).long()
-                goes_right = goes_right | self.categories_right.flatten()[place]
-            is_missing = are_missing.gather(1, column)
-            goes_right = (is_missing & self.missing_right.flatten()[at]) | (~is_missing & goes_right)
-            at = 2 * at - roots + 1 + goes_right.long()
-        leaves = self.leaves.flatten()[at - nodes + torch.arange(trees * outputs, device=inputs.device)]
-        scores = leaves.reshape(-1, trees, outputs).sum(dim=1) + self.base
-        return (torch.cat([torch.zeros_like(scores), scores], dim=1) if self._labels == 2 else scores) - self.offsets
+                goes_right = goes_right | (by_category.flatten(1).gather(1, place) & (value >= 0))
+            at = at + at + goes_right.long() + 1
+        leaves = self.leaves[:trees].flatten(0, 1).gather(1, at - nodes)
+        return leaves.reshape(trees, outputs, -1).sum(dim=0).T + self.base
