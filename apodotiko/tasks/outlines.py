@@ -48,6 +48,8 @@ class Outline:
     """Of the files that it reads, by which a joining site finds the task for its data."""
     as_description: Callable[[Json, str | None, str | None], Json | None] | None = None
     """From a config, a column of groups and one of times: the config that describes those. None for plain surveys."""
+    for_a_trial: Callable[[Json], Json] = dict
+    """A config whose training ends soon, where spec.stop cannot end it."""
     quoting_options: tuple[str, ...] = ()
     """Options that can quote cells, and so are not sent to MLflow."""
 

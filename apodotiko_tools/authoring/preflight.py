@@ -8,6 +8,7 @@ from pathlib import Path
 
 from apodotiko.engine.budget import DROWNED, drowned_signal
 from apodotiko.engine.records import DropRecord, InvocationRecord, WarningRecord
+from apodotiko.engine.stages import stepping
 from apodotiko.engine.state import ClientState, State
 from apodotiko.errors import Finding
 from apodotiko.plugins import built_in_tasks, strategy_class
@@ -17,6 +18,7 @@ from apodotiko.resources.fleet import members
 from apodotiko.resources.loader import Plan
 from apodotiko.resources.schema import quantity
 from apodotiko.store import layout
+from apodotiko.tasks.outlines import outlines
 from apodotiko_tools.local.options import RunOptions
 from apodotiko_tools.local.runner import run_locally
 from apodotiko_tools.report.run import StoredRun, load_run
@@ -57,6 +59,8 @@ async def preflight(plan: Plan, data_dir: Path) -> list[Finding]:
     if secure := spec.secure_aggregation:  # With a helper of its own, so that the trial shows what would be cut.
         masked = secure.manifest() | {"minClients": 2, "helper": None}
         private["secureAggregation"] = masked if len(tried) > 1 else None
+    if outline := outlines().get(spec.task.name):
+        private["task"] = {"name": spec.task.name, "config": outline.for_a_trial(spec.task.config)}
     trial = Plan(plan.training, tried).changed(stop=stop, suspend=False, initialModel=start, **everyone, **private)
     with tempfile.TemporaryDirectory() as folder:
         tracebacks: list[str] = []
@@ -97,25 +101,36 @@ def _of_the_trial(plan: Plan, run: StoredRun) -> Iterator[Finding]:
     yield from (Finding("Task", "failed", f"{who}: {message}") for message, who in faults.items())
     if state.reason == "MetricMissing":  # The round itself worked, so its measurements hold.
         yield Finding(state.reason, "failed", state.message)
+    elif state.reason == stepping.NO_RESULT and len(state.clients) < len(plan.clients):
+        yield Finding("Task", "warning", f"on the rows of only {len(state.clients)} clients: {state.message}")
+        return
     elif state.phase != "Succeeded":
         yield from () if faults else [Finding("Task", "failed", state.message)]
         return
     fits = [fit for fit in run.fits() if fit.outcome == "answered"]
     steps = "one step" if plan.training.spec.epsilon else f"up to {_STEPS} steps"
-    yield Finding("Task", "ok", f"{len(fits)} clients trained for {steps}; the fold and the evaluation work")
+    done = (
+        f"{len(state.clients)} clients summed their rows" if state.steps else f"{len(fits)} clients trained for {steps}"
+    )
+    yield Finding("Task", "ok", f"{done}; the fold and the evaluation work")
     if kept := [layout.client_state(it.state_from, it.name) for it in state.clients.values() if it.state_from]:
         largest = max((run.folder / "store" / key).stat().st_size for key in kept)
         yield Finding("State", "ok", f"a client keeps up to {largest / _MIB:.2f} MiB of its own between fits")
     for warning in run.records(WarningRecord):
-        if warning.reason not in (DROWNED, "NoImprovement"):  # A few steps of a few clients say nothing on these.
+        if warning.reason not in (
+            DROWNED,
+            "NoImprovement",
+            stepping.UNUSED,
+        ):  # A few steps of a few clients say nothing on these.
             yield Finding(warning.reason, "failed" if warning.reason == "MetricMissing" else "warning", warning.message)
     fleet = {it.name: ClientState(it, index) for index, it in enumerate(members(plan.clients))}
     whole = State(plan.training.spec, fleet, preparing=state.preparing)
     if drowned := drowned_signal(whole, strategy_class(whole.spec.strategy.name)()):
         yield Finding("Privacy", "warning", drowned)
+    yield from (Finding(stepping.UNUSED, "warning", it) for it in stepping.unused_fields(whole) if state.steps)
     yield from _of_the_sizes(plan, run)
     spec = plan.training.spec
-    if spec.secure_aggregation:  # A masked fit does not tell how much of its data it has trained on.
+    if spec.secure_aggregation or state.steps:  # A masked fit does not tell how much of its data it has trained on.
         return
     private = state.preparing.traits.private  # The trial's one step took every person.
     passes = min(1, private.passes / spec.stop.max_rounds) if private else spec.local_training.epochs

@@ -16,12 +16,12 @@ from benchmarks.table_models.public import SOURCES, Federation, federation, hear
 _HEART_SEEDS = (1, 2, 3)
 
 
-def federated_scores(dealt: Federation, seed: int, folder: Path) -> Scores:
+def federated_scores(dealt: Federation, seed: int, folder: Path, **options: str) -> Scores:
     for index, rows in enumerate(dealt.sites):
         write_rows(folder / "data" / f"training-site-{index}" / "rows.csv", rows)
     write_rows(folder / "test.csv", dealt.test)
     spec = {
-        "task": {"name": "table", "config": {"target": dealt.target}},
+        "task": {"name": "table", "config": {"target": dealt.target} | options},
         "clientPools": [{"name": "site", "count": len(dealt.sites)}],
         "seed": seed,
     }

@@ -1,4 +1,4 @@
-"""Prints each figure beside its target. The parts node, node_steps, pools, node_strategies and scale need the test node."""
+"""Prints each figure beside its target. Those with node in their name, pools and scale need the test node."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""XGBoost as its manual advises: Arrow's reader, float32, a QuantileDMatrix and all cores. It measures its model too."""
+"""XGBoost as its manual advises: Arrow, float32, a QuantileDMatrix and all cores. It measures its model too."""
 
 import json
 import sys

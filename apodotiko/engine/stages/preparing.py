@@ -125,7 +125,9 @@ class Preparing(Stage):
             if not any(state.releases.values()):  # Fits that were made must keep their price.
                 own.allowance = allowance.plan(state, updates, is_central=not is_federated(state, "test"))
         if state.steps:
-            warnings, wanted = [*stepping.unused_fields(state), *warnings], False
+            wanted = False
+            for warning in stepping.unused_fields(state):
+                self._bookkeeper.warn(stepping.UNUSED, warning)
         elif state.spec.epsilon:
             warnings = [*filter(None, [allowance.unused_fields(state)]), *warnings]
         own.frozen = start.id if result.has_frozen else None

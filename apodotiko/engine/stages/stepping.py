@@ -10,7 +10,7 @@ from apodotiko.engine.state import State
 from apodotiko.progress import Progress
 from apodotiko.resources.training import Stop
 
-NO_RESULT = "NoResult"
+NO_RESULT, UNUSED = "NoResult", "UnusedFields"
 
 
 def note(bookkeeper: Bookkeeper, progress: Progress) -> None:

@@ -145,6 +145,11 @@ def _as_description(config: Json, by: str | None, time: str | None) -> Json | No
     return found
 
 
+def _for_a_trial(config: Json) -> Json:
+    shorter = {"trees": 1} if config.get("model") == "trees" else {}
+    return {name: it for name, it in config.items() if name != "leaveOneSiteOut"} | shorter
+
+
 OUTLINES = {
     "table": Outline(
         TableOptions,
@@ -160,6 +165,7 @@ OUTLINES = {
         check_columns=_check_columns,
         suffixes=TABLES + WORKBOOKS + TEXTS + STATISTICAL,
         as_description=_as_description,
+        for_a_trial=_for_a_trial,
         quoting_options=("dictionary", "map", "reference"),
     )
 }

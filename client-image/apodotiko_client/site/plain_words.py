@@ -14,6 +14,23 @@ from apodotiko_client.site.policy import Policy
 from apodotiko_client.site.proposal import Proposal
 
 _WIDTH, _LABEL_WIDTH = 100, 15
+_SUMS = {
+    "regression": (
+        "sums over the rows of the products of each two columns, and how many rows lack each column",
+        "The site declines if an outcome or a category has under {least} persons, or a term under three rows.",
+    ),
+    "noisy-regression": ("sums of gradients and of the products of each two columns", "They have noise."),
+    "boosted-trees": (
+        "counts of the rows in narrow ranges of each column, and sums of their errors by range and by branch of a tree",
+        "These are tallies. A range may hold one person, whose values and outcome can then be told; masks hide at "
+        "which site that person is. The site declines if a label has under {least} persons.",
+    ),
+    "description": (
+        "by group: counts, means and gaps of each column, and how many values and times lie in narrow ranges",
+        "Values first become the means of runs of {least} persons. A column with a smaller count is withheld.",
+    ),
+}
+"""For each exact algorithm: what leaves, and the rule that holds without a mask."""
 
 
 def study_text(asked: Asked, approved: Iterable[Asked], policy: Policy, revoked_at: str = "") -> str:
@@ -65,6 +82,10 @@ def _columns(proposal: Proposal) -> Iterator[str]:
 
 def _algorithm(proposal: Proposal, policy: Policy) -> Iterator[str]:
     study = proposal.study
+    if proposal.algorithm in _SUMS:
+        yield f"{quoted(proposal.algorithm)}: in each round this site sums over its rows, and the sums of all are added"
+        yield from [f"privacy: {_settings(proposal.privacy.manifest())}"] if proposal.privacy else ()
+        return
     strategy = _settings(study.strategy.model_dump(exclude_defaults=True, exclude={"name"}))
     yield f"{quoted(proposal.algorithm)}, under the strategy {quoted(study.strategy.name)}" + (
         strategy and f": {strategy}"
@@ -100,6 +121,8 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
         return
     if privacy and privacy.noise == "client":
         yield "- the model's updates, with noise. The budget pays for these, and they need no approval"
+    elif proposal.algorithm in _SUMS:
+        yield from _sums_that_leave(proposal, policy)
     else:
         masked = "under a mask" if proposal.masks else "exact. Whoever chooses the model can rebuild rows from them"
         yield f"- the model's updates, {masked}"
@@ -112,12 +135,21 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     yield "- a summary of the data, if the task asks for one: for a table, counts, means, categories and histograms"
     held_out = "each model's loss and metrics on held-out samples, with their count and the tallies behind them"
     yield f"- under a mask, {held_out}" if proposal.masks else f"- {held_out}"
-    if study.may_compare and not proposal.masks:
+    if study.may_compare and not proposal.masks and proposal.algorithm not in _SUMS:
         yield "- the metrics of a model that this site trains alone"
     yield f"No figure leaves with fewer than {policy.least_count} persons behind it, except for a count in a tally."
     if not proposal.masks:
         yield "If fewer held-out persons have one of a table's labels, its tallies and its metrics by label stay here."
         yield "The loss and the accuracy still leave, and for a model that gives one answer they tell that count."
+
+
+def _sums_that_leave(proposal: Proposal, policy: Policy) -> Iterator[str]:
+    what, rule = _SUMS[proposal.algorithm]
+    yield f"- {'under a mask' if proposal.masks else 'exact'}, {what}; and the number of rows"
+    if not proposal.masks:
+        yield f"  {rule.format(least=policy.least_count)}"
+    if proposal.options.get("leaveOneSiteOut"):
+        yield "- how well a model that was fitted without this site does on all of its rows"
 
 
 def _masks(proposal: Proposal) -> Iterator[str]:

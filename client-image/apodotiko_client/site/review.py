@@ -52,7 +52,9 @@ def _fit_request(spec: TrainingSpec) -> Request:
 
 def _of_the_task(spec: TrainingSpec, policy: Policy) -> Iterator[Finding]:
     try:
-        new_task(spec.task.name, spec.task.config)
+        task = new_task(spec.task.name, spec.task.config)
+        task.is_private = bool(spec.epsilon)
+        _ = task.registered_algorithm  # It refuses a model that no budget can cover.
     except ApodotikoError as error:
         yield Finding("Task", "failed", str(error))
         return

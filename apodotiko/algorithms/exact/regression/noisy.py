@@ -31,6 +31,8 @@ _STEPS, _ROUGH_STEPS, _LEAST_AVERAGED = 12, 4, 2
 _OF_GRADIENT, _OF_INFORMATION, _OF_COUNTS = 0.74, 0.62, 0.18
 _RESIDUAL_DEVIATIONS, _ROOM_FOR_COUNTS = 3.5, 2.0
 _LONGEST_MOVE = 3.0
+# As shares of the persons, each of whom adds about 1 to the information's strengths.
+_MOST_NOISE, _SURELY_WEAK = 1.0, 0.02
 _APPROVAL = (
     "name fewer in spec.task.config.predictors, raise the epsilon, or leave spec.privacy out and ask for approval"
 )
@@ -60,6 +62,8 @@ class NoisyRegression(Procedure):
 
     def advance(self, settings: Json, step: Step, sums: Sums) -> Step | Conclusion:
         steps, pool = step.notes["steps"] + 1, _Pool(settings, step, sums)
+        if steps == 1:
+            pool.require_enough_persons()
         if steps >= _STEPS or sums.are_last:
             if steps < _ROUGH_STEPS + _LEAST_AVERAGED:
                 raise NoResultError("spec.privacy.epsilon: failed fits have used up the budget; begin a new training")
@@ -166,31 +170,43 @@ class _Pool:
 
     def solution(self, is_rough: bool) -> Floats:
         """No direction counts as weaker than the noise could make it look, so that no step overshoots."""
-        move = self._inverse(self._noise_radius) @ self._gradient
+        # A step that is mostly noise would lead to where the next sums tell less (James and Stein).
+        signal = max(0.0, 1 - self._count * self._gradient_noise**2 / max(1e-300, self._gradient @ self._gradient))
+        move = signal * self._inverse(self._noise_radius) @ self._gradient
         if is_rough and self._model != "linear":  # In units of a typical row's score.
             move /= max(1, np.linalg.norm(move) / np.sqrt(self._tensors["scales"][0]) / _LONGEST_MOVE)
         found: Floats = self._turn.T @ (self._means["place"] + move)
         return found
 
+    def require_enough_persons(self) -> None:
+        """After the first step, so that the rest of the budget is kept."""
+        needed = self._noise_radius / np.sqrt(_STEPS - _ROUGH_STEPS) / _MOST_NOISE
+        if self._persons + self._error_noise < needed / (1 + self._settings["ridge"]):
+            has = f"{self._count} terms need about {needed:,.0f} persons with complete rows, and there are about {self._persons:,.0f}"
+            raise NoResultError(f"spec.privacy.epsilon: at this epsilon, {has}; {_APPROVAL}")
+
     def rounder(self) -> Tensors:
         strengths = np.maximum(self._strengths, 0) + self._noise_radius
         turn = self._directions * np.sqrt((self._persons + self._noise_radius) / strengths) @ self._directions.T
-        variance, dispersion = self._tensors["scales"][0], self._dispersion(margin=2)
+        variance, dispersion = self._tensors["scales"]
+        dispersion = np.clip(dispersion, self._dispersion(-2), self._dispersion(2))  # Noise alone does not move it.
         return {"turn": turn @ self._turn, "scales": np.array([variance, dispersion])}
 
     def concluded(self) -> Conclusion:
         terms = _chosen(self._settings)
-        if self._strengths[0] < self._noise_radius / 4:
+        least, warnings = self._noise_radius / 4, []
+        if self._strengths[0] < least:
             weak = named(moving(terms, self._turn.T @ self._directions[:, 0]))
-            raise NoResultError(
-                f"spec.privacy.epsilon: too few persons tell about {weak} for this epsilon; {_APPROVAL}"
-            )
-        inverse = self._inverse(0)
+            if least < _SURELY_WEAK * self._persons:
+                cure = "leave one out of spec.task.config.predictors, or set spec.task.config.ridge"
+                raise NoResultError(f"{weak}: collinear, separated or with a category that hardly anybody has; {cure}")
+            warnings.append(f"the noise hides how far {weak} tell the same, so their estimates may lean towards 0")
+        inverse = self._inverse(least)
         move = inverse @ self._gradient
         # Weights of at most 1, and a mean over a person's rows, leave the gradient's spread below the information.
-        information = self._directions * self._strengths @ self._directions.T
+        information = self._directions * np.maximum(self._strengths, least) @ self._directions.T
         noise = self._gradient_noise**2 + self._information_noise**2 * (move @ move)
-        covariance = inverse @ (self._dispersion(margin=1) * information + noise * np.eye(self._count)) @ inverse
+        covariance = inverse @ (self._dispersion(1) * information + noise * np.eye(self._count)) @ inverse
         coefficients = self._turn.T @ (self._means["place"] + move)
         fitted = Fitted(self._settings, terms, coefficients, self._turn.T @ covariance @ self._turn)
         columns = [it for it in self._settings["columns"] if "categories" in it]
@@ -202,7 +218,7 @@ class _Pool:
         }
         message = f"the estimates are from about {self._persons:,.0f} persons with complete rows, and have noise"
         shares = np.array([it.is_site / len(it.column.get("categories", [0])) for it in terms])
-        return Conclusion(fitted.tensors(shares), findings, message)
+        return Conclusion(fitted.tensors(shares), findings, message, warnings)
 
     @property
     def _noise_radius(self) -> float:
@@ -213,10 +229,10 @@ class _Pool:
         found: Floats = self._directions / np.maximum(self._strengths, least) @ self._directions.T
         return found
 
-    def _dispersion(self, margin: float) -> float:
-        """Rather too high, by so many deviations of the noise."""
+    def _dispersion(self, deviations: float) -> float:
+        """Of the residuals, so many deviations of the noise away from what was measured."""
         if self._model == "logistic":
             return 1.0
-        share = (max(0, self._means["errors"][0]) + margin * self._error_noise) / self._persons
-        dispersion = min(1, share) * _RESIDUAL_DEVIATIONS**2 * self._tensors["scales"][1]
+        share = max(0, self._means["errors"][0]) + deviations * self._error_noise
+        dispersion = min(1, share / self._persons) * _RESIDUAL_DEVIATIONS**2 * self._tensors["scales"][1]
         return float(max(dispersion, 1 if self._model == "poisson" else 1e-9))

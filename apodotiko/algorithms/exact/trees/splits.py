@@ -48,7 +48,9 @@ def _of_some(histograms: Floats, bins: NDArray[Any], are_numbers: NDArray[Any], 
     lefts, orders = np.ascontiguousarray(histograms.transpose(2, 0, 1), np.int64), {}
     for column in np.flatnonzero(~are_numbers).tolist():  # In the order of their leaves, a best set is a prefix.
         known = slice(starts[column], ends[column] - 1)
-        orders[column] = np.argsort(-leaf_values(histograms[:, known]), axis=1, kind="stable")
+        # A category that is too light for a leaf has no value to be ranked by.
+        values = leaf_values(histograms[:, known]) * (histograms[:, known, 1] >= least_weight * UNIT)
+        orders[column] = np.argsort(-values, axis=1, kind="stable")
         lefts[:, :, known] = np.take_along_axis(lefts[:, :, known], orders[column][None], axis=2)
     lefts[:, :, starts[1:]] -= totals.T[:, :, None].astype(np.int64)  # Each column's running sum begins anew.
     below = lefts.cumsum(axis=2).astype(np.float64)
