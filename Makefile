@@ -28,7 +28,7 @@ export AWS_EC2_METADATA_DISABLED := true
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test lint docs generate lock test-node cluster-up cluster-images cluster-down test-cluster e2e \
-	images chaos test-system test-data test-hub audit-privacy bench-strategies bench-tables bench
+	images chaos test-system test-data test-hub audit-privacy bench-strategies bench-tables bench-exact bench
 
 demo: $(VENV)/.train
 	rm -rf runs/demo
@@ -109,6 +109,10 @@ bench-strategies: install
 
 bench-tables: install
 	$(BIN)/python -m benchmarks.table_models --data-dir $(DATA_DIR)
+
+bench-exact: install
+	$(BIN)/python -m benchmarks.exact_models --data-dir $(DATA_DIR)
+	$(BIN)/python -m benchmarks.tables
 
 bench: install
 	$(INSTALL) --group peers

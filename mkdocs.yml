@@ -49,10 +49,12 @@ nav:
       - tutorial.md
       - How to:
           - spreadsheets.md
+          - study.md
           - own-data.md
           - columns.md
           - describe.md
           - table-models.md
+          - exact-models.md
           - tasks.md
           - flower.md
           - evaluation.md

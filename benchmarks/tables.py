@@ -7,6 +7,7 @@ from benchmarks import strategy_tables
 from benchmarks.results import HERE, RESULTS
 
 DOCS = HERE.parent / "docs"
+METRICS, MOST_BEHIND_XGBOOST = {"accuracy": "Accuracy", "auc": "AUC", "r2": "R²"}, 0.005
 
 
 def table(header, rows):
@@ -24,6 +25,32 @@ def wall_clock(*parts):
     return table(["", "Measured", "At most", ""], lines)
 
 
+def exact_models(part):
+    return json.loads((RESULTS / "exact_models.json").read_text())[part]
+
+
+def trees():
+    def pair(ours, theirs):
+        return [f"**{ours:.3f}**" + ", **missed**" * (ours < theirs - MOST_BEHIND_XGBOOST), f"{theirs:.3f}"]
+
+    def line(row):
+        spread = "{:.3f} to {:.3f}".format(*row["withOtherBins"])
+        return [row["table"], METRICS[row["metric"]], *pair(*row["even"]), *pair(*row["natural"]), spread]
+
+    header = ["Table", "Metric", "Even", "XGBoost", "Natural", "XGBoost", "XGBoost with other bins"]
+    return table(header, map(line, exact_models("trees")))
+
+
+def survival():
+    rows = exact_models("survival")
+    chosen = max(rows, key=lambda it: it["leftOut"])
+    lines = [
+        [title, *(("**{:.3f}**" if it is chosen else "{:.3f}").format(it[key]) for it in rows)]
+        for title, key in (("At the regions left out", "leftOut"), ("On the test rows", "test"))
+    ]
+    return table(["`ridge`", *(f"{it['ridge']:g}" for it in rows)], lines)
+
+
 def tables():
     return {
         "headline": strategy_tables.headline(RESULTS / "strategies.json", table),
@@ -36,6 +63,8 @@ def tables():
         "sites": wall_clock("sites"),
         "reading": wall_clock("reading"),
         "secure": wall_clock("secure", "secure_accuracy"),
+        "trees": trees(),
+        "survival": survival(),
         "exact": wall_clock("trees", "steps", "node_steps"),
         "privacy": wall_clock("private_mnist"),
         "audit": wall_clock("audit"),

@@ -31,6 +31,7 @@ def summary_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "metricMargins": figures.margins if figures else {},
         "byClient": {name: _of_client(own[name]) for name in sorted(own)},
         "standsApart": {it.name: it.stands_apart for it in by_client(state).rows if it.stands_apart},
+        "documents": state.documents if state.phase == "Succeeded" else [],
         "clientsLeftOut": figures.left_out if figures else 0,
         "seconds": state.seconds,
         "cost": state.totals.cost_usd,

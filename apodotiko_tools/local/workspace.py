@@ -149,11 +149,10 @@ class Workspace:
     def write_results(self) -> dict[str, Any]:
         state = self.journal.state
         summary = summary_of(self.journal.checkpoint) | {"simulated": self.mode == "simulate", "model": None}
-        summary["documents"] = []
         if state.phase == "Succeeded":
             for key in state.result_keys:
                 self.journal.store.download(key, self.folder / key)
-            summary |= {"model": state.result_keys[-1], "documents": state.documents}
+            summary["model"] = state.result_keys[-1]
             self._files.delete(f"{_PREVIOUS}/{name}" for name in (*state.result_keys, SUMMARY))
             with suppress(OSError):
                 (self.folder / _PREVIOUS).rmdir()

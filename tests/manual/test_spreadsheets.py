@@ -37,7 +37,7 @@ def test_five_commands_lead_from_three_spreadsheets_to_predictions(tmp_path):
         ("tumours-north-0", "263", "59"),
         ("tumours-south-0", "110", "24"),
     ]
-    assert "Best is the loss of the published model" in reported.stdout
+    assert re.match(r"AUC 0\.9\d\d \(95% interval 0\.\d+ to [\d.]+\), on 94 held-out samples", reported.stdout)
     assert "Was it worth it?" in (folder / "report.html").read_text()
 
     titles, *rows = CalamineWorkbook.from_path(folder / "predictions.xlsx").get_sheet_by_index(0).to_python()

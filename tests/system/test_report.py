@@ -54,8 +54,8 @@ def test_the_page_needs_nothing_else_and_names_stay_text(compared, tmp_path):
         assert page.locator("svg text", has_text=HOSTILE).count() == 2
         assert (page.locator("img, script").count(), len(requests)) == (0, 1)
         captions = [
-            "Accuracy against time",
-            "Accuracy against cost",
+            "Accuracy against computing time",
+            "Accuracy against computing cost",
             "Who trained when",
             "Invocations per client",
             "Staleness",

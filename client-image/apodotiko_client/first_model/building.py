@@ -84,7 +84,8 @@ class FirstModel:
 
     @property
     def _exact(self) -> ExactAlgorithm | None:
-        return algorithm if isinstance(algorithm := self._job.algorithm, ExactAlgorithm) else None
+        algorithm = isinstance(self._task, ExactTask) and self._job.algorithm
+        return algorithm if isinstance(algorithm, ExactAlgorithm) else None
 
     def _first_traits(self) -> Traits:
         """A site's administrator approves the algorithm before the survey."""

@@ -12,7 +12,7 @@ from tests.support.processes import ROOT
 from tests.support.scenario import Scenario
 
 PARTS = {"preparing", "training", "evaluating", "comparing", "publishing"}
-OWNERS = {"rounds": "training", "best_model": "evaluating"}
+OWNERS = {"rounds": "training", "stepping": "training", "best_model": "evaluating"}
 
 
 def test_every_action_but_the_simulators_has_one_stage():

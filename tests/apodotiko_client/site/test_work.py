@@ -10,11 +10,8 @@ from torch import nn
 
 from apodotiko.task import SelfTrainingTask
 from apodotiko_client import runner
-from apodotiko_client.causes import FailureError
-from apodotiko_client.site import child
 from apodotiko_client.warm.seeding import seed_everything
 from tests.support.hostile import CONFIG, MARKER, site
-from tests.support.requests import request_of
 
 pytestmark = pytest.mark.usefixtures("near_trainers")
 
@@ -66,7 +63,8 @@ def test_a_task_that_derives_from_a_table_reads_nothing_without_a_list_of_column
     assert "is not among the columns" in (tmp_path / "site" / "errors.log").read_text()
 
 
-def test_a_fit_runs_only_under_the_algorithm_that_the_request_names():
-    child._require_own_algorithm(request_of("fit", task="table"))
-    with pytest.raises(FailureError, match="algorithm is not harmless"):
-        child._require_own_algorithm(request_of("fit", task="table", algorithm="harmless"))
+def test_a_fit_runs_only_under_the_algorithm_that_the_request_names(tmp_path, store):
+    with site(tmp_path, store) as agent:
+        assert store.ask_approved(agent, algorithm="regression").refusal == "fatal"
+        assert not store.uploads and store.ask_approved(agent).refusal is None
+    assert "algorithm is not regression" in (tmp_path / "site" / "errors.log").read_text()

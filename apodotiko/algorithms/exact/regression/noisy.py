@@ -182,8 +182,8 @@ class _Pool:
         """After the first step, so that the rest of the budget is kept."""
         needed = self._noise_radius / np.sqrt(_STEPS - _ROUGH_STEPS) / _MOST_NOISE
         if self._persons + self._error_noise < needed / (1 + self._settings["ridge"]):
-            has = f"{self._count} terms need about {needed:,.0f} persons with complete rows, and there are about {self._persons:,.0f}"
-            raise NoResultError(f"spec.privacy.epsilon: at this epsilon, {has}; {_APPROVAL}")
+            need = f"at this epsilon, {self._count} terms need about {needed:,.0f} persons with complete rows"
+            raise NoResultError(f"spec.privacy.epsilon: {need}, and there are about {self._persons:,.0f}; {_APPROVAL}")
 
     def rounder(self) -> Tensors:
         strengths = np.maximum(self._strengths, 0) + self._noise_radius

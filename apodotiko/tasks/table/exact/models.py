@@ -96,7 +96,7 @@ class Trees(nn.Module):
             scores = self._scores(values, len(self.leaves))
         else:
             size = max(1, _CACHED_NODES // max(1, self.leaves[: int(self.grown), :, 0].numel()))
-            scores = torch.cat([self._scores(it, int(self.grown)) for it in values.split(size)])
+            scores = torch.cat([self._scores(it, int(self.grown)) for it in torch.split(values, size)])
         return (torch.cat([torch.zeros_like(scores), scores], dim=1) if self._labels == 2 else scores) - self.offsets
 
     def _scores(self, values: Tensor, trees: int) -> Tensor:

@@ -215,7 +215,7 @@ def test_the_central_test_set_is_asked_about_too(tmp_path):
 def test_a_client_that_was_not_surveyed_is_asked_before_it_trains(tmp_path):
     task = trained_on(tmp_path, csv_of(x=KILOS))
     late = save(tmp_path / "late/t.csv", csv_of(x=[*KILOS, 999])).parent
-    with pytest.raises(InputError, match="column x: 999 does not fit"):
+    with pytest.raises(InputError, match="column x: 999 is far from the training's values"):
         task.train_data(Client(0, 1, late))
 
 
