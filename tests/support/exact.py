@@ -1,5 +1,6 @@
 """Made-up patients, and an exact model's steps in one process, without the engine and the store."""
 
+import io
 import json
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +14,7 @@ from apodotiko.algorithms.exact.procedure import Sums
 from apodotiko.algorithms.registry import ALGORITHMS
 from apodotiko.task import Client
 from apodotiko.tasks.table.task import Table
+from apodotiko.transport.tensors import AGREEMENT_KEY
 from tests.support.resources import training
 
 
@@ -65,6 +67,16 @@ def totals_of(asks, each, is_noisy=False):
     sent = [files.contribution(asks, it, is_noisy) for it in each]
     slots = sent[0].header.slots
     return {it.name: sum(one.values(it).astype(float) for one in sent).reshape(it.shape) for it in slots}
+
+
+def first_step_file(config, agreement, is_private=False, changed=lambda tensors: None):
+    """The round's model with which such a training begins."""
+    task = Table(config)
+    task.agreement, task.is_private = agreement, is_private
+    standing = ALGORITHMS[task.registered_algorithm].first(task.settings(), "", [])
+    changed(standing.step.tensors)
+    standing.arrays({AGREEMENT_KEY: json.dumps(agreement)}).write(file := io.BytesIO())
+    return file.getvalue()
 
 
 @dataclass

@@ -11,7 +11,18 @@ from tests.support.resources import training
 
 
 class Scenario:
-    def __init__(self, clients="abcd", price=0.0, start=None, parameters=0, traits=None, local=False, layers=0, **spec):
+    def __init__(
+        self,
+        clients="abcd",
+        price=0.0,
+        start=None,
+        parameters=0,
+        traits=None,
+        local=False,
+        layers=0,
+        needs=None,
+        **spec,
+    ):
         """`start` is the starting model's metrics. `local` clients keep a state. `layers` are the random ones."""
         defaults = {"stop": {"maxRounds": 1000}, "localTraining": {"epochs": 5, "batchSize": 10}}
         self.spec = TrainingSpec.model_validate(training(**defaults | spec)["spec"])
@@ -22,11 +33,12 @@ class Scenario:
         self.step(
             answered(
                 first,
+                needs=needs,
                 traits={"parameters": parameters, "keeps_client_state": local, "random_layers": layers}
                 | (traits or {}),
             )
         )
-        for other in list(self.state.other_invocations.values()):
+        for other in [] if needs else list(self.state.other_invocations.values()):
             self.step(measured(other.id, samples=10 if start else 0, metrics=start or {}))
 
     def step(self, event, at=None):

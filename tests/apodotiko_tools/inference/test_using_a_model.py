@@ -16,32 +16,18 @@ import torch
 import xlsxwriter
 from PIL import Image, ImageOps
 from python_calamine import CalamineWorkbook
-from typer.testing import CliRunner
 
 import apodotiko
 from apodotiko.errors import InputError
 from apodotiko.plugins import new_task
 from apodotiko.task import Client
 from apodotiko.transport.tensors import AGREEMENT_KEY, CONFIG_KEY, TASK_KEY
-from apodotiko_tools.cli import app
-from tests.support.manual import blocks
+from tests.support.inference import as_json, command, documented_onnx
 from tests.support.own_data import write_digit_photos, write_wines
 from tests.support.processes import ROOT
 from tests.support.sheets import save
 
 RELEASED = ROOT / "tests" / "fixtures" / "format-1" / "finished"
-onnxruntime.disable_telemetry_events()
-
-
-def command(*words):
-    """In this process, which has paid for torch already."""
-    done = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done
-
-
-def as_json(*words):
-    return json.loads(command(*words, "-o", "json").stdout)
 
 
 def written(path, rows):
@@ -63,12 +49,6 @@ def published(folder, name, config, data=None):
             parameter += 0.05 * torch.randn_like(parameter)
     safetensors.torch.save_file(model.state_dict(), folder / "model.safetensors", metadata)
     return folder
-
-
-def documented_onnx(path, names, rows):
-    exec(blocks("python", "using-a-model.md")[0], defined := {})
-    cells = [[None if it == "" else it for it in row] for row in rows]
-    return defined["predict"](str(path), [dict(zip(names, row, strict=True)) for row in cells])
 
 
 @pytest.fixture

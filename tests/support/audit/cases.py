@@ -12,6 +12,7 @@ from PIL import Image
 from apodotiko.accountant import Noise
 from apodotiko.plugins import new_task
 from apodotiko.transport.tensors import AGREEMENT_KEY
+from tests.support.exact import first_step_file
 
 _ALL_HELD_OUT = 1 - 1e-9
 
@@ -45,6 +46,8 @@ class Case:
     def files(self):
         if self.action == "survey":
             return {}
+        if self.more.get("algorithm") == "noisy-regression":
+            return {"model": first_step_file(self.config, self.agreement, True, self.set_weights)}
         task = new_task(self.policy["name"], self.config)
         task.is_private, task.agreement = not self.is_for_whole_clients, self.agreement
         torch.manual_seed(0)
@@ -87,6 +90,21 @@ def _table(action, one, other, options=None, **more):
     config = {"target": "outcome", "hidden": [], "testFraction": _ALL_HELD_OUT * (action == "evaluate")}
     usual = Case(action, _TABLE, _write_table, (one, other), config | (options or {}), _AGREEMENT)
     return replace(usual, **more)
+
+
+def _regression(model, one, other, **more):
+    config, agreement = {"target": "outcome", "model": model}, _AS_AGREED_PRIVATELY
+    if model == "logistic":
+        agreement = agreement | {"model": agreement["model"] | {"positive": 1}}
+    else:
+        config, age = config | {"target": "age"}, agreement["features"][0]
+        agreement = agreement | {"target": age, "features": agreement["features"][1:]}
+    fields = {"algorithm": "noisy-regression"}
+    return replace(Case("fit", _TABLE, _write_table, (one, other), config, agreement, more=fields), **more)
+
+
+def _without_bounds(tensors):
+    tensors["coefficients"][:], tensors["turn"][:], tensors["scales"][:] = 1e200, 1e90, (1e-300, -1.0)
 
 
 def _table_survey(question, one, other, options=None):
@@ -162,6 +180,10 @@ FARTHEST = {
     "fit, table: 30 rows changed": _table("fit", [_ILL] * 30, [_WELL] * 30),
     "fit, own model: a person changed": _own("fit", [(50.0, 0)], [(50.0, 1)]),
     "fit, whole client: a person changed": _table("fit", [_ILL], [_WELL], **_WHOLE),
+    "fit, regression: 30 rows changed": _regression(
+        "logistic",
+        *([it.replace("95", "53")] * 30 for it in (_ILL, _WELL)),  # Where a row just keeps its full weight.
+    ),
     "evaluate, table: 30 rows changed": _table("evaluate", [_ILL] * 30, [_WELL] * 30, set_weights=_sure_of_the_old),
 }
 """The persons are as far apart as the noise allows for, or nearly."""
@@ -195,6 +217,10 @@ OTHERS = {
     "fit, table: rounding blown up": _table(
         "fit", [], [_ILL], {"hidden": [64, 64]}, set_weights=_blowing_rounding_up, write=partial(_write_table, at=80)
     ),
+    "fit, regression: a huge count, and cells that cannot be read": _regression(
+        "poisson", [_ILL], ["x,1e300,ulm,,yes", *_UNREADABLE]
+    ),
+    "fit, regression: a step without bounds": _regression("logistic", [], [_ILL], set_weights=_without_bounds),
     "fit, own model: rows that overflow or raise": _own("fit", [(50.0, 0)], [(3e38, 1), (1.0, 9)]),
     "fit, own model, sampled: 30 rows added": _own("fit", [], [(50.0, 1)] * 30, sampling_rate=0.5),
     "fit, whole client: a cell that stops the fit": _table("fit", [_ILL], ["x,about 9,ulm,,yes"], **_WHOLE),

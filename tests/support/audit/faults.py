@@ -15,7 +15,7 @@ from apodotiko_client.private import batched, gradient
 from apodotiko_client.private.rows import Rows
 from tests.support.audit.cases import FARTHEST, SAMPLED
 
-_SURVEY, _FIT, _OWN_FIT, _WHOLE_CLIENT, _EVALUATE = FARTHEST
+_SURVEY, _FIT, _OWN_FIT, _WHOLE_CLIENT, _REGRESSION, _EVALUATE = FARTHEST
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def _no_sampling():
 
 
 FAULTS = {
-    "no noise": Fault(_noise_times(0), (_SURVEY, _FIT, _WHOLE_CLIENT, _EVALUATE)),
+    "no noise": Fault(_noise_times(0), (_SURVEY, _FIT, _WHOLE_CLIENT, _REGRESSION, _EVALUATE)),
     "half the noise": Fault(_noise_times(0.5), (_FIT,), runs=40),
     "no clipping": Fault(_no_clipping, (_FIT, _OWN_FIT, _WHOLE_CLIENT)),
     "a person's rows not averaged": Fault(_every_row_a_person, (_SURVEY, _FIT, _EVALUATE)),

@@ -119,4 +119,5 @@ def _parted(content):
     if content.startswith(b'{"'):
         return _FRACTION.sub(b"#", _ERROR_ID.sub(b"", content)), np.array(list(map(float, _FRACTION.findall(content))))
     start = 8 + int.from_bytes(content[:8], "little")
-    return (content[:start], len(content)), np.frombuffer(content[start:], np.float32).astype(float)
+    kind = np.float64 if b'"F64"' in content[:start] else np.float32
+    return (content[:start], len(content)), np.frombuffer(content[start:], kind).astype(float)

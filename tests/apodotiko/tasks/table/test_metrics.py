@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import torch
 from sklearn import metrics as reference
+from sklearn.calibration import calibration_curve
 
 from apodotiko.actions.evaluate import EvaluateResult
 from apodotiko.errors import InputError
 from apodotiko.resources.learning import LocalTraining
 from apodotiko.task import Client
-from apodotiko.tasks.table.metrics import LabelMetrics, ValueMetrics
+from apodotiko.tasks.table.exact.concordance import Concordance
+from apodotiko.tasks.table.metrics import ExplainedShare, LabelMetrics, ValueMetrics
 from apodotiko.tasks.table.task import Table
 from apodotiko_client.evaluation.intervals import GROUPS, Measured, compared
 from apodotiko_client.training.local_defaults import with_defaults_of
@@ -121,3 +123,52 @@ def test_a_metric_that_rests_on_one_sample_has_no_interval():
 @pytest.mark.parametrize("labels", [("ill", "well"), ("+", "-"), ("ja", "nein"), ("yes", "no"), ("b", "a")])
 def test_recall_is_for_the_finding(tmp_path, labels):
     assert agreed(tmp_path, labels * 9).reader({}).positive == labels[0]
+
+
+def coverage(draw, make, truth, runs=200):
+    intervals = []
+    for _ in range(runs):
+        (metric := make()).update(*draw(150))
+        intervals.append(metric.curves().interval)
+    return np.mean([lower <= truth <= upper for lower, upper in intervals])
+
+
+def labelled(rows):
+    scores = torch.randn(rows) - 1
+    return torch.stack([torch.zeros(rows), scores], dim=1), torch.bernoulli(scores.sigmoid()).long()
+
+
+def valued(rows):
+    scores = torch.randn(rows, 1)
+    return scores, scores[:, 0] + torch.randn(rows)
+
+
+def timed(rows):
+    scores = torch.randn(rows, 1)
+    lasts, leaves = -torch.rand(rows).log() / scores[:, 0].exp(), 3 * torch.rand(rows)
+    return scores, torch.stack([torch.minimum(lasts, leaves), (lasts < leaves).float()], dim=1)
+
+
+@pytest.mark.parametrize(
+    ("draw", "make", "name"),
+    [
+        (labelled, lambda: LabelMetrics(2, 1, None), "auc"),
+        (valued, ExplainedShare, "r2"),
+        (timed, Concordance, "concordance"),
+    ],
+)
+def test_the_headline_figures_interval_holds_the_truth_19_times_in_20(draw, make, name):
+    torch.manual_seed(0)
+    (whole := make()).update(*draw(50_000))
+    assert 0.91 < coverage(draw, make, whole.compute().get(name, 0.5)) < 0.99
+
+
+def test_the_curves_are_those_of_the_rows():
+    torch.manual_seed(0)
+    (metric := LabelMetrics(2, 1, None)).update(*(rows := labelled(2000)))
+    chances, curves = rows[0].softmax(dim=1)[:, 1], metric.curves()
+    assert reference.auc(*zip(*curves.roc, strict=True)) == pytest.approx(
+        reference.roc_auc_score(rows[1], chances), abs=2e-3
+    )
+    found, expected = calibration_curve(rows[1], chances, n_bins=10, strategy="quantile")
+    assert np.array(curves.calibration)[:, :2] == pytest.approx(np.column_stack([expected, found]), abs=0.015)
