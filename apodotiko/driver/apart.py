@@ -73,6 +73,11 @@ def _auc(client: Evidence) -> _Reading | None:
     return _share(client.metrics.get("auc"), 3 * client.samples * common * (1 - common))
 
 
+def _held_out_loss(client: Evidence) -> _Reading | None:
+    """A survival model's grows with the client's rows and events, however well the model suits them."""
+    return None if "concordance" in client.metrics else _loss(client.metrics.get("loss"), client.samples)
+
+
 def _opening(client: Evidence) -> _Reading | None:
     return _loss(client.opening.loss, client.opening.samples) if client.opening else None
 
@@ -91,11 +96,12 @@ def _rise(client: Evidence) -> _Reading | None:
 
 _AUC = _Measure("AUC on held-out rows", _auc, 0.25)
 _ACCURACY = _Measure("accuracy on held-out rows", lambda it: _share(it.metrics.get("accuracy"), it.samples), 0.2)
-_LOSS = _Measure("loss on held-out rows", lambda it: _loss(it.metrics.get("loss"), it.samples), 0.3)
+_LOSS = _Measure("loss on held-out rows", _held_out_loss, 0.3)
+_CONCORDANCE = _Measure("concordance", lambda it: _share(it.metrics.get("concordance"), it.samples / 2), 0.2)
 _OPENING = _Measure("loss at the opening of a fit", _opening, 0.3)
 _FIT_LOSS = _Measure("mean loss in a fit", _fit_loss, 0.3)
 _RISE = _Measure("mean loss in a fit, as a multiple of the first fit's,", _rise, 0.1)
-_MEASURES = (_AUC, _ACCURACY, _LOSS, _OPENING, _FIT_LOSS)
+_MEASURES = (_AUC, _CONCORDANCE, _ACCURACY, _LOSS, _OPENING, _FIT_LOSS)
 """The most telling first."""
 
 

@@ -85,6 +85,7 @@ def curves(axes: Axes, groups: dict[str, list[StoredRun]], by_cost: bool) -> Non
             axes.axhline(target, color="#555555", linestyle=":", linewidth=1)
     axes.set(xlabel="USD, estimated" if by_cost else unit, ylabel=", ".join(sorted(set(map(_curve_title, runs)))))
     axes.set_xlim(left=0)
+    axes.locator_params(axis="x", nbins=5)
     if len(groups) > 1:
         legend(axes, colours)
 

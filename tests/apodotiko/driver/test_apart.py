@@ -86,3 +86,12 @@ def test_of_trained_sites_it_names_the_flipped_one_alone_whatever_they_tell():
 def test_trained_sites_at_which_a_rare_label_differs_are_seldom_named():
     found = rates(Federation((300,) * 4, log_odds=-4, differences=1.5), seeds=20)
     assert max(false_alarms for _, false_alarms in found.values()) <= 0.1
+
+
+def test_a_survival_model_is_judged_by_its_concordance_since_a_large_sites_loss_is_always_higher():
+    def site(name, concordance, loss):
+        return Evidence(name, 500, metrics={"concordance": concordance, "loss": loss}, samples=500)
+
+    others = [site(f"usual-{it}", 0.7, 0.8) for it in range(3)]
+    assert standing_apart([site("large", 0.7, 4.0), *others]) == {}
+    assert list(standing_apart([site("reversed", 0.35, 0.8), *others])) == ["reversed"]

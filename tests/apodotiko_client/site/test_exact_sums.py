@@ -39,6 +39,6 @@ def test_a_rare_outcome_is_summed_only_under_a_mask(tmp_path, store, model):
     masking = asdict(wire.Terms(Helper(Vault(tmp_path / "helper"), dict).public_key, 3, 100, 8.0))
     with site(tmp_path, store, leastCount=20) as agent:
         reply = store.ask_approved(agent, **fields(store, model))
-        assert "fewer than 20 of its persons" in reply.message and reply.refusal and not store.uploads
+        assert "policy.leastCount: fewer than 20 of" in reply.message and reply.refusal and not store.uploads
         assert store.ask_approved(agent, masking=masking, **fields(store, model)).refusal is None
     assert len(store.uploads) == 1 and not (tmp_path / "site" / "errors.log").exists()
