@@ -98,7 +98,8 @@ class Fit(Action):
             return Product(None)
         site.require_enough(told.samples, told.trained_samples)
         if exact.objection:
-            cure = "under spec.secureAggregation only the sum over all sites is seen, which lifts this rule"
+            cure = "spec.secureAggregation would lift this rule, since only the sum over all sites is then seen"
+            cure = "leave spec.task.config.siteEffects out, which shows this site's sums" if request.masking else cure
             raise DeclinedError("leastCount", f"{exact.objection}; {cure}")
         opening = told.opening
         result = FitResult(

@@ -78,6 +78,8 @@ def by_client(state: State, lists_all: bool = False) -> ByClient:
     shown_of, judged_of = (it.by_client if it else {} for it in (shown, judged))
     clients = _chosen(state, shown_of.keys() | judged_of.keys())
     apart = standing_apart([_evidence(state, it, judged_of.get(it.name, ClientFigures())) for it in clients])
+    if judged and judged.split == "training":
+        apart = {name: it.replace("on held-out rows", "on its rows") for name, it in apart.items()}
     places = {name: place for place, name in enumerate(apart)}
 
     def row(client: ClientState) -> ClientRow:

@@ -144,10 +144,8 @@ class GoingOn:
         if what and self._options.compared_in:
             raise InputError(f"--out: {folder} holds a run from before {what} changed; choose another folder")
         if what and needs_rounds and not self._trains_on():
-            raise InputError(
-                f"--out: {folder} holds a run that ended before {what} changed; choose another folder to train "
-                "anew, or extend spec.stop to go on from it"
-            )
+            cure = "choose another folder to train anew" + ", or extend spec.stop to go on from it" * (not state.steps)
+            raise InputError(f"--out: {folder} holds a run that ended before {what} changed; {cure}")
         if (suspects := self._suspects.phrases()) and self._workspace.is_done:
             raise InputError(
                 f"--out: {folder} holds a finished run of an earlier release, and {' and '.join(suspects)} may have "

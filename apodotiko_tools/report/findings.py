@@ -19,7 +19,7 @@ RATIOS = {"logistic": "Odds ratio", "poisson": "Rate ratio", "cox": "Hazard rati
 _NAMES = {"linear": "Linear regression", "logistic": "Logistic regression", "poisson": "Poisson regression"}
 _NAMES |= {"cox": "Cox regression", "trees": "Boosted trees"}
 _ERRORS = {
-    "robust": "Persons have several rows, so the intervals use robust errors, clustered by person.",
+    "robust": "The intervals use robust errors, clustered by person.",
     "noisy": "The estimates have noise that protects each person, and their intervals include it.",
 }
 MOST_COLUMNS = 25

@@ -33,11 +33,16 @@ def survival_table(findings: Json) -> list[list[str]]:
     """Empty without curves."""
     if not (curves := findings.get("survival", {}).get("curves")):
         return []
-    table = [
-        [findings["by"] or "", "Rows", f"{findings['target']} = {findings['event']}", f"Median {findings['time']}"]
-    ]
+    is_exact, title = findings["areQuantilesExact"], f"Median survival, in {findings['time']}"
+
+    def text(time: float | None) -> str:
+        return "not reached" if time is None else f"{time:,.6g}" if is_exact else short(time)
+
+    title += " (95% interval)" * ("medianInterval" in curves[0])
+    table = [[findings["by"] or "", "Rows", f"{findings['target']} = {findings['event']}", title]]
     for it in curves:
-        median = "not reached" if it["median"] is None else f"{it['median']:,.6g}"
+        median = "about " * (not is_exact and it["median"] is not None) + text(it["median"])
+        median += " ({} to {})".format(*map(text, it["medianInterval"])) if "medianInterval" in it else ""
         table.append([it["group"], f"{it['atRisk'][0]:,}", f"{sum(it['events']):,}", median])
     return table
 
@@ -47,7 +52,8 @@ def log_rank_of(findings: Json) -> list[str]:
         return []
     p, freedom = p_value(test["pValue"]), counted(test["degreesOfFreedom"], "degree")
     p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
-    return [f"Log-rank test: chi-squared {short(test['chiSquared'])} on {freedom} of freedom, p {p}."]
+    name = "Log-rank test" + ", stratified by site" * test["isBySite"]
+    return [f"{name}: chi-squared {short(test['chiSquared'])} on {freedom} of freedom, p {p}."]
 
 
 def at_risk(curve: Json, time: float) -> int:

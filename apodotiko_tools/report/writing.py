@@ -49,7 +49,7 @@ def write_report(groups: dict[str, list[StoredRun]], page: Path, notes: Sequence
 def _of_one(run: StoredRun) -> list[str]:
     lead = [why_unfinished(run), headline(run), *result_sentences(run), *(f"warning: {it}" for it in warnings_of(run))]
     return [
-        "\n".join(filter(None, lead)),
         as_text(run.findings) if run.findings else "",
+        "\n".join(filter(None, lead)),
         "\n".join(clients_text(run.by_client, run.figures.unpooled if run.figures else ())),
     ]

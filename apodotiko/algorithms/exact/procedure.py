@@ -110,7 +110,7 @@ class Summer(ABC):
     def sums(self, step: Step) -> Tensors: ...
 
     def objection(self) -> str:
-        """Why its sums would show a few persons. It leaves the site, so it names no column."""
+        """Why its sums would show a few persons. It leaves the site, so it names no value."""
         return ""
 
 
@@ -124,6 +124,10 @@ class Procedure(ABC):
     def most_values(self, settings: Json) -> int:
         """In any one step's sums."""
         return 0
+
+    def shows_each_site(self, settings: Json) -> bool:
+        """Whether the total holds some of each client's own sums, which no mask then hides."""
+        return any(it.get("is_site") for it in settings["columns"])
 
     @abstractmethod
     def begin(self, settings: Json) -> Step: ...
@@ -142,8 +146,9 @@ def is_missing(column: Json, values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def classes_of(column: Json, values: NDArray[Any]) -> list[NDArray[np.bool_]]:
-    """The rows of each category. A number has two if it is only ever 0 or 1, and else none."""
+    """The rows that a sum can single out: those of each category, or those without a number's commonest value."""
     if "categories" in column:
         return [values == place for place in range(len(column["categories"]) + 1)]
-    zeros, ones = values == 0, values == 1
-    return [zeros, ones] if (zeros | ones | np.isnan(values)).all() else []
+    known = ~np.isnan(values)
+    kinds, counts = np.unique(values[known], return_counts=True)
+    return [values == it for it in kinds] if len(kinds) <= 2 else [known & (values != kinds[counts.argmax()])]

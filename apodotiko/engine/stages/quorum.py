@@ -67,7 +67,7 @@ def shortfall(bookkeeper: Bookkeeper, missing: int, invoke: Callable[[list[Clien
         invoke(queue[: missing - coming])
     awaited = [client for client in others if client.busy] or others
     cause = next((f"; {it.name}: {why}" for it in awaited if (why := it.waits_for or it.last_error)), "")
-    have = f"a group needs updates of {least} clients and has {len(present)}"
+    have = f"a {'step' if state.steps else 'group'} needs updates of {least} clients and has {len(present)}"
     return Obstacle(TOO_SMALL, f"{have}; it waits for {named(it.name for it in awaited)}{cause}")
 
 

@@ -140,4 +140,8 @@ def _places(values: list[str], codes: NDArray[Any], agreed: list[str]) -> NDArra
 
 
 def _scaled(sheet: Sheet, column: Json, options: TableOptions) -> NDArray[np.float64]:
-    return (numbers_of(sheet, column, options) - float(column["mean"])) / float(column["deviation"])
+    return (numbers_of(sheet, column, options) - centre_of(column)) / float(column["deviation"])
+
+
+def centre_of(column: Json) -> float:
+    return float(column.get("centre", column["mean"]))

@@ -13,7 +13,7 @@ from apodotiko.tasks.table import cell_doubts
 from apodotiko.tasks.table.categories import Form, category
 from apodotiko.tasks.table.dates import UnclearOrderError
 from apodotiko.tasks.table.declared import UnsettledError, entry_of
-from apodotiko.tasks.table.encoding import categories_of, check_declared_values, gap_places, numbers_of
+from apodotiko.tasks.table.encoding import categories_of, centre_of, check_declared_values, gap_places, numbers_of
 from apodotiko.tasks.table.numbers import Numbers
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import dictionary_for_all, own_dictionary_path
@@ -94,7 +94,7 @@ def ends_of(inputs: list[NDArray[np.float32]], agreement: Json) -> dict[str, Num
 def _may_be_a_code(ends: Numbers, feature: Json) -> bool:
     return bool(
         (
-            abs(ends[:, None] - (cell_doubts.CODES - feature["mean"]) / feature["deviation"])
+            abs(ends[:, None] - (cell_doubts.CODES - centre_of(feature)) / feature["deviation"])
             <= 1e-5 * abs(ends[:, None])
         ).any()
     )

@@ -24,7 +24,7 @@ MODELS_OF_OPTIONS = {
     "siteEffects": ("linear", "logistic", "poisson"),
     "leaveOneSiteOut": (*_REGRESSIONS, "trees"),
     "testFraction": ("network", "trees", *_REGRESSIONS),
-    **dict.fromkeys(("reference", "ridge"), _REGRESSIONS),
+    **dict.fromkeys(("reference", "ridge", "robustErrors"), _REGRESSIONS),
     **dict.fromkeys(("trees", "depth", "learningRate", "patience", "bins"), ("trees",)),
 }
 _KINDS = {"linear": "regression", "poisson": "regression"}
@@ -84,6 +84,8 @@ class TableOptions(SplitOptions):
     """For a regression: each site gets a term. cox always has a baseline hazard for each site."""
     ridge: float = Field(0.0, ge=0, le=1e6)
     """For a regression: the penalty on each standardised coefficient's square, for each row, and halved."""
+    robust_errors: bool = False
+    """For a regression: sandwich errors, also where each person has one row."""
     trees: int = Field(200, ge=1, le=10_000)
     """For trees: the most that are grown, for each label if there are more than two."""
     depth: int = Field(6, ge=1, le=12)

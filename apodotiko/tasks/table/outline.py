@@ -140,7 +140,9 @@ def _as_description(config: Json, by: str | None, time: str | None) -> Json | No
     changes = {"model": "describe", "kind": given.kind, "categorical": [*given.categorical, *coded]}
     changes["ignore"] = [it for it in given.ignore if plain(it) not in named]
     changes["predictors"] = [it for it in given.predictors if plain(it) != plain(roles["time"] or "")]
-    found = kept | changes | {name: it for name, it in roles.items() if it}
+    found = {
+        name: it for name, it in (kept | changes | roles).items() if it not in (None, [], "auto") or name == "target"
+    }
     options(TableOptions, found)
     return found
 

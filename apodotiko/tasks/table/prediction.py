@@ -20,6 +20,7 @@ from apodotiko.tasks.table.categories import Form, mapping_of
 from apodotiko.tasks.table.dictionary import Word
 from apodotiko.tasks.table.encoding import (
     LABEL_CURE,
+    centre_of,
     encode_features,
     encode_targets,
     gap_places,
@@ -165,7 +166,7 @@ class TableReader(Reader):
             if "categories" in feature:
                 inputs += [column | {"kind": "category", "equals": it} for it in feature["categories"]]
             else:
-                scaling = {"mean": feature["mean"], "deviation": feature["deviation"]}
+                scaling = {"mean": centre_of(feature), "deviation": feature["deviation"]}
                 inputs.append(column | {"kind": "date" if feature.get("date") else "number"} | scaling)
             inputs.append(column | {"kind": "missing"})
         columns = (*self._agreement["features"], self._target)

@@ -17,6 +17,10 @@ _NO_FINDING = re.compile(
 )
 
 
+_EVENT = re.compile(r"1|2|yes|y|ja|true|dea(d|th)|died|deceased|event|fail.*|relaps.*|recur.*|progress.*")
+_OF_NO_EVENT = re.compile(r"\b(cens|alive|living|survived|surviving|survivor)|_(cens|alive|survived)|^(no|not)[ _]")
+
+
 def with_priors(agreement: Json, surveys: dict[str, Json], options: TableOptions) -> Json:
     """Adds the key `model`. A model whose agreement lacks that is a plain perceptron."""
     summaries = [survey["columns"][agreement["target"]["name"]] for survey in surveys.values()]
@@ -45,6 +49,8 @@ def with_model(agreement: Json, rows: int, counts: Counter[str], options: TableO
         "balanced": is_lopsided if options.balance_labels is None else options.balance_labels,
         "positive": _positive(labels, shares.index(min(shares)) if is_of_the_rare else _finding(labels), options),
     }
+    if options.time and options.positive is None and len(labels) == 2:
+        model["positive"] = _event(agreement["target"]["name"], labels)
     warnings = agreement["warnings"]
     if is_lopsided and options.balance_labels is None:
         warnings = [
@@ -61,11 +67,23 @@ def _finding(labels: list[str]) -> int:
     return 0 if [bool(_NO_FINDING.fullmatch(it)) for it in labels] == [False, True] else len(labels) - 1
 
 
+def _event(name: str, labels: list[str]) -> int:
+    """Censoring taken for the event would give figures that mean nothing, so only a plain case needs no option."""
+    events = [at for at, it in enumerate(labels) if _EVENT.fullmatch(it) or _NO_FINDING.fullmatch(labels[1 - at])]
+    if labels == ["1", "2"]:  # As R codes them.
+        events = [1]
+    if len(events) != 1 or _OF_NO_EVENT.search(name):
+        what = f"which of {labels[0]} and {labels[1]} in {name} is the event, and not a censored time"
+        raise InputError(f"spec.task.config.positive: is required, to say {what}")
+    return events[0]
+
+
 def _positive(labels: list[str], otherwise: int, options: TableOptions) -> int:
     if options.positive is None:
         return otherwise
     if len(labels) != 2:
-        raise InputError(f"spec.task.config.positive: needs a target with two labels, and this has {len(labels)}")
+        has = f"this has {len(labels)}; merge them in spec.task.config.map"
+        raise InputError(f"spec.task.config.positive: needs a target with two labels, and {has}")
     label = plain(str(options.positive))
     if isinstance(options.positive, bool) and label not in labels:  # YAML reads a bare yes or no so.
         label = "yes" if options.positive else "no"

@@ -19,7 +19,7 @@ from apodotiko.tasks.table.sheet import NO_VALUE
 from apodotiko.tasks.table.values import Values, values_of
 
 _AS_THEY_ARE = ("central", "split", "persons", "identifiers", "common_words")
-_OF_A_COLUMN = ("name", "mean", "deviation", "date", "unit", "categories", "real", "digits", "cased")
+_OF_A_COLUMN = ("name", "mean", "centre", "deviation", "date", "unit", "categories", "real", "digits", "cased")
 _OF_THE_MODEL = ("version", "shares", "balanced", "positive", "private")
 
 

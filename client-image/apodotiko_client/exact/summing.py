@@ -65,7 +65,8 @@ def summed(job: RunningJob, algorithm: ExactAlgorithm) -> Product[FitResult]:
 
 def _read(job: RunningJob, task: ExactTask, algorithm: ExactAlgorithm) -> Kept:
     rows, least = task.rows(job.client), job.client.least_count or 1
-    summer = algorithm.procedure.summer(task.settings(), rows, 1 if job.request.masking else least)
+    is_hidden = job.request.masking and not algorithm.procedure.shows_each_site(task.settings())
+    summer = algorithm.procedure.summer(task.settings(), rows, 1 if is_hidden else least)
     has_few_persons = summer.rows.are_few(np.ones(len(summer.rows), bool), least)
     return Kept(summer, _fingerprint(summer.rows), len(rows), summer.objection(), has_few_persons)
 

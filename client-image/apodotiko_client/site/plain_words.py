@@ -17,7 +17,8 @@ _WIDTH, _LABEL_WIDTH = 100, 15
 _SUMS = {
     "regression": (
         "sums over the rows of the products of each two columns, and how many rows lack each column",
-        "The site declines if an outcome or a category has under {least} persons, or a term under three rows.",
+        "The site declines if under {least} persons have an outcome or a category, or differ in a number, or if it "
+        "has under three rows for each term.",
     ),
     "noisy-regression": ("sums of gradients and of the products of each two columns", "They have noise."),
     "boosted-trees": (
@@ -27,7 +28,8 @@ _SUMS = {
     ),
     "description": (
         "by group: counts, means and gaps of each column, and how many values and times lie in narrow ranges",
-        "Values first become the means of runs of {least} persons. A column with a smaller count is withheld.",
+        "Values first become the means of runs of {least} persons. A column with a smaller count, other than of gaps, "
+        "is withheld.",
     ),
 }
 """For each exact algorithm: what leaves, and the rule that holds without a mask."""
@@ -76,6 +78,8 @@ def _columns(proposal: Proposal) -> Iterator[str]:
         yield "the policy lists none, so the task reads what its code reads"
         return
     yield ", ".join(map(quoted, proposal.columns)) or "none"
+    if proposal.algorithm in _SUMS and proposal.options.get("predictors"):
+        yield "of these, it uses only those that its options name"
     if proposal.person:
         yield f"{quoted(proposal.person)} only tells whose rows they are"
 
@@ -133,7 +137,8 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
     if study.control_variates:
         yield "- each fit's mean gradient, exact, as a control variate"
     yield "- a summary of the data, if the task asks for one: for a table, counts, means, categories and histograms"
-    held_out = "each model's loss and metrics on held-out samples, with their count and the tallies behind them"
+    whose = "on held-out rows, or on all if none are" if proposal.algorithm in _SUMS else "on held-out samples"
+    held_out = f"each model's loss and metrics {whose}, with their count and the tallies behind them"
     yield f"- under a mask, {held_out}" if proposal.masks else f"- {held_out}"
     if study.may_compare and not proposal.masks and proposal.algorithm not in _SUMS:
         yield "- the metrics of a model that this site trains alone"
@@ -145,8 +150,10 @@ def _what_leaves(proposal: Proposal, policy: Policy) -> Iterator[str]:
 
 def _sums_that_leave(proposal: Proposal, policy: Policy) -> Iterator[str]:
     what, rule = _SUMS[proposal.algorithm]
-    yield f"- {'under a mask' if proposal.masks else 'exact'}, {what}; and the number of rows"
-    if not proposal.masks:
+    yield f"- {'under a mask' if proposal.masks else 'exact'}, {what}; the number of rows, and their checksum"
+    if shows_own := proposal.masks and proposal.options.get("siteEffects"):
+        yield "  With a term for each site, the total shows this site's own count and sum of each column."
+    if shows_own or not proposal.masks:
         yield f"  {rule.format(least=policy.least_count)}"
     if proposal.options.get("leaveOneSiteOut"):
         yield "- how well a model that was fitted without this site does on all of its rows"

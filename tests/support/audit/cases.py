@@ -104,7 +104,7 @@ def _regression(model, one, other, **more):
 
 
 def _without_bounds(tensors):
-    tensors["coefficients"][:], tensors["turn"][:], tensors["scales"][:] = 1e200, 1e90, (1e-300, -1.0)
+    tensors["coefficients"][:], tensors["turn"][:], tensors["scales"][:] = 1e200, 1e90, (1e-300, -1.0, 0, 1e300)
 
 
 def _table_survey(question, one, other, options=None):

@@ -4,7 +4,7 @@ import numpy as np
 
 from apodotiko.algorithms.exact.cells import ALL_BITS, BITS_A_STEP, Cells, values_of
 from apodotiko.algorithms.exact.description import survival
-from apodotiko.algorithms.exact.description.layout import Layout
+from apodotiko.algorithms.exact.description.layout import CODES, Layout
 from apodotiko.algorithms.exact.description.summing import DescriptionSummer
 from apodotiko.algorithms.exact.procedure import (
     Conclusion,
@@ -23,8 +23,8 @@ from apodotiko.errors import counted
 from apodotiko.json_type import Json
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
-_MOST_TIMES = 10_000
-_FIRST = ("tally", "moments", "sizes", "withheld", "others")
+_MOST_TIMES, _MOST_CODES = 10_000, 5
+_FIRST = ("tally", "moments", "sizes", "withheld", "others", "logRank")
 _MASKS = "under spec.secureAggregation, only the sum over all sites is seen, and it is exact"
 
 
@@ -40,6 +40,7 @@ class Description(Procedure):
         cells, sizes = Cells.first(layout.series), (len(layout.groups), len(layout.columns))
         asks = {"tally": whole(*sizes, layout.most_places), "moments": real(*sizes, 2), "sizes": whole(sizes[0])}
         asks |= {"withheld": whole(sizes[1] + 1), "others": whole(3)} | ({"cells": cells.ask} if layout.series else {})
+        asks |= {"logRank": real(sizes[0], sizes[0] - 1)} if "time" in settings else {}
         return Step({}, asks, cells.asked)
 
     def advance(self, settings: Json, step: Step, sums: Sums) -> Step | Conclusion:
@@ -63,7 +64,7 @@ def _ranks(counts: Floats) -> tuple[np.ndarray, Floats]:
 
 def _still_open(cells: Cells, layout: Layout) -> Cells:
     wanted = cells.series >= layout.first_of_times
-    wanted &= wanted.sum() <= _MOST_TIMES
+    wanted &= len(np.unique(cells.lows[wanted])) <= _MOST_TIMES
     for span in (it for it in cells.spans(layout.first_of_times) if it.start < it.stop):
         wanted[span.start + _ranks(cells.counts[span])[0]] = True
     return cells.opening(wanted & (cells.free_bits > 0))
@@ -115,14 +116,15 @@ class _Findings:
             np.vstack([it[self._shown, at], it[:, at].sum(axis=0)])
             for it in (self._first["tally"], self._first["moments"])
         )
-        if "categories" in column or not counts[:, 2].any():
-            names = [*column["categories"], "(other)"] if "categories" in column else ["0", "1"]
+        if "categories" in column or (not counts[-1, CODES] and np.count_nonzero(counts[-1, :CODES]) <= _MOST_CODES):
+            names = [*column["categories"], "(other)"] if "categories" in column else list(map(str, range(CODES)))
             levels = {name: own.astype(int).tolist() for name, own in zip(names, counts.T, strict=False) if own.any()}
-            missing = counts[:, len(names) if "categories" in column else 3].astype(int).tolist()
+            missing = counts[:, len(names) if "categories" in column else CODES + 1].astype(int).tolist()
             return found | {"kind": "categories", "counts": levels, "missing": missing}
         series = np.array([*self._shown, len(self._layout.groups)]) * len(self._layout.numbers)
         figures = map(self._figures, [column] * len(series), moments, series + self._layout.numbers.index(at))
-        return found | {"kind": "number", "figures": list(figures), "missing": counts[:, 3].astype(int).tolist()}
+        missing = counts[:, CODES + 1].astype(int).tolist()
+        return found | {"kind": "number", "figures": list(figures), "missing": missing}
 
     def _figures(self, column: Json, moments: Floats, series: int) -> Json | None:
         span = self._spans[series]
@@ -146,9 +148,8 @@ class _Findings:
         counts = np.zeros((len(layout.groups), len(times), 2))
         counts[groups, places, are_events] = cells.counts[own]
         drawn = [at for at in self._shown if counts[at].any()]
-        curves = [{"group": layout.groups[at]} | survival.curve(times, counts[at]) for at in drawn]
+        curves = [{"group": layout.groups[at]} | survival.curve(times, counts[at], self._blurring) for at in drawn]
         if self._persons < self._first["sizes"].sum():
-            return {"curves": [{key: it for key, it in c.items() if key not in ("lower", "upper")} for c in curves]}
-        # Those whose group is not known are no group to compare.
-        compared = counts[[at for at in drawn if layout.groups[at] != "(missing)"]]
-        return {"curves": curves, "logRank": survival.log_rank(compared[:, compared.any(axis=(0, 2))])}
+            return {"curves": [{key: it for key, it in c.items() if key not in survival.OF_THE_BAND} for c in curves]}
+        test = survival.log_rank(self._first["logRank"] if self._blurring else survival.log_rank_sums(counts))
+        return {"curves": curves, "logRank": test and test | {"isBySite": bool(self._blurring)}}

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from apodotiko.json_type import Json
 
+CODES = 10
+"""A number's counts are of each whole value below this, then of all its other values, and then of its gaps."""
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -26,8 +29,8 @@ class Layout:
 
     @property
     def most_places(self) -> int:
-        """Of a column's counts. A number has those of its zeros, its ones, its other values and its gaps."""
-        return max(len(it["categories"]) + 2 if "categories" in it else 4 for it in self.columns)
+        """Of a column's counts."""
+        return 2 + max(len(it["categories"]) if "categories" in it else CODES for it in self.columns)
 
     @property
     def first_of_times(self) -> int:

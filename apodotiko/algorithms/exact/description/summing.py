@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.algorithms.exact import cells
-from apodotiko.algorithms.exact.description.layout import Layout
+from apodotiko.algorithms.exact.description import survival
+from apodotiko.algorithms.exact.description.layout import CODES, Layout
 from apodotiko.algorithms.exact.procedure import Floats, Rows, Step, Summer, Tensors, classes_of, is_missing
 from apodotiko.json_type import Json
 
@@ -28,6 +29,9 @@ class DescriptionSummer(Summer):
             is_event = rows.target == settings["target"]["event"]
             self._timed = [group & has_both & it for group in self._groups for it in (~is_event, is_event)]
         self._withheld = [*map(self._withholds, self._layout.columns, rows.columns), self._are_few(self._timed)]
+        # The target and the time are the last columns. Less the curves, they would show the rows that have just one.
+        for at, values in ((-3, rows.target), (-2, rows.time)) if rows.time is not None else ():
+            self._withheld[at] |= self._are_few([it & ~has_both & ~np.isnan(values) for it in self._groups])
         self._keys = self._series()
 
     def sums(self, step: Step) -> Tensors:
@@ -43,28 +47,46 @@ class DescriptionSummer(Summer):
     def _withholds(self, column: Json, values: np.ndarray) -> bool:
         if self._least <= 1:
             return False
-        classes = classes_of(column, values) or [~is_missing(column, values)]
-        return self._are_few([group & it for group in self._groups for it in classes])
+        for group in self._groups:
+            own, classes = self.rows.only(group), classes_of(column, values[group])
+            if any(own.are_few(it, self._least) for it in (*classes, ~is_missing(column, values[group]))):
+                return True
+        return False
+
+    def _are_codes(self, values: Floats) -> bool:
+        """Of any other number, how many have just a 0 or a 1 is nobody's business."""
+        if not np.isin(values[~np.isnan(values)], range(CODES)).all():
+            return False
+        return not self._are_few([group & (values == it) for group in self._groups for it in range(CODES)])
 
     def _first_sums(self) -> Tensors:
         layout, rows = self._layout, self.rows
         counts = np.zeros((len(self._groups), len(layout.columns), layout.most_places), np.int64)
         moments = np.zeros((*counts.shape[:2], 2))
         for at, (column, values) in enumerate(zip(layout.columns, rows.columns, strict=True)):
+            are_codes = "categories" not in column and self._are_codes(values)
             for number, own in enumerate(() if self._withheld[at] else (values[it] for it in self._groups)):
                 if "categories" in column:
                     counts[number, at] = np.bincount(own, minlength=layout.most_places)
                     continue
-                # Where a number is no flag, how many have a 0 or a 1 is nobody's business.
-                places = np.where(np.isnan(own), 3, own if classes_of(column, values) else 2).astype(int)
-                scaled = (own[places < 3] - column["mean"]) / column["deviation"]
+                places = np.where(np.isnan(own), CODES + 1, own if are_codes else CODES).astype(int)
+                scaled = (own[places <= CODES] - column["mean"]) / column["deviation"]
                 counts[number, at] = np.bincount(places, minlength=layout.most_places)
                 moments[number, at] = scaled.sum(), scaled @ scaled
         negatives = 0 if rows.time is None else (rows.time < 0).sum()
         others = [np.count_nonzero(np.bincount(rows.persons)), negatives, self._least > 1 and len(rows) > 0]
         sizes = np.array([it.sum() for it in self._groups])
         sums = {"tally": counts, "moments": moments, "sizes": sizes}
+        if rows.time is not None and self._least > 1 and not self._withheld[-1]:
+            sums["logRank"] = self._log_rank_sums(rows.time)
         return sums | {"withheld": np.array(self._withheld), "others": np.array(others)}
+
+    def _log_rank_sums(self, times: Floats) -> Floats:
+        """From the true times. Blurred ones would differ between groups just by how they were blurred."""
+        own = [times[it] for it in self._timed]
+        known = np.unique(np.concatenate(own))
+        counts = np.array([np.bincount(np.searchsorted(known, it), minlength=len(known)) for it in own], float)
+        return survival.log_rank_sums(counts.reshape(len(self._groups), 2, len(known)).transpose(0, 2, 1))
 
     def _series(self) -> list[cells.Keys]:
         rows, none = self.rows, np.empty(0)

@@ -11,12 +11,14 @@ from apodotiko.errors import counted
 from apodotiko.json_type import Json
 
 _PREDICTORS = "spec.task.config.predictors"
+_ROBUST_PERSONS = 10
 
 
 class Counted:
     def __init__(self, settings: Json, sums: Sums) -> None:
         self._settings, self._terms = settings, terms_of(settings)
-        self._all_rows, self.rows, self._persons, negatives = map(int, sums["counts"])
+        self._all_rows, self.rows, self._persons, negatives, self._empty_sites = map(int, sums["counts"])
+        self._persons_of_terms = sums["persons"]
         names = [it["name"] for it in (*settings["columns"], settings["target"], settings.get("time")) if it]
         self._gaps = {name: int(count) for name, count in zip(names, sums["gaps"], strict=True) if count}
         if not self.rows:
@@ -57,6 +59,13 @@ class Counted:
         if self.rows < self._all_rows:
             share = f"{self._all_rows - self.rows:,} of {self._all_rows:,} rows"
             said.append(f"{share} have a gap, and are left out: {self._most_gaps()}")
+        if self._empty_sites:
+            sites = counted(self._empty_sites, "site has", "sites have")
+            said.append(f"{sites} no complete row, and no part in the estimates; look for a column that is empty there")
+        counts = ((self._terms[at], self._persons_of_terms[at]) for at in (*self._chosen[1:], *self._references))
+        if self._persons < self.rows and (thin := [term for term, count in counts if count < _ROBUST_PERSONS]):
+            few = f"fewer than {_ROBUST_PERSONS} persons are behind a term of {named(thin)}"
+            said.append(f"{few}, so its robust interval and p-value are too small; merge rare categories")
         if pooled := [it for it in map(self._terms.__getitem__, self._chosen) if _is_other(it)]:
             cure = "to give one its own term, list the column's categories in spec.task.config.dictionary"
             said.append(f"in {named(pooled)}, the categories that are too rare to be named make one term; {cure}")

@@ -31,7 +31,9 @@ def separation(terms: list[Term], moves: Floats, target: str) -> NoResultError:
     if all(it.is_site for it in culprits):
         cure = "leave spec.task.config.siteEffects out"
     else:
-        cure = f"leave it out, merge its rare categories, or {_RIDGE}; `describe --by {target}` shows the counts"
+        cure = f"leave it out, merge its rare categories, or {_RIDGE}"
+        if column := next((it.public_name for it in culprits if it.place is not None and not it.is_site), None):
+            cure += f"; `describe --by {column}` shows each category's outcomes"
     problem = f"{named(culprits)} predicts {target} perfectly for some rows, so an estimate is infinite"
     return NoResultError(f"separation: {problem}; {cure}")
 

@@ -13,6 +13,8 @@ class Parts(NamedTuple):
     gradient: Floats
     information: Floats
     """The Hessian with its sign turned."""
+    pearson: float = 0.0
+    """The squared residuals, each over its variance."""
 
 
 def linear_parts(model: str, scores: Floats, outcomes: Floats) -> tuple[Floats, Floats, Floats]:
@@ -30,13 +32,15 @@ def linear_parts(model: str, scores: Floats, outcomes: Floats) -> tuple[Floats, 
 
 def generalised_linear(model: str, blocks: Iterator[tuple[Floats, Floats]], coefficients: Floats) -> Parts:
     """`blocks` gives stretches of the design with their outcomes."""
-    likelihood, gradient, information = 0.0, np.zeros(len(coefficients)), np.zeros((len(coefficients),) * 2)
+    likelihood, pearson = 0.0, 0.0
+    gradient, information = np.zeros(len(coefficients)), np.zeros((len(coefficients),) * 2)
     for inputs, outcomes in blocks:
         likelihoods, residuals, variances = linear_parts(model, inputs @ coefficients, outcomes)
         likelihood += float(likelihoods.sum())
+        pearson += float(residuals @ (residuals / variances))
         gradient += residuals @ inputs
         information += inputs.T * variances @ inputs
-    return Parts(likelihood, gradient, information)
+    return Parts(likelihood, gradient, information, pearson)
 
 
 class Cox:

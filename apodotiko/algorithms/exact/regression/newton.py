@@ -26,7 +26,7 @@ _MOST_NEWTON_STEPS = 60
 _SETTLED_MOVE, _SETTLED_GAIN = 1e-8, 1e-14
 # Near a maximum each gain is about the square of the last. On the way to infinity it is a third of the last.
 _VANISHING_GAIN, _SLOW_FALL, _LASTING_MOVE = 1e-6, 0.1, 1e-4
-_EVENTS_FOR_A_TERM = 10
+_EVENTS_FOR_A_TERM, _MOST_DISPERSION = 10, 1.2
 _SHRUNK = "the ridge shrinks the estimates towards 0, and the intervals and p-values do not allow for that"
 
 
@@ -42,7 +42,8 @@ class Regression(Procedure):
 
     def begin(self, settings: Json) -> Step:
         gaps = whole(len(settings["columns"]) + 1 + ("time" in settings))
-        return Step({}, {"counts": whole(4), "gaps": gaps, "moments": real(len(terms_of(settings)) + 1, 2)})
+        terms = len(terms_of(settings))
+        return Step({}, {"counts": whole(5), "gaps": gaps, "persons": whole(terms), "moments": real(terms + 1, 2)})
 
     def advance(self, settings: Json, step: Step, sums: Sums) -> Step | Conclusion:
         if "counts" not in step.asks:
@@ -51,6 +52,7 @@ class Regression(Procedure):
         counted = Counted(settings, sums)
         count = len((tensors := counted.tensors())["terms"])
         asks = {"likelihood": real(1), "gradient": real(count), "information": real(count, count)}
+        asks |= {"pearson": real(1)} if settings["model"] == "poisson" else {}
         return Step({"findings": counted.findings(), "warnings": counted.warnings(), "steps": 0}, asks, tensors)
 
 
@@ -85,6 +87,7 @@ class _Fit:
         move[free] = inverse @ gradient[free]
         gain, size = float(gradient @ move), np.abs(move).max()
         if size < _SETTLED_MOVE or (gain < _SETTLED_GAIN and size < _LASTING_MOVE):
+            notes |= {"pearson": float(sums["pearson"][0])} if "pearson" in step.asks else {}
             return self._settled(coefficients + move, inverse, float(sums["likelihood"][0]), notes)
         if 0 < _SLOW_FALL * notes.get("gain", 0) < gain < _VANISHING_GAIN and size > _LASTING_MOVE:
             raise diagnosis.separation(self._terms, self._in_own_terms(move), self._settings["target"]["name"])
@@ -118,7 +121,7 @@ class _Fit:
             culprits = named(diagnosis.moving(self._terms, coefficients))
             cure = "leave it out of spec.task.config.predictors"
             raise NoResultError(f"{self._settings['target']['name']} follows exactly from {culprits}; {cure}")
-        if self._counts["persons"] < rows:
+        if self._counts["persons"] < rows or self._settings["is_robust"]:
             tensors, count = self._step.tensors | {"coefficients": coefficients}, len(coefficients)
             return Step(notes, {"spread": real(count, count)}, tensors, {"inverse": inverse})
         if self._model != "linear":
@@ -134,8 +137,16 @@ class _Fit:
         fitted = Fitted(self._settings, self._terms, to_design @ coefficients, covariance)
         findings = notes["findings"] | {"errors": "model", "coefficients": fitted.table()} | more
         warnings = notes["warnings"] + ([_SHRUNK] if self._settings["ridge"] else self._too_few_events())
+        warnings += self._overdispersed(notes["pearson"]) if "pearson" in notes and not more else []
         message = f"the estimates converged on {self._counts['used']:,} rows"
         return Conclusion(fitted.tensors(means), findings, message, warnings)
+
+    def _overdispersed(self, pearson: float) -> list[str]:
+        left = max(1, self._counts["used"] - len(self._terms))
+        if pearson / left < max(_MOST_DISPERSION, 1 + 3 * np.sqrt(2 / left)):
+            return []
+        spread = f"the counts vary {pearson / left:.1f} times as much as a Poisson model assumes"
+        return [f"{spread}, so the intervals and p-values are too small; set spec.task.config.robustErrors"]
 
     def _too_few_events(self) -> list[str]:
         if (events := self._counts.get("events")) is None:

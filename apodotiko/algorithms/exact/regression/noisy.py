@@ -2,6 +2,8 @@
 
 Cutting gradients to a norm would bias the estimates. So a row gets a weight that follows from its inputs alone, and is
 small enough for any likely residual. Such weighted equations have the same solution as the plain ones (Mallows).
+The rare residual that is longer still is cut. So the room for residuals grows with the root of the persons, which
+keeps what a long tail loses within the interval (as in Catoni's mean).
 
 The first steps find that solution roughly, and turn the terms so that the information is round, which makes the most of
 the noise. The later steps are all averaged. A person gives the mean of their rows.
@@ -29,7 +31,10 @@ from apodotiko.json_type import Json
 _STEPS, _ROUGH_STEPS, _LEAST_AVERAGED = 12, 4, 2
 # The squares add up to just under 1.
 _OF_GRADIENT, _OF_INFORMATION, _OF_COUNTS = 0.74, 0.62, 0.18
-_RESIDUAL_DEVIATIONS, _ROOM_FOR_COUNTS = 3.5, 2.0
+_LEAST_ROOM, _ROOM_FOR_COUNTS = 3.5, 2.0
+"""For a residual: in its deviations, and in units for a count."""
+_NOISE_OVER_SAMPLING, _NOISE_OF_DISPERSION = 0.8, 0.1
+"""Residuals get as much room as leaves the noise at these shares."""
 _LONGEST_MOVE = 3.0
 # As shares of the persons, each of whom adds about 1 to the information's strengths.
 _MOST_NOISE, _SURELY_WEAK = 1.0, 0.02
@@ -56,7 +61,8 @@ class NoisyRegression(Procedure):
         dispersion = max(1, target["deviation"] ** 2 / variance) if settings["model"] == "poisson" else 1
         # About as long as a typical row then is.
         turn = np.eye(count) * np.sqrt(count / (1 + len(settings["columns"])) / variance)
-        tensors = {"coefficients": coefficients, "turn": turn, "scales": np.array([variance, dispersion], float)}
+        scales = np.array([variance, dispersion, _LEAST_ROOM, _LEAST_ROOM])
+        tensors = {"coefficients": coefficients, "turn": turn, "scales": scales}
         asks = {"gradient": real(count), "information": real(count * (count + 1) // 2), "counts": real(2)}
         return Step({"steps": 0}, asks, tensors)
 
@@ -86,16 +92,17 @@ def _chosen(settings: Json) -> list[Term]:
     return list(filter(is_chosen, terms_of(settings)))
 
 
-def _longest_residuals(model: str, variances: Floats, dispersion: float) -> Floats:
+def _longest_residuals(model: str, variances: Floats, scales: Floats) -> Floats:
+    """`scales` are a typical row's variance, the dispersion, and the rooms for a residual and a squared one."""
     if model == "logistic":
         return np.asarray((1 + np.sqrt(np.abs(1 - 4 * variances))) / 2)
-    return np.asarray(_RESIDUAL_DEVIATIONS * np.sqrt(dispersion * variances) + _ROOM_FOR_COUNTS * (model == "poisson"))
+    return np.asarray(scales[2] * np.sqrt(scales[1] * variances) + _ROOM_FOR_COUNTS * (model == "poisson"))
 
 
 def _bounds(model: str, tensors: Tensors) -> tuple[float, float]:
     """The lengths of a typical row's gradient at its longest, and of its information."""
-    (variance, dispersion), count = tensors["scales"], len(tensors["coefficients"])
-    return float(np.sqrt(count / variance) * _longest_residuals(model, variance, dispersion)), float(count)
+    scales, count = tensors["scales"], len(tensors["coefficients"])
+    return float(np.sqrt(count / scales[0]) * _longest_residuals(model, scales[0], scales)), float(count)
 
 
 class _NoisySummer(Summer):
@@ -109,19 +116,19 @@ class _NoisySummer(Summer):
     def sums(self, step: Step) -> Tensors:
         """The step is a stranger's, and may hold any numbers. So each row's part is bounded by its own length."""
         count = self._inputs.shape[1]
-        shapes = {"coefficients": (count,), "turn": (count, count), "scales": (2,)}
+        shapes = {"coefficients": (count,), "turn": (count, count), "scales": (4,)}
         tensors = {name: step.tensors[name].astype(np.float64).reshape(shape) for name, shape in shapes.items()}
         with np.errstate(all="ignore"):
             inputs = _finite(self._inputs @ tensors["turn"].T)
             _, residuals, variances = linear_parts(self._model, self._inputs @ tensors["coefficients"], self._outcomes)
-            dispersion, lengths = tensors["scales"][1], np.linalg.norm(inputs, axis=1)
-            longest = _longest_residuals(self._model, variances, dispersion)
+            scales, lengths = tensors["scales"], np.linalg.norm(inputs, axis=1)
+            longest = _longest_residuals(self._model, variances, scales)
             gradient_bound, information_bound = _bounds(self._model, tensors)
             pulls, curvatures = lengths * longest / gradient_bound, variances * lengths**2 / information_bound
             weights = 1 / np.maximum(1, np.maximum(pulls, curvatures))
             pulls = _finite(weights * pulls * (residuals / longest).clip(-1, 1)).clip(-1, 1) * self._shares
             curvatures = _finite(weights * curvatures).clip(0, 1) * self._shares
-            errors = _finite(residuals**2 / (variances * dispersion * _RESIDUAL_DEVIATIONS**2)).clip(0, 1)
+            errors = _finite(residuals**2 / (variances * scales[1] * scales[3] ** 2)).clip(0, 1)
             directions = inputs / np.maximum(lengths, 1e-100)[:, None]
         information = directions.T * curvatures @ directions
         rows, columns = np.triu_indices(len(information))
@@ -159,7 +166,7 @@ class _Pool:
         self.memory = {name: it + step.memory.get(name, 0) for name, it in new.items()}
         steps, self._persons = self.memory["steps"][0], max(1, np.divide(*self.memory["persons"]))
         self._means = {name: it / steps for name, it in self.memory.items()}
-        noise = np.sqrt(self.memory["steps"][1]) / steps
+        self._noise = noise = max(1e-9, np.sqrt(self.memory["steps"][1]) / steps)
         self._gradient_noise = noise * gradient_bound / _OF_GRADIENT
         self._information_noise = noise * information_bound / _OF_INFORMATION / np.sqrt(2)
         self._error_noise = noise / _OF_COUNTS
@@ -188,9 +195,13 @@ class _Pool:
     def rounder(self) -> Tensors:
         strengths = np.maximum(self._strengths, 0) + self._noise_radius
         turn = self._directions * np.sqrt((self._persons + self._noise_radius) / strengths) @ self._directions.T
-        variance, dispersion = self._tensors["scales"]
+        variance, dispersion, *_ = self._tensors["scales"]
         dispersion = np.clip(dispersion, self._dispersion(-2), self._dispersion(2))  # Noise alone does not move it.
-        return {"turn": turn @ self._turn, "scales": np.array([variance, dispersion])}
+        noise = self._noise / np.sqrt(_STEPS - _ROUGH_STEPS)
+        room = _NOISE_OVER_SAMPLING * np.sqrt(self._persons / self._count) * _OF_GRADIENT / noise
+        squared_room = np.sqrt(_NOISE_OF_DISPERSION * self._persons * _OF_COUNTS / noise)
+        rooms = np.maximum([room, squared_room], _LEAST_ROOM)
+        return {"turn": turn @ self._turn, "scales": np.array([variance, dispersion, *rooms])}
 
     def concluded(self) -> Conclusion:
         terms = _chosen(self._settings)
@@ -201,6 +212,9 @@ class _Pool:
                 cure = "leave one out of spec.task.config.predictors, or set spec.task.config.ridge"
                 raise NoResultError(f"{weak}: collinear, separated or with a category that hardly anybody has; {cure}")
             warnings.append(f"the noise hides how far {weak} tell the same, so their estimates may lean towards 0")
+        if (lacking := self._settings["persons"] - self._persons) > max(self._persons / 25, 4 * self._error_noise):
+            cure = "to give a category its term, list it in spec.task.config.dictionary"
+            warnings.append(f"about {lacking:,.0f} persons have a gap or a rare category, and are left out; {cure}")
         inverse = self._inverse(least)
         move = inverse @ self._gradient
         # Weights of at most 1, and a mean over a person's rows, leave the gradient's spread below the information.
@@ -234,5 +248,5 @@ class _Pool:
         if self._model == "logistic":
             return 1.0
         share = max(0, self._means["errors"][0]) + deviations * self._error_noise
-        dispersion = min(1, share / self._persons) * _RESIDUAL_DEVIATIONS**2 * self._tensors["scales"][1]
+        dispersion = min(1, share / self._persons) * self._tensors["scales"][3] ** 2 * self._tensors["scales"][1]
         return float(max(dispersion, 1 if self._model == "poisson" else 1e-9))

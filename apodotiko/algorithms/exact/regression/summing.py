@@ -40,7 +40,7 @@ class RegressionSummer(Summer):
             else:
                 blocks = ((inputs, self._outcomes[some]) for some, inputs in self._blocks(step))
                 parts = generalised_linear(self._model, blocks, coefficients)
-        return {name: np.asarray(it) for name, it in parts._asdict().items()}
+        return {name: np.asarray(it) for name, it in parts._asdict().items() if name in step.asks}
 
     def objection(self) -> str:
         """The information's row for a category holds the sums of all columns over just that category's persons."""
@@ -49,11 +49,14 @@ class RegressionSummer(Summer):
             return ""
         own = [it for it in zip(self._settings["columns"], rows.columns, strict=True) if not it[0].get("is_site")]
         classes = [[it for it in classes_of(*pair) if it.any()] for pair in own]
-        if len(rows) < _ROWS_FOR_A_TERM * (1 + sum(len(it) - 1 if it else 1 for it in classes)):
-            return f"it has fewer than {_ROWS_FOR_A_TERM} complete rows for each term of the model"
-        classes.append(classes_of({}, self._outcomes) if "event" in self._settings["target"] else [])
-        if any(rows.are_few(chosen, least) for some in classes for chosen in some):
-            return f"fewer than {least} of its persons have one of the outcomes or categories"
+        terms = sum(len(it) - 1 if "categories" in column else 1 for (column, _), it in zip(own, classes, strict=True))
+        if len(rows) < _ROWS_FOR_A_TERM * (1 + terms):
+            return f"it has fewer than {_ROWS_FOR_A_TERM} complete rows for each term; leave out columns or the site"
+        names = [*(column["name"] for column, _ in own), self._settings["target"]["name"]]
+        for name, some in zip(names, [*classes, classes_of({}, self._outcomes)], strict=True):
+            if any(rows.are_few(it, least) for it in some):
+                cure = "merge rare categories in spec.task.config.map, or leave out the column or the site"
+                return f"fewer than {least} of its persons stand out in {name}; {cure}"
         return ""
 
     def _counts(self) -> Tensors:
@@ -63,8 +66,10 @@ class RegressionSummer(Summer):
         persons = np.count_nonzero(np.bincount(rows.persons))
         outcomes = outcomes / self._settings["target"]["deviation"] if self._model == "poisson" else outcomes
         values = (np.asarray(it, np.float64) for it in chain((term.values(rows) for term in self._terms), [outcomes]))
+        chosen = (rows.persons[it.values(rows) != 0] if it.place is not None else rows.persons for it in self._terms)
         return {
-            "counts": np.array([self._all_rows, len(rows), persons, negatives]),
+            "counts": np.array([self._all_rows, len(rows), persons, negatives, self._all_rows > 0 == len(rows)]),
+            "persons": np.array([np.count_nonzero(np.bincount(it)) for it in chosen]),
             "gaps": self._gaps,
             "moments": np.array([(it.sum(), it @ it) for it in values]),
         }

@@ -81,7 +81,7 @@ class Forest:
         full, target = self.followed_by(self.blank(settings, settings["trees"] - len(self))), settings["target"]
         thresholds = np.full((len(edges) + 1, MOST_BINS), np.finfo(np.float32).max, np.float32)
         for row, column, own in zip(thresholds, settings["columns"], edges, strict=False):
-            row[: len(own)] = (own - column.get("mean", 0)) / column.get("deviation", 1)
+            row[: len(own)] = (own - column.get("centre", column.get("mean", 0))) / column.get("deviation", 1)
         leaves = full.leaves
         if "labels" not in target:
             centre, scale = scaling_of(settings)

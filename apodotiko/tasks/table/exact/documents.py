@@ -8,6 +8,8 @@ import math
 from apodotiko.json_type import Json
 from apodotiko.spreadsheet_text import inert
 from apodotiko.store.layout import COEFFICIENTS, FINDINGS
+from apodotiko.tasks.folders import plain
+from apodotiko.tasks.rarity import only
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.transport.versions import FORMAT_VERSION
 
@@ -35,7 +37,19 @@ def documents_of(findings: Json, agreement: Json, options: TableOptions) -> dict
         documents[COEFFICIENTS], head["ridge"] = _as_csv(findings["coefficients"]), options.ridge
     if test := findings.get("survival", {}).get("logRank"):
         test["pValue"] = float(special.chdtrc(test["degreesOfFreedom"], test["chiSquared"]))
-    return {**documents, FINDINGS: json.dumps(head | findings, allow_nan=False)}
+    return {**documents, FINDINGS: json.dumps(_as_written(head | findings, options), allow_nan=False)}
+
+
+def _as_written(findings: Json, options: TableOptions) -> Json:
+    """Columns get the capitals that the training's file gives them, which a unit needs."""
+    written = {plain(it): it for it in (*options.predictors, options.target, options.time, options.by) if it}
+    found = findings | {key: written.get(it, it) for key, it in only(("target", "time", "by"), findings).items()}
+    for key, by_name in only(("references", "gaps"), findings).items():
+        found[key] = {written.get(name, name): it for name, it in by_name.items()}
+    for key, rows in only(("coefficients", "importance", "columns"), findings).items():
+        field = "name" if key == "columns" else "column"
+        found[key] = [row | {field: written.get(row[field], row[field])} for row in rows]
+    return found
 
 
 def _as_csv(coefficients: list[Json]) -> str:

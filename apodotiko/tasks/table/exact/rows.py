@@ -9,7 +9,7 @@ from apodotiko.algorithms.exact.procedure import Rows
 from apodotiko.errors import InputError
 from apodotiko.json_type import Json
 from apodotiko.tasks.splitting import TEST, VALIDATION, sides
-from apodotiko.tasks.table.encoding import category_places, encode_targets, numbers_of
+from apodotiko.tasks.table.encoding import category_places, centre_of, encode_targets, numbers_of
 from apodotiko.tasks.table.exact.settings import described_columns
 from apodotiko.tasks.table.new_rows import check_training_rows
 from apodotiko.tasks.table.options import TableOptions
@@ -31,7 +31,7 @@ def rows_of(
     features, target = agreement["features"], agreement["target"]
     columns = list(map(values, described_columns(agreement) if options.model == "describe" else features))
     ends = {
-        it["name"]: (np.array([np.fmin.reduce(own), np.fmax.reduce(own)]) - it["mean"]) / it["deviation"]
+        it["name"]: (np.array([np.fmin.reduce(own), np.fmax.reduce(own)]) - centre_of(it)) / it["deviation"]
         for it, own in zip(features, columns, strict=False)
         if "mean" in it and len(own)
     }

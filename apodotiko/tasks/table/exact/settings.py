@@ -1,5 +1,7 @@
 """From the options and the agreement to what an exact model's procedure knows."""
 
+import math
+import re
 from typing import cast
 
 from apodotiko import limits
@@ -13,13 +15,13 @@ from apodotiko.errors import InputError, suggestion
 from apodotiko.json_type import Json
 from apodotiko.store.layout import COEFFICIENTS, FINDINGS
 from apodotiko.tasks.folders import plain
-from apodotiko.tasks.rarity import only
+from apodotiko.tasks.rarity import only, without_rare
 from apodotiko.tasks.table.categories import Form, mapping_of, matched
-from apodotiko.tasks.table.numbers import BARE_NUMBER
 from apodotiko.tasks.table.options import SITE, TableOptions
 
 _CONFIG = "spec.task.config"
 _MOST_GROUPS = 20
+_START = re.compile(r"[<>≤≥]?=? ?(?P<number>-?\d+(\.\d+)?)")
 _WHY_NOT_PRIVATE = {
     "cox": "a person is in the risk sets of many others",
     "trees": "its hundreds of steps would leave nothing but noise",
@@ -35,6 +37,8 @@ def algorithm_of(options: TableOptions, is_private: bool) -> str:
         raise InputError(
             f"spec.privacy.epsilon: cannot pay for {_CONFIG}.leaveOneSiteOut; leave that out, or {_APPROVAL}"
         )
+    if is_private and options.robust_errors:
+        raise InputError(f"spec.privacy.epsilon: cannot pay for {_CONFIG}.robustErrors; leave that out, or {_APPROVAL}")
     if options.is_regression:
         return "noisy-regression" if is_private else "regression"
     return {"trees": "boosted-trees", "describe": "description"}.get(options.model, DEFAULT_ALGORITHM)
@@ -63,6 +67,7 @@ def with_roles(agreement: Json, options: TableOptions, sites: list[str]) -> Json
     order = dict.fromkeys([*options.named_columns["predictors"], *features])
     if not (ordered := [features[name] for name in order if name in features]) and options.model != "describe":
         raise InputError(f"the tables have no usable column besides {target} and {options.time}")
+    ordered = list(map(_centred, ordered)) if options.model == "trees" else ordered
     return agreement | more | {"features": ordered if options.model == "network" else list(map(_in_order, ordered))}
 
 
@@ -83,6 +88,7 @@ def settings_of(agreement: Json, options: TableOptions) -> Json:
             raise InputError(f"{_CONFIG}.reference: {name} is not among the model's columns of categories")
         columns[at] = columns[at] | {"reference": _place_of(value, features[at], options)}
     settings |= {"columns": columns, "ridge": options.ridge, "persons": agreement["model"]["rows"]}
+    settings["is_robust"] = options.robust_errors
     most = limits.NOISY_REGRESSION_TERMS if agreement["model"].get("private") else limits.REGRESSION_TERMS
     if (count := len(terms_of(settings))) > most:
         cure = f"name fewer columns in {_CONFIG}.predictors"
@@ -91,15 +97,22 @@ def settings_of(agreement: Json, options: TableOptions) -> Json:
 
 
 def _column(agreed: Json) -> Json:
-    found = only(("name", "mean", "deviation", "date", "unit"), agreed)
+    found = only(("name", "mean", "centre", "deviation", "date", "unit"), agreed)
     return found | ({"categories": agreed.get("written") or agreed["categories"]} if "categories" in agreed else {})
 
 
+def _centred(feature: Json) -> Json:
+    """A mean that a few huge values have moved would leave the usual ones no digits in float32."""
+    is_far_from_0 = abs(feature.get("mean", math.inf)) > 4 * feature.get("deviation", 0)
+    return feature if is_far_from_0 else feature | {"centre": 0.0}
+
+
 def _in_order(feature: Json) -> Json:
-    """The first category is the reference, and 2 comes before 10."""
-    if not ((names := feature.get("categories")) and all(map(BARE_NUMBER.fullmatch, names))):
+    """The first category is the reference. 2 comes before 10, and <50 before 50-64."""
+    if not (starts := [*map(_START.match, feature.get("categories", ()))]) or None in starts:
         return feature
-    order = sorted(range(len(names)), key=lambda at: float(names[at]))
+    keys = [(float(it["number"]), {"<": -1, "≤": -1, ">": 1}.get(it[0][0], 0)) for it in starts if it]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
     return feature | {key: [it[at] for at in order] for key, it in only(("categories", "written"), feature).items()}
 
 
@@ -142,6 +155,8 @@ def described_columns(agreement: Json) -> list[Json]:
     """The target and the time are described like any other column."""
     target = agreement["target"]
     as_feature = target | {"categories": target["labels"]} if "labels" in target else target
+    if "rare" in target:
+        as_feature |= {"written": without_rare(target.get("written") or target["labels"], target)}
     return [*agreement["features"], as_feature, *filter(None, [agreement.get("time")])]
 
 

@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import multivariate_logrank_test
+from lifelines.utils import median_survival_times
+from statsmodels.duration.survfunc import survdiff
 
+from apodotiko.algorithms.exact.description import describing
 from apodotiko.algorithms.registry import ALGORITHMS
 from apodotiko.errors import InputError
 from tests.support.exact import agreed, dealt, fit, patients
@@ -102,3 +105,44 @@ def test_rows_of_the_same_persons_give_no_bands_and_no_test(tmp_path):
     frame = FRAME.assign(patient_id=[f"p{it // 2}" for it in FRAME.index])
     survival = fit(tmp_path, [frame[:450], frame[450:]], CONFIG).findings["survival"]
     assert "logRank" not in survival and "lower" not in survival["curves"][0]
+
+
+def test_sites_that_blur_their_times_test_with_the_true_ones_and_their_bands_hold_the_true_curves(tmp_path):
+    sites = dealt(FRAME.sample(frac=1, random_state=0).reset_index(), 2)
+    sites = [it.drop(columns="index") for it in sites]
+    survival = fit(tmp_path, sites, CONFIG | {"by": "smokes"}, least=10).findings["survival"]
+    rows = pd.concat([it.assign(site=at) for at, it in enumerate(sites)])
+    expected, _ = survdiff(rows.days, rows.died, rows.smokes, strata=rows.site)
+    assert survival["logRank"]["isBySite"] and survival["logRank"]["chiSquared"] == pytest.approx(expected)
+    for ours, (_, own) in zip(survival["curves"], rows.groupby("smokes"), strict=True):
+        true = KaplanMeierFitter().fit(own.days, own.died)
+        values, band = true.predict(ours["times"]), true.confidence_interval_.asof(ours["times"]).to_numpy()
+        assert ((ours["lower"] <= values) & (values <= ours["upper"])).all()
+        assert np.mean(ours["upper"]) - np.mean(ours["lower"]) > np.diff(band).mean()
+
+
+def test_a_time_without_its_event_cannot_be_found_by_subtraction(tmp_path):
+    frame = FRAME.assign(died=FRAME.died.mask(FRAME.index == 0))
+    ours = fit(tmp_path, [frame[:450], frame[450:]], CONFIG, least=10).findings
+    assert (column(ours, "days")["kind"], column(ours, "died")["kind"]) == ("withheld", "categories")
+    assert ours["survival"]["curves"]
+
+
+def test_times_stay_apart_however_many_groups_share_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(describing, "_MOST_TIMES", FRAME.days.nunique())
+    assert not fit(tmp_path, [FRAME], CONFIG).findings["warnings"]
+
+
+def test_a_label_that_is_too_rare_for_a_model_to_name_is_not_named_here(tmp_path):
+    frame = FRAME.assign(pain=FRAME.pain.mask(FRAME.index == 0, "Kuru"))
+    dictionary = {"fields": [{"name": "pain", "realValues": ["Kuru"]}]}
+    found = fit(tmp_path, [frame], {"model": "describe", "target": "pain", "dictionary": dictionary})
+    assert "kuru" not in found.documents["findings.json"].lower()
+    assert column(found.findings, "pain")["counts"]["rare label 1"] == [1, 1]
+
+
+def test_a_few_small_codes_are_counted_and_the_median_survival_has_its_interval(tmp_path):
+    found = fit(tmp_path, dealt(FRAME.assign(sex=1 + FRAME.index % 2)), CONFIG | {"by": None}).findings
+    assert column(found, "sex")["counts"] == {"1": [450, 450], "2": [450, 450]}
+    expected = median_survival_times(KaplanMeierFitter().fit(FRAME.days, FRAME.died).confidence_interval_)
+    assert found["survival"]["curves"][0]["medianInterval"] == expected.iloc[0].tolist()

@@ -57,6 +57,25 @@ def test_the_intervals_hold_the_truth_19_times_in_20(model, persons, visits):
     assert (np.median(errors, axis=0) < 1.6 * estimates.std(axis=0)).all()
 
 
+LONG_TAILS = {
+    "costs": ("linear", 2.05, lambda draw, x: draw.lognormal(0, 1.2, len(x)) * (1 + x)),
+    "stays": ("linear", 1.0, lambda draw, x: draw.exponential(1 + x)),
+    "visits": ("poisson", 0.7, lambda draw, x: draw.negative_binomial(0.3, 0.3 / (0.3 + 2 * np.exp(0.7 * x))) * 1.0),
+}
+
+
+@pytest.mark.parametrize("name", LONG_TAILS)
+def test_a_long_tail_does_not_bias_the_estimates_of_many_persons(name):
+    (model, truth, outcomes), draw, found = LONG_TAILS[name], np.random.default_rng(0), []
+    for _ in range(30):
+        values = outcomes(draw, x := draw.integers(0, 2, 20_000) * 1.0)
+        target = {"name": "y", "mean": values.mean(), "deviation": values.std()}
+        settings = {"model": model, "columns": COLUMNS[1:2], "target": target, "ridge": 0.0, "persons": len(x)}
+        found.append(fitted(settings, Rows([x], values, np.arange(len(x))), draw)[:, 1])
+    estimates, errors = np.transpose(found)
+    assert abs(estimates.mean() - truth) < errors.mean() / 2 and estimates.std() < 1.3 * errors.mean()
+
+
 def test_the_intervals_include_the_noise():
     """With the rows held fixed, all that the estimates vary by is noise. Sampling adds what they have without it."""
     draw = np.random.default_rng(0)
@@ -84,7 +103,7 @@ def test_a_budget_that_ends_early_still_gives_a_table_unless_that_is_too_early()
 @settings(max_examples=150)
 @given(
     st.sampled_from(MODELS),
-    arrays(float, 32, elements=st.one_of(st.floats(), st.floats(-3, 3))),
+    arrays(float, 34, elements=st.one_of(st.floats(), st.floats(-3, 3))),
     arrays(float, (2, 3), elements=st.one_of(st.floats(), st.floats(-100, 100))),
 )
 def test_whatever_the_server_sends_one_person_moves_the_sums_by_at_most_1(model, sent, cells):

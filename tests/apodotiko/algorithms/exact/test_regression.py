@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 import torch
 from lifelines import CoxPHFitter
+from statsmodels.genmod.families import Poisson
 
 from apodotiko.algorithms.exact.regression.likelihoods import Cox
 from apodotiko.algorithms.registry import ALGORITHMS
@@ -288,3 +289,61 @@ def test_a_site_objects_to_sums_that_would_show_a_few_persons(tmp_path, rows, wo
     summers = [ALGORITHMS["regression"].procedure.summer(task.settings(), task.rows(clients[0]), it) for it in (10, 1)]
     assert words in summers[0].objection() and bool(words) == bool(summers[0].objection())
     assert summers[1].objection() == ""
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(1, [2]), (0, [2.5, 7, 1])])
+def test_a_site_objects_if_a_few_persons_differ_in_a_number_since_the_sums_would_give_their_rows(tmp_path, usual, odd):
+    own = FRAME.dropna()[:200].assign(dose=[*odd, *[usual] * (200 - len(odd))])
+    sites = [own, FRAME[300:].assign(dose=np.resize([usual, *odd], 300))]
+    task, clients = agreed(tmp_path, sites, config("logistic", predictors=["age", "dose"]))
+    summers = (ALGORITHMS["regression"].procedure.summer(task.settings(), task.rows(it), 10) for it in clients)
+    assert ["stand out in dose" in it.objection() for it in summers] == [True, False]
+
+
+def test_a_site_without_any_complete_row_is_not_passed_over_in_silence(tmp_path):
+    first, *others = dealt(FRAME)
+    warnings = fit(tmp_path, [first.assign(chol=np.nan), *others], config("logistic")).findings["warnings"]
+    assert "chol lacks" in warnings[0] and warnings[1].startswith("1 site has no complete row")
+
+
+def test_a_robust_error_that_rests_on_a_few_persons_is_called_too_small(tmp_path):
+    frame = FRAME.assign(
+        patient_id=[f"p{it // 3}" for it in FRAME.index], pain=FRAME.pain.mask(FRAME.index < 12, "odd")
+    )
+    warnings = fit(tmp_path, [frame], config("linear")).findings["warnings"]
+    assert any(it.startswith("fewer than 10 persons are behind a term of pain") for it in warnings)
+
+
+def test_counts_that_vary_too_much_are_warned_of_and_robust_errors_mend_that(tmp_path):
+    assert len(fit(tmp_path, [FRAME], config("poisson")).findings["warnings"]) == 1
+    frame = FRAME.assign(visits=np.random.default_rng(0).negative_binomial(1, 0.2, len(FRAME)))
+    peer = smf.glm("visits ~ age + chol + smokes + pain", frame, family=Poisson()).fit()
+    _, warning = fit(tmp_path, dealt(frame), config("poisson")).findings["warnings"]
+    assert f"vary {peer.pearson_chi2 / peer.df_resid:.1f} times as much" in warning
+    robust, rows = fit(tmp_path, dealt(frame), config("poisson", robustErrors=True)), frame.dropna()
+    assert_same(robust, of_statsmodels("poisson", rows, cov_type="cluster", cov_kwds={"groups": rows.index}))
+    assert len(robust.findings["warnings"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "censored", "event", "is_plain"),
+    [
+        *(("status", *it, True) for it in [("Alive", "Dead"), (0, 1), (1, 2), ("Remission", "Relapse"), ("no", "yes")]),
+        *(("status", *it, True) for it in [("Discharged", "Death"), ("Stable", "Progressed"), ("censored", "arrest")]),
+        *((name, 1, 0, False) for name in ("Censored", "is_alive", "survived")),
+        ("status", "Home", "Admitted", False),
+    ],
+)
+def test_censoring_is_never_taken_for_the_event(tmp_path, name, censored, event, is_plain):
+    sites = [FRAME.assign(**{name: np.where(FRAME.died, event, censored)})]
+    if not is_plain:
+        with pytest.raises(InputError, match="positive: is required, to say which of"):
+            agreed(tmp_path, sites, config("cox", target=name))
+    found = fit(tmp_path, sites, config("cox", target=name) | ({} if is_plain else {"positive": event})).findings
+    assert (found["target"], found["rows"]["events"]) == (name, FRAME.dropna().died.sum())
+
+
+def test_ranges_come_in_their_own_order(tmp_path):
+    frame = FRAME.assign(Band=pd.cut(FRAME.age, [0, 50, 60, 70, 200], labels=["<50", "50-59", "60-69", ">=70"]))
+    found = fit(tmp_path, [frame], config("logistic", predictors=["Band"]))
+    assert (found.findings["references"], *found.table.category[1:]) == ({"Band": "<50"}, "50-59", "60-69", ">=70")

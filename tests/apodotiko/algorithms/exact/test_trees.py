@@ -124,3 +124,14 @@ def test_many_values_share_bins_evenly_and_no_edge_is_a_value():
     counts = np.bincount(np.searchsorted(edges, values, side="right"))
     assert len(counts) == 255 and counts.max() < 1.6 * len(values) / 255
     assert not np.isin(edges, values).any()
+
+
+@pytest.mark.parametrize(("offset", "outlier"), [(0, 1e10), (1e5, 1)])
+def test_the_model_tells_values_apart_as_the_trees_did_beside_huge_ones_or_far_from_zero(tmp_path, offset, outlier):
+    values = np.random.default_rng(0).random(2000).round(3)
+    labels = np.where(np.sin(40 * values) > 0, "a", "b")
+    values[:3] = outlier * np.array([1.23, 1.37, 1.11])
+    found = fit(
+        tmp_path, [pd.DataFrame({"x": values + offset, "y": labels})], {"model": "trees", "target": "y", "trees": 20}
+    )
+    assert (found.task.predict_file(found.model, tmp_path / "t-c-0" / "rows.csv") == labels).mean() > 0.95
