@@ -39,7 +39,7 @@ from apodotiko.tasks.table.declared import (
 )
 from apodotiko.tasks.table.encoding import check_declared_values
 from apodotiko.tasks.table.histograms import MOST_COLUMNS, histogram_of
-from apodotiko.tasks.table.numbers import Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
+from apodotiko.tasks.table.numbers import CURE, Numbers, is_amount, mostly, numbers_in, units_of, usual_unit
 from apodotiko.tasks.table.options import TableOptions
 from apodotiko.tasks.table.own_dictionary import dictionary_for_all
 from apodotiko.tasks.table.persons import CODE_TITLE, identifiers_in, may_hold_codes, words_of
@@ -153,8 +153,16 @@ class _Column:
         except UnsettledError as error:
             self.questions.append(error.question)
         except InputError as error:
-            self.questions.append(Question(column=self.name, text=str(error), is_fault=True))
+            self.questions.append(Question(column=self.name, text=self._with_cure(str(error)), is_fault=True))
         return {"kind": "unclear", "missing": 0}
+
+    def _with_cure(self, problem: str) -> str:
+        """A column that the model needs cannot be ignored."""
+        if self.name in self.options.named_columns["time"]:
+            return problem.replace(CURE, "spec.task.config.time names a length of time, such as days, and no date")
+        if self.name == plain(self.options.target) and self.options.is_regression:
+            return problem.replace(CURE, "mend it, leave it empty, or for two labels use the model logistic")
+        return problem
 
     def reading(self, summary: Json) -> Reading | None:
         """None while a question is open, as its answer may change a few cells."""

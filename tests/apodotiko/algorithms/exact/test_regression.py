@@ -347,3 +347,12 @@ def test_ranges_come_in_their_own_order(tmp_path):
     frame = FRAME.assign(Band=pd.cut(FRAME.age, [0, 50, 60, 70, 200], labels=["<50", "50-59", "60-69", ">=70"]))
     found = fit(tmp_path, [frame], config("logistic", predictors=["Band"]))
     assert (found.findings["references"], *found.table.category[1:]) == ({"Band": "<50"}, "50-59", "60-69", ">=70")
+
+
+@pytest.mark.parametrize(
+    ("model", "change", "cure"),
+    [("cox", {"days": "2024-01-05"}, "names a length of time"), ("linear", {"pressure": "yes"}, "the model logistic")],
+)
+def test_a_time_or_a_target_of_the_wrong_kind_gets_its_own_cure(tmp_path, model, change, cure):
+    with pytest.raises(InputError, match=cure):
+        agreed(tmp_path, [FRAME.assign(**change)], config(model))
