@@ -7,6 +7,7 @@ import subprocess
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from filelock import FileLock
 from sklearn.metrics import roc_auc_score
 
 import apodotiko
@@ -59,7 +60,8 @@ def test_trees_that_are_killed_midway_grow_on_into_the_same_trees(tmp_path):
             until(lambda: rounds() >= 12, "twelve steps")
         finally:
             run.kill()
-    assert run.returncode == -signal.SIGKILL and not (out / "findings.json").exists()
+    with FileLock(out / ".lock", timeout=60):  # A warm start's fork ends a moment after its command.
+        assert run.returncode == -signal.SIGKILL and not (out / "findings.json").exists()
     trained(tmp_path, config)
     assert_promise_kept(FolderStore(out / "store"))
     expected = fit(tmp_path / "whole", SITES, config).model.state_dict()
