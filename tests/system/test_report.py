@@ -79,8 +79,9 @@ def test_an_unfinished_run_and_a_client_that_stands_apart_are_plain_to_see_and_n
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.set_content(render_page({"fedavg": [run]}))
-        unfinished, apart = page.locator(".notice").all_inner_texts()
+        unfinished, warning, apart = page.locator(".notice").all_inner_texts()
         assert unfinished.startswith("runs/one is unfinished")
+        assert "with no figure for all" in warning and HOSTILE in warning
         assert apart.startswith(f"{HOSTILE} stands apart")
         assert page.locator("tr.apart td").first.inner_text() == HOSTILE
         assert page.locator("table.clients th").last.inner_text() == HOSTILE

@@ -144,4 +144,4 @@ def _scaled(sheet: Sheet, column: Json, options: TableOptions) -> NDArray[np.flo
 
 
 def centre_of(column: Json) -> float:
-    return float(column.get("centre", column["mean"]))
+    return float(column["centre" if "centre" in column else "mean"])
