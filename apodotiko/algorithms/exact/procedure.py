@@ -97,7 +97,7 @@ class Rows:
 
     def are_few(self, chosen: NDArray[Any], least: int) -> bool:
         """Whether these rows are some, and of fewer than `least` persons."""
-        return 0 < int(np.count_nonzero(np.bincount(self.persons[chosen]))) < least
+        return 0 < count_of(self.persons[chosen]) < least
 
 
 class Summer(ABC):
@@ -139,6 +139,11 @@ class Procedure(ABC):
     @abstractmethod
     def summer(self, settings: Json, rows: Rows, least: int) -> Summer:
         """`least` is the fewest persons behind a figure: a site's least count, or 1 without a site or under a mask."""
+
+
+def count_of(persons: NDArray[np.int64]) -> int:
+    """How many different ones they are."""
+    return int(np.count_nonzero(np.bincount(persons)))
 
 
 def is_missing(column: Json, values: NDArray[Any]) -> NDArray[np.bool_]:

@@ -64,9 +64,9 @@ def summed(job: RunningJob, algorithm: ExactAlgorithm) -> Product[FitResult]:
 
 
 def _read(job: RunningJob, task: ExactTask, algorithm: ExactAlgorithm) -> Kept:
-    rows, least = task.rows(job.client), job.client.least_count or 1
-    is_hidden = job.request.masking and not algorithm.procedure.shows_each_site(task.settings())
-    summer = algorithm.procedure.summer(task.settings(), rows, 1 if is_hidden else least)
+    rows, least, settings = task.rows(job.client), job.client.least_count or 1, task.settings()
+    is_hidden = job.request.masking and not algorithm.procedure.shows_each_site(settings)
+    summer = algorithm.procedure.summer(settings, rows, 1 if is_hidden else least)
     has_few_persons = summer.rows.are_few(np.ones(len(summer.rows), bool), least)
     return Kept(summer, _fingerprint(summer.rows), len(rows), summer.objection(), has_few_persons)
 

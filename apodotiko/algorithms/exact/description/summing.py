@@ -4,13 +4,15 @@ A quantile is found by counts that may differ by one person. So without a mask, 
 means of runs of enough persons. Where a count would be of too few persons, it withholds the column.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from apodotiko.algorithms.exact import cells
 from apodotiko.algorithms.exact.description import survival
 from apodotiko.algorithms.exact.description.layout import CODES, Layout
-from apodotiko.algorithms.exact.procedure import Floats, Rows, Step, Summer, Tensors, classes_of, is_missing
+from apodotiko.algorithms.exact.procedure import Floats, Rows, Step, Summer, Tensors, classes_of, count_of, is_missing
 from apodotiko.json_type import Json
 
 Chosen = NDArray[np.bool_]
@@ -41,15 +43,15 @@ class DescriptionSummer(Summer):
     def objection(self) -> str:
         return f"fewer than {self._least} of its persons are in one of the groups" * self._are_few(self._groups)
 
-    def _are_few(self, sets: list[Chosen]) -> bool:
+    def _are_few(self, sets: list[NDArray[Any]]) -> bool:
         return self._least > 1 and any(self.rows.are_few(it, self._least) for it in sets)
 
     def _withholds(self, column: Json, values: np.ndarray) -> bool:
         if self._least <= 1:
             return False
         for group in self._groups:
-            own, classes = self.rows.only(group), classes_of(column, values[group])
-            if any(own.are_few(it, self._least) for it in (*classes, ~is_missing(column, values[group]))):
+            own, places = values[group], np.flatnonzero(group)
+            if self._are_few([places[it] for it in (*classes_of(column, own), ~is_missing(column, own))]):
                 return True
         return False
 
@@ -74,7 +76,7 @@ class DescriptionSummer(Summer):
                 counts[number, at] = np.bincount(places, minlength=layout.most_places)
                 moments[number, at] = scaled.sum(), scaled @ scaled
         negatives = 0 if rows.time is None else (rows.time < 0).sum()
-        others = [np.count_nonzero(np.bincount(rows.persons)), negatives, self._least > 1 and len(rows) > 0]
+        others = [count_of(rows.persons), negatives, self._least > 1 and len(rows) > 0]
         sizes = np.array([it.sum() for it in self._groups])
         sums = {"tally": counts, "moments": moments, "sizes": sizes}
         if rows.time is not None and self._least > 1 and not self._withheld[-1]:

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from apodotiko.algorithms.exact.procedure import Floats, Rows, Step, Summer, Tensors, classes_of
+from apodotiko.algorithms.exact.procedure import Floats, Rows, Step, Summer, Tensors, classes_of, count_of
 from apodotiko.algorithms.exact.regression.likelihoods import Cox, generalised_linear, linear_parts
 from apodotiko.algorithms.exact.regression.terms import design, gaps_of, outcomes_of, terms_of
 from apodotiko.json_type import Json
@@ -63,13 +63,13 @@ class RegressionSummer(Summer):
         rows, outcomes = self.rows, self._outcomes
         below_zero = rows.time if self._model == "cox" else outcomes if self._model == "poisson" else None
         negatives = 0 if below_zero is None else (below_zero < 0).sum()
-        persons = np.count_nonzero(np.bincount(rows.persons))
+        persons = count_of(rows.persons)
         outcomes = outcomes / self._settings["target"]["deviation"] if self._model == "poisson" else outcomes
         values = (np.asarray(it, np.float64) for it in chain((term.values(rows) for term in self._terms), [outcomes]))
         chosen = (rows.persons[it.values(rows) != 0] if it.place is not None else rows.persons for it in self._terms)
         return {
             "counts": np.array([self._all_rows, len(rows), persons, negatives, self._all_rows > 0 == len(rows)]),
-            "persons": np.array([np.count_nonzero(np.bincount(it)) for it in chosen]),
+            "persons": np.array([count_of(it) for it in chosen]),
             "gaps": self._gaps,
             "moments": np.array([(it.sum(), it @ it) for it in values]),
         }
